@@ -1,0 +1,1 @@
+"""Minimize expensive black-box functions on many workers."""
