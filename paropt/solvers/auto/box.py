@@ -1,0 +1,60 @@
+"""The coordinates that the searches work in: the start is 0 and the box is 1 wide.
+
+This is the only place that knows the user's units, so no search can depend on them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from paropt.protocol import Array, Problem
+
+EPSILON = float(np.finfo(float).eps)
+FAR = 1e12
+"""Where an infinite side ends, so that a search down an endless slope cannot overflow."""
+
+
+class Box:
+    """A problem's variables, shifted and scaled."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.dim = problem.dim
+        self.integer = problem.integer
+        self.origin = np.where(self.integer, np.round(problem.x0), problem.x0)
+        bounded = np.isfinite(problem.lower) & np.isfinite(problem.upper)
+        guess = 4 * np.maximum(np.abs(self.origin), 1.0)
+        self.scale = np.where(bounded, problem.upper - problem.lower, guess)
+        self.lower = np.maximum((problem.lower - self.origin) / self.scale, -FAR)
+        self.upper = np.minimum((problem.upper - self.origin) / self.scale, FAR)
+        self.step = np.where(self.integer, 1 / self.scale, 0.0)
+        """The distance between neighbouring integers; 0 for a real variable."""
+        self.low = np.where(bounded, self.lower, np.maximum(self.lower, -0.5))
+        self.high = np.where(bounded, self.upper, np.minimum(self.upper, 0.5))
+        """``low`` and ``high`` bound the part to explore: all of a finite box."""
+
+    def clip(self, points: Array) -> Array:
+        return np.minimum(np.maximum(points, self.lower), self.upper)
+
+    def snap(self, points: Array) -> Array:
+        """The nearest points that can be evaluated."""
+        if self.integer.any():
+            points = np.where(self.integer, np.round(points * self.scale) / self.scale, points)
+        return self.clip(points) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+    def to_user(self, points: Array) -> Array:
+        """The points in the user's units. One on a bound is on it exactly."""
+        lower, upper = self._problem.lower, self._problem.upper
+        x = self.origin + points * self.scale
+        x = np.where((points <= self.lower) & (self.lower > -FAR), lower, x)
+        x = np.where((points >= self.upper) & (self.upper < FAR), upper, x)
+        return np.clip(np.where(self.integer, np.round(x), x), lower, upper)
+
+    def resolution(self, point: Array) -> Array:
+        """The least change in each variable that survives rounding, here and in user units."""
+        return EPSILON * (np.abs(point) + np.abs(point + self.origin / self.scale)) + EPSILON**2
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Points drawn evenly from the part to explore."""
+        margin = self.step / 2
+        return self.snap(rng.uniform(self.low - margin, self.high + margin, (count, self.dim)))
