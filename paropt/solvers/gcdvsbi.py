@@ -1,0 +1,119 @@
+"""Greedy coordinate descent of varying step size on bounded intervals.
+
+P. Das, "Derivative-Free Efficient Global Optimization of Function of Parameters from Bounded
+Intervals", MSc thesis, North Carolina State University, 2016. Step numbers are section 2.1's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from paropt.protocol import Array, Problem, Search, Solver
+from paropt.solvers._options import check_count, check_number
+from paropt.solvers._points import LookAhead, working_start
+
+_LEAST_SQUARED_MOVE = 1e-15  # tol_fun: despite its name, step 6 compares it with a distance
+
+
+@dataclass(frozen=True)
+class GCDVSBI(Solver):
+    """Probes both ways along every variable, takes the best probe, and else shrinks the step.
+
+    Each run sweeps the step from the whole box down, so it jumps out of local minima. Good on
+    rugged functions whose variables interact little; slow in a narrow, slanted valley.
+    """
+
+    initial_step: float = 1.0
+    """The step that each run starts with, as a fraction of the box. The thesis gives none."""
+
+    min_step: float = 1e-5
+    """The step at which a run ends (phi), and so the precision, as a fraction of the box."""
+
+    first_decay: float = 2.0
+    """What divides the step in the first run (rho 1)."""
+
+    later_decay: float = 1.05
+    """What divides the step in the later runs (rho 2)."""
+
+    max_iterations: int = 50_000
+    """The most iterations in one run."""
+
+    max_runs: int = 1000
+
+    def __post_init__(self) -> None:
+        check_number(self, "min_step", most=0.5)
+        check_number(self, "initial_step", above=self.min_step, most=1)
+        check_number(self, "first_decay", above=1.0001, most=100)
+        check_number(self, "later_decay", above=1.0001, most=100)
+        check_count(self, "max_iterations")
+        check_count(self, "max_runs")
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> Search[str]:
+        problem.notes.iterations = 0
+        x, value = yield from working_start(problem, rng)
+        x, value = yield from self._run(problem, x, value, self.first_decay)
+        for _ in range(self.max_runs - 1):
+            previous = x
+            x, value = yield from self._run(problem, x, value, self.later_decay)
+            if np.array_equal(x, previous):
+                return "Two runs in a row ended at the same point."
+        return f"Reached max_runs = {self.max_runs}."
+
+    def _run(
+        self, problem: Problem, x: Array, value: float, decay: float
+    ) -> Search[tuple[Array, float]]:
+        """Stage 1. The global step is ``steps[level]``."""
+        span = problem.upper - problem.lower
+        steps, level = self._steps(problem, decay), 0
+        probes = LookAhead(_probes(problem, x, steps), problem.width)
+        for _ in range(self.max_iterations):
+            points, values = yield from probes.next()
+            problem.notes.iterations = (problem.notes.iterations or 0) + 1
+            if values.min(initial=math.inf) < value:  # step 5
+                best = values.argmin()
+                squared_move = np.sum(((points[best] - x) / span) ** 2)
+                x, value = points[best].copy(), values[best]
+                if squared_move < _LEAST_SQUARED_MOVE:  # step 6
+                    level += 1
+                probes = LookAhead(_probes(problem, x, steps[level:]), problem.width)
+            else:
+                level += 1
+            if level == len(steps):  # step 7
+                break
+        return x, value
+
+    def _steps(self, problem: Problem, decay: float) -> Array:
+        """Every step of a run. They go on below ``min_step`` until integers move by one."""
+        integer_spans = (problem.upper - problem.lower)[problem.integer]
+        least = (0.5 / integer_spans).min(initial=self.min_step)
+        count = math.ceil((math.log(self.initial_step) - math.log(least)) / math.log(decay))
+        return self.initial_step * decay ** -np.arange(max(count, 1))
+
+
+def _probes(problem: Problem, x: Array, steps: Array) -> Iterator[Array]:
+    """Steps 3 and 4, for each of the iterations to come as long as ``x`` stays.
+
+    A probe that the iteration before has tried is left out: it is known to be no better than x.
+    """
+    axis = np.tile(np.arange(problem.dim), 2)
+    origin, lower, upper = x[axis], problem.lower[axis], problem.upper[axis]
+    integer = problem.integer[axis]
+    sign = np.repeat([-1.0, 1.0], problem.dim)  # down comes first, as it wins ties in step 5
+    reach = sign * (upper - lower)
+    room = (np.where(sign < 0, lower, upper) - origin) / reach
+    # A local step shrinks until it fits in the box, and is 0 if none does.
+    largest_fit = np.append(steps, 0.0)[np.searchsorted(-steps, -room)]
+    tried = origin
+    for step in steps:
+        target = origin + reach * np.minimum(step, largest_fit)
+        target = np.minimum(np.maximum(target, lower), upper)
+        np.rint(target, out=target, where=integer)
+        new = np.flatnonzero((target != tried) & (target != origin))
+        points = np.repeat(x[np.newaxis], len(new), axis=0)
+        points[np.arange(len(new)), axis[new]] = target[new]
+        tried = target
+        yield points
