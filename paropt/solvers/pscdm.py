@@ -1,0 +1,246 @@
+"""The population-based stochastic coordinate descent method, P-S-CDM.
+
+A. M. A. C. Rocha, M. F. P. Costa and E. M. G. P. Fernandes, 2019. Equation numbers are those of
+"A Population-Based Stochastic Coordinate Descent Method". The line search is that of "A Stochastic
+Coordinate Descent for Bound Constrained Global Optimization".
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.errors import InputError
+from paropt.protocol import Array, Fork, Gradient, Problem, Search, Solver
+from paropt.solvers._options import check_choice, check_count, check_number
+from paropt.solvers._points import LookAhead, draw, snap
+
+_ARMIJO = 1e-3  # mu
+_LEAST_STEP = 1e-8
+_MOST_TRIALS = 64
+_LEAST_GAIN = 1e-10  # of the best value; less is no progress
+
+
+@dataclass(frozen=True)
+class PSCDM(Solver):
+    """Moves a few members of a large population at a time, by the gradient at one anchor point.
+
+    Good on smooth functions with many local minima, above all with a ``gradient``. Slow in a
+    narrow valley, and where the gradient is small beside the box, as no step is longer than it.
+    """
+
+    anchor: Literal["hscore", "best", "center"] = "hscore"
+    """Where the gradient is taken. The highest score goes to a good member far from the rest."""
+
+    coordinates: Literal["with_replacement", "without_replacement", "full"] = "with_replacement"
+    """How the variables that a member moves along are drawn."""
+
+    population: int = 500
+
+    subpopulation: int | None = None
+    """How many members move in an iteration. By default 1 % of the population, and at least 5."""
+
+    block: int = 1
+    """How many variables a member moves along at once, unless ``coordinates`` is "full"."""
+
+    patience: int | None = None
+    """The iterations without progress that end the run. By default 200 a variable, at least 500."""
+
+    difference_step: float = 1e-8
+    """The step of the finite differences that replace a ``gradient``, as a fraction of the box."""
+
+    def __post_init__(self) -> None:
+        check_choice(self, "anchor", ("hscore", "best", "center"))
+        check_choice(self, "coordinates", ("with_replacement", "without_replacement", "full"))
+        check_count(self, "population", least=2)
+        check_count(self, "subpopulation", least=2, optional=True)
+        check_count(self, "block")
+        check_count(self, "patience", optional=True)
+        check_number(self, "difference_step", most=0.5)
+        if (self.subpopulation or 0) > self.population:
+            raise InputError(
+                f"The subpopulation of PSCDM ({self.subpopulation}) is drawn from its population "
+                f"({self.population}), so it cannot be larger."
+            )
+
+    def default_budget(self, problem: Problem) -> int:
+        """The papers' limit, raised for many variables and for what look-ahead uses."""
+        return max(50_000, 5000 * problem.dim, 2500 * problem.width)
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> Search[str]:
+        size = self.subpopulation or min(self.population, max(5, self.population // 100))
+        patience = self.patience or max(500, 200 * problem.dim)
+        blocks = self._blocks(problem.dim, rng)
+        x = draw(problem, rng, self.population)
+        f = np.full(self.population, np.nan)  # NaN until a member is evaluated
+        if problem.x0_given:
+            x[0] = snap(problem, problem.x0)
+
+        best, progress = 0, _Progress(problem)
+        problem.notes.iterations = 0
+        while progress.stalled < patience:
+            others = rng.choice(self.population - 1, size - 1, replace=False)
+            chosen = np.append(best, others + (others >= best))
+            yield from _evaluate_new(problem, x, f, chosen)
+
+            # The papers know no failures. A member that fails is drawn anew, and waits its turn.
+            works = np.isfinite(f[chosen])
+            failed, chosen = chosen[~works], chosen[works]
+            x[failed], f[failed] = draw(problem, rng, len(failed)), np.nan
+
+            if len(chosen):
+                x[chosen], f[chosen] = yield from self._move(problem, x[chosen], f[chosen], blocks)
+                best = chosen[f[chosen].argmin()]
+            progress.update(x[best], f[best])
+            problem.notes.iterations += 1
+        return f"The best point made no progress in {patience} iterations."
+
+    def _blocks(self, dim: int, rng: np.random.Generator) -> Iterator[NDArray[np.int64]]:
+        """The variables of one move after another."""
+        shuffles = itertools.chain.from_iterable(rng.permutation(dim) for _ in itertools.count())
+        while True:
+            if self.coordinates == "full" or self.block >= dim:
+                yield np.arange(dim)
+            elif self.coordinates == "with_replacement":
+                yield rng.choice(dim, self.block, replace=False)  # each move draws from all
+            else:
+                yield np.fromiter(shuffles, np.int64, self.block)
+
+    def _move(
+        self, problem: Problem, x: Array, f: Array, blocks: Iterator[NDArray[np.int64]]
+    ) -> Search[tuple[Array, Array]]:
+        """One iteration on the subpopulation ``x``, whose values are ``f``."""
+        along = np.zeros(x.shape, dtype=bool)
+        for row in along:
+            row[next(blocks)] = True
+
+        anchor, anchor_value = self._anchor(problem, x, f)
+        slopes = yield from self._partials(
+            problem,
+            np.vstack([anchor, x]),
+            np.append(anchor_value, f),
+            np.vstack([along.any(axis=0), along]),
+        )
+        directions, slopes = -slopes[0] * along, slopes[1:]  # (4)
+        # A step of less than 1 would round to no step of an integer.
+        short = problem.integer & (np.abs(directions) < 1)
+        directions[short] = np.sign(directions[short])
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            moving = np.flatnonzero((slopes * directions).sum(axis=1) < 0)
+        if len(moving):
+            width = max(1, problem.width // len(moving))
+            moves = yield Fork(
+                [_line_search(problem, x[j], f[j], directions[j], slopes[j], width) for j in moving]
+            )
+            x[moving], f[moving] = zip(*moves, strict=True)
+        return x, f
+
+    def _anchor(self, problem: Problem, x: Array, f: Array) -> tuple[Array, float]:
+        """The point whose gradient moves all, and its value: NaN where that is not known."""
+        center = x.mean(axis=0)  # (8)
+        if self.anchor == "center":
+            return snap(problem, center), math.nan
+        if self.anchor == "best":
+            j = f.argmin()
+        else:
+            j = (_normalized(np.linalg.norm(x - center, axis=1)) - _normalized(f)).argmax()  # (5)
+        return x[j], f[j]
+
+    def _partials(
+        self, problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_]
+    ) -> Search[Array]:
+        """The wanted partial derivatives at each row of ``x``. The rest, and failed ones, are 0."""
+        if problem.has_gradient:
+            slopes = yield Gradient(x)
+        else:
+            slopes = yield from _differences(problem, x, f, wanted, self.difference_step)
+        return np.where(wanted & np.isfinite(slopes), slopes, 0.0)
+
+
+class _Progress:
+    """Counts the iterations since the best point last moved and improved by more than rounding.
+
+    The papers stop near a known minimum, which is a ``target``. This serves where none is known.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._least_move = _LEAST_STEP * (problem.upper - problem.lower)
+        self._x: Array = np.full(problem.dim, np.inf)
+        self._value = math.inf
+        self.stalled = 0
+
+    def update(self, x: Array, value: float) -> None:
+        self.stalled += 1
+        moved = (np.abs(x - self._x) > self._least_move).any()
+        if moved and value + _LEAST_GAIN * abs(value) < self._value:
+            self._x, self._value, self.stalled = x.copy(), value, 0
+
+
+def _evaluate_new(problem: Problem, x: Array, f: Array, chosen: NDArray[np.int64]) -> Search[None]:
+    """Fills in ``f`` for the chosen members. Idle workers take members that will come later."""
+    new = chosen[np.isnan(f[chosen])]
+    if not len(new):
+        return
+    if idle := -len(new) % problem.width:
+        new = np.append(new, np.setdiff1d(np.flatnonzero(np.isnan(f)), new)[:idle])
+    f[new] = yield x[new]
+
+
+def _normalized(values: Array) -> Array:
+    """Equations (6) and (7)."""
+    above = values / 2 - values.min() / 2  # halved, so that the difference cannot overflow
+    return above / (above.max() or 1.0)
+
+
+def _differences(
+    problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_], fraction: float
+) -> Search[Array]:
+    """One-sided differences inside the box, in one batch that also holds rows with ``f`` NaN."""
+    row, axis = np.nonzero(wanted)
+    origin, lower, upper = x[row, axis], problem.lower[axis], problem.upper[axis]
+    step = np.maximum(fraction * (upper - lower), 1000 * np.spacing(np.abs(origin)))
+    step = np.where(problem.integer[axis], np.ceil(step), step)
+    target = np.where(origin + step <= upper, origin + step, np.maximum(origin - step, lower))
+    probes = x[row]
+    probes[np.arange(len(row)), axis] = target
+
+    unknown = np.isnan(f)
+    values = yield np.vstack([probes, x[unknown]])
+    f[unknown] = values[len(probes) :]
+    slopes = np.zeros(x.shape)
+    with np.errstate(all="ignore"):
+        slopes[row, axis] = (values[: len(probes)] - f[row]) / (target - origin)
+    return slopes
+
+
+def _line_search(
+    problem: Problem, x: Array, value: float, direction: Array, slopes: Array, width: int
+) -> Search[tuple[Array, float]]:
+    """Equation (3): halves the step until Armijo's condition holds, or stays at ``x``."""
+    # The papers halve down to 1e-8 of the gradient, which can still be wider than the box.
+    # Here halving goes on until the step is 1e-8 of the box, too.
+    with np.errstate(divide="ignore"):
+        boxes = np.log2(np.abs(direction)) - np.log2(problem.upper - problem.lower)
+    halvings = np.arange(math.ceil(boxes.max(initial=0) - math.log2(_LEAST_STEP)))[-_MOST_TRIALS:]
+    steps = np.ldexp(direction, -halvings[:, np.newaxis])
+    trials = snap(problem, x + steps)
+    # Long steps project onto one point. The papers count each, and the cache answers them. They
+    # would leave look-ahead with idle workers, so it keeps the last, whose condition is weakest.
+    following = np.vstack([trials[1:], x]) if width > 1 else x
+    useful = (trials != following).any(axis=1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        ceilings = value + _ARMIJO * (steps[useful] * slopes).sum(axis=1)
+
+    evaluations = LookAhead(trials[useful, np.newaxis], width)
+    for ceiling in ceilings:
+        (trial,), (trial_value,) = yield from evaluations.next()
+        if trial_value <= ceiling:
+            return trial, trial_value
+    return x, value
