@@ -5,10 +5,14 @@ from __future__ import annotations
 import difflib
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class ParoptError(Exception):
     """The base of paropt's errors. The message names the cause and the fix."""
+
+    result: Any = None
+    """The ``Result`` so far, if the error ended a run."""
 
 
 class InputError(ParoptError, ValueError):

@@ -3,16 +3,35 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import xxhash
 
-from paropt.errors import InputError
+from paropt.errors import InputError, ObjectiveError
 
 OK, ERROR, NAN, TIMEOUT, CRASH = range(5)
 STATUS_NAMES = ("ok", "error", "nan", "timeout", "crash")
+
+
+@dataclass(slots=True)
+class Detail:
+    """What an outcome holds beside its value."""
+
+    status: int = OK
+    error: str | None = None
+    outputs: dict[str, float] | None = None
+    gradient: list[float] | None = None
+    folder: str | None = None
+    """The attempt's folder. Whoever receives it must move or remove it."""
+
+
+Outcome: TypeAlias = tuple[float, float, float, Detail | None]
+"""The value to minimize (``inf`` for a failure), the Unix time of the start, the seconds taken,
+and a ``Detail`` unless it is a plain number. A bare tuple, since one is made for every point."""
 
 
 @dataclass(frozen=True)
@@ -24,14 +43,34 @@ class Evaluation:
     """From 1 to 2**31 - 1, so that it fits a simulator's integer."""
 
 
+@dataclass(frozen=True)
+class Workspace:
+    """A scratch folder and a family mark, both cleaned up by their owner whatever happens."""
+
+    folder: Path
+    mark: str
+    """Set this environment variable for a child, and it will not outlive the run."""
+
+
 @dataclass(slots=True)
 class Attempt:
-    """The attempt that a worker is making. One object serves a whole chunk, for speed."""
+    """The attempt that a worker is making. One object serves every point, for speed."""
 
     run_seed: int
-    scratch: Path
-    id: int = 0
+    workspace: Callable[[], Workspace]
+    id: int | None = None
+    """``None`` in a vectorized call, which holds many evaluations."""
+
     folder: Path | None = None
+
+    def new_folder(self) -> Path:
+        """A fresh folder. Afterwards the worker hands it to the driver, or removes it."""
+        if self.folder is not None:  # a second simulator call for the same point
+            return Path(tempfile.mkdtemp(prefix="call-", dir=self.folder))
+        self.folder = Path(
+            tempfile.mkdtemp(prefix=f"point-{self.id}-", dir=self.workspace().folder)
+        )
+        return self.folder
 
 
 ATTEMPT: ContextVar[Attempt | None] = ContextVar("paropt_attempt", default=None)
@@ -45,19 +84,28 @@ def current_evaluation() -> Evaluation:
             "current_evaluation() was called outside an evaluation. "
             "Call it from the objective, in the thread that paropt runs it in."
         )
+    if attempt.id is None:
+        raise ObjectiveError(
+            "A vectorized call holds many evaluations, so current_evaluation() has no answer. "
+            "Pass vectorized=False."
+        )
     digest = xxhash.xxh3_64_intdigest(b"%d %d" % (attempt.run_seed, attempt.id))
     return Evaluation(attempt.id, 1 + digest % (2**31 - 1))
 
 
-def attempt_folder() -> Path | None:
-    """A fresh folder for the running attempt, or ``None`` outside a run.
+class Simulation:
+    """An objective that is more than Python code, and so has to describe itself to the run."""
 
-    The worker owns it: afterwards it sends the folder to the driver, if wanted, and removes it.
-    """
-    attempt = ATTEMPT.get()
-    if attempt is None:
-        return None
-    if attempt.folder is None:
-        attempt.folder = Path(tempfile.mkdtemp(prefix="point-", dir=attempt.scratch))
-        return attempt.folder
-    return Path(tempfile.mkdtemp(prefix="call-", dir=attempt.folder))  # a second simulator call
+    keep_folders: bool = False
+    """Whether every evaluation's folder goes to the run folder."""
+
+    def check_variables(self, names: Sequence[str]) -> None:
+        """Raises or warns, before any worker starts, if the variables do not fit."""
+        raise NotImplementedError
+
+    def fingerprint(self) -> dict[str, object]:
+        """What decides its values, by a name for users such as ``"file filter.cir"``.
+
+        Text, bytes, numbers, functions and collections of them; nothing that varies by machine.
+        """
+        raise NotImplementedError

@@ -13,12 +13,14 @@ import secrets
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 _PATIENCE = 5.0  # seconds; a process in an uninterruptible call dies only when that returns
+_WAIT_THEN_RUN = 'trap "" HUP INT TERM; read line; exec "$@"'
 
 
 def new_mark() -> str:
@@ -66,24 +68,25 @@ def _members(mark: str, sessions: set[int]) -> list[Any]:
 
 
 @contextlib.contextmanager
-def guarded(mark: str, scratch: Path) -> Iterator[None]:
-    """Kills the family and removes ``scratch`` on exit, even if this process gets SIGKILL.
+def guarded() -> Iterator[tuple[Path, str]]:
+    """A private scratch folder and a mark. On exit the folder goes and the family is killed.
 
-    A guardian process waits for the end of a pipe, which the system closes when we die.
+    That holds even if this process gets SIGKILL: a guardian process waits for the end of a
+    pipe, which the system closes when we die.
     """
+    scratch, mark = Path(tempfile.mkdtemp(prefix="paropt-")), new_mark()
     clean_up = [sys.executable, "-P", __file__, mark, str(scratch)]
     if os.name == "posix":  # a sleeping shell is far lighter than a sleeping Python
-        clean_up = ["/bin/sh", "-c", 'read line; exec "$@"', "paropt-guardian", *clean_up]
+        clean_up = ["/bin/sh", "-c", _WAIT_THEN_RUN, "paropt-guardian", *clean_up]
     guardian = subprocess.Popen(
         clean_up,
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env={name: value for name, value in os.environ.items() if name != mark},
         start_new_session=True,
     )
     try:
-        yield
+        yield scratch, mark
     finally:
         _clean_up(mark, scratch)
         guardian.kill()

@@ -1,1 +1,1 @@
-"""The built-in solvers, one method a file."""
+"""One method a file, and the table of their names."""

@@ -1,0 +1,167 @@
+"""Calls the user's code on a chunk and turns whatever happens into plain data.
+
+Every back end evaluates through this file, which is why they agree.
+"""
+
+from __future__ import annotations
+
+import math
+import shutil
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from paropt.backends.base import Chunk, Job, Reply
+from paropt.backends.returns import read_gradients, read_value, split_values
+from paropt.errors import EvaluationError, ObjectiveError
+from paropt.evaluation import (
+    ATTEMPT,
+    CRASH,
+    ERROR,
+    NAN,
+    OK,
+    TIMEOUT,
+    Attempt,
+    Detail,
+    Outcome,
+    Workspace,
+)
+from paropt.protocol import Array
+
+_LONGEST_ERROR = 8000  # characters
+
+
+class TimedOut(BaseException):
+    """Raised inside an objective in the driver. ``except Exception`` there does not stop it."""
+
+
+def timeout_detail(seconds: float | None) -> Detail:
+    return Detail(TIMEOUT, f"The evaluation was stopped at its time-out of {seconds:g} s.")
+
+
+class Evaluator:
+    """``announce`` is given the outcomes so far before each call of the user's code."""
+
+    def __init__(
+        self,
+        job: Job,
+        name: str,
+        workspace: Callable[[], Workspace],
+        announce: Callable[[list[Outcome]], bool] | None = None,
+    ) -> None:
+        self._job, self._name, self._announce = job, name, announce
+        self._attempt = Attempt(job.seed, workspace)
+
+    def run(self, chunk: Chunk) -> Reply:
+        reply = Reply(self._name, chunk.ids)
+        token = ATTEMPT.set(self._attempt)
+        try:
+            if self._job.vectorized:
+                self._together(chunk, reply)
+            else:
+                self._one_by_one(chunk, reply.outcomes)
+        except ObjectiveError as error:
+            reply.fatal = str(error)
+        except KeyboardInterrupt:
+            reply.interrupted = True
+        finally:
+            ATTEMPT.reset(token)
+        return reply
+
+    def _one_by_one(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
+        job, attempt, announce, clock = self._job, self._attempt, self._announce, time.monotonic
+        call: Any = job.gradient if chunk.gradient else job.objective
+        present = job.space.params if job.space.named else np.ndarray.copy
+        args, sign, plain = job.args, job.sign, () if chunk.gradient else (float, np.float64)
+        detail: Detail | None
+        deadline, epoch = clock() + chunk.seconds, time.time() - clock()
+        for attempt.id, x in zip(chunk.ids, chunk.x, strict=True):
+            # The clock is read after the announcement: see Worker.overdue.
+            has_room = announce is None or announce(outcomes)
+            start = clock()
+            if outcomes and (start > deadline or not has_room):
+                return
+            try:
+                returned = call(present(x), *args)
+            except BaseException as error:
+                value, detail = math.inf, self._failure(error)
+            else:
+                if type(returned) in plain and math.isfinite(returned):
+                    value, detail = sign * float(returned), None
+                else:
+                    value, detail = self._read(returned, chunk.gradient)
+            seconds = clock() - start
+            if attempt.folder is not None:
+                detail = self._settle_folder(chunk, value, detail)
+            outcomes.append((value, epoch + start, seconds, detail))
+            if value <= job.target:
+                return
+
+    def _together(self, chunk: Chunk, reply: Reply) -> None:
+        job, count = self._job, len(chunk.ids)
+        call: Any = job.gradient if chunk.gradient else job.objective
+        if self._announce is not None:
+            self._announce([])
+        start, began = time.time(), time.monotonic()
+        try:
+            returned = call(chunk.x.copy(), *job.args)
+        except BaseException as error:
+            readings: list[tuple[float, Detail | None]] = [(math.inf, self._failure(error))]
+            if count > 1:
+                reply.split = True
+                return
+        else:
+            answers: list[Any] | Array = (
+                read_gradients(returned, job.space.names, count)
+                if chunk.gradient
+                else split_values(returned, count)
+            )
+            readings = [
+                (job.sign * answer, None)
+                if type(answer) is float and math.isfinite(answer)
+                else self._read(answer, chunk.gradient)
+                for answer in answers
+            ]
+        each = (time.monotonic() - began) / count
+        reply.outcomes = [
+            (value, start + i * each, each, detail) for i, (value, detail) in enumerate(readings)
+        ]
+
+    def _read(self, returned: Any, is_gradient: bool) -> tuple[float, Detail | None]:
+        if is_gradient:
+            gradient = read_gradients(returned, self._job.space.names, 1)[0]
+            if np.isfinite(gradient[self._job.space.free]).all():
+                return math.inf, Detail(gradient=gradient.tolist())
+            return math.inf, Detail(NAN, "The gradient returned NaN or an infinity.")
+        value, outputs = read_value(returned, self._job.output)
+        if not math.isfinite(value):
+            return math.inf, Detail(NAN, f"The objective returned {value}.", outputs)
+        return self._job.sign * value, Detail(outputs=outputs) if outputs else None
+
+    def _failure(self, error: BaseException) -> Detail:
+        if isinstance(error, KeyboardInterrupt | ObjectiveError):
+            raise error
+        if isinstance(error, TimedOut):
+            return timeout_detail(self._job.timeout)
+        if isinstance(error, EvaluationError):
+            text = str(error)
+        else:
+            below_us = error.__traceback__ and error.__traceback__.tb_next
+            text = "".join(traceback.format_exception(type(error), error, below_us)).rstrip()
+        if len(text) > _LONGEST_ERROR:
+            text = f"{text[: _LONGEST_ERROR // 2]}\n[...]\n{text[-_LONGEST_ERROR // 2 :]}"
+        text = text.encode(errors="backslashreplace").decode()  # JSON has no lone surrogates
+        return Detail(CRASH if isinstance(error, SystemExit) else ERROR, text)
+
+    def _settle_folder(self, chunk: Chunk, value: float, detail: Detail | None) -> Detail | None:
+        folder, self._attempt.folder = str(self._attempt.folder), None
+        failed = detail is not None and detail.status != OK
+        if chunk.keep_failed if failed else value <= chunk.keep_below:
+            detail = detail or Detail()
+            detail.folder = folder
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+        return detail

@@ -1,0 +1,36 @@
+"""``paropt.load``: a stored run as a ``Result``."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from paropt.errors import InputError
+from paropt.journal.folder import is_live
+from paropt.journal.reader import read
+from paropt.journal.records import FILE_NAME
+from paropt.result import Result, Standing, Status
+
+
+def load(run_dir: str | os.PathLike[str]) -> Result:
+    """The run in a folder, finished or not. It needs no objective and executes nothing."""
+    folder = Path(run_dir).expanduser()
+    if folder.name == FILE_NAME and not folder.is_dir():
+        folder = folder.parent
+    live, stored = is_live(folder), read(folder / FILE_NAME)
+    if stored is None:
+        near = sorted(path.parent for path in folder.glob(f"*/{FILE_NAME}"))
+        hint = f"Did you mean {near[0]}?" if near else "Name the run_dir of a run that has started."
+        raise InputError(
+            f"There is no run in {folder}: its {FILE_NAME} is missing or empty. {hint}"
+        )
+    setting, standing = stored.study.setting, stored.end
+    if standing is None:
+        rounds = -(-len(stored.ledger) // setting.width)  # the solver's own counts are not stored
+        status, message = (
+            (Status.RUNNING, "The run is going on.")
+            if live
+            else (Status.INTERRUPTED, "The run has not ended. Run it again to resume.")
+        )
+        standing = Standing(status, message, 0, rounds, stored.utilization())
+    return setting.result(stored.ledger, standing)

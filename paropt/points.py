@@ -1,0 +1,82 @@
+"""An append-only table of points that stays small when neighbours share coordinates."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from paropt.protocol import Array
+
+_BLOCK = 1024  # rows
+_LARGEST_IN_MEMORY = 256 * 2**20  # bytes
+
+
+def point_keys(x: Array) -> list[int]:
+    """A 128-bit digest of each row, which stands for the point in the cache."""
+    return list(map(xxhash.xxh3_128_intdigest, np.ascontiguousarray(x)))  # type: ignore[arg-type]
+
+
+class PointTable:
+    """Each full block is run-length coded down its columns, where that makes it smaller.
+
+    A coordinate search in 100 variables then costs about 30 bytes a point in place of 800.
+    """
+
+    def __init__(self, columns: int) -> None:
+        self._columns = columns
+        self._sealed: list[tuple[Array, NDArray[np.int32] | None]] = []
+        self._open = np.zeros((_BLOCK, columns))
+        self._used = 0
+
+    def append(self, x: Array) -> None:
+        while len(x):
+            part, x = x[: _BLOCK - self._used], x[_BLOCK - self._used :]
+            self._open[self._used : self._used + len(part)] = part
+            self._used += len(part)
+            if self._used == _BLOCK:
+                self._seal()
+
+    def take(self, rows: NDArray[Any]) -> Array:
+        """The given rows. A very large answer is a read-only map of a temporary file."""
+        if len(rows) * self._columns * 8 <= _LARGEST_IN_MEMORY:
+            return self._gather(rows)
+        with tempfile.TemporaryFile(prefix="paropt-history-") as file:
+            for slab in self.slabs(rows):
+                file.write(slab.data)
+            file.flush()
+            return np.memmap(file, dtype=float, mode="r", shape=(len(rows), self._columns))
+
+    def slabs(self, rows: NDArray[Any]) -> Iterator[Array]:
+        """The given rows, some megabytes at a time."""
+        step = max(_BLOCK, 2**20 // self._columns)
+        for first in range(0, len(rows), step):
+            yield self._gather(rows[first : first + step])
+
+    def _gather(self, rows: NDArray[Any]) -> Array:
+        x = np.empty((len(rows), self._columns))
+        blocks = rows // _BLOCK
+        by_block = np.argsort(blocks, kind="stable")
+        for places in np.split(by_block, np.flatnonzero(np.diff(blocks[by_block])) + 1):
+            if len(places):
+                x[places] = self._block(blocks[places[0]])[rows[places] % _BLOCK]
+        return x
+
+    def _seal(self) -> None:
+        flat = self._open.T.flatten()
+        starts = np.flatnonzero(np.concatenate(([True], flat[1:] != flat[:-1])))
+        if 2 * len(starts) < len(flat):
+            self._sealed.append((flat[starts], np.diff(starts, append=len(flat)).astype(np.int32)))
+        else:
+            self._sealed.append((flat, None))
+        self._used = 0
+
+    def _block(self, index: int) -> Array:
+        if index == len(self._sealed):
+            return self._open
+        values, runs = self._sealed[index]
+        return (values if runs is None else np.repeat(values, runs)).reshape(-1, _BLOCK).T

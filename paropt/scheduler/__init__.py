@@ -1,0 +1,1 @@
+"""Runs a solver against a back end. It knows both by their protocols only; start at ``loop``."""

@@ -1,0 +1,174 @@
+"""The queue between strands and workers: chunks, retries, losses and the workers' time."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterable
+from operator import itemgetter
+
+import numpy as np
+
+from paropt.backends.base import Backend, Chunk, Reply
+from paropt.errors import ObjectiveError
+from paropt.evaluation import CRASH, NAN, OK, Detail, Outcome
+from paropt.scheduler.folders import discard
+from paropt.scheduler.point import Point
+from paropt.scheduler.recorder import Recorder
+from paropt.scheduler.signals import Interrupts
+
+MOST_LOSSES = 5
+_LARGEST_CHUNK = 2000
+_SECONDS, _DETAIL = itemgetter(2), itemgetter(3)  # of an outcome
+
+
+class Dispatcher:
+    """The queue holds groups, each of one strand. A chunk for a worker never mixes them, so a slow
+    point holds up no other strand."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        recorder: Recorder,
+        interrupts: Interrupts,
+        retries: int,
+        vectorized: bool,
+    ) -> None:
+        self._backend, self._recorder, self._interrupts = backend, recorder, interrupts
+        self._retries, self._vectorized = retries, vectorized
+        self._queue: deque[deque[Point]] = deque()
+        self._queued = 0
+        self._alone = 0  # groups at the front that may not be merged
+        self._flying: dict[int, Point] = {}
+        self._cost = math.inf  # of a point, in seconds: quick to rise and slow to fall
+        self._busy = self._capacity = 0.0
+        self._clock = time.monotonic()
+
+    @property
+    def quiet(self) -> bool:
+        return not self._queued and not self._flying
+
+    @property
+    def busy(self) -> int:
+        """How many workers have a chunk, or are about to get one."""
+        workers = self._backend.workers
+        return min(workers, workers - self._backend.free + self._queued)
+
+    def utilization(self) -> float | None:
+        """``None`` before any worker was ready."""
+        running = sum(self._clock - point.sent for point in self._flying.values() if point.sent)
+        return min(1.0, (self._busy + running) / self._capacity) if self._capacity else None
+
+    def enqueue(self, points: Iterable[Point]) -> None:
+        self._queue.append(group := deque(points))
+        self._queued += len(group)
+
+    def exchange(self, timeout: float) -> list[Point]:
+        """Gives every free worker a chunk, waits for news, and returns the finished points."""
+        backend = self._backend
+        if self._queued and backend.free:
+            size = -(-self._queued // backend.workers)
+            if not self._vectorized:
+                affordable = backend.chunk_seconds / max(self._cost, 1e-9)
+                size = max(1, int(min(size, affordable, _LARGEST_CHUNK)))
+            while self._queued and backend.free:
+                backend.submit(self._chunk(self._take(size)))
+        return self._collect(timeout, self._queued)
+
+    def gather(self) -> None:
+        """Records what has finished already, and starts nothing."""
+        if self._flying:
+            self._collect(0.0, 0)
+
+    def _take(self, size: int) -> list[Point]:
+        queue, points = self._queue, []
+        merge = self._backend.inline and not self._alone
+        self._alone = max(0, self._alone - 1)
+        while True:
+            group, wanted = queue[0], size - len(points)
+            if len(group) > wanted:
+                points += [group.popleft() for _ in range(wanted)]
+                break
+            points += queue.popleft()
+            if not (merge and queue and queue[0][0].gradient == points[0].gradient):
+                break
+        self._queued -= len(points)
+        return points
+
+    def _chunk(self, points: list[Point]) -> Chunk:
+        ids, folders = [point.id for point in points], self._recorder.folders
+        self._flying.update(zip(ids, points, strict=True))
+        points[0].sent = self._clock
+        return Chunk(
+            ids,
+            np.array([point.x for point in points]),
+            points[0].gradient,
+            self._backend.chunk_seconds,
+            folders.wants_below(self._recorder.ledger.best_value),
+            folders.wants_failed,
+        )
+
+    def _collect(self, timeout: float, backlog: int) -> list[Point]:
+        workers = self._backend.workers
+        replies = self._backend.wait(timeout, backlog)
+        before, self._clock = self._clock, time.monotonic()
+        self._capacity += workers * (self._clock - before)
+        finished = [point for reply in replies for point in self._receive(reply)]
+        for reply in replies:
+            if reply.fatal is not None:
+                raise ObjectiveError(reply.fatal)
+        return finished
+
+    def _receive(self, reply: Reply) -> list[Point]:
+        if reply.interrupted:
+            self._interrupts.caught = self._interrupts.caught or "KeyboardInterrupt"
+        points = list(map(self._flying.pop, reply.ids))
+        outcomes = reply.outcomes
+        points, rest = points[: len(outcomes)], points[len(outcomes) :]
+        if outcomes:
+            seconds = sum(map(_SECONDS, outcomes))
+            self._busy += seconds
+            cost = seconds / len(outcomes)
+            self._cost = cost if math.isinf(self._cost) else max(cost, (cost + self._cost) / 2)
+        if reply.lost:
+            rest = [point for point in rest if self._survives_loss(point, points, outcomes)]
+        if reply.lost or reply.split:
+            for point in reversed(rest):
+                self._put_back([point], alone=True)
+        elif rest:
+            self._put_back(rest)
+        if any(map(_DETAIL, outcomes)):
+            pairs = zip(points, outcomes, strict=True)
+            final = [pair for pair in pairs if not self._is_retried(*pair)]
+            points, outcomes = [point for point, _ in final], [outcome for _, outcome in final]
+        if points:
+            self._recorder.record(points, outcomes, reply.worker)
+        return points
+
+    def _survives_loss(self, point: Point, points: list[Point], outcomes: list[Outcome]) -> bool:
+        point.losses += 1
+        if point.losses <= MOST_LOSSES:
+            return True
+        message = f"The evaluation was lost with its worker or node {point.losses} times."
+        points.append(point)
+        outcomes.append((math.inf, time.time(), 0.0, Detail(CRASH, message)))
+        return False
+
+    def _is_retried(self, point: Point, outcome: Outcome) -> bool:
+        detail = outcome[3]
+        if detail is None or detail.status in (OK, NAN):
+            return False
+        # A signal that stops the run may have hit the simulator too; that is no result to keep.
+        if point.attempts > self._retries and not self._interrupts.caught:
+            return False
+        point.attempts += 1
+        discard(detail)
+        self._put_back([point], alone=True)
+        return True
+
+    def _put_back(self, points: list[Point], alone: bool = False) -> None:
+        points[0].sent = 0.0
+        self._queue.appendleft(deque(points))
+        self._queued += len(points)
+        self._alone += alone

@@ -1,0 +1,197 @@
+"""The scheduler's loop, and every reason for which it stops."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from paropt.backends.base import Backend
+from paropt.errors import warn
+from paropt.journal.records import Leg
+from paropt.protocol import Problem, Search
+from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
+from paropt.scheduler.blas import OneThread
+from paropt.scheduler.cache import Cache
+from paropt.scheduler.dispatch import Dispatcher
+from paropt.scheduler.minima import distinct_minima
+from paropt.scheduler.probation import Probation
+from paropt.scheduler.recorder import Recorder
+from paropt.scheduler.signals import Interrupts
+from paropt.scheduler.strands import Strands
+from paropt.scheduler.streams import Streams
+
+_TICK = 0.1  # seconds between looks at the clock, the signals and the display
+_NO_LIMIT = 2**200  # survives being shared out again and again
+
+Stop = tuple[Status, str]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to run, and how far."""
+
+    setting: Setting
+    search: Callable[[Problem, np.random.Generator], Search[Any]]
+    has_gradient: bool = False
+    vectorized: bool = False
+    cache: bool = True
+    retries: int = 0
+    max_evals: int | None = None
+    budget_is_default: bool = False
+    max_time: float | None = None
+    target: float | None = None
+    callback: Callable[[Result], Any] | None = None
+    watcher: Watcher | None = None
+
+
+class Scheduler:
+    """``began`` is the monotonic time from which ``max_time`` counts."""
+
+    def __init__(
+        self, plan: Plan, backend: Backend, recorder: Recorder, interrupts: Interrupts, began: float
+    ) -> None:
+        self._plan, self._backend, self._recorder = plan, backend, recorder
+        self._interrupts, self._began = interrupts, began
+        self._ledger, self._journal, setting = recorder.ledger, recorder.journal, plan.setting
+        self._resumed = len(self._ledger)
+        self._dispatcher = Dispatcher(backend, recorder, interrupts, plan.retries, plan.vectorized)
+        patience = max(50, 2 * setting.width, 4 * len(setting.space.free))
+        self._probation = Probation(
+            self._ledger, patience, plan.vectorized, self._dispatcher.enqueue
+        )
+        self._deadline = math.inf if plan.max_time is None else began + plan.max_time
+        self._target = -math.inf if plan.target is None else setting.sign * plan.target
+        self._next_display = 0.0
+        self._begin(self._journal.leg if self._journal else Leg())
+
+    def run(self) -> Standing:
+        stop: Stop | None = None
+        while stop is None:
+            self._run_solver()
+            stop = self._reason_to_stop()
+            if stop is None and self._dispatcher.quiet:
+                stop = self._at_rest()
+            elif stop is None:
+                self._show()
+                timeout = max(0.0, min(_TICK, self._deadline - time.monotonic()))
+                self._strands.deliver(self._dispatcher.exchange(timeout))
+                if self._probation.held and self._ledger.best is not None:
+                    self._probation.release()
+        self._dispatcher.gather()
+        return self.standing(*stop)
+
+    def standing(self, status: Status = Status.RUNNING, message: str = "Running.") -> Standing:
+        strands, setting = self._strands, self._plan.setting
+        problem, utilization = strands.problem, self._dispatcher.utilization()
+        if utilization is None:
+            utilization = self._journal.utilization if self._journal else 0.0
+        return Standing(
+            status,
+            message,
+            nit=strands.steps
+            if problem.notes.iterations is None
+            else int(problem.notes.iterations),
+            rounds=self._earlier_rounds + strands.root.effort(setting.width)[1],
+            utilization=utilization,
+            minima=distinct_minima(problem, setting, self._ledger, status == Status.CONVERGED),
+        )
+
+    def progress(self, standing: Standing) -> Progress:
+        plan, busy, workers = self._plan, self._dispatcher.busy, self._backend.workers
+        result, elapsed = (
+            plan.setting.result(self._ledger, standing),
+            time.monotonic() - self._began,
+        )
+        return Progress(
+            result, elapsed, self._resumed, busy, workers, plan.max_evals, plan.max_time
+        )
+
+    def _begin(self, leg: Leg) -> None:
+        plan, setting = self._plan, self._plan.setting
+        cache = Cache(self._recorder, plan.cache, plan.max_evals or _NO_LIMIT, leg.ticket)
+        problem = setting.space.problem(setting.width, plan.has_gradient, leg.start)
+        rng = Streams(np.random.PCG64([setting.seed, leg.ticket] if leg.ticket else setting.seed))
+        self._strands = Strands(
+            plan.search, problem, setting.space, rng, cache, leg.ticket, self._probation.admit
+        )
+        self._earlier_rounds, self._reported = -(-cache.used // setting.width), 0
+
+    def _run_solver(self) -> None:
+        """Steps every strand that can go on. A replay happens here, all at once."""
+        strands = self._strands
+        if not strands.ready:
+            return
+        with OneThread():
+            while strands.ready and not self._interrupts.caught:
+                strands.step()
+                self._show()
+
+    def _reason_to_stop(self) -> Stop | None:
+        plan = self._plan
+        if self._journal is not None and self._journal.failure is not None:
+            return Status.FAILED, self._journal.failure
+        if plan.callback is not None and self._strands.deliveries > self._reported:
+            self._reported = self._strands.deliveries
+            if self._callback_stops(plan.callback):
+                return Status.STOPPED, "The callback stopped the run."
+        if self._ledger.best_value <= self._target:
+            return Status.TARGET, f"The target of {plan.target:g} was reached."
+        if self._interrupts.caught:
+            return Status.INTERRUPTED, f"The run was interrupted by {self._interrupts.caught}."
+        if time.monotonic() >= self._deadline and not self._dispatcher.quiet:
+            return Status.MAX_TIME, f"The time limit of {plan.max_time:g} s was reached."
+        return None
+
+    def _at_rest(self) -> Stop | None:
+        """Nothing is queued or running. Ends the run, or gives it something to do."""
+        strands, plan = self._strands, self._plan
+        if self._probation.held:
+            return None if self._probation.extend() else (Status.FAILED, "Every point failed.")
+        if strands.diverged:
+            self._start_from_best()
+        elif strands.ended is not None:
+            return Status.CONVERGED, strands.ended
+        elif not strands.want_budget:
+            return Status.CONVERGED, "The solver only repeats points that it has evaluated."
+        elif strands.cache.remaining:
+            strands.share_again()
+        else:
+            which = "default budget" if plan.budget_is_default else "budget"
+            return Status.MAX_EVALS, f"The {which} of {plan.max_evals} evaluations is used up."
+        return None
+
+    def _start_from_best(self) -> None:
+        assert self._journal is not None
+        ledger = self._ledger
+        warn(
+            f"The replay diverged from the journal after {self._strands.cache.used} evaluations: "
+            "the solver, its width or a numerical library has changed. "
+            f"All {len(ledger)} records are kept, and the solver goes on from the best point."
+        )
+        leg = Leg(max(ledger.ticket) + 1, None if ledger.best is None else ledger.best_x())
+        self._journal.restart(leg)
+        self._begin(leg)
+
+    def _callback_stops(self, callback: Callable[[Result], Any]) -> bool:
+        try:
+            answer = callback(self._plan.setting.result(self._ledger, self.standing()))
+        except StopIteration:  # SciPy's way
+            return True
+        except KeyboardInterrupt:
+            if self._interrupts.caught:
+                raise
+            self._interrupts.caught = "KeyboardInterrupt"
+            return False
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def _show(self) -> None:
+        if self._plan.watcher is not None and time.monotonic() >= self._next_display:
+            began = time.monotonic()
+            self._plan.watcher.update(self.progress(self.standing()))
+            spent = time.monotonic() - began
+            self._next_display = began + max(2 * _TICK, 20 * spent)

@@ -1,0 +1,75 @@
+"""Puts each finished point everywhere it belongs: the ledger, the kept folders and the journal."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from paropt.errors import warn
+from paropt.evaluation import OK, Outcome
+from paropt.journal.writer import Journal
+from paropt.ledger import Ledger
+from paropt.points import point_keys
+from paropt.protocol import Array
+from paropt.scheduler.folders import Folders, discard
+from paropt.scheduler.point import Point
+from paropt.space import Space
+
+
+class Recorder:
+    def __init__(
+        self, space: Space, ledger: Ledger, folders: Folders, journal: Journal | None
+    ) -> None:
+        self._space, self.ledger, self.folders, self.journal = space, ledger, folders, journal
+        self._warned = False
+
+    def record(self, points: list[Point], outcomes: list[Outcome], worker: str) -> None:
+        """Takes points of one chunk, and gives each its value."""
+        if points[0].gradient:
+            for point, outcome in zip(points, outcomes, strict=True):
+                self._record_gradient(point, outcome, worker)
+            return
+        ledger, first = self.ledger, len(self.ledger)
+        with_folders = [
+            (row, point.id, outcome[3])
+            for row, (point, outcome) in enumerate(zip(points, outcomes, strict=True), first)
+            if outcome[3] is not None and outcome[3].folder is not None
+        ]
+        for _, id, detail in with_folders:
+            if detail.status != OK:
+                self.folders.failed(id, detail)
+        x = np.array([point.x for point in points])
+        ids, tickets = [point.id for point in points], [point.ticket for point in points]
+        attempts = [point.attempts for point in points]
+        ledger.add(x, ids, tickets, attempts, [worker] * len(points), outcomes)
+        for row, id, detail in with_folders:
+            if detail.status == OK:
+                self.folders.succeeded(id, detail, row == ledger.best)
+        if self.journal is not None:
+            self.journal.evaluations(x, ids, tickets, attempts, worker, outcomes)
+        for row, point in enumerate(points):
+            point.row, point.value, point.x = first + row, outcomes[row][0], None
+
+    def reorder(self, row: int, ticket: int) -> None:
+        self.ledger.reorder(row, ticket)
+        if self.journal is not None:
+            self.journal.reorder(self.ledger.id[row], ticket)
+
+    def known_gradient(self, key: int, x: Array) -> Array | None:
+        """In the solver's coordinates."""
+        gradient = self.ledger.gradients.get(key)
+        return None if gradient is None else self._space.gradient_to_solver(x, gradient)
+
+    def _record_gradient(self, point: Point, outcome: Outcome, worker: str) -> None:
+        x, detail = point.x, outcome[3]
+        assert x is not None and detail is not None
+        discard(detail)
+        [key] = point_keys(x[None])
+        self.ledger.gradients[key] = np.array(detail.gradient or [np.nan] * len(x))
+        if self.journal is not None:
+            self.journal.gradient(x, point.attempts, worker, outcome)
+        point.value = self.known_gradient(key, x)
+        if detail.status != OK and not self._warned:
+            self._warned = True
+            warn(
+                f"The gradient failed at {self._space.params(x)}; the run goes on.\n{detail.error}"
+            )
