@@ -8,10 +8,13 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Protocol
 
+from paropt.columns import outcome_columns, variable_columns
 from paropt.history import History
 from paropt.ledger import Ledger
 from paropt.protocol import Array, Minimum
 from paropt.space import Integer, Real, Space
+from paropt.tables import Table, point_table
+from paropt.text import listed, number
 
 
 class Status(StrEnum):
@@ -56,6 +59,39 @@ class Result:
     solver: str
     maximize: bool
     variables: dict[str, Real | Integer]
+
+    def to_dataframe(self) -> Any:
+        """The history as a pandas ``DataFrame``, with the columns of ``paropt export``."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_dataframe() needs pandas: pip install pandas") from error
+        points = variable_columns(self.variables, self.history.x)
+        return pandas.DataFrame(points | outcome_columns(self.variables, self.history))
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table.as_text() for table in self._tables())
+
+    def _repr_html_(self) -> str:
+        return "".join(table.as_html() for table in self._tables())
+
+    def _tables(self) -> list[Table]:
+        fields = {
+            "status": f"{self.status}: {self.message}",
+            "fun": number(self.fun) + (" (maximized)" if self.maximize else ""),
+            "nfev": self.nfev,
+            "njev": self.njev or None,
+            "failures": self.failures,
+            "nit": self.nit,
+            "rounds": self.rounds,
+            "utilization": f"{self.utilization:.0%}",
+            "minima": listed([number(m.fun, 6) for m in self.minima]) if self.minima[1:] else None,
+            "solver": self.solver,
+            "seed": self.seed,
+            "width": self.width,
+        }
+        facts = Table([(name, str(value)) for name, value in fields.items() if value is not None])
+        return [facts, point_table(self.variables, self.params, 20)] if self.params else [facts]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,44 @@
+"""Groups a run's failed evaluations by what went wrong."""
+
+from __future__ import annotations
+
+import functools
+import re
+from dataclasses import dataclass, field
+
+from paropt.history import History
+
+_FRAMES = re.compile(r'^  File ".*\n(?: .*\n)*', re.MULTILINE)
+# Numbers and paths differ from point to point. An exit code tells one cause from another.
+_PARTICULAR = re.compile(r"(?<![\w./+-])(?<!code )(?<!signal )[\w./+-]*[\d/][\w./+-]*")
+
+
+@dataclass
+class Cause:
+    status: str
+    headline: str
+    """One line of the first such failure."""
+
+    indices: list[int] = field(default_factory=list)
+    """Where in the history they are."""
+
+
+def causes(history: History) -> list[Cause]:
+    """The commonest first."""
+    found: dict[tuple[str, str], Cause] = {}
+    statuses = history.status[list(history.errors)].tolist()
+    for (index, text), status in zip(history.errors.items(), statuses, strict=True):
+        headline, pattern = _headline(text)
+        if (status, pattern) not in found:
+            found[status, pattern] = Cause(status, headline)
+        found[status, pattern].indices.append(index)
+    return sorted(found.values(), key=lambda cause: -len(cause.indices))
+
+
+@functools.lru_cache(maxsize=256)
+def _headline(text: str) -> tuple[str, str]:
+    """The exception of a traceback, or else the first line; and that without its particulars."""
+    if text.startswith(("Traceback (most recent call last)", "  File ")) or "\nTraceback" in text:
+        text = _FRAMES.split(text)[-1]
+    headline = text.strip().partition("\n")[0][:400]
+    return headline, _PARTICULAR.sub("#", headline)

@@ -1,0 +1,48 @@
+"""Numbers, times and users' text, written for people to read."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+# Control characters but tab and line feed, marks that reorder or break a line, lone surrogates.
+_UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def plain(text: str) -> str:
+    """``text`` with whatever a terminal would obey spelled out, as in ``\\x1b``. Lines stay."""
+    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text.replace("\r\n", "\n"))
+
+
+def one_line(text: str, most: int = 200) -> str:
+    """``plain``, on one line of at most ``most`` characters. A cut falls in the middle."""
+    text = plain(text).replace("\n", "\\n").replace("\t", " ")
+    if len(text) <= most:
+        return text
+    tail = (most - 3) // 3
+    return f"{text[: most - 3 - tail]}...{text[len(text) - tail :]}"
+
+
+def number(value: float, digits: int = 10) -> str:
+    return str(value) if isinstance(value, int) else f"{value + 0.0:.{digits}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Sequence[str], most: int = 5) -> str:
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def duration(seconds: float) -> str:
+    if 0 < seconds < 0.9995:
+        return f"{seconds * 1e3:.3g} ms"
+    if seconds < 59.5:
+        return f"{seconds:.2g} s"
+    minutes, whole = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    if hours >= 48:
+        return f"{hours // 24:,} d {hours % 24} h"
+    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min {whole:02} s"
