@@ -1,0 +1,38 @@
+"""The arguments and flags that several commands take. Those of ``[run]`` override the file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(name: str, value: str, help: str) -> Any:
+    return typer.Option(name, metavar=value, help=help, show_default=False)
+
+
+StudyFile = Annotated[
+    Path, typer.Argument(metavar="STUDY", help="A study file, or a folder with a study.toml.")
+]
+RunDir = Annotated[
+    Path | None,
+    _option("--run-dir", "DIR", "Where the run is stored; by default runs/NAME beside NAME.toml."),
+]
+Backend = Annotated[str | None, _option("--backend", "NAME", "processes, serial or ray.")]
+Address = Annotated[str | None, _option("--address", "HOST:PORT", "A running Ray to attach to.")]
+Workers = Annotated[int | None, _option("--workers", "N", "How many evaluations run at once.")]
+Width = Annotated[int | None, _option("--width", "N", "How many points the solver plans for.")]
+MaxEvals = Annotated[int | None, _option("--max-evals", "N", "The budget of evaluations.")]
+MaxTime = Annotated[float | None, _option("--max-time", "SECONDS", "Stop after this long.")]
+Target = Annotated[float | None, _option("--target", "VALUE", "Stop at a value this good.")]
+Seed = Annotated[int | None, _option("--seed", "N", "With the width, it fixes the run.")]
+Solver = Annotated[str | None, _option("--solver", "NAME", "Such as auto, cmaes or gcdvsbi.")]
+WarmStart = Annotated[
+    Path | None, _option("--warm-start", "PATH", "Begin from an earlier run folder or CSV file.")
+]
+Fresh = Annotated[bool, typer.Option("--fresh", help="Start again; the old run is set aside.")]
+AcceptChanges = Annotated[
+    bool, typer.Option("--accept-changes", help="Resume although the objective has changed.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
