@@ -1,0 +1,142 @@
+"""What runs in a Ray actor: one resident worker process, and the calls that pass its news on.
+
+The objective never runs in the actor. So crashes, time-outs and process trees are handled as on
+the ``processes`` back end, and the death of an actor says nothing about a point.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+import threading
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from paropt._version import __version__
+from paropt.backends.base import Reply
+from paropt.backends.parcel import Parcel
+from paropt.backends.processes import Processes
+from paropt.backends.ray.archive import write_archive
+from paropt.errors import ParoptError, RunError
+
+FOLDER_CAP = 64 * 2**20
+"""The most bytes of one evaluation's folder that are sent to the driver."""
+
+_PRINT_DELAY = 0.25  # seconds that printed text may wait for a reply to travel with
+_MOST_LINES = 10_000  # that wait for the driver; then the worker has to wait too
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the driver tells every actor beside the parcel."""
+
+    release: str
+    threads: int
+    environment: dict[str, str]
+    scratch: str | None
+
+
+@dataclass(slots=True)
+class News:
+    """Sent as bytes, which Ray passes on several times faster than an object."""
+
+    free: bool
+    replies: list[Reply] = field(default_factory=list)
+    folders: dict[str, bytes] = field(default_factory=dict)
+    """The archive of each ``Detail.folder``."""
+
+    printed: list[tuple[str, str]] = field(default_factory=list)
+    """The name of a stream, and text for it."""
+
+    host: str | None = None
+    error: ParoptError | None = None
+
+
+class Proxy:
+    """``close`` is called beside a running ``step``, so the actor needs two threads."""
+
+    def __init__(self) -> None:
+        self._turn, self._closing = threading.Lock(), threading.Event()
+        self._printed: deque[tuple[str, str]] = deque()
+        self._pool: Processes | None = None
+
+    def start(self, parcel: Parcel, terms: Terms) -> bytes:
+        import ray
+
+        with self._turn:
+            news = News(False, host=ray.util.get_node_ip_address())  # type: ignore[no-untyped-call]
+            if terms.release != __version__:
+                news.error = RunError(
+                    f"It has paropt {__version__}, and the driver {terms.release}. "
+                    "Install the same release on every node."
+                )
+            if os.environ.get("OMP_NUM_THREADS") == str(terms.threads):
+                del os.environ["OMP_NUM_THREADS"]  # Ray's doing, and not to be taken for the user's
+            os.environ.update(terms.environment, RAY_ADDRESS=ray.get_runtime_context().gcs_address)
+            tempfile.tempdir = terms.scratch
+            sys.stdout = _Tap("stdout", self._printed, self._closing)
+            sys.stderr = _Tap("stderr", self._printed, self._closing)
+            self._pool = Processes(parcel, workers=1, threads=terms.threads)
+            return self._await(news)
+
+    def step(self, chunk: bytes | None) -> bytes:
+        """Begins ``chunk``, if there is one, and returns as soon as there is news."""
+        with self._turn:
+            if chunk is not None and self._pool is not None:
+                self._pool.submit(pickle.loads(chunk))
+            return self._await(News(False))
+
+    def close(self) -> bytes:
+        self._closing.set()
+        with self._turn:
+            if self._pool is not None:
+                self._pool.close()
+                self._pool = None
+            return self._await(News(False))
+
+    def _await(self, news: News) -> bytes:
+        pool, prints_due = self._pool, time.monotonic() + _PRINT_DELAY
+        while pool and not (news.free or news.replies or news.error or self._closing.is_set()):
+            if self._printed and time.monotonic() > prints_due:
+                break
+            try:
+                news.replies = pool.wait(0.0 if pool.free else _PRINT_DELAY, backlog=1)
+            except ParoptError as error:
+                news.error = error
+            news.free = pool.free > 0
+        for reply in news.replies:
+            for *_, detail in reply.outcomes:
+                if detail is not None and detail.folder is not None:
+                    news.folders[detail.folder] = _take_folder(Path(detail.folder))
+        news.printed = [self._printed.popleft() for _ in range(len(self._printed))]
+        return pickle.dumps(news)
+
+
+def _take_folder(folder: Path) -> bytes:
+    archive = io.BytesIO()
+    try:
+        write_archive(folder, archive, FOLDER_CAP)
+    except OSError:  # something that the simulator left running is changing it
+        return b""
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+    return archive.getvalue()
+
+
+class _Tap(io.TextIOBase):
+    """Stands in for a standard stream, to which the pool relays what its worker prints."""
+
+    def __init__(self, name: str, lines: deque[tuple[str, str]], closing: threading.Event) -> None:
+        self._name, self._lines, self._closing = name, lines, closing
+
+    def write(self, text: str) -> int:
+        while len(self._lines) >= _MOST_LINES and not self._closing.wait(0.01):
+            pass
+        self._lines.append((self._name, text))
+        return len(text)
