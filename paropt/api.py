@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from paropt.backends.base import Launcher
+from paropt.display import watcher_for
 from paropt.request import Request
 from paropt.result import Result, Watcher
 from paropt.wiring import run
@@ -86,4 +87,4 @@ maximize.__signature__ = inspect.signature(minimize)  # type: ignore[attr-define
 
 
 def _optimize(request: Request) -> Result:
-    return run(request, request.progress if hasattr(request.progress, "update") else None)
+    return run(request, watcher_for(request.progress))

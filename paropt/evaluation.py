@@ -62,6 +62,8 @@ class Attempt:
     """``None`` in a vectorized call, which holds many evaluations."""
 
     folder: Path | None = None
+    interruptible: bool = False
+    """Whether ``KeyboardInterrupt``, raised now, would end the chunk and nothing more."""
 
     def new_folder(self) -> Path:
         """A fresh folder. Afterwards the worker hands it to the driver, or removes it."""

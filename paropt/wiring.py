@@ -15,7 +15,7 @@ import numpy as np
 from paropt.backends.base import Backend, Job
 from paropt.errors import ParoptError, RunError, warn
 from paropt.evaluation import Simulation
-from paropt.journal.fingerprint import fingerprint
+from paropt.journal.fingerprint import VALUE, fingerprint, own_state
 from paropt.journal.folder import locked, set_aside
 from paropt.journal.reader import Stored, read
 from paropt.journal.records import FILE_NAME, Study
@@ -51,21 +51,17 @@ def _run(request: Request, watcher: Watcher | None, exits: contextlib.ExitStack)
     study, stored = _study_and_stored_run(request)
     backend = _open_backend(request, study.setting)
     exits.callback(backend.close)
-    width = request.width or (
-        stored.study.setting.width if stored else _default_width(request, backend)
-    )
-    study = dataclasses.replace(study, setting=dataclasses.replace(study.setting, width=width))
+    stored_width = stored.study.setting.width if stored else None
+    width = request.width or stored_width or request.workers or backend.planned
+    setting = dataclasses.replace(study.setting, width=width)
     journal = None
     if run_dir is not None:
-        journal = exits.enter_context(
-            contextlib.closing(Journal(run_dir / FILE_NAME, stored, study))
-        )
+        journal = Journal(run_dir / FILE_NAME, stored, dataclasses.replace(study, setting=setting))
+        exits.callback(journal.close)
     ledger = stored.ledger if stored else Ledger(len(request.space.names))
     keep_all = isinstance(request.objective, Simulation) and request.objective.keep_folders
-    recorder = Recorder(request.space, ledger, Folders(run_dir, keep_all), journal)
-    scheduler = Scheduler(
-        _plan(request, study.setting, watcher), backend, recorder, interrupts, began
-    )
+    recorder = Recorder(setting, ledger, Folders(run_dir, keep_all), journal)
+    scheduler = Scheduler(_plan(request, setting, watcher), backend, recorder, interrupts, began)
     standing = Standing(Status.INTERRUPTED, "The run was interrupted.")
     try:
         standing = scheduler.run()
@@ -73,12 +69,11 @@ def _run(request: Request, watcher: Watcher | None, exits: contextlib.ExitStack)
     except Exception as error:
         standing = scheduler.standing(Status.FAILED, str(error) or repr(error))
         if isinstance(error, ParoptError):
-            error.result = study.setting.result(ledger, standing)
+            error.result = setting.result(ledger, standing)
         raise
     finally:
         if journal is not None:
-            before, after = study.objective, _fingerprint(request)
-            journal.end(standing, [name for name in after if after[name] != before.get(name)])
+            journal.end(standing, own_state(study.objective, _fingerprint(request)))
     if journal is not None and journal.failure is not None:
         warn(journal.failure)
     return scheduler.progress(standing)
@@ -102,10 +97,10 @@ def _study_and_stored_run(request: Request) -> tuple[Study, Stored | None]:
 
 
 def _fingerprint(request: Request) -> dict[str, str]:
-    arguments = {f"args[{i}]": value for i, value in enumerate(request.args)}
-    return fingerprint(
-        {"the objective": request.objective, **arguments, "the gradient": request.gradient}
-    )
+    arguments = {f"{VALUE}args[{i}]": value for i, value in enumerate(request.args)}
+    arguments["the number of args"] = len(request.args)
+    functions = {"the objective": request.objective, "the gradient": request.gradient}
+    return fingerprint({**functions, **arguments})
 
 
 def _open_backend(request: Request, setting: Setting) -> Backend:
@@ -135,10 +130,6 @@ def _open_backend(request: Request, setting: Setting) -> Backend:
 
         return Ray().open(job, request.workers)
     return request.backend.open(job, request.workers)
-
-
-def _default_width(request: Request, backend: Backend) -> int:
-    return request.workers or backend.planned
 
 
 def _plan(request: Request, setting: Setting, watcher: Watcher | None) -> Plan:

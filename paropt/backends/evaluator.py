@@ -59,10 +59,7 @@ class Evaluator:
         reply = Reply(self._name, chunk.ids)
         token = ATTEMPT.set(self._attempt)
         try:
-            if self._job.vectorized:
-                self._together(chunk, reply)
-            else:
-                self._one_by_one(chunk, reply.outcomes)
+            self._interruptibly(chunk, reply)
         except ObjectiveError as error:
             reply.fatal = str(error)
         except KeyboardInterrupt:
@@ -70,6 +67,16 @@ class Evaluator:
         finally:
             ATTEMPT.reset(token)
         return reply
+
+    def _interruptibly(self, chunk: Chunk, reply: Reply) -> None:
+        try:
+            self._attempt.interruptible = True
+            if self._job.vectorized:
+                self._together(chunk, reply)
+            else:
+                self._one_by_one(chunk, reply.outcomes)
+        finally:
+            self._attempt.interruptible = False
 
     def _one_by_one(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
         job, attempt, announce, clock = self._job, self._attempt, self._announce, time.monotonic

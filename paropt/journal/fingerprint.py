@@ -1,21 +1,21 @@
 """Digests of an objective's parts, by which a resume notices that it has changed.
 
 The parts are the compiled code of the user's own functions that it can reach, and the plain data
-that they refer to. Comments, layout, installed packages and absolute paths are left out, so a run
-can move to another folder or machine.
+that they refer to. Installed packages and absolute paths are left out, so a run can move to
+another folder or machine. Digests are stored: a change here must keep those of earlier releases.
 """
 
 from __future__ import annotations
 
 import contextlib
-import dis
 import functools
 import importlib.util
 import inspect
 import numbers
 import os
+import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,22 @@ import numpy as np
 import xxhash
 
 from paropt.evaluation import Simulation
+from paropt.journal.bytecode import instructions
 from paropt.usercode import is_user_file
 
 CODE = "the code of "
+VALUE = "the value of "
+SETTING = "the global "
+"""A number or text at the top of a module, which may come from the clock or the environment."""
+
+SOURCES = "source files"
+"""Absent unless every such module has a source to tell an edit by."""
+
+_GENERATED = ("__init__", "__eq__", "__hash__", "__repr__", "__setattr__", "__delattr__")
 _DEEPEST = 12
+_MOST_ITEMS, _MOST_ELEMENTS = 10**4, 10**7  # larger lists and arrays are sampled
+
+Parts = Iterator[tuple[str, Any]]
 
 
 def fingerprint(parts: Mapping[str, object]) -> dict[str, str]:
@@ -34,80 +46,95 @@ def fingerprint(parts: Mapping[str, object]) -> dict[str, str]:
     walk = _Walk()
     for name, part in parts.items():
         walk.visit(name, part, 0)
+    if walk.sources and None not in walk.sources.values():
+        walk.visit(SOURCES, list(walk.sources.values()), 0)
     return {name: digest.hexdigest() for name, digest in walk.digests.items()}
+
+
+def own_state(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:
+    """The data that an objective changed itself as it ran, and that a resume must not compare."""
+    data = (name for name in after if name.startswith((VALUE, SETTING)))
+    return [name for name in data if after[name] != before.get(name)]
 
 
 class _Walk:
     def __init__(self) -> None:
         self.digests: dict[str, xxhash.xxh3_64] = {}
+        self.sources: dict[int, bytes | None] = {}
         self._visited: dict[int, object] = {}  # holds them, so that no id is used twice
 
     def visit(self, name: str, value: Any, depth: int) -> None:
-        if (data := _plain(value)) is not None:
-            self._note(name, data)
-        elif depth < _DEEPEST and id(value) not in self._visited:
-            self._visited[id(value)] = value
-            for part_name, part in self._parts(name, value, depth):
-                self.visit(part_name, part, depth + 1)
+        with contextlib.suppress(Exception):  # an object that cannot be looked at goes unchecked
+            if (data := _plain(value)) is not None:
+                self.digests.setdefault(name, xxhash.xxh3_64()).update(data + b"\0")
+            elif depth < _DEEPEST and id(value) not in self._visited:
+                self._visited[id(value)] = value
+                for part_name, part in self._parts(name, value, depth):
+                    self.visit(part_name, part, depth + 1)
 
-    def _parts(self, name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    def _parts(self, name: str, value: Any, depth: int) -> Parts:
         if isinstance(value, Simulation):
             yield from value.fingerprint().items()
-        elif isinstance(value, list | tuple):
-            yield from ((name, item) for item in value)
-        elif isinstance(value, dict):
-            yield from ((name, item) for pair in list(value.items()) for item in pair)
+        elif isinstance(value, list | tuple | dict):
+            items = list(value.items()) if isinstance(value, dict) else value
+            yield from ((name, item) for item in items[:: 1 + len(items) // _MOST_ITEMS])
         elif isinstance(value, functools.partial):
-            yield from ((name, part) for part in (value.func, value.args, value.keywords))
+            yield from (
+                (name, value.func),
+                (f"{VALUE}partial's arguments", (value.args, value.keywords)),
+            )
         elif isinstance(value, types.MethodType):
-            yield from ((name, value.__func__), (name, value.__self__))
+            yield name, (value.__func__, value.__self__)
         elif isinstance(value, types.FunctionType) and is_user_file(value.__code__.co_filename):
-            yield from self._function_parts(name, value)
+            yield from self._function_parts(value)
         elif isinstance(value, type):
-            for base in filter(_is_the_users, value.__mro__):
-                members = [(key, getattr(v, "fget", v)) for key, v in vars(base).items()]
-                yield from ((f"the value of {key}", v) for key, v in members if _is_written(key, v))
-        elif wrapped := inspect.getattr_static(value, "__wrapped__", None):
-            yield name, value.__func__ if isinstance(value, staticmethod | classmethod) else wrapped
+            yield from _class_parts(value)
+        elif inspect.getattr_static(value, "__wrapped__", None) is not None:
+            yield name, value.__wrapped__
         elif inspect.isroutine(value) or isinstance(value, np.ufunc):
             yield name, value.__name__
-        elif type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+            held = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
+            yield name, list(filter(callable, held))  # a library's wrapper around the user's code
+        elif type(value).__module__.startswith("pandas"):
             yield name, value.to_numpy()
-        elif _is_the_users(type(value)) or (depth == 0 and callable(value)):
+        elif _has_users_methods(type(value)) or _is_record(value) or depth == 0:
             yield name, type(value)
-            yield from ((f"the value of {k}", v) for k, v in getattr(value, "__dict__", {}).items())
+            yield from ((VALUE + key, item) for key, item in vars(value).items())
 
-    def _function_parts(self, name: str, function: types.FunctionType) -> Iterator[tuple[str, Any]]:
-        code, label = function.__code__, CODE + function.__name__
-        steps = list(_instructions(code))
-        self._note(label, repr(steps).encode())
-        named = [(step, value) for step, value in steps if step.startswith(("LOAD", "STORE"))]
-        names = dict.fromkeys(value for step, value in named if "FAST" not in step)
-        assigned = {value for step, value in named if step in ("STORE_GLOBAL", "STORE_DEREF")}
-        scope = {
-            value: function.__globals__.get(value) for step, value in named if "GLOBAL" in step
-        }
-        for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+    def _function_parts(self, function: types.FunctionType) -> Parts:
+        code, steps = function.__code__, list(instructions(function.__code__))
+        yield CODE + function.__name__, repr(steps).encode()
+        defaults = (function.__defaults__, function.__kwdefaults__)
+        if any(defaults):
+            yield f"{VALUE}the defaults of {function.__name__}", defaults
+        # A name that the function assigns to is its own notes, such as a count of calls.
+        own = {name for step, name in steps if step in ("STORE_GLOBAL", "STORE_DEREF")}
+        used = {name: None for step, name in steps if step.startswith("LOAD") and name not in own}
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # not assigned yet
-                scope[key] = cell.cell_contents
-        yield (
-            f"the defaults of {function.__name__}",
-            (function.__defaults__, function.__kwdefaults__),
-        )
-        for key, value in scope.items():
-            if isinstance(value, types.ModuleType):
-                yield from _module_parts(value, names, set())
-            elif key not in assigned and value is not None:
-                yield f"the value of {key}", value
-        for step, module in steps:
-            if step == "IMPORT_NAME":
-                with contextlib.suppress(ImportError, ValueError, AttributeError, OSError):
-                    origin = importlib.util.find_spec(module.partition(".")[0]).origin  # type: ignore[union-attr]
-                    if origin and origin.endswith(".py") and is_user_file(origin):
-                        yield f"the module {module}", Path(origin).read_bytes().split()
+                yield from self._named_parts(name, cell.cell_contents, used, None)
+        for step, name in steps:
+            if step == "LOAD_GLOBAL":
+                scope = function.__globals__
+                yield from self._named_parts(name, scope.get(name), used, scope)
+            elif step == "IMPORT_NAME" and (source := _module_source(name)) is not None:
+                yield f"the module {name}", source
 
-    def _note(self, name: str, data: bytes) -> None:
-        self.digests.setdefault(name, xxhash.xxh3_64()).update(data + b"\0")
+    def _named_parts(
+        self, name: str, value: Any, used: Collection[str], scope: dict[str, Any] | None
+    ) -> Parts:
+        if name not in used or value is None:
+            return
+        if isinstance(value, types.ModuleType):
+            if is_user_file(vars(value).get("__file__") or "<frozen >"):
+                rest = [other for other in used if other != name]
+                for key, item in list(vars(value).items()):
+                    yield from self._named_parts(key, item, rest, vars(value))
+        elif scope is not None and isinstance(value, numbers.Number | str | os.PathLike):
+            self.sources.setdefault(id(scope), _source(scope))
+            yield SETTING + name, value
+        else:
+            yield VALUE + name, value
 
 
 def _plain(value: Any) -> bytes | None:
@@ -117,53 +144,54 @@ def _plain(value: Any) -> bytes | None:
         return b"" if os.path.isabs(value) else value.encode(errors="backslashreplace")
     if isinstance(value, bytes):
         return value
-    if isinstance(value, np.ndarray):
-        flat = b"" if value.dtype.hasobject else np.ascontiguousarray(value).ravel().view(np.uint8)
-        return xxhash.xxh3_64_digest(flat)  # type: ignore[arg-type]
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return xxhash.xxh3_64_digest(
+            np.asarray(value).flat[:: 1 + value.size // _MOST_ELEMENTS].tobytes()
+        )
+    if isinstance(value, np.ndarray):  # a table with text in it
+        return repr(
+            [item for item in value.flat if isinstance(item, str | numbers.Number)]
+        ).encode()
     if value is None or isinstance(value, numbers.Number):
         return str(value).encode()
     return None
 
 
-def _instructions(code: types.CodeType) -> Iterator[tuple[str, Any]]:
-    """Without line numbers and docstrings; jumps go by their order, which those do not shift."""
-    steps = [step for step in dis.get_instructions(code) if step.opname not in _NO_EFFECT]
-    for step in steps:
-        value = step.argval
-        if isinstance(value, types.CodeType):
-            yield from _instructions(value)
-        elif step.opcode in dis.hasjrel:
-            yield step.opname, sum(other.offset < value for other in steps)
-        elif isinstance(value, frozenset):
-            yield step.opname, repr(sorted(map(repr, value)))
-        elif isinstance(value, str) and step.opcode in dis.hasconst:
-            yield step.opname, "" if os.path.isabs(value) else repr(value)
-        else:
-            yield step.opname, value
+def _class_parts(kind: type) -> Parts:
+    for base in filter(_has_users_methods, kind.__mro__):
+        for key, member in vars(base).items():
+            if isinstance(member, types.FunctionType) or not key.startswith("__"):
+                yield VALUE + key, getattr(member, "fget", member)
 
 
-_NO_EFFECT = ("NOP", "EXTENDED_ARG")
+def _has_users_methods(kind: type) -> bool:
+    codes = [item.__code__ for item in vars(kind).values() if isinstance(item, types.FunctionType)]
+    # "<string>" is also where the methods that dataclasses write come from, for any package.
+    return any(is_user_file(code.co_filename) and code.co_name not in _GENERATED for code in codes)
 
 
-def _module_parts(
-    module: types.ModuleType, names: Mapping[Any, None], done: set[str]
-) -> Iterator[tuple[str, Any]]:
-    if _is_the_users(module) and module.__name__ not in done:
-        done.add(module.__name__)
-        for key, value in list(vars(module).items()):
-            if key in names and isinstance(value, types.ModuleType):
-                yield from _module_parts(value, names, done)
-            elif key in names:
-                yield f"the value of {key}", value
+def _is_record(value: Any) -> bool:
+    return hasattr(type(value), "__dataclass_fields__") or type(value).__name__.endswith(
+        "Namespace"
+    )
 
 
-def _is_the_users(thing: type | types.ModuleType) -> bool:
-    if isinstance(thing, types.ModuleType):
-        return is_user_file(vars(thing).get("__file__") or "<frozen >")
-    methods = [item for item in vars(thing).values() if isinstance(item, types.FunctionType)]
-    return any(is_user_file(method.__code__.co_filename) for method in methods)
+def _source(scope: dict[str, Any]) -> bytes | None:
+    with contextlib.suppress(KeyError, TypeError, OSError):
+        return _text_of(scope["__file__"])
+    if scope.get("__name__") == "__main__" and sys.argv[0] == "-c":
+        return sys.orig_argv[-len(sys.argv)].encode(errors="backslashreplace")
+    return None
 
 
-def _is_written(key: str, member: Any) -> bool:
-    """Whether a member of a class is the user's work rather than Python's book-keeping."""
-    return not key.startswith("__") or isinstance(member, types.FunctionType)
+def _module_source(name: str) -> bytes | None:
+    """Of a module of the user's that a function imports, and that may not be loaded yet."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        spec = importlib.util.find_spec(name.partition(".")[0])
+        if spec and spec.origin and spec.origin.endswith(".py") and is_user_file(spec.origin):
+            return _text_of(spec.origin)
+    return None
+
+
+def _text_of(path: str) -> bytes:
+    return b"\n".join(Path(path).read_bytes().splitlines())

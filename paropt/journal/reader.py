@@ -116,10 +116,8 @@ class Stored:
 def read(path: Path) -> Stored | None:
     """``None`` if there is no file, or not one whole line in it yet."""
     try:
-        found = _first_study(path)
+        found = _first_study(path) if path.is_file() else None
         stored = Stored(path, *found) if found else None
-    except FileNotFoundError:
-        return None
     except OSError as error:
         raise InputError(f"The journal {path} cannot be read: {error.strerror}.") from error
     if stored is not None and stored.damaged:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from paropt.errors import InputError, warn
-from paropt.journal.fingerprint import CODE
+from paropt.journal.fingerprint import CODE, SETTING, SOURCES, VALUE
 from paropt.journal.folder import set_aside
 from paropt.journal.reader import Stored
 from paropt.journal.records import Study
 from paropt.result import Status
+from paropt.text import listed
 
 _FRESH = "start again with --fresh (fresh=True), which keeps the old run"
 
@@ -28,12 +29,12 @@ def resumable(run_dir: Path, stored: Stored, study: Study, accept_changes: bool)
         return False
     if differences:
         raise InputError(
-            f"The run in {run_dir} is of another study: {_listed(differences)}. "
+            f"The run in {run_dir} is of another study: {listed(differences)}. "
             f"Undo the change, name another run folder, or {_FRESH}."
         )
     if changes:
         raise InputError(
-            f"The objective has changed since the run in {run_dir} began: {_listed(changes)}. "
+            f"The objective has changed since the run in {run_dir} began: {listed(changes)}. "
             "If its stored values still hold, go on with --accept-changes (accept_changes=True); "
             f"or {_FRESH}."
         )
@@ -47,7 +48,7 @@ def _differences(stored: Stored, study: Study) -> Iterator[str]:
             yield "its header is damaged, and its points do not fit this one"
         return
     if old.space.names != new.space.names:
-        was, now = _listed(old.space.names), _listed(new.space.names)
+        was, now = listed(old.space.names), listed(new.space.names)
         yield f"the variables were {was} and are now {now}"
         return
     pairs = [
@@ -74,17 +75,21 @@ def _changes(stored: Stored, study: Study) -> Iterator[str]:
     if stored.study_is_lost:
         yield "or it may have, for the journal's header is damaged"
         return
+    changed = [name for name in {**old, **new} if old.get(name) != new.get(name)]
     # Data that comes or goes does so with a change of code, or is an objective's own notes.
-    names = [name for name in {**old, **new} if name.startswith(CODE) or name in old.keys() & new]
-    if stored.study.python != study.python and any(name.startswith(CODE) for name in names):
+    passing = {name for name in old.keys() ^ new.keys() if name.startswith((VALUE, SETTING))}
+    excused = {SOURCES, *passing, *stored.state}
+    if stored.study.python != study.python and any(name.startswith(CODE) for name in new):
         warn(
             f"The run began on Python {stored.study.python}, so on {study.python} a change in the "
             "objective's code would go unnoticed."
         )
-        names = [name for name in names if not name.startswith(CODE)]
-    changed = [name for name in names if old.get(name) != new.get(name)]
-    yield from (name for name in changed if name not in stored.state)
-
-
-def _listed(items: tuple[str, ...] | list[str]) -> str:
-    return ", ".join(items[:8]) + (f" and {len(items) - 8} more" if len(items) > 8 else "")
+        excused.update(name for name in changed if name.startswith(CODE))
+    settings = [name for name in changed if name.startswith(SETTING) and name not in excused]
+    if settings and SOURCES in new and SOURCES not in changed:
+        warn(
+            f"The objective's source is unchanged, but not {listed(settings)}. The run resumes; "
+            f"if that changes the objective's values, {_FRESH}."
+        )
+        excused.update(settings)
+    yield from (name for name in changed if name not in excused)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from paropt._version import __version__
+from paropt.errors import RunError
 from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome
 from paropt.journal.lines import Record, seal
 from paropt.journal.reader import Stored
@@ -27,11 +28,18 @@ class Journal:
         self.leg = stored.leg if stored else Leg()
         self.utilization = stored.utilization() if stored else 0.0
         self.failure: str | None = None
-        self._file = path.open("ab", buffering=0)
+        try:
+            self._file = path.open("ab", buffering=0)
+        except OSError as error:
+            self._fail(error)
+            raise RunError(self.failure) from error
         self._dirty, self._closing = False, threading.Event()
         self._syncer = threading.Thread(target=self._keep_synced, name="paropt-sync", daemon=True)
         self._syncer.start()
-        self._file.truncate(stored.size if stored else 0)  # drops a torn last line
+        try:
+            self._file.truncate(stored.size if stored else 0)  # drops a torn last line
+        except OSError as error:
+            self._fail(error)
         described = study_to_record(study)
         if stored is None:
             self._write(seal({"type": "header", **described}))
@@ -120,7 +128,7 @@ class Journal:
     def _fail(self, error: OSError) -> None:
         self.failure = self.failure or (
             f"The journal {self._path} cannot be written: {error.strerror or error}. "
-            "Free disk space or quota there, and run again to resume."
+            "Free disk space there or mend the permissions, and run again to resume."
         )
 
 

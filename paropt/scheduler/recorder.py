@@ -10,16 +10,17 @@ from paropt.journal.writer import Journal
 from paropt.ledger import Ledger
 from paropt.points import point_keys
 from paropt.protocol import Array
+from paropt.result import Setting
 from paropt.scheduler.folders import Folders, discard
 from paropt.scheduler.point import Point
-from paropt.space import Space
 
 
 class Recorder:
     def __init__(
-        self, space: Space, ledger: Ledger, folders: Folders, journal: Journal | None
+        self, setting: Setting, ledger: Ledger, folders: Folders, journal: Journal | None
     ) -> None:
-        self._space, self.ledger, self.folders, self.journal = space, ledger, folders, journal
+        self._space, self._sign = setting.space, setting.sign
+        self.ledger, self.folders, self.journal = ledger, folders, journal
         self._warned = False
 
     def record(self, points: list[Point], outcomes: list[Outcome], worker: str) -> None:
@@ -57,7 +58,9 @@ class Recorder:
     def known_gradient(self, key: int, x: Array) -> Array | None:
         """In the solver's coordinates."""
         gradient = self.ledger.gradients.get(key)
-        return None if gradient is None else self._space.gradient_to_solver(x, gradient)
+        return (
+            None if gradient is None else self._space.gradient_to_solver(x, self._sign * gradient)
+        )
 
     def _record_gradient(self, point: Point, outcome: Outcome, worker: str) -> None:
         x, detail = point.x, outcome[3]

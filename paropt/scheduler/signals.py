@@ -26,5 +26,6 @@ class Interrupts:
     def _handle(self, number: int, _: object) -> None:
         again = self.caught is not None and number == signal.SIGINT
         self.caught = self.caught or signal.Signals(number).name
-        if again or ATTEMPT.get() is not None:  # the objective is running in this very thread
+        attempt = ATTEMPT.get()
+        if again or (attempt and attempt.interruptible):  # the objective runs in this thread
             raise KeyboardInterrupt

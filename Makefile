@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.installed
+	$(BIN)/paropt run examples/lynx_hare/study.toml
+
+# Ray probes cloud metadata addresses as it starts, so the tests get a network with no way out.
+# Where the system allows none, the tests that start Ray skip, unless PAROPT_TEST_RAY=1.
+test: $(VENV)/.installed-dev
+	@if .ci/loopback-only true 2>/dev/null; then isolate=.ci/loopback-only; \
+	else echo "No network namespace here: tests that start Ray are skipped. Opt in with PAROPT_TEST_RAY=1."; fi; \
+	$$isolate $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("paropt needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test,lint,bench]'
+	@touch $@ $(VENV)/.installed

@@ -1,0 +1,132 @@
+"""Real drivers, hit by real signals."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from core_helpers import CallLog, assert_same, bearers, sphere, wait_for
+
+import paropt
+
+STUDY = {"solver": "gcdvsbi", "seed": 1, "width": 4, "max_evals": 30}
+
+# No __main__ guard. Point 17 starts a daemon and blocks for as long as the file `block` exists.
+DRIVER = f"""
+import os, subprocess, sys, time, paropt
+
+def objective(x):
+    number = paropt.current_evaluation().id
+    with open("calls", "a") as calls:
+        print(number, file=calls)
+    if number == 17 and os.path.exists("block"):
+        if sys.argv[1:2] != ["serial"]:
+            subprocess.run("(trap '' TERM INT; sleep 3600) &", shell=True, start_new_session=True)
+        open("blocked", "w").close()
+        while True:
+            try:
+                time.sleep(3600)
+            except KeyboardInterrupt:
+                if not os.path.exists("deaf"):
+                    raise
+                os.remove("deaf")
+    return float(((x - 0.3) ** 2).sum())
+
+result = paropt.minimize(
+    objective, [(-1, 1)] * 3, **{STUDY},
+    backend=sys.argv[1], workers=int(sys.argv[2]), run_dir="run",
+)
+print(result.status, result.fun == result.history.fun.min())
+"""
+
+
+@contextlib.contextmanager
+def driver(folder, backend, workers=2, block=True):
+    (folder / "driver.py").write_text(DRIVER)
+    (folder / "blocked").unlink(missing_ok=True)
+    (folder / "block").touch() if block else (folder / "block").unlink()
+    with subprocess.Popen(
+        [sys.executable, "driver.py", backend, str(workers)],
+        cwd=folder,
+        env={**os.environ, "SIGNAL_TEST": str(folder)},
+        stdout=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as process:
+        try:
+            if block:
+                wait_for((folder / "blocked").exists)
+            yield process
+        finally:
+            process.kill()
+    wait_for(lambda: not bearers("SIGNAL_TEST", str(folder)))
+
+
+def finish(folder, backend):
+    stored, calls = set(paropt.load(folder / "run").history.id), CallLog(folder / "calls")
+    before = len(calls.entries())
+    with driver(folder, backend, workers=3, block=False) as process:
+        assert process.communicate()[0] == "max_evals True\n"
+    assert stored.isdisjoint(map(int, calls.entries()[before:]))
+    straight = paropt.minimize(sphere, [(-1, 1)] * 3, backend="serial", **STUDY)
+    assert_same(paropt.load(folder / "run"), straight)
+
+
+@pytest.mark.parametrize(
+    ("backend", "number"),
+    [
+        ("serial", signal.SIGINT),
+        ("serial", signal.SIGTERM),
+        ("processes", signal.SIGINT),
+        ("processes", signal.SIGTERM),
+        pytest.param("ray", signal.SIGINT, marks=pytest.mark.ray),
+        pytest.param("ray", signal.SIGTERM, marks=pytest.mark.ray),
+    ],
+)
+def test_a_signal_ends_in_a_resumable_run(backend, number, tmp_path):
+    with driver(tmp_path, backend) as process:
+        os.killpg(process.pid, number)  # as a terminal does
+        assert process.communicate()[0] == "interrupted True\n"
+    stored = paropt.load(tmp_path / "run")
+    assert (stored.status, stored.failures) == ("interrupted", 0)
+    finish(tmp_path, "serial")
+
+
+def test_a_batch_system_signals_every_process(tmp_path):
+    with driver(tmp_path, "processes") as process:
+        for member in reversed(bearers("SIGNAL_TEST", str(tmp_path))):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(member.pid, signal.SIGTERM)
+        assert process.communicate()[0] == "interrupted True\n"
+    finish(tmp_path, "serial")
+
+
+def test_a_second_ctrl_c_gets_through(tmp_path):
+    (tmp_path / "deaf").touch()
+    with driver(tmp_path, "serial") as process:
+        process.send_signal(signal.SIGINT)
+        wait_for(lambda: not (tmp_path / "deaf").exists())
+        wait_for(lambda: process.send_signal(signal.SIGINT) or process.poll() is not None)
+    finish(tmp_path, "serial")
+
+
+@pytest.mark.parametrize(
+    "backends",
+    [
+        ["serial"] * 3,
+        ["processes"] * 3,
+        pytest.param(["ray", "processes", "serial"], marks=pytest.mark.ray),
+    ],
+    ids=lambda backends: backends[0],
+)
+def test_killed_twice_with_the_last_record_cut_in_half(backends, tmp_path):
+    journal = tmp_path / "run" / "journal.jsonl"
+    for workers, backend in enumerate(backends[:2], 1):
+        with driver(tmp_path, backend, workers) as process:
+            wait_for(lambda: paropt.load(journal).nfev >= 17)
+            process.kill()
+        assert paropt.load(journal).status == "interrupted"
+        os.truncate(journal, journal.stat().st_size - 80)
+    finish(tmp_path, backends[2])

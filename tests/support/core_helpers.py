@@ -1,0 +1,99 @@
+"""Solvers such as users write, and ways to watch calls and processes from outside."""
+
+import contextlib
+import os
+import time
+
+import numpy as np
+import psutil
+
+import paropt
+
+SOLVERS = ["auto", "cmaes", "gcdvsbi", "pscdm", "dqmp", "fd", "rd", "rd-halton"]
+
+
+def sphere(x):
+    return float(((x - 0.3) ** 2).sum())
+
+
+def random_search(problem, rng):
+    while True:
+        yield rng.uniform(problem.lower, problem.upper, (problem.width, problem.dim))
+
+
+def walkers(problem, rng):
+    """Nested forks whose strands differ in length, draw from ``rng`` and meet on a coarse grid."""
+
+    def walk(x, depth):
+        best = np.inf
+        for _ in range(rng.integers(1, 5)):
+            points = np.round(x + rng.normal(0, 0.3, (rng.integers(1, 4), problem.dim)), 1)
+            values = yield points
+            if values.min() < best:
+                best, x = values.min(), points[values.argmin()]
+        if depth and rng.random() < 0.4:
+            best, x = min((yield paropt.Fork(walk(x, depth - 1) for _ in "ab")), key=lambda r: r[0])
+            yield x + 0.05
+        return best, x
+
+    x = problem.x0
+    while True:
+        _, x = min((yield paropt.Fork(walk(x, 2) for _ in range(4))), key=lambda r: r[0])
+        x = x + rng.normal(0, 0.3, problem.dim)
+
+
+def batches(*lists):
+    """A solver in one variable that yields just these batches."""
+
+    def listed(problem, rng):
+        for values in lists:
+            yield np.array(values, dtype=float).reshape(-1, 1)
+
+    return listed
+
+
+def assert_same(one, other):
+    for name in ("x", "fun", "status", "id"):
+        np.testing.assert_array_equal(getattr(one.history, name), getattr(other.history, name))
+    np.testing.assert_array_equal(one.x, other.x)
+    for name in ("fun", "nfev", "njev", "nit", "rounds", "failures", "status"):
+        assert getattr(one, name) == getattr(other, name), name
+    assert [(m.fun, list(m.x)) for m in one.minima] == [(m.fun, list(m.x)) for m in other.minima]
+
+
+class CallLog:
+    """Counts calls across processes."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def add(self, entry):
+        with open(self.path, "a") as file:
+            file.write(f"{entry}\n")
+
+    def entries(self):
+        return self.path.read_text().splitlines() if self.path.exists() else []
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (answer := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+    return answer
+
+
+def is_alive(pid):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def bearers(name, value):
+    """The living processes, other than this one, with that variable in their environment."""
+    found = []
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error):
+            if process.environ().get(name) == value and process.pid != os.getpid():
+                found.append(process)
+    return found
