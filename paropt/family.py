@@ -20,7 +20,8 @@ from pathlib import Path
 from typing import Any
 
 _PATIENCE = 5.0  # seconds; a process in an uninterruptible call dies only when that returns
-_WAIT_THEN_RUN = 'trap "" HUP INT TERM; read line; exec "$@"'
+# A subshell does the waiting, because Ray kills the direct children of an actor that it ends.
+_WAIT_THEN_RUN = 'trap "" HUP INT TERM; (read line || exec "$@"); exit'
 
 
 def new_mark() -> str:
@@ -89,8 +90,7 @@ def guarded() -> Iterator[tuple[Path, str]]:
         yield scratch, mark
     finally:
         _clean_up(mark, scratch)
-        guardian.kill()
-        guardian.communicate()
+        guardian.communicate(b"\n")  # all is done
 
 
 def _clean_up(mark: str, scratch: Path) -> None:
@@ -98,6 +98,5 @@ def _clean_up(mark: str, scratch: Path) -> None:
     shutil.rmtree(scratch, ignore_errors=True)
 
 
-if __name__ == "__main__":
-    sys.stdin.read()
+if __name__ == "__main__" and not sys.stdin.readline():
     _clean_up(sys.argv[1], Path(sys.argv[2]))

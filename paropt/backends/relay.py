@@ -31,9 +31,13 @@ def relayed(stream: str) -> Iterator[int]:
 def _copy(source: int, stream: str) -> None:
     with open(source, encoding="utf-8", errors="replace", newline="") as lines:
         while line := lines.readline(_LONGEST_LINE):
-            # Reading must go on whatever became of the stream, or the workers would block.
-            with contextlib.suppress(OSError, ValueError, AttributeError):
-                target = getattr(sys, stream)
-                encoding = getattr(target, "encoding", None) or "utf-8"
-                target.write(line.encode(encoding, "replace").decode(encoding))
-                target.flush()
+            show(stream, line)
+
+
+def show(stream: str, text: str) -> None:
+    """Never raises: reading must go on whatever became of the stream, or the workers block."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        target = getattr(sys, stream)
+        encoding = getattr(target, "encoding", None) or "utf-8"
+        target.write(text.encode(encoding, "replace").decode(encoding))
+        target.flush()
