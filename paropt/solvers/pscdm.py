@@ -160,7 +160,10 @@ class PSCDM(Solver):
         if problem.has_gradient:
             slopes = yield Gradient(x)
         else:
-            slopes = yield from _differences(problem, x, f, wanted, self.difference_step)
+            # At a local minimum, a one-sided difference always points away from its own side.
+            # Changing sides lets the moves that leave the basin go both ways.
+            side = -1 if (problem.notes.iterations or 0) % 2 else 1
+            slopes = yield from _differences(problem, x, f, wanted, self.difference_step, side)
         return np.where(wanted & np.isfinite(slopes), slopes, 0.0)
 
 
@@ -200,14 +203,15 @@ def _normalized(values: Array) -> Array:
 
 
 def _differences(
-    problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_], fraction: float
+    problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_], fraction: float, side: int
 ) -> Search[Array]:
     """One-sided differences inside the box, in one batch that also holds rows with ``f`` NaN."""
     row, axis = np.nonzero(wanted)
     origin, lower, upper = x[row, axis], problem.lower[axis], problem.upper[axis]
     step = np.maximum(fraction * (upper - lower), 1000 * np.spacing(np.abs(origin)))
-    step = np.where(problem.integer[axis], np.ceil(step), step)
-    target = np.where(origin + step <= upper, origin + step, np.maximum(origin - step, lower))
+    step = side * np.where(problem.integer[axis], np.ceil(step), step)
+    fits = (lower <= origin + step) & (origin + step <= upper)
+    target = np.clip(origin + np.where(fits, step, -step), lower, upper)
     probes = x[row]
     probes[np.arange(len(row)), axis] = target
 
