@@ -1,0 +1,100 @@
+import math
+import random
+
+import numpy as np
+import pytest
+from everyday import bowl, run, scatter
+
+import paropt
+
+BOX = [(-1, 1), (0, 2)]
+
+
+def patchy(x):
+    return math.nan if x[0] > 0.5 else bowl(x)
+
+
+def nested_forks(problem, rng):
+    def walk(depth):
+        for _ in range(3):
+            yield rng.uniform(problem.lower, problem.upper, (2, problem.dim)).round(1)
+        if depth:
+            yield paropt.Fork([walk(depth - 1) for _ in range(3)])
+
+    yield from walk(3)
+
+
+def drive(study, objective, seed=0):
+    shuffler, held = random.Random(seed), []
+    while not study.done:
+        held += study.ask(shuffler.choice([None, 1, 3]))
+        trial = held.pop(shuffler.randrange(len(held)))
+        study.tell(trial, objective(trial.x))
+    return study.result()
+
+
+@pytest.mark.parametrize("cache", [True, False])
+@pytest.mark.parametrize("solver", ["auto", "gcdvsbi", "pscdm", "dqmp", "rd", nested_forks])
+def test_any_order_gives_the_history_of_minimize(solver, cache):
+    options = {"solver": solver, "seed": 5, "width": 4, "max_evals": 123, "cache": cache}
+    expected = run(patchy, BOX, **options)
+    told = drive(paropt.AskTell(BOX, **options), patchy)
+    for name in ("x", "fun", "status", "id"):
+        np.testing.assert_array_equal(getattr(told.history, name), getattr(expected.history, name))
+    for name in ("fun", "status", "nit", "rounds", "solver"):
+        assert getattr(told, name) == getattr(expected, name)
+
+
+def test_names_outputs_and_maximize():
+    bounds = {"n": paropt.Integer(1, 3), "k": (2, 2)}
+    study = paropt.AskTell(bounds, solver=scatter, output="gain", maximize=True, seed=0)
+    while trials := study.ask():
+        for trial in trials:
+            assert type(trial.params["n"]) is int
+            study.tell(trial.id, {"gain": trial.params["n"] * trial.params["k"], "cost": 1})
+    result = study.result()
+    assert (result.fun, result.params, result.nfev) == (6, {"n": 3, "k": 2}, 3)
+    assert result.history.outputs["cost"].tolist() == [1, 1, 1]
+
+
+def test_waiting_is_not_done_and_a_bad_answer_loses_nothing():
+    study = paropt.AskTell(BOX, solver=scatter, width=2, max_evals=2)
+    first, second = study.ask()
+    assert (study.ask(), study.done, study.result().status) == ([], False, "running")
+    with pytest.raises(paropt.ObjectiveError, match="NoneType"):
+        study.tell(first, None)
+    with pytest.raises(paropt.InputError, match="from ask"):
+        study.tell(first.x, 1.0)
+    assert study.pending == [first, second]
+    study.fail(second, OSError("rig offline"))
+    with pytest.raises(paropt.InputError, match="not pending"):
+        study.tell(second, 1.0)
+    study.tell(first, 2.0)
+    assert study.done
+    assert study.result().history.errors == {1: "OSError: rig offline"}
+
+
+def test_answers_after_the_target_are_still_recorded():
+    study = paropt.AskTell(BOX, solver=scatter, width=3, target=1)
+    first, second = study.ask(2)
+    study.tell(first, 0.5)
+    assert study.done and study.ask() == []
+    study.tell(second, 0.25)
+    assert (study.result().status, study.result().fun) == ("target", 0.25)
+
+
+def test_a_run_in_which_everything_fails_ends_as_failed():
+    result = drive(paropt.AskTell(BOX, solver=scatter, width=4), lambda x: math.inf)
+    assert (result.status, result.nfev) == ("failed", 50)
+
+
+def test_a_solver_that_raises_has_not_converged():
+    def broken(problem, rng):
+        yield problem.x0
+        raise KeyError("oops")
+
+    study = paropt.AskTell(BOX, solver=broken)
+    study.tell(study.ask()[0], 1)
+    with pytest.raises(KeyError):
+        study.ask()
+    assert (study.result().status, study.result().fun) == ("failed", 1)
