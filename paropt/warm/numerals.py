@@ -1,0 +1,39 @@
+"""Reads numbers as spreadsheets write them, with a decimal point or comma and grouped digits."""
+
+from __future__ import annotations
+
+import math
+import re
+
+_SPELLINGS = str.maketrans("\u2212\xa0\u202f\u2009\u2019dD", "-   'ee")
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?!.*[eE])"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_BY_DECIMAL_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_ORDINARY = re.compile(r"-?\d+\.\d{4,}(?:e[+-]\d+)?")
+
+
+def readings(cell: str) -> dict[str, float]:
+    """What the cell means under each decimal mark that it can have. ``1.234`` can have either."""
+    if _ORDINARY.fullmatch(cell):
+        found = {".": float(cell)}
+    else:
+        cell = cell.translate(_SPELLINGS).removeprefix("'")
+        found = {
+            mark: float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
+            for mark, pattern in _BY_DECIMAL_MARK.items()
+            if pattern.fullmatch(cell)
+        }
+    return found if all(map(math.isfinite, found.values())) else {}
+
+
+def decimal_mark(shown: set[str], delimiter: str, cell: str) -> str | None:
+    """For a cell with two readings: the mark that the other cells show, or else the usual one."""
+    if shown:
+        return min(shown) if len(shown) == 1 else None
+    usual = "," if delimiter == ";" else "."
+    return usual if usual in cell else None
