@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import importlib.util
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
 
 from paropt._version import __version__
+from paropt.cli.check import check
+from paropt.cli.init import init
 from paropt.cli.run import run
 from paropt.cli.terminal import with_exit_codes
 
@@ -25,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     app.callback()(_paropt)
     names = filter(importlib.util.find_spec, ("paropt.cli.read", "paropt.cli.cluster"))
     others = [command for name in names for command in importlib.import_module(name).COMMANDS]
-    for command in (run, *others):
+    commands: tuple[Callable[..., None], ...] = (init, check, run, *others)
+    for command in commands:
         app.command()(with_exit_codes(command))
     app(args=arguments, prog_name="paropt")
 

@@ -1,0 +1,176 @@
+"""The files that a ``Command`` carries: read once on the driver, written for every attempt."""
+
+from __future__ import annotations
+
+import glob
+import itertools
+import os
+import stat
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from paropt.errors import InputError, suggest
+from paropt.simulation.template import FileTemplate
+
+MOST_BYTES = 256 * 2**20
+MOST_FILES = 10_000
+
+Source: TypeAlias = str | os.PathLike[str]
+Sources: TypeAlias = Source | Iterable[Source] | Mapping[str, Source]
+
+
+class Bundle:
+    """Names are relative to an attempt's folder.
+
+    ``results`` are the files that outputs are read from. No copy of one is carried: it is stale.
+    """
+
+    def __init__(self, templates: Sources, files: Sources, results: Collection[str]) -> None:
+        self.contents: dict[str, bytes] = {}
+        self.templates: dict[str, FileTemplate] = {}
+        self.folders: set[str] = set()
+        self._modes: dict[str, int] = {}
+        self._names: dict[str, str] = {}
+        copied = _places(files, "files", {})
+        marked = _places(templates, "templates", copied)
+        stale = {name.casefold() for name in results}  # some file systems ignore case
+        walks = itertools.chain.from_iterable(_walk(*place, ()) for place in copied.items())
+        wanted = (entry for entry in walks if entry[0].casefold() not in stale)
+        self._carry(itertools.chain(wanted, marked.items()), marked)
+
+    def include(self, source: Source, role: str) -> str:
+        """Gives the name of a file, and carries it unless it is a template or file already."""
+        name = self.name_of(source) or _inner(source) or os.path.basename(source)
+        if name not in self.contents:
+            self._carry([(name, _existing(source, role))], ())
+        return name
+
+    def _carry(self, entries: Iterable[tuple[str, Path]], templates: Collection[str]) -> None:
+        try:
+            for name, source in _within_limits(entries).items():
+                self._add(name, source, name in templates)
+        except OSError as error:
+            raise InputError(
+                f"{error.filename} cannot be read: {error.strerror}. Mend it, or leave it out."
+            ) from None
+
+    def _add(self, name: str, source: Path, is_template: bool) -> None:
+        mode = source.stat().st_mode
+        if stat.S_ISDIR(mode) and not is_template:
+            self.folders.add(name)
+            return
+        if not stat.S_ISREG(mode):
+            advice = "Put a folder in files, and its templates in templates, one by one."
+            raise InputError(f"{source} is not an ordinary file. {advice}")
+        self.folders.update(parent.as_posix() for parent in Path(name).parents[:-1])
+        self.contents[name], self._modes[name] = source.read_bytes(), mode & 0o777 | 0o600
+        self._names[os.path.realpath(source)] = name
+        if is_template:
+            self.templates[name] = FileTemplate(self.contents[name], name)
+
+    def name_of(self, source: Source) -> str | None:
+        """``None`` if it is not carried."""
+        return self._names.get(os.path.realpath(source))
+
+    def is_runnable(self, name: str) -> bool:
+        return os.name == "nt" or bool(self._modes[name] & stat.S_IXUSR)
+
+    def write(self, folder: Path, values: Mapping[str, Any]) -> None:
+        for name in self.folders:
+            os.makedirs(folder / name, exist_ok=True)
+        for name, data in self.contents.items():
+            if name in self.templates:
+                data = self.templates[name].fill_bytes(values)
+            flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | getattr(os, "O_BINARY", 0)
+            with open(os.open(folder / name, flags, self._modes[name]), "wb") as file:
+                file.write(data)
+
+
+def _places(given: Any, role: str, folders: Mapping[str, Path]) -> dict[str, Path]:
+    """Each source by its name in an attempt's folder. One in ``folders`` keeps its place there."""
+    if isinstance(given, Mapping):
+        pairs = [(_inner(name), _existing(source, role)) for name, source in given.items()]
+        if not all(name for name, _ in pairs):
+            raise InputError(f"A key of {role} leads outside the folder. Give a relative path.")
+    else:
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+        listed = given if is_list else [] if given is None else [given]
+        sources = [_existing(match, role) for item in listed for match in _matches(item)]
+        pairs = [(_name(source, folders), source) for source in sources]
+    found: dict[str, Path] = {}
+    for name, source in pairs:
+        if not found.setdefault(name, source).samefile(source):
+            raise InputError(
+                f"{found[name]} and {source} would both be {name} in the evaluation's folder. "
+                f"Give {role} as a table from name to source."
+            )
+    return found
+
+
+def _matches(source: Any) -> list[Any]:
+    is_pattern = isinstance(source, str) and not os.path.lexists(source)
+    return (sorted(glob.glob(source)) if is_pattern else []) or [source]
+
+
+def _existing(source: Any, role: str) -> Path:
+    if not isinstance(source, str | os.PathLike) or not os.fspath(source):
+        raise InputError(f"{role} holds {source!r}. Give paths.")
+    path = Path(source).expanduser()
+    if not os.path.exists(path):
+        beside = sorted(
+            os.path.basename(p) for p in glob.glob(f"{glob.escape(str(path.parent))}/*")
+        )
+        hint = suggest(path.name, beside[:200]) if beside else "Check the path."
+        raise InputError(f"{role} names {path}, and there is no {os.path.abspath(path)}. {hint}")
+    return path
+
+
+def _inner(path: Source) -> str:
+    """Its plain form, if it leads down from a folder; or else nothing."""
+    name = Path(os.path.normpath(path))
+    return "" if name.anchor or name.parts[:1] == ("..",) else name.as_posix()
+
+
+def _name(source: Path, folders: Mapping[str, Path]) -> str:
+    whole = Path(os.path.abspath(source))
+    for name, folder in folders.items():
+        if whole.is_relative_to(os.path.abspath(folder)):
+            return Path(name, whole.relative_to(os.path.abspath(folder))).as_posix()
+    return _inner(source) or whole.name
+
+
+def _walk(name: str, source: Path, above: tuple[Path, ...]) -> Iterator[tuple[str, Path]]:
+    """Links are followed, since another node may not have what they point to."""
+    if not source.is_dir():
+        yield name, source
+    elif (real := source.resolve()) not in above:
+        yield name, source
+        for child in filter(_is_input, sorted(source.iterdir())):
+            yield from _walk(Path(name, child.name).as_posix(), child, (*above, real))
+
+
+def _is_input(path: Path) -> bool:
+    """Not a run folder, say, which would grow with every run."""
+    return path.name not in (".git", "__pycache__") and not os.path.exists(path / "journal.jsonl")
+
+
+def _within_limits(entries: Iterable[tuple[str, Path]]) -> dict[str, Path]:
+    """It reads nothing, and stops at the first entry too many."""
+    sources: dict[str, Path] = {}
+    sizes: dict[str, int] = {}
+    total = 0
+    for name, source in entries:
+        size = 0 if source.is_dir() else source.stat().st_size
+        total += size - sizes.get(name, 0)
+        sources[name], sizes[name] = source, size
+        if total > MOST_BYTES or len(sources) > MOST_FILES:
+            largest = max(sizes, key=sizes.__getitem__)
+            limit = f"{MOST_BYTES >> 20} MB" if total > MOST_BYTES else f"{MOST_FILES:,} files"
+            raise InputError(
+                f"A Command carries at most {limit}, and its files come to more; the largest so "
+                f"far is {sources[largest]}, of {sizes[largest] / 2**20:,.1f} MB. Keep large data "
+                "on a shared path that every worker can read, take it out of files, and give its "
+                "absolute path in the command or the template."
+            )
+    return sources

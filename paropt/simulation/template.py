@@ -1,0 +1,112 @@
+"""Placeholders: finds ``{{name}}`` and ``{{name:12.5E}}`` in text, and fills them in.
+
+Everything else stays as it is, byte for byte. ``{{"{{"}}`` stands for two braces.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from paropt.decoding import decode, encoding_of
+from paropt.errors import EvaluationError, InputError
+
+ID, SEED = "evaluation.id", "evaluation.seed"
+
+# A name begins with a letter and has no comma, so C's {{1, 2}, {3, 4}} is no placeholder.
+PLACEHOLDER = re.compile(
+    r"""\{\{ [^\S\r\n]*
+        (?: "\{\{" [^\S\r\n]*
+          | (?P<name> (?:[^\W\d]|[\udc80-\udcff]) [^{}:,;"'\r\n]* ) (?: :(?P<spec>[^{}\r\n]*) )? )
+        \}\}""",
+    re.VERBOSE,
+)
+_SPEC = re.compile(r"(.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d{0,4})[,_]?(d|(\.\d{1,3})?[eEfFgGs]?)")
+_LINE_END = re.compile(r"\r\n?|\n")
+
+
+def canonical(name: str) -> str:
+    """One spelling for a name with accents, whichever way a file encodes them."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    spec: str
+    origin: str
+    line: int
+    """From 1; 0 in text that is not a file."""
+
+    def __str__(self) -> str:
+        place = f"{self.origin}, line {self.line}" if self.line else self.origin
+        return f"{{{{{self.name}{self.spec and ':'}{self.spec}}}}} in {place}"
+
+    def __post_init__(self) -> None:
+        if not _SPEC.fullmatch(self.spec):
+            raise InputError(
+                f"The format of {self} is not valid. It is Python's: the width, the decimals, "
+                "then a letter, as in 12.5E, 10.3f or 5d."
+            )
+
+    def write(self, value: float | str) -> str:
+        """With no format, a float is written so that it reads back exactly."""
+        if self.spec.endswith("d") and isinstance(value, float) and value.is_integer():
+            value = int(value)
+        elif "." in self.spec and isinstance(value, int):
+            value = float(value)
+        try:
+            text = format(value, self.spec)
+        except ValueError:
+            raise EvaluationError(
+                f"{self} cannot write {value!r}. Change the format; d is for integer variables."
+            ) from None
+        width = self.spec and _SPEC.fullmatch(self.spec)["width"]  # type: ignore[index]
+        if width and len(text) > int(width):
+            raise EvaluationError(
+                f"{text.strip()} is too wide for {self}: it needs {len(text)} columns of "
+                f"{width}. Write fewer decimals, widen the field or narrow the bounds."
+            )
+        return text
+
+
+class Template:
+    def __init__(self, text: str, origin: str, is_file: bool = False) -> None:
+        self._parts: list[str | Field] = []
+        position, line = 0, 1
+        for found in PLACEHOLDER.finditer(text):
+            before, position = text[position : found.start()], found.end()
+            line += len(_LINE_END.findall(before))
+            part: str | Field = "{{"
+            if found["name"]:
+                name = decode(found["name"].encode(errors="surrogateescape")).strip()
+                part = Field(
+                    canonical(name), (found["spec"] or "").rstrip(), origin, line * is_file
+                )
+            self._parts += (before, part)
+        self._parts.append(text[position:])
+        self.fields = [part for part in self._parts if isinstance(part, Field)]
+
+    def fill(self, values: Mapping[str, Any]) -> str:
+        return "".join([p if isinstance(p, str) else p.write(values[p.name]) for p in self._parts])
+
+
+class FileTemplate(Template):
+    """It is written in the encoding, and with the line ends, that it was read in."""
+
+    def __init__(self, data: bytes, name: str) -> None:
+        encoding = encoding_of(data)
+        self._codec = (encoding, "surrogateescape" if encoding == "utf-8" else "surrogatepass")
+        try:
+            super().__init__(data.decode(*self._codec), name, is_file=True)
+        except UnicodeDecodeError as error:
+            raise InputError(
+                f"The template {name} begins as {encoding} and is not: {error.reason}. "
+                "Save it as UTF-8."
+            ) from None
+
+    def fill_bytes(self, values: Mapping[str, Any]) -> bytes:
+        return self.fill(values).encode(*self._codec)
