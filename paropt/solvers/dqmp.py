@@ -75,19 +75,28 @@ class DQMP(Solver):
         yield Fork([member.start() for member in members])
         members = [member for member in members if member.best.fun < math.inf]
 
-        # Only pruning ties the members together. Without it, none waits for another.
-        if self.lipschitz == math.inf:
-            yield Fork([member.converge() for member in members])
-        while not all(member.best.converged for member in members):
-            least = min(member.best.fun for member in members)  # step 1
-            for member in members:
-                if member.best.fun > least + self.lipschitz * member.radius.max():  # (6)
-                    member.drop()
-            members = [member for member in members if member.alive]
-            yield Fork([member.advance() for member in members if not member.best.converged])
+        # The paper prunes before every subproblem. Members wait for each other only to be pruned,
+        # so here the gaps double, and without a Lipschitz constant there is no waiting at all.
+        subproblems = 1 if self.lipschitz < math.inf else math.inf
+        members = self._prune(members)
+        while moving := [member for member in members if not member.best.converged]:
+            yield Fork([member.walk(subproblems) for member in moving])
+            members = self._prune(members)
+            subproblems *= 2
 
         yield from _merge(members)
         return "Every member has converged."
+
+    def _prune(self, members: list[_Member]) -> list[_Member]:
+        """Steps 1 and 2.1."""
+        least = min((member.best.fun for member in members), default=math.inf)
+        kept = []
+        for member in members:
+            if member.best.fun > least + self.lipschitz * member.radius.max():  # (6)
+                member.drop()
+            else:
+                kept.append(member)
+        return kept
 
     def _size(self, problem: Problem) -> int:
         return self.population or max(20, min(10 * problem.dim, 100), problem.width // problem.dim)
@@ -109,7 +118,6 @@ class _Member:
         self, problem: Problem, rng: np.random.Generator, key: int, radius: Array, tolerance: float
     ) -> None:
         self.best = Minimum(problem.x0, math.inf, converged=False)
-        self.alive = True
         self.radius = self._first_radius = radius
         self._problem, self._rng, self._key = problem, rng, key
         self._unbounded = ~np.isfinite(problem.upper - problem.lower)
@@ -127,11 +135,13 @@ class _Member:
             region = replace(region, x0=draw(region, self._rng, 1)[0])
         self.offer(*(yield from working_start(region, self._rng)))
 
-    def converge(self) -> Search[None]:
-        while not self.best.converged:
-            yield from self.advance()
+    def walk(self, subproblems: float) -> Search[None]:
+        """Solves this many subproblems, or fewer if it converges."""
+        last = self._subproblems + subproblems
+        while self._subproblems < last and not self.best.converged:
+            yield from self._advance()
 
-    def advance(self) -> Search[None]:
+    def _advance(self) -> Search[None]:
         """Steps 2.2 to 3. In the paper the members share one accuracy; here each has its own."""
         box = self._box(self.best.x, self.radius)
         yield from self._solve(box)
@@ -158,7 +168,6 @@ class _Member:
             self._note(replace(self.best, x=x.copy(), fun=float(value)))
 
     def drop(self) -> None:
-        self.alive = False
         del self._problem.notes.minima[self._key]
 
     def _note(self, best: Minimum) -> None:
