@@ -22,6 +22,7 @@ from paropt.solvers._points import snap, working_start
 _ALPHA = 0.602
 _GAMMA = 0.101
 _STABILITY = 0.1  # A, as a fraction of the iterations
+_LEAST_TRUST = 1e-6
 
 # For automatic gains, as fractions of the box.
 _LONGEST_STEP = 0.2
@@ -71,24 +72,22 @@ class StochasticApproximation(Solver):
             c = (_EXACT_C if again == value else _NOISY_C) * (problem.upper - problem.lower)
 
         automatic = _AutomaticGain(problem, x, value)
-        last_working = x
+        last_working, trust = x, 1.0
         frames = self._frames(problem, rng)
         for k in range(1, self.iterations + 1):
             beta = np.where(problem.integer, np.maximum(c, 1), c / (k + 1) ** _GAMMA)
             gradient, values = yield from _estimate(problem, x, beta, *next(frames))
             problem.notes.iterations = k
-            if gradient is None:  # the paper knows no failures
-                x = (x + last_working) / 2
+            if gradient is None:  # the paper knows no failures: go back, and step shorter a while
+                x, trust = last_working, max(trust / 2, _LEAST_TRUST)
                 continue
-            last_working = x
-            decay = (k + 1 + _STABILITY * self.iterations) ** -_ALPHA
+            last_working, trust = x, min(1.2 * trust, 1.0)
+            decay = trust * (k + 1 + _STABILITY * self.iterations) ** -_ALPHA
             if a is None:
                 x = automatic.step(x, gradient, values, decay)
             else:
                 x = x - a * decay * gradient  # (3)
-            x = np.clip(
-                x, problem.lower, problem.upper
-            )  # not in the paper, but needed for its table
+            x = np.clip(x, problem.lower, problem.upper)  # unstated, but the paper's table needs it
         yield x[np.newaxis]
         return f"Finished its {self.iterations} iterations."
 
