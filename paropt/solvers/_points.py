@@ -72,5 +72,6 @@ class LookAhead:
         while count < end and (batch := next(self._batches, None)) is not None:
             self._drawn.append(batch)
             count += len(batch)
-        points = self._drawn[0] if len(self._drawn) == 1 else np.concatenate(self._drawn)
-        return points[:end]
+        *whole, last = self._drawn
+        last = last[: len(last) + end - count]
+        return np.concatenate([*whole, last]) if whole else last
