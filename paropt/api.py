@@ -37,6 +37,7 @@ def minimize(
     run_dir: str | os.PathLike[str] | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool | Watcher | None = None,
+    warm_start: str | os.PathLike[str] | None = None,
     fresh: bool = False,
     accept_changes: bool = False,
 ) -> Result:
@@ -65,6 +66,7 @@ def minimize(
         run_dir: A folder for the journal. The same call again resumes from it.
         callback: Gets the ``Result`` so far after each batch, and stops the run with ``True``.
         progress: Shows a live display. By default, in a terminal or a notebook.
+        warm_start: A run folder or a CSV file of earlier points, to start from the best of them.
         fresh: Starts again, and moves the run in ``run_dir`` to ``earlier-N`` inside it.
         accept_changes: Resumes although the objective's code or files have changed.
 

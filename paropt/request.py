@@ -48,6 +48,7 @@ class Request:
     run_dir: Path | None
     callback: Callable[..., Any] | None
     progress: Any
+    warm_start: str | os.PathLike[str] | None
     fresh: bool
     accept_changes: bool
     maximize: bool = False
@@ -92,6 +93,11 @@ class Request:
                     f"run_dir is {self.run_dir!r}. Give the path of a folder, or None."
                 )
             self.run_dir = Path(self.run_dir).expanduser().absolute()
+        if self.warm_start is not None:
+            from paropt.warm import warm_started
+
+            sign = -1.0 if self.maximize else 1.0
+            self.solver = warm_started(self.solver, self.warm_start, self.space, sign, self.output)
 
     def _check_box(self) -> None:
         for name, kind in self.space.variables.items():
