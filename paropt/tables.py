@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import itertools
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -24,8 +25,8 @@ class Table:
 
     def as_text(self, indent: str = "") -> str:
         rows = [[one_line(cell, 400) for cell in row] for row in (self.header, *self.rows) if row]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + self._rest()
+        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(_padded, row, widths)).rstrip() for row in rows] + self._rest()
         return "\n".join(indent + line for line in lines)
 
     def as_html(self) -> str:
@@ -75,6 +76,15 @@ def bound_reached(kind: Real | Integer, value: float) -> str | None:
     if isinstance(kind, Integer):
         slack = 0
     return "lower" if value - low <= slack else "upper" if high - value <= slack else None
+
+
+def _width(text: str) -> int:
+    """In a terminal's cells, of which a Chinese character takes two."""
+    return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))
 
 
 def _bounds(kind: Real | Integer, value: float) -> str:

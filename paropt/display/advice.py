@@ -8,11 +8,11 @@ from paropt.tables import bound_reached
 from paropt.text import duration, listed, one_line
 
 _CHEAP = 0.005  # seconds: below this, sending a point costs about as much as evaluating it
-_RESUMES = "With a run folder, no finished point is evaluated again."
+_RESUMES = "A run folder keeps what is done."
 _NEXT_STEPS = {
-    Status.MAX_EVALS: f"To go on, run it again with a larger max_evals. {_RESUMES}",
-    Status.MAX_TIME: f"To go on, run it again: max_time counts afresh. {_RESUMES}",
-    Status.INTERRUPTED: f"To resume, run it again. {_RESUMES}",
+    Status.MAX_EVALS: f"To go on, run again with a larger max_evals. {_RESUMES}",
+    Status.MAX_TIME: f"To go on, run again: max_time counts afresh. {_RESUMES}",
+    Status.INTERRUPTED: f"To resume, run again. {_RESUMES}",
 }
 
 

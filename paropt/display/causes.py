@@ -9,8 +9,10 @@ from dataclasses import dataclass, field
 from paropt.history import History
 
 _FRAMES = re.compile(r'^  File ".*\n(?: .*\n)*', re.MULTILINE)
-# Numbers and paths differ from point to point. An exit code tells one cause from another.
-_PARTICULAR = re.compile(r"(?<![\w./+-])(?<!code )(?<!signal )[\w./+-]*[\d/][\w./+-]*")
+# Numbers and paths differ from point to point. An exit code or a quoted name marks a cause.
+_PARTICULAR = re.compile(
+    r"(?<![\w./+-])(?<!code )(?<!signal )(?!(?<=')[A-Za-z_]\w*')[\w./+-]*[\d/][\w./+-]*"
+)
 
 
 @dataclass

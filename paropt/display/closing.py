@@ -51,7 +51,9 @@ def _best(result: Result) -> list[str]:
     if outputs[1:]:
         lines.append(f"Outputs there: {listed(outputs, 10)}")
     if result.minima[1:]:
-        values = listed([number(minimum.fun, 6) for minimum in result.minima])
+        values = listed(
+            [number(m.fun, 6) + " (cut short)" * (not m.converged) for m in result.minima]
+        )
         kind = "maxima" if result.maximize else "minima"
         lines.append(f"{len(result.minima):,} distinct {kind}: {values}")
     return lines

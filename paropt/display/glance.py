@@ -74,6 +74,7 @@ class Course:
         time = f"{_clock(elapsed)} elapsed"
         if 0.5 < left < math.inf:  # the solver may well stop sooner
             time += f", up to {_clock(left)} left"
+        busy = f"{progress.busy} of {counted(progress.workers, 'worker')} busy"
         return Glance(
             best=f"best {number(result.fun)}" if result.params else "no value yet",
             trend=self._trend(),
@@ -83,7 +84,7 @@ class Course:
             done=min(1.0, max(shares)) if shares else None,
             evaluations=evaluations,
             time=time,
-            workers=f"{progress.busy} of {counted(progress.workers, 'worker')} busy",
+            workers=busy if progress.workers else "waiting for workers",
             failures=f"{result.failures:,} failed" if result.failures else "",
         )
 

@@ -14,7 +14,10 @@ from typing import Any, TextIO
 
 from paropt.display.glance import Glance
 
-_ERASE_BELOW, _DOWN_OR_SCROLL, _SAVE_CURSOR, _RESTORE_CURSOR = "\x1b[J", "\x1bD", "\x1b7", "\x1b8"
+_DOWN_OR_SCROLL, _SAVE_CURSOR, _RESTORE_CURSOR = "\x1bD", "\x1b7", "\x1b8"
+# The rest of this line, and then all below it. Erased in one go from the top left corner, the
+# screen would be copied to tmux's scrollback.
+_ERASE_BELOW = f"\x1b[K{_DOWN_OR_SCROLL}{_SAVE_CURSOR}\r\x1b[J{_RESTORE_CURSOR}\x1b[A"
 _BAR_WIDTH = 16
 
 

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from paropt.protocol import Array
 
 INK, BLUE, ORANGE, RED, FAINT = "#55606e", "#2563a8", "#e08a1e", "#c93b4e", "#e6e9ee"
+SHARP = 160  # dots an inch, for the layers of a chart that are pixels
 _LARGEST = 1e120  # matplotlib overflows on an axis that comes near the limits of a float
 _STYLE = {
     "font.size": 9,
@@ -53,10 +54,10 @@ def new_axes(width: float, height: float, left: float = 0.75, bottom: float = 0.
     return Figure(figsize=(width, height)).add_axes(box)
 
 
-def as_image(axes: Axes, description: str) -> str:
+def as_image(axes: Axes, description: str, dpi: int = SHARP) -> str:
     figure: Any = axes.figure
     file = io.BytesIO()
-    figure.savefig(file, format="svg", dpi=160, metadata={"Date": None})
+    figure.savefig(file, format="svg", dpi=dpi, metadata={"Date": None})
     data = base64.b64encode(file.getvalue()).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{data}">'
 

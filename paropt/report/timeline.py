@@ -42,7 +42,8 @@ def timeline(history: History) -> str:
     failed = np.isnan(history.fun)
     marks = np.unique(rows[failed] * (_BINS + 1) + np.rint(ends[failed] / length * _BINS))
     row, place = np.divmod(marks, _BINS + 1)
-    axes.plot(place / _BINS * length / unit, row, "X", c=RED, mec="white", mew=0.5, rasterized=True)
+    edge = "white" if len(marks) < 200 else RED
+    axes.plot(place / _BINS * length / unit, row, "X", c=RED, mec=edge, mew=0.5, rasterized=True)
     labelled = names[:: -(-len(names) // _MOST_LABELS)]
     labels = [one_line(name, 20) for name in labelled]
     axes.set_yticks([row_of[name] for name in labelled], labels, parse_math=False)

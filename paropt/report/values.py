@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from paropt.display.clock import start_times
 from paropt.history import x_in_slabs
@@ -15,6 +15,7 @@ from paropt.report.canvas import (
     BLUE,
     ORANGE,
     RED,
+    SHARP,
     ValueAxis,
     as_image,
     drawable,
@@ -25,6 +26,7 @@ from paropt.result import Result
 from paropt.space import Integer, Real
 
 _SAMPLED, _BEST, _STEPS = 5000, 500, 1500
+_ROUND = (1, 2, 5, 10)  # the distances of ticks
 
 
 class ValueCharts:
@@ -44,7 +46,7 @@ class ValueCharts:
 
     def by_evaluation(self) -> str:
         axes = self._convergence(np.arange(1.0, self._result.nfev + 1), "evaluations")
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_ROUND, integer=True))
         axes.xaxis.set_major_formatter("{x:,.0f}")
         return as_image(axes, "The best value against the number of evaluations")
 
@@ -57,7 +59,9 @@ class ValueCharts:
         slabs = x_in_slabs(self._result.history, self.sample)
         x, kinds = np.vstack([slab[:, columns] for slab in slabs]), self._result.variables
         by_column = list(kinds.values())
-        return [self._against(x[:, j], i, by_column[i]) for j, i in enumerate(columns)]
+        dpi = SHARP if len(columns) <= 12 else 100  # which bounds the page's size
+        charts = (self._against(x[:, j], i, by_column[i]) for j, i in enumerate(columns))
+        return [as_image(axes, "The value against one variable", dpi) for axes in charts]
 
     def _convergence(self, moments: Array, label: str) -> Axes:
         axes = new_axes(5.4, 2.9)
@@ -75,21 +79,23 @@ class ValueCharts:
         axes.set_xlim(left=0)
         return axes
 
-    def _against(self, x: Array, column: int, kind: Real | Integer) -> str:
+    def _against(self, x: Array, column: int, kind: Real | Integer) -> Axes:
         axes, log = new_axes(3.55, 2.2, bottom=0.4), isinstance(kind, Real) and kind.log
         if log:
             axes.set_xscale("log")
-            if kind.high > 10 * kind.low:
-                axes.xaxis.set_minor_locator(NullLocator())
-        else:
-            axes.xaxis.set_major_locator(MaxNLocator(4, integer=isinstance(kind, Integer)))
+            axes.xaxis.set_minor_locator(NullLocator())
+        if not log or kind.high < 20 * kind.low:  # too few powers of ten to mark
+            axes.xaxis.set_major_formatter(ScalarFormatter())
+            axes.xaxis.set_major_locator(
+                MaxNLocator(5, steps=_ROUND, integer=isinstance(kind, Integer))
+            )
         self._dots(axes, drawable(x, log))
         for bound in (kind.low, kind.high):
             if np.isfinite(bound):
                 axes.axvline(float(drawable(bound, log)), color="#b9c0ca", linestyle=":")
         best = drawable(self._result.x[column], log), drawable(self._result.fun)
         axes.plot(*best, "D", color=ORANGE, markeredgecolor="white", markersize=7)
-        return as_image(axes, "The value against one variable")
+        return axes
 
     def _dots(self, axes: Axes, x: Array) -> None:
         values = drawable(self._values[self.sample])

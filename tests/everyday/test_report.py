@@ -51,12 +51,19 @@ def test_a_browser_shows_every_chart_and_users_text_as_text(tmp_path):
     assert plain(NASTY) in seen["error"] and not seen["overflows"]
 
 
-def test_the_page_needs_nothing_and_links_kept_folders(tmp_path):
-    history = nasty_run(tmp_path / "my run").history
-    id = history.id[min(history.errors)]
-    (tmp_path / "my run" / "failed" / str(id)).mkdir(parents=True)
+def test_a_simulators_failures_are_grouped_and_linked_to_their_folders(tmp_path):
+    simulator = paropt.Command(["sh", "-c", "echo 1.5; exit $(({{n}} / 2))"])
+    points = visiting([0], [2], [4], [5])
+    run(simulator, {"n": paropt.Integer(0, 5)}, solver=points, run_dir=tmp_path / "my run")
     page = render(tmp_path / "my run", tmp_path)
-    assert re.findall(r'(?:src|href)="(?!data:)([^"]*)"', page) == [f"my%20run/failed/{id}/"]
+    links = [re.findall(r'href="my%20run/([^"]*)/"', part) for part in page.split("<details")]
+    assert links == [["best"], ["failed/2", "failed/3"], ["failed/1"]]
+
+
+def test_the_page_needs_nothing_and_holds_no_markup_of_the_users(tmp_path):
+    nasty_run(tmp_path)
+    page = render(tmp_path, tmp_path)
+    assert not re.findall(r'(?:src|href)="(?!data:)', page)
     assert page.count("<img") == 6 and page.count("<details") == 1
     assert "<script" not in page and "\x1b" not in page
 
