@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 import secrets
 import time
 import traceback
@@ -58,6 +59,7 @@ class AskTell:
         target: float | None = None,
         width: int = 1,
         cache: bool = True,
+        warm_start: str | os.PathLike[str] | None = None,
         maximize: bool = False,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}

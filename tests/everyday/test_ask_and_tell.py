@@ -98,3 +98,9 @@ def test_a_solver_that_raises_has_not_converged():
     with pytest.raises(KeyError):
         study.ask()
     assert (study.result().status, study.result().fun) == ("failed", 1)
+
+
+def test_a_warm_start_is_asked_for_first(tmp_path):
+    (tmp_path / "points.csv").write_text("x0,x1\n0.5,1\n-1,2\n")
+    trials = paropt.AskTell(BOX, warm_start=tmp_path / "points.csv").ask()
+    assert [trial.x.tolist() for trial in trials] == [[0.5, 1], [-1, 2]]

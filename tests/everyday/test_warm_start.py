@@ -119,16 +119,17 @@ def test_old_values_only_rank_and_the_solver_starts_at_the_best_new_one(sheet):
         yield problem.x0
 
     path = sheet("x0,fun\n0.9,-100\n0.4,5\n0.8,6\n")
-    solver = warm(path, [(0, 1)], solver=inner)
-    result = run(lambda x: math.nan if x[0] == 0.8 else bowl(x), [(0, 1)], solver=solver)
+    result = run(
+        lambda x: math.nan if x[0] == 0.8 else bowl(x), [(0, 1)], solver=inner, warm_start=path
+    )
     assert starts == [([0.4], True)]
     assert (result.nfev, result.fun) == (3, bowl([0.4]))
 
 
 def test_a_resume_needs_the_same_earlier_points(sheet, tmp_path):
     def go(text, max_evals):
-        solver = warm(sheet(text), [(0, 1)])
-        return run(bowl, [(0, 1)], solver=solver, run_dir=tmp_path / "run", max_evals=max_evals)
+        folder = tmp_path / "run"
+        return run(bowl, [(0, 1)], warm_start=sheet(text), run_dir=folder, max_evals=max_evals)
 
     go("x0\n0.5\n", 5)
     assert go("X0;\n0,5;\n", 9).nfev == 9
