@@ -29,7 +29,7 @@ from paropt.scheduler.loop import Scheduler
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts
 from paropt.solvers.registry import describe
-from paropt.wiring import _check_found, _plan
+from paropt.wiring import check_found, plan_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class AskTell:
         self._ledger = Ledger(len(setting.space.names))
         recorder = Recorder(setting, self._ledger, Folders(None, False), None)
         self._scheduler = Scheduler(
-            _plan(request, setting, None), self._desk, recorder, Interrupts(), time.monotonic()
+            plan_for(request, setting, None), self._desk, recorder, Interrupts(), time.monotonic()
         )
         self._pending: dict[int, tuple[Trial, float]] = {}
         self._end: Standing | None = None
@@ -142,7 +142,7 @@ class AskTell:
             return
         try:
             self._end = self._scheduler.run()
-            _check_found(self._ledger, self._end)
+            check_found(self._ledger, self._end)
         except _CallersTurn:
             pass
         except BaseException as error:

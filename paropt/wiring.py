@@ -61,11 +61,11 @@ def _run(request: Request, watcher: Watcher | None, exits: contextlib.ExitStack)
     ledger = stored.ledger if stored else Ledger(len(request.space.names))
     keep_all = isinstance(request.objective, Simulation) and request.objective.keep_folders
     recorder = Recorder(setting, ledger, Folders(run_dir, keep_all), journal)
-    scheduler = Scheduler(_plan(request, setting, watcher), backend, recorder, interrupts, began)
+    scheduler = Scheduler(plan_for(request, setting, watcher), backend, recorder, interrupts, began)
     standing = Standing(Status.INTERRUPTED, "The run was interrupted.")
     try:
         standing = scheduler.run()
-        _check_found(ledger, standing)
+        check_found(ledger, standing)
     except Exception as error:
         standing = scheduler.standing(Status.FAILED, str(error) or repr(error))
         if isinstance(error, ParoptError):
@@ -132,7 +132,7 @@ def _open_backend(request: Request, setting: Setting) -> Backend:
     return request.backend.open(job, request.workers)
 
 
-def _plan(request: Request, setting: Setting, watcher: Watcher | None) -> Plan:
+def plan_for(request: Request, setting: Setting, watcher: Watcher | None) -> Plan:
     has_gradient, max_evals = request.gradient is not None, request.max_evals
     has_choice = len(setting.space.free) > 0
     if has_choice and max_evals is None and request.max_time is None:
@@ -160,7 +160,7 @@ def _only_point(problem: Problem, rng: np.random.Generator) -> Search[Any]:
     return "Every variable is fixed."
 
 
-def _check_found(ledger: Ledger, standing: Standing) -> None:
+def check_found(ledger: Ledger, standing: Standing) -> None:
     if ledger.best is not None or standing.status in (Status.INTERRUPTED, Status.STOPPED):
         return
     if ledger.failures:

@@ -197,7 +197,8 @@ def test_a_run_of_format_1_opens_whole():
     for name, column in expected["history"].items():
         np.testing.assert_array_equal(getattr(result.history, name), column)
     np.testing.assert_array_equal(result.history.outputs["mass"], expected["mass"])
-    assert all("too many stages" in text for text in result.history.errors.values())
+    for index, text in result.history.errors.items():
+        assert ("too many stages" in text) == (result.history.status[index] == "error")
 
 
 @pytest.mark.filterwarnings("ignore:The run began on Python", "error")
