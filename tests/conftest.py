@@ -21,9 +21,12 @@ NO_RAY = (
 )
 
 
+def is_isolated():
+    return {name for _, name in socket.if_nameindex()} <= {"lo"} or _has_no_route()
+
+
 def ray_may_start():
-    loopback_only = {name for _, name in socket.if_nameindex()} <= {"lo"} or _has_no_route()
-    return loopback_only or os.environ.get("PAROPT_TEST_RAY") == "1"
+    return is_isolated() or os.environ.get("PAROPT_TEST_RAY") == "1"
 
 
 def _has_no_route():
@@ -38,6 +41,8 @@ def _has_no_route():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("ray") and not ray_may_start():
         pytest.skip(NO_RAY)
+    if item.get_closest_marker("offline") and not is_isolated():
+        pytest.skip("needs a loopback-only network namespace: run `make test`")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -31,6 +31,7 @@ class Parcel:
     timeout: float | None
     vectorized: bool
     path: list[str]
+    argv: list[str]
     folder: str
     """The driver's working folder."""
 
@@ -38,10 +39,11 @@ class Parcel:
     """The file name and the source of each of the user's own modules."""
 
     def unpack(self) -> Job:
-        """For a worker only: it changes the process's working folder and import path."""
+        """For a worker only: it changes the process's working folder, import path and argv."""
         with contextlib.suppress(OSError):  # another node may not have it
             os.chdir(self.folder)
         sys.path[:] = dict.fromkeys([*self.path, *sys.path])
+        sys.argv[:] = self.argv
         sys.meta_path.append(_LastResort(self.modules))
         try:
             return pickle.loads(self.job)
@@ -55,10 +57,8 @@ class Parcel:
 
 
 def pack(job: Job) -> Parcel:
-    import cloudpickle
-
     try:
-        pickled = cloudpickle.dumps(job)
+        pickled = _pickled(job)
     except Exception as error:
         raise ObjectiveError(
             f"The objective cannot be sent to workers: {type(error).__name__}: {error}. It, its "
@@ -66,15 +66,36 @@ def pack(job: Job) -> Parcel:
             'file or a connection. Create that inside the objective, or use backend="serial".'
         ) from error
     path = [os.path.abspath(entry) for entry in sys.path]
-    return Parcel(pickled, job.timeout, job.vectorized, path, os.getcwd(), _user_modules())
+    surroundings = (path, list(sys.argv), os.getcwd(), _user_modules())
+    return Parcel(pickled, job.timeout, job.vectorized, *surroundings)
+
+
+def _pickled(job: Job) -> bytes:
+    """A module that is still loading goes by value: importing it would start the run again."""
+    import cloudpickle
+
+    with contextlib.ExitStack() as undo:
+        for name, module in list(sys.modules.items()):
+            loading = getattr(_attribute(module, "__spec__"), "_initializing", False)
+            if loading and name not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                undo.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(job)
+
+
+def _attribute(module: object, name: str) -> Any:
+    """Without waking a module that loads lazily."""
+    with contextlib.suppress(AttributeError):
+        return object.__getattribute__(module, "__dict__").get(name)
+    return None
 
 
 def _user_modules() -> dict[str, tuple[str, bytes]]:
     modules = {}
     for name, module in list(sys.modules.items()):
-        with contextlib.suppress(AttributeError, OSError):
-            file = object.__getattribute__(module, "__dict__").get("__file__")  # wakes no lazy one
-            if name != "__main__" and file.endswith(".py") and is_user_file(file):
+        file = str(_attribute(module, "__file__"))
+        if name != "__main__" and file.endswith(".py") and is_user_file(file):
+            with contextlib.suppress(OSError):
                 modules[name] = (os.path.abspath(file), Path(file).read_bytes())
     return modules
 

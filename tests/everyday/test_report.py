@@ -35,7 +35,7 @@ document.body.textContent = encodeURIComponent(JSON.stringify({
 }))"></iframe>"""
 
 
-@pytest.mark.ray  # a browser calls home too, so it needs the same network with no way out
+@pytest.mark.offline
 @pytest.mark.skipif(not BROWSER, reason="needs Chromium or Chrome")
 def test_a_browser_shows_every_chart_and_users_text_as_text(tmp_path):
     nasty_run(tmp_path / "run")
