@@ -24,6 +24,7 @@ from paropt.solvers._points import LookAhead, draw, snap
 _ARMIJO = 1e-3  # mu
 _LEAST_STEP = 1e-8
 _MOST_TRIALS = 64
+_STUCK = 20  # iterations without progress
 _LEAST_GAIN = 1e-10  # of the best value; less is no progress
 
 
@@ -95,7 +96,12 @@ class PSCDM(Solver):
             x[failed], f[failed] = draw(problem, rng, len(failed)), np.nan
 
             if len(chosen):
-                x[chosen], f[chosen] = yield from self._move(problem, x[chosen], f[chosen], blocks)
+                along = np.zeros((len(chosen), problem.dim), dtype=bool)
+                for row in along:
+                    row[next(blocks)] = True
+                turn = progress.stalled > _STUCK and progress.stalled % 2 == 1
+                moves = self._move(problem, x[chosen], f[chosen], along, turn)
+                x[chosen], f[chosen] = yield from moves
                 best = chosen[f[chosen].argmin()]
             progress.update(x[best], f[best])
             problem.notes.iterations += 1
@@ -113,13 +119,9 @@ class PSCDM(Solver):
                 yield np.fromiter(shuffles, np.int64, self.block)
 
     def _move(
-        self, problem: Problem, x: Array, f: Array, blocks: Iterator[NDArray[np.int64]]
+        self, problem: Problem, x: Array, f: Array, along: NDArray[np.bool_], turn: bool
     ) -> Search[tuple[Array, Array]]:
-        """One iteration on the subpopulation ``x``, whose values are ``f``."""
-        along = np.zeros(x.shape, dtype=bool)
-        for row in along:
-            row[next(blocks)] = True
-
+        """Moves each member of the subpopulation ``x``, the best first, ``along`` its variables."""
         anchor, anchor_value = self._anchor(problem, x, f)
         slopes = yield from self._partials(
             problem,
@@ -128,6 +130,10 @@ class PSCDM(Solver):
             np.vstack([along.any(axis=0), along]),
         )
         directions, slopes = -slopes[0] * along, slopes[1:]  # (4)
+        if turn:
+            # Not in the papers. At the bottom of a basin, the signs of the slopes are rounding
+            # errors that never change, and would bar for good the way to a basin on the other side.
+            slopes[0] *= -1
         # A step of less than 1 would round to no step of an integer.
         short = problem.integer & (np.abs(directions) < 1)
         directions[short] = np.sign(directions[short])
@@ -160,10 +166,7 @@ class PSCDM(Solver):
         if problem.has_gradient:
             slopes = yield Gradient(x)
         else:
-            # At a local minimum, a one-sided difference always points away from its own side.
-            # Changing sides lets the moves that leave the basin go both ways.
-            side = -1 if (problem.notes.iterations or 0) % 2 else 1
-            slopes = yield from _differences(problem, x, f, wanted, self.difference_step, side)
+            slopes = yield from _differences(problem, x, f, wanted, self.difference_step)
         return np.where(wanted & np.isfinite(slopes), slopes, 0.0)
 
 
@@ -203,15 +206,14 @@ def _normalized(values: Array) -> Array:
 
 
 def _differences(
-    problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_], fraction: float, side: int
+    problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_], fraction: float
 ) -> Search[Array]:
     """One-sided differences inside the box, in one batch that also holds rows with ``f`` NaN."""
     row, axis = np.nonzero(wanted)
     origin, lower, upper = x[row, axis], problem.lower[axis], problem.upper[axis]
     step = np.maximum(fraction * (upper - lower), 1000 * np.spacing(np.abs(origin)))
-    step = side * np.where(problem.integer[axis], np.ceil(step), step)
-    fits = (lower <= origin + step) & (origin + step <= upper)
-    target = np.clip(origin + np.where(fits, step, -step), lower, upper)
+    step = np.where(problem.integer[axis], np.ceil(step), step)
+    target = np.where(origin + step <= upper, origin + step, np.maximum(origin - step, lower))
     probes = x[row]
     probes[np.arange(len(row)), axis] = target
 

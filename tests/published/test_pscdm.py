@@ -104,13 +104,18 @@ def test_without_replacement_takes_every_variable_once_an_epoch():
     assert len(np.unique(epochs, axis=0)) == 3
 
 
-@pytest.mark.parametrize("side", [-1, 1])
-def test_finite_differences_leave_a_local_minimum_on_either_side(side):
-    bounds = [sorted((-0.3 * side, 5.12 * side))]
-    result = minimize(
-        problems.rastrigin(1).objective, bounds, PSCDM(population=5), x0=[side], target=1e-6
-    )
-    assert result.status == "target"
+@pytest.mark.parametrize("hole", [-0.25, 0.25])
+def test_the_best_member_leaves_a_local_minimum_on_either_side(hole):
+    """The slope at the minimum 0 is always +1, and only a halving from there hits the hole."""
+
+    def objective(points):
+        return np.where(points[:, 0] == hole, -1, np.abs(points[:, 0]))
+
+    def gradient(points):
+        return np.where(points < 0, -1.0, 1.0)
+
+    result = minimize(objective, [(-5, 5)], PSCDM(patience=60), x0=[0], gradient=gradient)
+    assert result.fun == -1
 
 
 def test_it_stops_by_itself_and_starts_at_x0():
