@@ -29,11 +29,11 @@ class Bundle:
     def __init__(self, templates: Sources, files: Sources, results: Collection[str]) -> None:
         self.contents: dict[str, bytes] = {}
         self.templates: dict[str, FileTemplate] = {}
-        self.folders: set[str] = set()
         self._modes: dict[str, int] = {}
         self._names: dict[str, str] = {}
         copied = _places(files, "files", {})
         marked = _places(templates, "templates", copied)
+        self.folders = {up.as_posix() for name in (*copied, *marked) for up in Path(name).parents}
         stale = {name.casefold() for name in results}  # some file systems ignore case
         walks = itertools.chain.from_iterable(_walk(*place, ()) for place in copied.items())
         wanted = (entry for entry in walks if entry[0].casefold() not in stale)
@@ -43,6 +43,7 @@ class Bundle:
         """Gives the name of a file, and carries it unless it is a template or file already."""
         name = self.name_of(source) or _inner(source) or os.path.basename(source)
         if name not in self.contents:
+            self.folders.add(Path(name).parent.as_posix())
             self._carry([(name, _existing(source, role))], ())
         return name
 
@@ -63,7 +64,6 @@ class Bundle:
         if not stat.S_ISREG(mode):
             advice = "Put a folder in files, and its templates in templates, one by one."
             raise InputError(f"{source} is not an ordinary file. {advice}")
-        self.folders.update(parent.as_posix() for parent in Path(name).parents[:-1])
         self.contents[name], self._modes[name] = source.read_bytes(), mode & 0o777 | 0o600
         self._names[os.path.realpath(source)] = name
         if is_template:
@@ -77,7 +77,7 @@ class Bundle:
         return os.name == "nt" or bool(self._modes[name] & stat.S_IXUSR)
 
     def write(self, folder: Path, values: Mapping[str, Any]) -> None:
-        for name in self.folders:
+        for name in self.folders - {"."}:
             os.makedirs(folder / name, exist_ok=True)
         for name, data in self.contents.items():
             if name in self.templates:

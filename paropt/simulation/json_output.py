@@ -15,7 +15,12 @@ from paropt.simulation.numerals import numerals
 from paropt.simulation.scan import line_at, windows
 
 _LARGEST = 2**25  # bytes from the file's end
-_OPENING = re.compile(r"^[ \t]*(?=[{\[])|(?=\{\s*\")", re.MULTILINE)
+_OBJECT = re.compile(r"\{\s*[\"']")
+_OBJECT_OR_LIST = re.compile(
+    rf"{_OBJECT.pattern}|^\[\s*([\[{{\"]|[-+.\deE]+\s*[,\]])", re.MULTILINE
+)
+_UNINDENTED = re.compile(r"^[{\[]", re.MULTILINE)
+_INDEX = re.compile(r"-?[0-9]+")
 
 
 class _Absent(EvaluationError):
@@ -45,14 +50,16 @@ def json_value(path: Path, key: str, decimal: str) -> tuple[float, str]:
 def _documents(text: str, key: str) -> Iterator[Any]:
     """In order. A broken one is given as an error, if it may have held the key."""
     decoder, position = json.JSONDecoder(parse_int=float, strict=False), 0
-    first_step = f'"{_steps(key)[0]}"'
-    while opening := _OPENING.search(text, position):
+    first_step = _steps(key)[0]
+    openings = _OBJECT_OR_LIST if _INDEX.fullmatch(first_step) else _OBJECT
+    while opening := openings.search(text, position):
         try:
-            document, position = decoder.raw_decode(text, opening.end())
+            document, position = decoder.raw_decode(text, opening.start())
             yield document
         except json.JSONDecodeError as error:
-            position = max(opening.end() + 1, error.pos)
-            if first_step in text[opening.end() : position]:
+            following = _UNINDENTED.search(text, max(error.pos, opening.end()))
+            position = following.start() if following else len(text)
+            if opening[0][0] == "[" or first_step in text[opening.start() : position]:
                 line = line_at(text, error.pos)
                 yield EvaluationError(f"its JSON is not valid: {error.msg}, in the line {line!r}.")
 
@@ -65,7 +72,7 @@ def _look_up(value: Any, key: str) -> Any:
     for step in [key] if isinstance(value, dict) and key in value else _steps(key):
         if isinstance(value, dict) and step in value:
             value = value[step]
-        elif isinstance(value, list) and re.fullmatch(r"-?[0-9]+", step):
+        elif isinstance(value, list) and _INDEX.fullmatch(step):
             if not -len(value) <= int(step) < len(value):
                 raise _Absent(f"its JSON has no {key!r}: the list has {len(value)} items.")
             value = value[int(step)]

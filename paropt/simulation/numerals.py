@@ -76,7 +76,9 @@ def numerals(text: str, decimal: str = ".") -> Iterator[Numeral]:
 
 
 def _readings(text: str) -> Iterator[tuple[int, int, float | str]]:
-    for token in _TOKEN.finditer(text):
+    position = 0
+    while token := _TOKEN.search(text, position):
+        position = token.end()
         if token.lastgroup == "overflow":
             yield *token.span(), "is a value that overflowed its field"
         elif token.lastgroup == "special":
@@ -84,8 +86,9 @@ def _readings(text: str) -> Iterator[tuple[int, int, float | str]]:
         elif token.lastgroup == "glued":
             yield *token.span(), _UNCLEAR
         elif token.lastgroup == "run":
-            if tail := _TAIL.match(text, token.end()):
-                yield token.start(), tail.end(), _SCALE if tail["scale"] else _UNCLEAR
+            if tail := _TAIL.match(text, position):
+                position = tail.end()
+                yield token.start(), position, _SCALE if tail["scale"] else _UNCLEAR
                 continue
             start = token.start()
             for piece in _pieces(token[0].removesuffix(".")):

@@ -21,7 +21,7 @@ from paropt.simulation.process import STDOUT
 from paropt.simulation.scan import Window, line_at, windows
 
 _REACH = 400  # characters around a match in which its number must lie
-_GAP = re.compile(r"[\"']?[,;]?(?:\s|[=:|\"'(\[>]|-+>|\.{2,})*")
+_GAP = re.compile(r"[\"']?[,;]?(?:\s|[-=]+>|[=:|\"'(\[]|\.{2,})*")
 _BANNER = re.compile(r"\s*\*+[ A-Za-z!.]*[A-Za-z]{4}[ A-Za-z!.]*\*+\s*")
 
 

@@ -53,6 +53,11 @@ def _split(command: str) -> list[str]:
             f"The command {command} has a backslash that would be dropped. "
             "Write a path with forward slashes, or give the words as a list."
         )
+    if odd := re.search(r"[^\S \t\r\n]|[\u201c\u201d]", bare):
+        raise InputError(
+            f"The command {command!r} has the character U+{ord(odd[0]):04X}, which only looks "
+            "like a space or a quote. Type it again, or give the words as a list."
+        )
     if operator := _OPERATOR.search(bare):
         warn(
             f"No shell runs, so the {operator[0]!r} in the command reaches the program as text. "

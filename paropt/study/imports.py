@@ -23,8 +23,7 @@ from paropt.usercode import is_user_file
 def inside(folder: Path) -> Iterator[None]:
     """Works in ``folder``. Its modules are then forgotten: the next study may share a name."""
     path, known = sys.path[:], set(sys.modules)
-    sys.path.insert(0, str(folder))
-    importlib.invalidate_caches()
+    _add_to_path(folder)
     try:
         with contextlib.chdir(folder):
             yield
@@ -35,6 +34,14 @@ def inside(folder: Path) -> Iterator[None]:
             if file.startswith((os.path.join(folder, ""), *added)) and is_user_file(file):
                 del sys.modules[name]
         sys.path[:] = path
+
+
+def _add_to_path(folder: Path) -> None:
+    """First, unless a file such as ``signal.py`` would then break Python in every worker."""
+    needed = sys.stdlib_module_names & sys.modules.keys()
+    shadows = any(file.stem in needed for file in folder.glob("*.py"))
+    sys.path.insert(len(sys.path) if shadows else 0, str(folder))
+    importlib.invalidate_caches()
 
 
 def load_function(reference: str) -> Callable[..., Any]:
@@ -77,11 +84,12 @@ def _import_file(source: str) -> ModuleType:
     root, name = file.parent, file.stem
     while (root / "__init__.py").exists() and root != Path.cwd() and root.name.isidentifier():
         root, name = root.parent, f"{root.name}.{name}"
-    for folder in {str(root), str(file.parent)}.difference(sys.path):
-        sys.path.insert(0, folder)
+    for folder in (root, file.parent):
+        if str(folder) not in sys.path:
+            _add_to_path(folder)
     with contextlib.suppress(OSError):  # cached bytecode misses an edit within the same second
         os.unlink(importlib.util.cache_from_source(str(file)))
-    if _leads_to(name, file):
+    if "." not in file.stem and _leads_to(name, file):
         return importlib.import_module(name)
     return _import_under_another_name(file)
 

@@ -125,6 +125,7 @@ class ObjectiveTable(Table):
     cpus: Amount | None = None
     gpus: Amount | None = None
     resources: dict[str, Amount] | None = None
+    patience: Annotated[float, Field(ge=0)] | None = None
     requirements: Annotated[Any, AfterValidator(_requirements)] = ()
 
     @model_validator(mode="after")

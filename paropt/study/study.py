@@ -167,6 +167,6 @@ class Study:
         if not self._is_on_ray:
             return self.tables.run.backend or "processes"
         needs = self.tables.objective.model_dump(
-            include={"cpus", "gpus", "resources"}, exclude_none=True
+            include={"cpus", "gpus", "resources", "patience"}, exclude_none=True
         )
         return paropt.Ray(address=self.tables.run.address, **needs)

@@ -1,0 +1,129 @@
+"""Reading a study file, which runs none of the user's code."""
+
+import pytest
+from studies import STUDY, write
+
+from paropt import InputError, Integer, Real
+from paropt.study import read_study
+
+COMMAND = STUDY.replace('python = "model.py:loss"', 'command = "cat in.dat"')
+
+
+def changed(old, new, text=STUDY):
+    assert old in text
+    return text.replace(old, new)
+
+
+def with_key(line, text=STUDY):
+    return changed("[objective]\n", f"[objective]\n{line}\n", text)
+
+
+def read(tmp_path, text):
+    path = tmp_path / "study.toml"
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return read_study(path)
+
+
+def test_every_form_of_variable(tmp_path):
+    lines = """\
+a = [0, 2.5]
+"Ø b" = { low = 1e3, high = 1e5, log = true, start = 1e4 }
+n = { low = 1, high = 8, integer = true }
+fixed = 2.5
+count = 3
+"""
+    space = read(tmp_path, changed("x = [0, 1]\n", lines)).space()
+    assert space.variables == {
+        "a": Real(0, 2.5),
+        "Ø b": Real(1e3, 1e5, log=True),
+        "n": Integer(1, 8),
+        "fixed": Real(2.5, 2.5),
+        "count": Integer(3, 3),
+    }
+    assert space.start == {"Ø b": 1e4}
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-32"])
+def test_however_it_was_saved(tmp_path, encoding, newline):
+    saved = f"# Étude, 5 µm\n{STUDY}".replace("\n", f"  {newline}").encode(encoding)
+    assert read(tmp_path, saved).tables == read(tmp_path, STUDY).tables
+
+
+def test_a_windows_path_in_single_quotes_is_the_same_path(tmp_path):
+    study = read(tmp_path, with_key(r"files = ['models\new.lib']", COMMAND))
+    assert study.tables.objective.files == ["models/new.lib"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (changed("max_evals", "max_eval"), r"\[run\].*'max_eval'.*Did you mean 'max_evals'"),
+        (changed("[variables]", "[variable]"), r"Did you mean 'variables'\?$"),
+        (changed("[0, 1]", "{ low = 0, hihg = 1 }"), r"\[variables\] x.*Did you mean 'high'\?$"),
+        (changed("[0, 1]", "{ low = 0 }"), r"\[variables\] x\.high is missing"),
+        (STUDY + "timeout = 3", r"Move it under \[objective\]"),
+        (with_key("outputs.f = { afer = 'f' }", COMMAND), r"outputs\.f.*Did you mean 'after'"),
+        (STUDY + "[solver]\nname = 'cmase'", "Did you mean 'cmaes'"),
+        (STUDY + "[solver]\nname = 'dqmp'\nradios = 1", "Did you mean 'radius'"),
+        (changed('"serial"', '"proceses"'), "Did you mean 'processes'"),
+        (changed("= 6", "= 6.5"), "max_evals is 6.5. Give a whole number"),
+        (changed("= 6", "= true"), "max_evals is True"),
+        (changed("= 6", '= "1.000"'), "without quotes"),
+        (changed("= 6", "= 0"), "max_evals is 0"),
+        (changed("= 6", "= 2,000"), "line 8.*no separators"),
+        (changed("[0, 1]", "[0,1, 2,0]"), r"\[variables\] x is.*decimal points"),
+        (changed("[0, 1]", "[.5, 1]"), "line 5.*a digit on each side"),
+        (changed("[0, 1]", "(0, 1)"), "line 5.*square brackets"),
+        (changed("[0, 1]", "[1, 0]"), "'x'.*reversed"),
+        (changed("[0, 1]", "{ low = 0, high = 1, log = true }"), "'x'.*log scale"),
+        (changed("[0, 1]", "{ low = 0, high = 1, start = 2 }"), "'x'.*outside"),
+        (changed("x = [0, 1]", ""), r"\[variables\] is empty"),
+        (changed("x =", "épaisseur ="), 'line 5.*in "quotes"'),
+        (changed("x = ", "x\xa0= "), "line 5.*no-break space"),
+        (changed('"serial"', "\u201cserial\u201d"), "line 10.*curly quotes"),
+        (changed('"serial"', "serial"), 'line 10.*Put text in "quotes"'),
+        (STUDY + "seed = 2\n", "line 11.*Give it once"),
+        (with_key("maximize = True"), "line 2.*lower case"),
+        (changed("model.py", r"C:\Users\me\model.py"), "line 2.*forward slashes"),
+        (changed("model.py", r"models\test.py"), r"\[objective\] python.*forward slashes"),
+        (with_key(r'files = ["lib\new"]', COMMAND), r"\[objective\] files.*forward slashes"),
+        (with_key(r'outputs.f.regex = "\bf=(.*)"', COMMAND), "regex.*single quotes"),
+        (changed("model", "modèle").encode("cp1252"), "line 2.*Save the file as UTF-8"),
+        (changed(":loss", ""), "as in .model.py:loss"),
+        (with_key('command = "x"'), "Give one of python"),
+        (with_key('templates = ["x"]'), "'templates' goes with command"),
+        (with_key("outputs = { f = {}, g = {} }", COMMAND), "Name the output to optimize"),
+        (with_key("outputs.error = {}\noutput = 'eror'", COMMAND), "Did you mean 'error'"),
+        ("", r"\[objective\] is missing"),
+    ],
+    ids=lambda value: "" if len(value) > 70 else None,
+)
+def test_a_slip_is_named_with_its_fix(tmp_path, text, message):
+    with pytest.raises(InputError, match=rf"study\.toml.*{message}"):
+        read(tmp_path, text)
+
+
+def test_reading_imports_nothing(tmp_path):
+    write(tmp_path, model_py="raise SystemExit")
+    assert read_study(tmp_path).default_run_dir == tmp_path / "runs" / "study"
+
+
+def test_flags_override_the_file(tmp_path):
+    text = changed('backend = "serial"', 'address = "head:6379"').replace("= 6\n", "= 1e3\n")
+    study = read(tmp_path, text + "[solver]\nname = 'dqmp'\npopulation = 7")
+    run = study.with_flags(seed=0, width=None, backend="serial").tables.run
+    assert (run.seed, run.max_evals, run.backend, run.address) == (0, 1000, "serial", None)
+    assert study.with_flags("dqmp").tables.solver.model_extra == {"population": 7}
+    assert study.with_flags("cmaes").tables.solver.model_extra == {}
+    with pytest.raises(InputError, match="--max-evals 0 cannot be used"):
+        study.with_flags(max_evals=0)
+    with pytest.raises(InputError, match="for the backend 'ray'"):
+        study.with_flags(address="head:6379", backend="serial")
+
+
+def test_requirements_from_a_list_or_a_file(tmp_path):
+    (tmp_path / "needs.txt").write_text("# ours\r\nscipy>=1.11  # why\r\n\r\nnumba", "utf-16")
+    for given in ('"needs.txt"', '["scipy>=1.11", "numba"]'):
+        study = read(tmp_path, with_key(f"requirements = {given}"))
+        assert study.requirements() == ["scipy>=1.11", "numba"]
