@@ -11,10 +11,7 @@ import numpy as np
 
 from paropt.protocol import Minimum, Problem, Search, Solver
 from paropt.solvers.auto.box import Box
-from paropt.solvers.auto.strategy import Strategy, default_population
-
-FIRST_SIGMA = 0.2
-MOST_DOUBLINGS = 6
+from paropt.solvers.auto.strategy import Strategy, population
 
 
 @dataclass(frozen=True)
@@ -29,11 +26,10 @@ class CMAES(Solver):
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
         box = Box(problem)
-        size = problem.width * math.ceil(default_population(box.dim) / problem.width)
         mean = np.zeros(box.dim)
         for run in itertools.count():
-            strategy = Strategy(box, mean, FIRST_SIGMA, size * 2 ** min(run, MOST_DOUBLINGS))
-            yield from _run(problem, strategy, rng, run)
+            size = problem.width * math.ceil(population(box.dim, run) / problem.width)
+            yield from _run(problem, Strategy(box, mean), size, rng, run)
             mean = box.sample(rng, 1)[0]
         return None
 
@@ -41,18 +37,21 @@ class CMAES(Solver):
         return 1000 * problem.dim + 100 * problem.width
 
 
-def _run(problem: Problem, strategy: Strategy, rng: np.random.Generator, run: int) -> Search[None]:
-    """One run, from its mean to its end. Its best point is a candidate minimum."""
-    box, best = strategy.box, Minimum(problem.x0, math.inf)
-    points = strategy.draw(rng)
-    points[0] = strategy.mean
+def _run(
+    problem: Problem, strategy: Strategy, size: int, rng: np.random.Generator, run: int
+) -> Search[None]:
+    """One run, from its mean to its end. If it converges, its best point is a minimum."""
+    best = Minimum(problem.x0, math.inf)
+    drawn = strategy.draw(rng, size)
+    drawn[0] = strategy.mean
     while not strategy.finished:
-        x = box.to_user(box.snap(points))
-        values = yield x
-        strategy.tell(points, values)
+        points = strategy.box.to_user(strategy.repair(drawn))
+        values = yield points
         if values.min() < best.fun:
-            best = Minimum(x[values.argmin()], float(values.min()), converged=False)
-            problem.notes.minima[run] = best
-        points = strategy.draw(rng)
-    if best.fun < math.inf:
-        problem.notes.minima[run] = Minimum(best.x, best.fun)
+            best = Minimum(points[values.argmin()], float(values.min()))
+        if best.fun == math.inf:
+            return
+        strategy.tell(drawn, values)
+        drawn = strategy.draw(rng, size)
+    if strategy.converged:
+        problem.notes.minima[run] = best

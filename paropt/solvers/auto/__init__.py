@@ -1,4 +1,7 @@
-"""The default solver."""
+"""The default solver: a portfolio of searches that share each round and one best point.
+
+This module says who takes part and with what weight. ``portfolio`` deals out the slots.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +11,51 @@ from typing import ClassVar
 import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
+from paropt.solvers.auto.board import Board
+from paropt.solvers.auto.coordinates import separable, sweeps
+from paropt.solvers.auto.evolution import evolutions
+from paropt.solvers.auto.portfolio import Member, share
+from paropt.solvers.auto.starts import first_descent, later_descents
+
+__all__ = ["Auto"]
 
 
 @dataclass(frozen=True)
 class Auto(Solver):
-    """The default solver."""
+    """Quasi-Newton descents, model-guided CMA-ES and coordinate searches, side by side.
+
+    It needs no tuning and keeps every worker busy. It cannot know that a minimum is the global
+    one, so it goes on searching for as long as the budget lasts.
+    """
 
     needs_box: ClassVar[bool] = False
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
-        from paropt.solvers.cmaes import CMAES
-
-        return CMAES().search(problem, rng)
+        board = Board(problem)
+        return share(board, _members(board, rng), rng)
 
     def default_budget(self, problem: Problem) -> int:
         return 500 * problem.dim + 50 * problem.width
+
+
+def _members(board: Board, rng: np.random.Generator) -> list[Member]:
+    problem = board.problem
+    members = [
+        # It fills the first round, so those after it start from a best point.
+        Member(evolutions(board, rng), weight=2, leading_weight=6),
+        Member(separable(board, rng), weight=20, leading_weight=20),
+        Member(sweeps(board, rng), weight=2 if problem.integer.any() else 0.15, leading_weight=2),
+    ]
+    if problem.integer.all():
+        return members
+    iteration = problem.dim + 8  # The points of a gradient and a line search.
+    return [
+        # A few iterations come before all else: they solve the easiest problems outright.
+        Member(first_descent(board), weight=4, leading_weight=16, used=-3 * iteration / 16),
+        *(
+            Member(later_descents(board, rng, polish=False), weight=1, leading_weight=8)
+            for _ in range(problem.width // (3 * iteration))
+        ),
+        *members,
+        Member(later_descents(board, rng, polish=True), weight=1, leading_weight=8, used=iteration),
+    ]

@@ -6,8 +6,10 @@ This is the only place that knows the user's units, so no search can depend on t
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paropt.protocol import Array, Problem
+from paropt.solvers._points import snap
 
 EPSILON = float(np.finfo(float).eps)
 FAR = 1e12
@@ -38,17 +40,14 @@ class Box:
 
     def snap(self, points: Array) -> Array:
         """The nearest points that can be evaluated."""
-        if self.integer.any():
-            points = np.where(self.integer, np.round(points * self.scale) / self.scale, points)
-        return self.clip(points) + 0.0  # Adding zero turns -0.0 into 0.0.
+        x = self.origin + points * self.scale
+        np.rint(x, out=x, where=self.integer)
+        return self.clip((x - self.origin) / self.scale)
 
     def to_user(self, points: Array) -> Array:
         """The points in the user's units. One on a bound is on it exactly."""
-        lower, upper = self._problem.lower, self._problem.upper
-        x = self.origin + points * self.scale
-        x = np.where((points <= self.lower) & (self.lower > -FAR), lower, x)
-        x = np.where((points >= self.upper) & (self.upper < FAR), upper, x)
-        return np.clip(np.where(self.integer, np.round(x), x), lower, upper)
+        beyond = (points >= self.upper).astype(float) - (points <= self.lower)
+        return snap(self._problem, self.origin + (points + beyond) * self.scale)
 
     def resolution(self, point: Array) -> Array:
         """The least change in each variable that survives rounding, here and in user units."""
@@ -58,3 +57,7 @@ class Box:
         """Points drawn evenly from the part to explore."""
         margin = self.step / 2
         return self.snap(rng.uniform(self.low - margin, self.high + margin, (count, self.dim)))
+
+    def blocked(self, point: Array, direction: Array) -> NDArray[np.bool_]:
+        """Which variables are on a bound that the direction points through."""
+        return np.where(direction < 0, point <= self.lower, (direction > 0) & (point >= self.upper))
