@@ -16,9 +16,10 @@ def check(
     address: flags.Address = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep the evaluation's folder.")] = False,
 ) -> None:
-    """Check a study and evaluate its start, showing what was written, run and read.
+    """Check a study, and evaluate one point.
 
-    It runs on this machine unless --backend or --address says otherwise, and touches no run.
+    It shows what was written, run and read at the study's start. It stays on this machine unless
+    --backend or --address says otherwise, and touches no run.
     """
     from paropt.study import read_study
     from paropt.study.dry_run import dry_run

@@ -28,9 +28,10 @@ def init(
         typer.Option("--output", "-o", metavar="FILE", help="By default, study.toml."),
     ] = None,
 ) -> None:
-    """Write a commented study file, with the templates' placeholders as its variables.
+    """Write a commented study file to start from.
 
-    With no template and no command, the study is of a Python function. Nothing is overwritten.
+    The templates' placeholders become its variables. With no template and no command, the study
+    is of a Python function. Nothing is overwritten.
     """
     from paropt.study.starter import write_starter
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import numbers
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -66,20 +66,3 @@ def program(given: str, bundle: Bundle) -> str:
 
 def standard_input(given: Any, bundle: Bundle) -> str | None:
     return None if given is None else bundle.include(as_text(given, "stdin"), "stdin")
-
-
-def left_behind(words: Iterable[str], bundle: Bundle, results: Collection[str]) -> list[str]:
-    """Notes on words that name a file which is not in an attempt's folder under that name."""
-    notes = []
-    nested = {os.path.basename(name): name for name in bundle.contents}
-    for word in words:
-        name = Path(os.path.normpath(word)).as_posix()
-        if os.path.isabs(word) or name in (*bundle.contents, *bundle.folders, *results, "."):
-            continue
-        if name in nested:
-            notes.append(f"In the evaluation's folder, {word} is at {nested[name]}.")
-        elif os.path.exists(word):
-            notes.append(
-                f"{word} is not in the evaluation's folder. If it is input, add it to files."
-            )
-    return notes

@@ -15,7 +15,7 @@ from paropt.evaluation import ATTEMPT, Evaluation, Simulation, current_evaluatio
 from paropt.family import guarded
 from paropt.simulation import arguments
 from paropt.simulation.bundle import Bundle, Sources
-from paropt.simulation.failure import failure
+from paropt.simulation.failure import failure, suspicions
 from paropt.simulation.output import Output
 from paropt.simulation.process import ending, execute, shorten_logs
 from paropt.simulation.reading import read
@@ -67,7 +67,7 @@ class Command(Simulation):
         self.templates = self._bundle.templates
         self._words[0] = arguments.program(self._words[0], self._bundle)
         self._stdin = arguments.standard_input(stdin, self._bundle)
-        self._left_behind = arguments.left_behind(self._words[1:], self._bundle, results)
+        self._notes = list(suspicions(self._words[1:], self._bundle, results))
         self._word_templates = [Template(word, "the command") for word in self._words]
         self._env_templates = {k: Template(v, f"env {k}") for k, v in self._env.items()}
         texts = (*self._word_templates, *self._env_templates.values())
@@ -102,7 +102,7 @@ class Command(Simulation):
             code = execute(words, folder, {**env, mark: "1"}, self._stdin)
             if code not in self._ok_exit_codes:
                 cause = f"{os.path.basename(words[0])} {ending(code)}."
-                raise failure(cause, folder, self._left_behind)
+                raise failure(cause, folder, self._notes)
             outputs = {name: self._read(name, folder) for name in self.outputs}
             if self.postprocess is not None:
                 return self.postprocess(outputs, folder)
@@ -117,7 +117,7 @@ class Command(Simulation):
         except EvaluationError as error:
             what = "The value" if name is None else f"The output {name!r}"
             cause = f"{what} cannot be read from {output.file or 'standard output'}: {error}"
-            raise failure(cause, folder, self._left_behind, output.file) from None
+            raise failure(cause, folder, self._notes, output.file) from None
 
     def check_variables(self, names: Sequence[str]) -> None:
         check_placeholders(self._fields, names)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from paropt.decoding import decode
 from paropt.errors import EvaluationError
+from paropt.simulation.bundle import Bundle
 from paropt.simulation.process import COMMAND, STDERR, STDOUT
 from paropt.simulation.scan import last_lines
 
@@ -32,3 +34,22 @@ def command_line(folder: Path) -> list[str]:
         return [decode((folder / COMMAND).read_bytes()).strip()]
     except OSError:
         return []
+
+
+def suspicions(words: Iterable[str], bundle: Bundle, results: Collection[str]) -> Iterator[str]:
+    """Notes for a failure's message: common causes that only the driver can see."""
+    nested = {os.path.basename(name): name for name in bundle.contents}
+    for word in words:
+        name = Path(os.path.normpath(word)).as_posix()
+        if os.path.isabs(word) or name in (*bundle.contents, *bundle.folders, *results, "."):
+            continue
+        if name in nested:
+            yield f"In the evaluation's folder, {word} is at {nested[name]}."
+        elif os.path.exists(word):
+            yield f"{word} is not in the evaluation's folder. If it is input, add it to files."
+    for name, template in bundle.templates.items():
+        if template.oddity:
+            yield (
+                f"The template {name} {template.oddity}. If the program cannot read that, "
+                "save it as plain UTF-8 with LF line ends."
+            )

@@ -5,6 +5,7 @@ Everything else stays as it is, byte for byte. ``{{"{{"}}`` stands for two brace
 
 from __future__ import annotations
 
+import os
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -101,12 +102,25 @@ class FileTemplate(Template):
         encoding = encoding_of(data)
         self._codec = (encoding, "surrogateescape" if encoding == "utf-8" else "surrogatepass")
         try:
-            super().__init__(data.decode(*self._codec), name, is_file=True)
+            text = data.decode(*self._codec)
         except UnicodeDecodeError as error:
             raise InputError(
                 f"The template {name} begins as {encoding} and is not: {error.reason}. "
                 "Save it as UTF-8."
             ) from None
+        super().__init__(text, name, is_file=True)
+        self.oddity = _oddity(text, encoding)
+        """How it was saved, if that may be why a program cannot read it."""
 
     def fill_bytes(self, values: Mapping[str, Any]) -> bytes:
         return self.fill(values).encode(*self._codec)
+
+
+def _oddity(text: str, encoding: str) -> str | None:
+    if encoding != "utf-8":
+        return f"is saved as {encoding[:6].upper()}"
+    if text.startswith("\ufeff"):
+        return "begins with a byte-order mark"
+    if "\r" in text and os.name != "nt":
+        return "has Windows line ends" if "\r\n" in text else "has CR line ends"
+    return None

@@ -127,6 +127,24 @@ def test_a_signal_gives_the_best_so_far(tmp_path, blow):
     assert (process.returncode, answer["status"], answer["fun"]) == (130, "interrupted", 5)
 
 
+def test_a_second_ctrl_c_ends_a_run_that_is_stuck(tmp_path):
+    solver = """\
+        import time
+        def search(problem, rng):
+            yield [problem.x0]
+            open("waiting", "w").close()
+            time.sleep(600)
+        """
+    with start_paropt("run", write(tmp_path, mine_py=solver), "--solver", "mine.py:search") as run:
+        wait_for((tmp_path / "waiting").exists)
+        run.send_signal(signal.SIGTERM)  # two of one kind might arrive as one
+        with pytest.raises(subprocess.TimeoutExpired):
+            run.wait(0.5)
+        run.send_signal(signal.SIGINT)
+        _, err = run.communicate()
+    assert run.returncode == 130 and "Traceback" not in err
+
+
 def test_ctrl_c_during_the_import(tmp_path):
     done = command("run", write(tmp_path, model_py="raise KeyboardInterrupt"))
     assert (done.code, done.err) == (130, "Interrupted.\n")

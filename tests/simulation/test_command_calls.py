@@ -109,6 +109,20 @@ def test_a_failure_points_to_a_file_that_was_left_behind():
     assert "mesh.dat is not in the evaluation's folder" in failure_of(Command("cat mesh.dat"))[0]
 
 
+@pytest.mark.parametrize(
+    ("saved", "note"),
+    [
+        ("{{x}}\n".encode("utf-16"), "is saved as UTF-16"),
+        ("{{x}}\n".encode("utf-8-sig"), "begins with a byte-order mark"),
+        (b"{{x}}\r\n", "has Windows line ends"),
+    ],
+)
+def test_a_failure_points_to_how_a_template_was_saved(saved, note):
+    Path("in.dat").write_bytes(saved)
+    command = Command("grep -x 1.5 in.dat", templates=["in.dat"])
+    assert f"The template in.dat {note}." in failure_of(command, {"x": 1.5})[0]
+
+
 def test_a_prompt_does_not_hang():
     assert "code 4" in failure_of(shell("read answer || read answer < /dev/tty || exit 4"))[0]
 
