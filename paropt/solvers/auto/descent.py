@@ -69,7 +69,7 @@ class Descent:
 
     def _descend(self) -> Search[bool]:
         """Returns whether it ended where the gradient vanishes."""
-        recent, retried = deque([math.inf], maxlen=6), False
+        recent, retries = deque([math.inf], maxlen=6), 0
         while True:
             before, direction = self.value, self._direction()
             noise, size = self.differences.noise(before), np.abs(direction).max()
@@ -78,14 +78,15 @@ class Descent:
                 yield from self._iterate(direction, -promise)
             recent.append(self.value)
             if before - self.value > noise:
-                retried &= before - self.value < 100 * noise
+                retries = 0 if before - self.value > 100 * noise else retries
                 if recent[0] - self.value < HOPELESS * (self.value - self.board.value):
                     return False
                 continue
             level = promise <= 100 * noise or not size > SHORTEST_STEP
-            if retried or (level and self.differences.precise):
-                return bool(level or size < 1e-6)
-            retried = True
+            level &= self.exact or not self.differences.blind
+            if retries >= (1 if level else 2) or (level and self.differences.precise):
+                return bool(promise <= 1000 * noise or size < 1e-6)
+            retries += 1
             yield from self._look_wider(misled=not level)
 
     def _look_wider(self, misled: bool) -> Search[None]:

@@ -21,15 +21,17 @@ PRINCIPAL_AXES_UP_TO = 100
 
 
 def last_digit(values: Array) -> float:
-    """The unit of the last digit, if the values look printed with 6 to 11 digits. Otherwise 0."""
-    units = []
+    """The unit of the last digit, if the values look printed with at most 11 digits. Else 0."""
+    numbers = set()
     for value in values[np.isfinite(values) & (values != 0)][:8].tolist():
         printed = f"{value:.11g}"
         if float(printed) != value:
             return 0.0
-        number = Decimal(printed)
-        units.append(min(int(number.as_tuple().exponent), number.adjusted() - 5))
-    return 10.0 ** min(units) if units else 0.0
+        numbers.add(Decimal(printed))
+    places = [int(number.as_tuple().exponent) for number in numbers]
+    if len(numbers) == 1:  # One value may be round by chance: grant it six digits.
+        places.append(numbers.pop().adjusted() - 5)
+    return 10.0 ** min(places) if places else 0.0
 
 
 class Differences:
@@ -38,6 +40,8 @@ class Differences:
     def __init__(self, box: Box) -> None:
         self.box = box
         self.real = np.flatnonzero(~box.integer)
+        self.blind = False
+        """Whether the last stencil's steps were too short to change the value."""
         self._step = FIRST_STEPS[0]
         self._relative_noise = 4 * EPSILON
         self._last_digit = 0.0
@@ -50,7 +54,7 @@ class Differences:
     @property
     def precise(self) -> bool:
         """Whether the values seem right to nearly all their digits."""
-        return self._step == FIRST_STEPS[0] and not self._last_digit
+        return self._relative_noise < 1e-12 and not self._last_digit
 
     def noise(self, value: float) -> float:
         """The error to expect in values near this one."""
@@ -59,7 +63,8 @@ class Differences:
     def distrust(self, value: float) -> None:
         """Take longer steps from now on, as the last gradient led nowhere."""
         self._expect(10 * self.noise(value), value)
-        self._relative_noise = max(self._relative_noise, 1e-11)
+        floor = 1e-11 if self._relative_noise < 1e-11 else 1e-7
+        self._relative_noise = max(self._relative_noise, floor)
 
     def first(self, x: Array) -> Search[tuple[float, Array]]:
         """The value and the gradient where nothing is known. Measures the noise on the way."""
@@ -77,7 +82,9 @@ class Differences:
             bend = np.nan_to_num(abs(values[-1] - 2 * values[0] + value), posinf=0.0)
             # The noise is at least what hid the shorter step's effect.
             self._expect(signal * hidden / step if hidden else bend / 2, value)
-            if signal > 10 * max(bend, last_digit(values), self.noise(value)):
+            # A single bend may be small by chance, and at first it is all that is known of noise.
+            margin = 10 if hidden else 300
+            if signal > max(margin * bend, 10 * last_digit(values), 10 * self.noise(value)):
                 break
             hidden = step
         return value, (yield from self.gradient(x, value, None, points, values[:-1]))
@@ -104,7 +111,9 @@ class Differences:
         if again.any():
             points = np.where(again[:, None], self.box.snap(mirrored), points)
             values[again] = yield points[again]
-        self._last_digit = last_digit(values)
+        self.blind = bool((values == value).all())
+        if not self.blind:
+            self._last_digit = last_digit(np.append(value, values))
         steps, changes = (points - x)[:, self.real], values - value
         if hessian is not None:
             changes -= np.sum(steps @ hessian * steps, axis=1) / 2

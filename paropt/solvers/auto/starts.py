@@ -26,7 +26,7 @@ def later_descents(board: Board, rng: np.random.Generator, polish: bool) -> Sear
     searches asks for the user's gradient, as each request takes a round.
     """
     starts, rough_in_a_row = np.zeros((1, board.box.dim)), 0
-    while rough_in_a_row < 3:
+    while rough_in_a_row < 2:
         start = board.best
         tried = board.has_end_near(start, SAME_POINT) or (starts == start).all(axis=1).any()
         if not polish or tried or board.leader is not None:
