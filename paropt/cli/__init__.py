@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import importlib.util
 from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
 
 from paropt._version import __version__
+from paropt.cli import cluster, read
 from paropt.cli.check import check
 from paropt.cli.init import init
 from paropt.cli.run import run
@@ -25,9 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_paropt)
-    names = filter(importlib.util.find_spec, ("paropt.cli.read", "paropt.cli.cluster"))
-    others = [command for name in names for command in importlib.import_module(name).COMMANDS]
-    commands: tuple[Callable[..., None], ...] = (init, check, run, *others)
+    commands: list[Callable[..., None]] = [init, check, run, *read.COMMANDS, *cluster.COMMANDS]
     for command in commands:
         app.command()(with_exit_codes(command))
     app(args=arguments, prog_name="paropt")
