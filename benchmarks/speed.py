@@ -20,7 +20,7 @@ from speed_tools import BATCH, BOX, no_op, random_batches, row, seconds_a_point,
 import paropt
 
 
-def scipy_de(points, workers=1):
+def scipy_de(points, workers=1, updating="deferred"):
     from scipy.optimize import differential_evolution
 
     stamps = []
@@ -33,7 +33,7 @@ def scipy_de(points, workers=1):
         polish=False,
         rng=1,
         workers=workers,
-        updating="deferred",  # a generation at once, as ours; SciPy's default is slower
+        updating=updating,
         callback=lambda intermediate_result: stamps.append(time.perf_counter()),
     )
     return (stamps[-1] - stamps[0]) / (len(stamps) - 1) / BATCH
@@ -46,15 +46,17 @@ def journalled(points, **options):
 
 def overhead():
     pool = {"backend": "processes", "workers": 2}
-    serial, de, processes, journal, de_pool = take_turns(
+    serial, de, de_default, processes, journal, de_pool = take_turns(
         lambda: seconds_a_point(no_op, 100_000, backend="serial"),
-        lambda: scipy_de(20_000),
+        lambda: scipy_de(40_000),
+        lambda: scipy_de(10_000, updating="immediate"),
         lambda: seconds_a_point(no_op, 60_000, **pool),
         lambda: journalled(60_000, **pool),
         lambda: scipy_de(10_000, workers=2),
     )
     for name, ours, peer, bar in [
-        ("serial / SciPy DE", serial, de, 0.5),
+        ("serial / SciPy DE, default", serial, de_default, 0.5),
+        ("serial / SciPy DE, a generation at once", serial, de, 0.5),
         ("processes / SciPy DE, workers=2", processes, de_pool, 0.35),
         ("processes with a journal / the same", journal, de_pool, 0.5),
     ]:

@@ -46,23 +46,23 @@ class Ledger:
     def add(
         self,
         x: Array,
-        ids: Sequence[int],
-        tickets: Sequence[int],
-        attempts: Sequence[int],
+        ids: list[int],
+        tickets: list[int],
+        attempts: list[int],
         workers: Sequence[str],
         outcomes: Sequence[Outcome],
     ) -> None:
         first = len(self.value)
-        values, starts, seconds, details = zip(*outcomes, strict=True)
+        values, starts, seconds, details = map(list, zip(*outcomes, strict=True))
         self.points.append(x)
-        self.id.extend(ids)
-        self.ticket.extend(tickets)
-        self.attempts.extend(attempts)
+        self.id.fromlist(ids)
+        self.ticket.fromlist(tickets)
+        self.attempts.fromlist(attempts)
         self.worker.extend(workers)
-        self.start.extend(starts)
-        self.seconds.extend(seconds)
+        self.start.fromlist(starts)
+        self.seconds.fromlist(seconds)
         self.status.frombytes(bytes(len(values)))
-        self.value.extend(values)
+        self.value.fromlist(values)
         if min(values) <= self.best_value:
             for row, value in enumerate(values, first):
                 if value <= self.best_value:

@@ -15,10 +15,18 @@ from paropt.protocol import Array
 _BLOCK = 1024  # rows
 _LARGEST_IN_MEMORY = 256 * 2**20  # bytes
 
+point_key = xxhash.xxh3_128_intdigest
+"""The digest of a row's bytes, which stands for the point in the cache."""
 
-def point_keys(x: Array) -> list[int]:
-    """A 128-bit digest of each row, which stands for the point in the cache."""
-    return list(map(xxhash.xxh3_128_intdigest, np.ascontiguousarray(x)))  # type: ignore[arg-type]
+
+def as_rows(x: Array) -> list[bytes]:
+    """Bytes are several times quicker than small arrays to make, digest and join."""
+    return np.ascontiguousarray(x).view(f"V{8 * x.shape[1]}").ravel().tolist()
+
+
+def from_rows(rows: list[bytes]) -> Array:
+    """Read-only."""
+    return np.frombuffer(b"".join(rows)).reshape(len(rows), -1)
 
 
 class PointTable:

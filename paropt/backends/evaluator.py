@@ -82,21 +82,22 @@ class Evaluator:
         job, attempt, announce, clock = self._job, self._attempt, self._announce, time.monotonic
         call: Any = job.gradient if chunk.gradient else job.objective
         present = job.space.params if job.space.named else np.ndarray.copy
-        args, sign, plain = job.args, job.sign, () if chunk.gradient else (float, np.float64)
+        args, sign, target, isfinite = job.args, job.sign, job.target, math.isfinite
+        plain = () if chunk.gradient else (np.float64, float)
         detail: Detail | None
         deadline, epoch = clock() + chunk.seconds, time.time() - clock()
-        for attempt.id, x in zip(chunk.ids, chunk.x, strict=True):
+        for attempt.id, x in zip(chunk.ids, map(present, chunk.x), strict=True):
             # The clock is read after the announcement: see Worker.overdue.
             has_room = announce is None or announce(outcomes)
             start = clock()
             if outcomes and (start > deadline or not has_room):
                 return
             try:
-                returned = call(present(x), *args)
+                returned = call(x, *args) if args else call(x)
             except BaseException as error:
                 value, detail = math.inf, self._failure(error)
             else:
-                if type(returned) in plain and math.isfinite(returned):
+                if type(returned) in plain and isfinite(returned):
                     value, detail = sign * float(returned), None
                 else:
                     value, detail = self._read(returned, chunk.gradient)
@@ -104,7 +105,7 @@ class Evaluator:
             if attempt.folder is not None:
                 detail = self._settle_folder(chunk, value, detail)
             outcomes.append((value, epoch + start, seconds, detail))
-            if value <= job.target:
+            if value <= target:
                 return
 
     def _together(self, chunk: Chunk, reply: Reply) -> None:

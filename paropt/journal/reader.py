@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import struct
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,11 +16,11 @@ from paropt.evaluation import OK, STATUS_NAMES, Detail
 from paropt.journal.lines import Record, salvage, unseal
 from paropt.journal.records import VERSION, Leg, Study, standing_from_record, study_from_record
 from paropt.ledger import Ledger
-from paropt.points import point_keys
+from paropt.points import from_rows, point_key
 from paropt.result import Setting, Standing
 from paropt.space import Real, Space, default_names
 
-_MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError)
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, struct.error)
 _CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
 
 
@@ -37,6 +38,7 @@ class Stored:
         self.size, self.ends_in_newline = 0, True
         """The file's length without a torn last line."""
 
+        self._pack = struct.Struct(f"{self._columns}d").pack
         self._rows: dict[int, int] = {}  # by id
         self._pending: list[tuple[Any, ...]] = []
         self._read(path)
@@ -73,7 +75,7 @@ class Stored:
         if kind == "evaluation":
             self._take_evaluation(record)
         elif kind == "gradient":
-            [key] = point_keys(self._point(record["x"])[None])
+            key = point_key(self._point(record["x"]).tobytes())
             self.ledger.gradients[key] = self._point(record["gradient"] or ["nan"] * self._columns)
         elif kind == "order" and record["id"] in self._rows:
             self._flush()
@@ -89,7 +91,7 @@ class Stored:
             self.state.update(record["state"])
 
     def _take_evaluation(self, record: Record) -> None:
-        id, status, x = _count(record["id"]), _CODES[record["status"]], self._point(record["x"])
+        id, status, x = _count(record["id"]), _CODES[record["status"]], self._pack(*record["x"])
         detail, value = None, self._sign * record["fun"] if status == OK else math.inf
         if status != OK or "outputs" in record:
             outputs = {name: float(value) for name, value in record.get("outputs", {}).items()}
@@ -108,8 +110,8 @@ class Stored:
 
     def _flush(self) -> None:
         if self._pending:
-            x, *columns = zip(*self._pending, strict=True)
-            self.ledger.add(np.array(x), *columns)
+            x, *columns = map(list, zip(*self._pending, strict=True))
+            self.ledger.add(from_rows(x), *columns)
             self._pending = []
 
 

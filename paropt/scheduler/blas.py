@@ -14,15 +14,15 @@ class OneThread:
     """A context manager that is cheap enough to enter for every batch."""
 
     def __enter__(self) -> None:
-        self._earlier = [(library, library.get_num_threads() or 1) for library in _libraries()]
-        for library, threads in self._earlier:
-            if threads > 1:
+        self._earlier = []
+        for library in _libraries():
+            if (threads := library.get_num_threads() or 1) > 1:
+                self._earlier.append((library, threads))
                 library.set_num_threads(1)
 
     def __exit__(self, *_: object) -> None:
         for library, threads in self._earlier:
-            if threads > 1:
-                library.set_num_threads(threads)
+            library.set_num_threads(threads)
 
 
 @functools.cache

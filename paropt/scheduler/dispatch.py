@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections import deque
 from collections.abc import Iterable
 from operator import itemgetter
 
-import numpy as np
-
 from paropt.backends.base import Backend, Chunk, Reply
 from paropt.errors import ObjectiveError
 from paropt.evaluation import CRASH, NAN, OK, Detail, Outcome
+from paropt.points import from_rows
 from paropt.scheduler.folders import discard
 from paropt.scheduler.point import Point
 from paropt.scheduler.recorder import Recorder
@@ -82,7 +82,7 @@ class Dispatcher:
             self._collect(0.0, 0)
 
     def _take(self, size: int) -> list[Point]:
-        queue, points = self._queue, []
+        queue, points = self._queue, list[Point]()
         merge = self._backend.inline and not self._alone
         self._alone = max(0, self._alone - 1)
         while True:
@@ -102,7 +102,7 @@ class Dispatcher:
         points[0].sent = self._clock
         return Chunk(
             ids,
-            np.array([point.x for point in points]),
+            from_rows([point.x for point in points]),
             points[0].gradient,
             self._backend.chunk_seconds,
             folders.wants_below(self._recorder.ledger.best_value),
@@ -114,7 +114,7 @@ class Dispatcher:
         replies = self._backend.wait(timeout, backlog)
         before, self._clock = self._clock, time.monotonic()
         self._capacity += workers * (self._clock - before)
-        finished = [point for reply in replies for point in self._receive(reply)]
+        finished = list(itertools.chain.from_iterable(map(self._receive, replies)))
         for reply in replies:
             if reply.fatal is not None:
                 raise ObjectiveError(reply.fatal)

@@ -5,17 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from paropt.protocol import Array
-
 
 @dataclass(slots=True, eq=False)
 class Point:
     id: int
     ticket: int
-    x: Array | None
-    """As the user's; dropped once the point is finished."""
+    x: bytes
+    """The user's point; emptied once it is finished."""
 
-    waiters: list[Any]
+    waiters: tuple[Any, ...] = ()
     gradient: bool = False
     value: Any = None
     """For the solver: a float, or a gradient's array. ``None`` until it is finished."""

@@ -8,7 +8,7 @@ from paropt.errors import warn
 from paropt.evaluation import OK, Outcome
 from paropt.journal.writer import Journal
 from paropt.ledger import Ledger
-from paropt.points import point_keys
+from paropt.points import from_rows, point_key
 from paropt.protocol import Array
 from paropt.result import Setting
 from paropt.scheduler.folders import Folders, discard
@@ -31,14 +31,14 @@ class Recorder:
             return
         ledger, first = self.ledger, len(self.ledger)
         with_folders = [
-            (row, point.id, outcome[3])
-            for row, (point, outcome) in enumerate(zip(points, outcomes, strict=True), first)
+            (first + i, points[i].id, outcome[3])
+            for i, outcome in enumerate(outcomes)
             if outcome[3] is not None and outcome[3].folder is not None
         ]
         for _, id, detail in with_folders:
             if detail.status != OK:
                 self.folders.failed(id, detail)
-        x = np.array([point.x for point in points])
+        x = from_rows([point.x for point in points])
         ids, tickets = [point.id for point in points], [point.ticket for point in points]
         attempts = [point.attempts for point in points]
         ledger.add(x, ids, tickets, attempts, [worker] * len(points), outcomes)
@@ -47,30 +47,31 @@ class Recorder:
                 self.folders.succeeded(id, detail, row == ledger.best)
         if self.journal is not None:
             self.journal.evaluations(x, ids, tickets, attempts, worker, outcomes)
-        for row, point in enumerate(points):
-            point.row, point.value, point.x = first + row, outcomes[row][0], None
+        for row, (point, outcome) in enumerate(zip(points, outcomes, strict=True), first):
+            point.row, point.value, point.x = row, outcome[0], b""
 
     def reorder(self, row: int, ticket: int) -> None:
         self.ledger.reorder(row, ticket)
         if self.journal is not None:
             self.journal.reorder(self.ledger.id[row], ticket)
 
-    def known_gradient(self, key: int, x: Array) -> Array | None:
+    def known_gradient(self, key: int, x: bytes) -> Array | None:
         """In the solver's coordinates."""
         gradient = self.ledger.gradients.get(key)
         return (
-            None if gradient is None else self._space.gradient_to_solver(x, self._sign * gradient)
+            None
+            if gradient is None
+            else self._space.gradient_to_solver(np.frombuffer(x), self._sign * gradient)
         )
 
     def _record_gradient(self, point: Point, outcome: Outcome, worker: str) -> None:
-        x, detail = point.x, outcome[3]
-        assert x is not None and detail is not None
+        x, key, detail = np.frombuffer(point.x), point_key(point.x), outcome[3]
+        assert detail is not None
         discard(detail)
-        [key] = point_keys(x[None])
         self.ledger.gradients[key] = np.array(detail.gradient or [np.nan] * len(x))
         if self.journal is not None:
             self.journal.gradient(x, point.attempts, worker, outcome)
-        point.value = self.known_gradient(key, x)
+        point.value = self.known_gradient(key, point.x)
         if detail.status != OK and not self._warned:
             self._warned = True
             warn(

@@ -15,13 +15,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from paropt.protocol import Array, Search
+from paropt.protocol import Search
 from paropt.scheduler.point import Point
 
 
 @dataclass(slots=True)
 class Batch:
-    x: Array
+    rows: list[bytes]
     keys: list[int]
     gradient: bool
     answers: list[Any] = field(default_factory=list)

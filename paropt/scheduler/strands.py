@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections import deque
 from collections.abc import Callable, Generator
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from paropt.errors import InputError
+from paropt.points import as_rows
 from paropt.protocol import Array, Fork, Gradient, Problem, Search
 from paropt.scheduler.cache import Cache, Diverged
 from paropt.scheduler.point import Point
@@ -19,6 +21,8 @@ from paropt.space import Space
 
 IDLE_LIMIT = 2000
 """A strand that asks for nothing new this many times in a row is not resumed."""
+
+_WAITERS = operator.attrgetter("waiters")
 
 
 class Strands:
@@ -79,15 +83,15 @@ class Strands:
             (self._fork if isinstance(request, Fork) else self._ask)(strand, request)
 
     def deliver(self, points: list[Point]) -> None:
-        for point in points:
-            for strand in point.waiters:
+        for waiters, group in itertools.groupby(points, _WAITERS):
+            count = len(list(group))
+            for strand in waiters:
                 batch = strand.batch
-                batch.waiting -= 1
+                batch.waiting -= count
                 if not batch.waiting:
                     self.deliveries += 1
                     if len(batch.answers) == len(batch.keys):
                         self._ready.append(strand)
-            point.waiters.clear()
 
     def share_again(self) -> None:
         """Deals out the rest of the budget. Only when all is at rest is that rest repeatable."""
@@ -131,10 +135,18 @@ class Strands:
         x = self._space.to_user(_points(request.points if gradient else request, self.problem.dim))
         if not np.isfinite(x).all():
             raise InputError("The solver yielded a point with a NaN or infinite coordinate.")
-        strand.batch = Batch(
-            x, self.cache.keys(x, gradient, strand.ticket, strand.stride), gradient
-        )
-        self._claim(strand)
+        rows = as_rows(x)
+        keys = self.cache.keys(rows, gradient, strand.ticket, strand.stride)
+        batch = strand.batch = Batch(rows, keys, gradient)
+        plain = strand is self.root and not gradient and len(keys) <= strand.quota
+        if plain and (points := self.cache.all_new(batch, strand.ticket, strand)):
+            batch.answers = points
+            batch.charged = batch.waiting = len(points)
+            strand.ticket += len(points)
+            strand.quota -= len(points)
+            self._enqueue(points)
+        else:
+            self._claim(strand)
 
     def _claim(self, strand: Strand) -> None:
         """Finds each row an answer or a point to wait for, as far as the quota goes."""
@@ -151,7 +163,9 @@ class Strands:
             if answer is None and inherited:
                 answer = next((known[key] for known in inherited if key in known), None)
             if answer is None:
-                answer = self._charge(strand, key, batch.x[row], forked) if strand.quota else None
+                answer = (
+                    self._charge(strand, key, batch.rows[row], forked) if strand.quota else None
+                )
                 if answer is None:
                     self._dry.append(strand)
                     break
@@ -160,7 +174,7 @@ class Strands:
                 if answer.value is None:
                     if not answer.waiters:
                         new.append(answer)
-                    answer.waiters.append(strand)
+                    answer.waiters += (strand,)
                     batch.waiting += 1
             answers.append(answer)
         if new:
@@ -168,7 +182,7 @@ class Strands:
         if not batch.waiting and len(answers) == len(batch.keys):
             self._ready.append(strand)
 
-    def _charge(self, strand: Strand, key: int, x: Array, forked: bool) -> Point | None:
+    def _charge(self, strand: Strand, key: int, x: bytes, forked: bool) -> Point | None:
         if strand.batch.gradient:  # type: ignore[union-attr]
             return self.cache.gradient(key, x, strand.ticket)
         try:
