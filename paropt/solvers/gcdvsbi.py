@@ -6,6 +6,7 @@ Intervals", MSc thesis, North Carolina State University, 2016. Step numbers are 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -69,19 +70,28 @@ class GCDVSBI(Solver):
         """Stage 1. The global step is ``steps[level]``."""
         span = problem.upper - problem.lower
         steps, level = self._steps(problem, decay), 0
-        probes = LookAhead(_probes(problem, x, steps), problem.width)
+        picks: list[int] = []  # the probes taken in a row with this step
+        foreseen = False
         for _ in range(self.max_iterations):
+            zigzag = len(picks) >= 3 and picks[-1] == picks[-3]
+            if not foreseen:
+                ahead = steps[level:]
+                guess = (
+                    _zigzag(problem, x, ahead, picks[-2:]) if zigzag else _probes(problem, x, ahead)
+                )
+                probes = LookAhead(guess, problem.width)
             points, values = yield from probes.next()
             problem.notes.iterations = (problem.notes.iterations or 0) + 1
+
             if values.min(initial=math.inf) < value:  # step 5
-                best = values.argmin()
-                squared_move = np.sum(((points[best] - x) / span) ** 2)
-                x, value = points[best].copy(), values[best]
-                if squared_move < _LEAST_SQUARED_MOVE:  # step 6
-                    level += 1
-                probes = LookAhead(_probes(problem, x, steps[level:]), problem.width)
+                best = int(values.argmin())
+                shrink = np.sum(((points[best] - x) / span) ** 2) < _LEAST_SQUARED_MOVE
+                foreseen = zigzag and best == picks[-2] and not shrink
+                x, value, picks = points[best].copy(), values[best], [*picks[-2:], best]
             else:
-                level += 1
+                shrink, foreseen = True, not zigzag
+            if shrink:  # step 6
+                level, picks = level + 1, []
             if level == len(steps):  # step 7
                 break
         return x, value
@@ -117,3 +127,13 @@ def _probes(problem: Problem, x: Array, steps: Array) -> Iterator[Array]:
         points[np.arange(len(new)), axis[new]] = target[new]
         tried = target
         yield points
+
+
+def _zigzag(problem: Problem, x: Array, steps: Array, picks: list[int]) -> Iterator[Array]:
+    """The probes of the iterations to come if they take ``picks`` in turn, as in a valley."""
+    for pick in itertools.cycle(picks):
+        points = next(_probes(problem, x, steps))
+        yield points
+        if pick >= len(points):
+            return
+        x = points[pick].copy()

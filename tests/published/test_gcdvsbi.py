@@ -8,7 +8,7 @@ from published import bowl, minimize, solve
 
 from paropt import GCDVSBI, Integer, problems
 from paropt.protocol import Problem
-from paropt.solvers import gcdvsbi
+from paropt.solvers._points import LookAhead
 
 RUGGED = [problems.ACKLEY, problems.LEVI, problems.SCHAFFER_2, problems.SCHAFFER_4]
 
@@ -45,20 +45,25 @@ def thesis_path(problem, x):
 
 
 def accepted_path(problem, x0, width):
-    path, probes = [], gcdvsbi._probes
+    """Follows the probes that the iterations see, which are fewer than those evaluated."""
+    path, next_probes = [x0], LookAhead.next
 
-    def spy(problem, x, steps):
-        if not path or not np.array_equal(x, path[-1]):
-            path.append(x)
-        return probes(problem, x, steps)
+    def spy(ahead):
+        points, values = yield from next_probes(ahead)
+        assert ((points != path[-1]).sum(axis=1) == 1).all()
+        if len(points) and values.min() < problem.objective(path[-1][np.newaxis])[0]:
+            path.append(points[values.argmin()])
+        return points, values
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gcdvsbi, "_probes", spy)
+        patch.setattr(LookAhead, "next", spy)
         solve(problem, "gcdvsbi", x0=x0, width=width)
     return np.array(path)
 
 
-@pytest.mark.parametrize("problem", [problems.ACKLEY, problems.LEVI, problems.rastrigin(3)])
+@pytest.mark.parametrize(
+    "problem", [problems.ACKLEY, problems.CAMEL, problems.SCHAFFER_2, problems.rastrigin(3)]
+)
 def test_the_accepted_path_is_the_thesis_s_at_every_width(problem):
     (x0,) = starts(problem, 1)
     narrow = accepted_path(problem, x0, 1)
@@ -96,6 +101,12 @@ def test_look_ahead_turns_workers_into_fewer_rounds():
         for width in (4, 16)
     }
     assert rounds[16] <= 0.35 * rounds[4]
+
+
+def test_look_ahead_follows_a_zigzag_down_a_valley():
+    narrow, wide = (solve(problems.ROSENBROCK_GCDVSBI, "gcdvsbi", width=w) for w in (4, 16))
+    assert wide.nit == narrow.nit
+    assert wide.rounds < 0.7 * narrow.rounds
 
 
 def test_2000_variables_take_little_more_memory_than_their_batch():
