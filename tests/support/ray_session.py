@@ -19,6 +19,7 @@ def ray_environment(folder):
         "RAY_AUTH_TOKEN": TOKEN,
         "RAY_TMPDIR": str(folder),
         "RAY_USAGE_STATS_ENABLED": "0",
+        "PYTHONUNBUFFERED": "1",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     }
 

@@ -13,7 +13,6 @@ import os
 import pickle
 import queue
 import shutil
-import sys
 import tarfile
 import tempfile
 import threading
@@ -32,6 +31,7 @@ from paropt.backends.ray.archive import extract_archive
 from paropt.backends.ray.capacity import Capacity
 from paropt.backends.ray.demand import Demand
 from paropt.backends.ray.proxy import News, Proxy, Terms
+from paropt.backends.relay import show
 from paropt.errors import ParoptError, RunError, warn
 
 _REVIEW = 1.0  # seconds between looks at the cluster, while workers are short
@@ -248,5 +248,4 @@ class Actors:
 
 def _print(news: News) -> None:
     for stream, text in news.printed:
-        with contextlib.suppress(OSError, ValueError, AttributeError):
-            print(text, end="", file=getattr(sys, stream), flush=True)
+        show(stream, text)

@@ -29,7 +29,9 @@ def write_archive(folder: Path, stream: IO[bytes], cap: float = math.inf) -> Non
         for status, path in sorted(entries, key=lambda entry: entry[0].st_size):
             name = path.relative_to(folder).as_posix()
             if stat.S_ISDIR(status.st_mode):
-                tar.addfile(tar.gettarinfo(path, name))
+                member = tarfile.TarInfo(name)
+                member.type, member.mode = tarfile.DIRTYPE, 0o755
+                tar.addfile(member)
             elif stat.S_ISREG(status.st_mode) and status.st_size <= cap and _add(tar, path, name):
                 cap -= status.st_size
             else:
@@ -44,8 +46,8 @@ def write_archive(folder: Path, stream: IO[bytes], cap: float = math.inf) -> Non
 def _add(tar: tarfile.TarFile, path: Path, name: str) -> bool:
     try:
         file = path.open("rb")
-    except OSError:
-        return False
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)  # what has gone is not missed
     with file:
         member, status = tarfile.TarInfo(name), os.fstat(file.fileno())
         member.size, member.mode, member.mtime = status.st_size, status.st_mode, status.st_mtime

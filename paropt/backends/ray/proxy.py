@@ -15,7 +15,7 @@ import tempfile
 import threading
 import time
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from paropt._version import __version__
@@ -29,6 +29,7 @@ FOLDER_CAP = 64 * 2**20
 """The most bytes of one evaluation's folder that are sent to the driver."""
 
 _PRINT_DELAY = 0.25  # seconds that printed text may wait for a reply to travel with
+_SHORTEST_TOKEN = 8  # characters; a shorter one would be found in ordinary words
 _MOST_LINES = 10_000  # that wait for the driver; then the worker has to wait too
 
 
@@ -82,7 +83,7 @@ class Proxy:
             tempfile.tempdir = terms.scratch
             sys.stdout = _Tap("stdout", self._printed, self._closing)
             sys.stderr = _Tap("stderr", self._printed, self._closing)
-            self._pool = Processes(parcel, workers=1, threads=terms.threads)
+            self._pool = Processes(_rebased(parcel), workers=1, threads=terms.threads)
             return self._await(news)
 
     def step(self, chunk: bytes | None) -> bytes:
@@ -112,10 +113,31 @@ class Proxy:
             news.free = pool.free > 0
         for reply in news.replies:
             for *_, detail in reply.outcomes:
+                if detail is not None and detail.error is not None:
+                    detail.error = _without_token(detail.error)
                 if detail is not None and detail.folder is not None:
                     news.folders[detail.folder] = _take_folder(Path(detail.folder))
         news.printed = [self._printed.popleft() for _ in range(len(self._printed))]
         return pickle.dumps(news)
+
+
+def _rebased(parcel: Parcel) -> Parcel:
+    """Ray unpacks a job's ``working_dir`` on each node under one name, but not at one path."""
+    here = Path.cwd()
+    if not here.name.startswith("_ray_pkg_"):
+        return parcel
+
+    def moved(path: str) -> str:
+        _, found, rest = path.partition(os.sep + here.name)
+        return f"{here}{rest}" if found else path
+
+    return replace(parcel, folder=moved(parcel.folder), path=list(map(moved, parcel.path)))
+
+
+def _without_token(text: str) -> str:
+    """The objective inherits the token, to reach Ray. Some programs print their environment."""
+    token = os.environ.get("RAY_AUTH_TOKEN", "").strip()
+    return text.replace(token, "[token]") if len(token) >= _SHORTEST_TOKEN else text
 
 
 def _take_folder(folder: Path) -> bytes:
@@ -138,5 +160,5 @@ class _Tap(io.TextIOBase):
     def write(self, text: str) -> int:
         while len(self._lines) >= _MOST_LINES and not self._closing.wait(0.01):
             pass
-        self._lines.append((self._name, text))
+        self._lines.append((self._name, _without_token(text)))
         return len(text)

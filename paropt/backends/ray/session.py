@@ -93,7 +93,8 @@ def _check_same_cluster(address: str | None) -> None:
 
 def _begin(address: str) -> Session:
     with contextlib.ExitStack() as exits, kept(os.environ):
-        os.environ.pop("RAY_ADDRESS", None)
+        if "://" in os.environ.get("RAY_ADDRESS", ""):
+            del os.environ["RAY_ADDRESS"]
         os.environ.update(RAY_USAGE_STATS_ENABLED="0")
         options: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
         scratch = None

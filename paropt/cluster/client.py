@@ -1,0 +1,241 @@
+"""``paropt.Cluster``: submit a study, watch it, stop it, and bring its run folder home."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import os
+import posixpath
+import re
+import secrets
+import shlex
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from paropt.backends.ray.archive import extract_archive
+from paropt.cluster.dashboard import ENDED, Dashboard, Details
+from paropt.cluster.errands import errand
+from paropt.cluster.merge import covers, take_over
+from paropt.cluster.package import pack_study
+from paropt.cluster.requirements import own_requirements, study_requirements
+from paropt.cluster.status import RUN_DIR_KEY, STUDY_KEY, JobStatus, bulletin_name, job_status
+from paropt.errors import InputError, RunError, suggest
+from paropt.journal.folder import is_live, locked
+from paropt.journal.load import load
+from paropt.journal.records import FILE_NAME
+from paropt.result import Result
+from paropt.study import Study, read_study
+
+_FLAGS = ("solver", "workers", "width", "max_evals", "max_time", "target", "seed")
+_TO_STOP, _TO_INSTALL = 60, 1800  # seconds
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0  # seconds
+
+AnyPath = str | os.PathLike[str]
+
+
+class Cluster:
+    """A Ray cluster, by the URL of its dashboard. The default is ``RAY_API_SERVER_ADDRESS``.
+
+    The token is where Ray keeps it: ``RAY_AUTH_TOKEN``, ``RAY_AUTH_TOKEN_PATH`` or
+    ``~/.ray/auth_token``.
+    """
+
+    def __init__(self, address: str | None = None) -> None:
+        self._dashboard = Dashboard(address)
+        self.address = self._dashboard.url
+
+    def __repr__(self) -> str:
+        return f"Cluster({self.address!r})"
+
+    def submit(
+        self,
+        study: AnyPath,
+        *,
+        run_dir: AnyPath | None = None,
+        continue_from: AnyPath | None = None,
+        fresh: bool = False,
+        accept_changes: bool = False,
+        **flags: Any,
+    ) -> str:
+        """Starts a study file as a job, and returns the job's name. The same call again resumes.
+
+        Args:
+            run_dir: The run folder on the head. A relative one, and the default, are in
+                ``~/paropt-runs`` there.
+            continue_from: A local run folder to go on with.
+            fresh: Starts again, and sets the cluster's run aside.
+            accept_changes: Resumes although the objective's code or files have changed.
+            flags: ``solver``, ``workers``, ``width``, ``max_evals``, ``max_time``, ``target`` and
+                ``seed`` override the study file.
+        """
+        for name in flags.keys() - set(_FLAGS):
+            raise InputError(f"submit has no option {name!r}. {suggest(name, _FLAGS)}")
+        checked = read_study(study).with_flags(**flags)
+        package = pack_study(checked, None if continue_from is None else _idle_run(continue_from))
+        wanted = study_requirements(checked, posixpath.dirname(package.study_file))
+        head = self._survey(_run_name(checked) if run_dir is None else os.fspath(run_dir))
+        job, pip = f"{_label(checked)}-{secrets.token_hex(3)}", [*wanted, *head["missing"]]
+        order = {"job": job, "study_file": package.study_file, "run_dir": head["run_dir"]}
+        order["flags"] = {name: value for name, value in flags.items() if value is not None}
+        order |= {"fresh": bool(fresh), "accept_changes": bool(accept_changes)}
+        python = "python" if pip else head["python"]  # Ray activates the environment that it makes
+        environment = {"pip": {"packages": pip}, "config": {"setup_timeout_seconds": _TO_INSTALL}}
+        self._dashboard.submit(
+            job,
+            shlex.join([python, "-m", "paropt.cluster.job", json.dumps(order)]),
+            package.data,
+            runtime_env=environment if pip else {},
+            metadata={STUDY_KEY: str(checked.path), RUN_DIR_KEY: head["run_dir"]},
+        )
+        return job
+
+    def jobs(self) -> list[JobStatus]:
+        """The studies that were submitted since the head started, oldest first."""
+        return [self._status(details) for details in self._studies()]
+
+    def status(self, job: str) -> JobStatus:
+        return self._status(self._details(job))
+
+    def logs(self, job: str) -> str:
+        """Progress lines, warnings and what the objective has printed so far."""
+        self._details(job)
+        return self._dashboard.log(job)
+
+    def follow(self, job: str) -> Iterator[str]:
+        """The log, piece by piece, until the job has ended."""
+        shown = 0
+        for details in self._watch(job):
+            text = self._dashboard.log(job)
+            end = len(text) if _has_ended(details) else text.rfind("\n") + 1
+            if end > shown:
+                yield text[shown:end]
+                shown = end
+
+    def wait(self, job: str) -> JobStatus:
+        """Returns when the job has ended, for whatever reason."""
+        for _ in self._watch(job):
+            pass
+        return self.status(job)
+
+    def stop(self, job: str) -> JobStatus:
+        """Every finished evaluation is kept, and ``submit`` resumes the run."""
+        deadline = time.monotonic() + _TO_STOP
+        for details in self._watch(job):
+            if time.monotonic() > deadline:
+                raise RunError(f"The job {job} has not stopped in {_TO_STOP} s. Try again.")
+            if not _has_ended(details):
+                self._dashboard.stop(job)  # each time: a job that is starting does not hear it
+        return self.status(job)
+
+    def fetch(self, job: str, run_dir: AnyPath) -> Result:
+        """Copies the job's run folder, as it is now, to ``run_dir``. An older copy is updated."""
+        details, target = self._details(job), Path(run_dir).expanduser()
+        try:
+            with locked(target), tempfile.TemporaryDirectory("", ".incoming-", target) as scratch:
+                incoming = Path(scratch)
+                self._download(details["metadata"][RUN_DIR_KEY], incoming)
+                if not (incoming / FILE_NAME).exists():
+                    raise RunError(
+                        f"The job {job} has not begun its run, so there is nothing to fetch. "
+                        "`paropt status` and `paropt logs` say why."
+                    )
+                if not covers(incoming, target):
+                    raise InputError(
+                        f"The run in {target} has evaluations that the job's lacks, so it is left "
+                        "as it is. Fetch into another folder."
+                    )
+                take_over(incoming, target)
+        except (OSError, tarfile.TarError) as error:
+            raise RunError(
+                f"The run cannot be stored in {target}: {error}. Mend that and fetch again."
+            ) from error
+        return load(target)
+
+    def _download(self, run_dir: str, folder: Path) -> None:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            with errand(self._dashboard, "pack", run_dir) as (archive, details):
+                self._dashboard.download(details, archive["name"], file)
+            if file.tell() != archive["size"]:
+                raise RunError(f"The download from {self.address} was cut short. Fetch again.")
+            file.seek(0)
+            extract_archive(file, folder)
+
+    def _survey(self, run_dir: str) -> dict[str, Any]:
+        studies = self._studies()
+        with errand(self._dashboard, "survey", run_dir, *own_requirements()) as (head, _):
+            pass
+        if head["version"] < [3, 11]:
+            raise RunError(
+                "The cluster runs Python {}.{}. Start it with 3.11 or later.".format(
+                    *head["version"]
+                )
+            )
+        for details in studies:
+            if details["metadata"][RUN_DIR_KEY] == head["run_dir"] and not _has_ended(details):
+                raise InputError(
+                    f"The job {details['submission_id']} is running in {head['run_dir']} already. "
+                    "Wait for it, stop it, or name another --run-dir."
+                )
+        return head
+
+    def _studies(self) -> list[Details]:
+        studies = filter(_is_study, self._dashboard.jobs())
+        return sorted(studies, key=lambda details: details.get("start_time") or 0)
+
+    def _details(self, job: str) -> Details:
+        if not isinstance(job, str):
+            raise InputError(f"The job is {job!r}. Give the name that submit returned.")
+        details = self._dashboard.job(job) if job.strip(".") else None
+        if details is not None and _is_study(details):
+            return details
+        known = [details["submission_id"] for details in self._studies()][-10:]
+        raise InputError(
+            f"There is no job {job!r} at {self.address}. {suggest(job, known) if known else ''}"
+            "\n`paropt jobs` lists them. A head forgets its jobs when it restarts; their runs "
+            "stay, and submitting a study again resumes it."
+        )
+
+    def _status(self, details: Details) -> JobStatus:
+        file = io.BytesIO()
+        self._dashboard.download(details, bulletin_name(details["submission_id"]), file)
+        return job_status(details, json.loads(file.getvalue() or "{}"))
+
+    def _watch(self, job: str) -> Iterator[Details]:
+        """Asks often at first, and seldom once the job proves long."""
+        began = time.monotonic()
+        while not _has_ended(details := self._details(job)):
+            yield details
+            time.sleep(min(_SHORTEST_PAUSE + (time.monotonic() - began) / 50, _LONGEST_PAUSE))
+        yield details
+
+
+def _is_study(details: Details) -> bool:
+    return details.get("type") == "SUBMISSION" and RUN_DIR_KEY in (details.get("metadata") or {})
+
+
+def _has_ended(details: Details) -> bool:
+    return details["status"] in ENDED
+
+
+def _idle_run(run_dir: AnyPath) -> Path:
+    folder = Path(run_dir).expanduser().absolute()
+    if not (folder / FILE_NAME).is_file():
+        raise InputError(f"There is no run in {folder}. Name a folder that has a {FILE_NAME}.")
+    if is_live(folder):
+        raise InputError(f"The run in {folder} is going on. Stop it before you send it.")
+    return folder
+
+
+def _label(study: Study) -> str:
+    name = study.folder.name if study.name == "study" else study.name
+    return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40] or "study"
+
+
+def _run_name(study: Study) -> str:
+    """As on one machine, a study file's place decides its run folder."""
+    return f"{_label(study)}-{hashlib.sha256(bytes(study.path.resolve())).hexdigest()[:8]}"

@@ -1,0 +1,92 @@
+"""The driver of a submitted study. It runs on the head, and publishes how the run stands."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import shutil
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from paropt.cluster.head import log_folder
+from paropt.cluster.merge import covers, take_over
+from paropt.cluster.package import RUN_FOLDER
+from paropt.cluster.status import bulletin_name
+from paropt.display import as_json, watcher_for
+from paropt.errors import InputError, ParoptError
+from paropt.journal.folder import locked, set_aside
+from paropt.result import Progress, Result
+from paropt.study import read_study
+
+_EVERY = 0.5  # seconds between bulletins
+
+
+class Bulletin:
+    """A watcher that writes the job's log, and a file that clients read through the dashboard."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._log, self._due = path, watcher_for(True), 0.0
+        self._fields: dict[str, Any] = {}
+
+    def update(self, progress: Progress) -> None:
+        if self._log is not None:
+            self._log.update(progress)
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + _EVERY
+            self.publish(progress.result, load={"workers": progress.workers, "busy": progress.busy})
+
+    def close(self, progress: Progress | None) -> None:
+        self.publish(progress.result if progress else None)
+        if self._log is not None:
+            self._log.close(progress)
+
+    def publish(self, result: Result | None, **fields: Any) -> None:
+        self._fields.update(fields)
+        if result is not None:
+            self._fields["result"] = as_json(result)
+        with contextlib.suppress(OSError):  # a full log disk is no reason to end a run
+            draft = self._path.with_suffix(".draft")
+            draft.write_text(json.dumps(self._fields))
+            draft.replace(self._path)
+
+
+def main(job: str, study_file: str, run_dir: str, flags: dict[str, Any], **options: bool) -> int:
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    if os.environ.get("OMP_NUM_THREADS") == "1":
+        del os.environ["OMP_NUM_THREADS"]  # Ray's setting for this driver, not the user's for all
+    bulletin = Bulletin(log_folder() / bulletin_name(job))
+    try:
+        study = read_study(study_file).with_flags(address=os.environ["RAY_ADDRESS"], **flags)
+        if os.path.isdir(RUN_FOLDER):
+            _continue_from(Path(RUN_FOLDER), Path(run_dir), options.pop("fresh"))
+        result = study.run(run_dir=run_dir, progress=bulletin, **options)
+    except ParoptError as error:
+        bulletin.publish(error.result, error=str(error))
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    return 0 if result.params and result.status not in ("failed", "interrupted") else 1
+
+
+def _continue_from(shipped: Path, run_dir: Path, fresh: bool) -> None:
+    with locked(run_dir):
+        if fresh:
+            set_aside(run_dir)
+        if covers(shipped, run_dir):
+            with tempfile.TemporaryDirectory(prefix=".incoming-", dir=run_dir) as incoming:
+                shutil.copytree(shipped, incoming, dirs_exist_ok=True)
+                take_over(Path(incoming), run_dir)
+        elif not covers(run_dir, shipped):
+            raise InputError(
+                f"The run that was sent and the one in {run_dir} on the cluster each have "
+                "evaluations that the other lacks. Add --fresh to set the cluster's aside, name "
+                "another --run-dir, or leave --from out to go on with the cluster's."
+            )
+
+
+if __name__ == "__main__":
+    sys.exit(main(**json.loads(sys.argv[1])))

@@ -1,0 +1,78 @@
+"""How a job stands: what Ray knows of it, joined with what its run has published."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from paropt.cluster.dashboard import ENDED, Details
+
+RUN_DIR_KEY, STUDY_KEY = "paropt_run_dir", "paropt_study"
+"""In the metadata of a job."""
+
+
+def bulletin_name(job: str) -> str:
+    """The file among the head's logs in which a job publishes its progress."""
+    return f"paropt-{job}.json"
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    job: str
+    state: str
+    """Ray's word: ``pending``, ``running``, ``succeeded``, ``failed`` or ``stopped``."""
+
+    status: str
+    """That of the ``Result``; ``running`` until the job has ended."""
+
+    message: str
+    study: str
+    run_dir: str
+    """On the head."""
+
+    submitted: float
+    """Unix time."""
+
+    nfev: int = 0
+    fun: float | None = None
+    params: dict[str, Any] = field(default_factory=dict)
+    failures: int = 0
+    workers: int = 0
+    busy: int = 0
+    result: dict[str, Any] = field(default_factory=dict, repr=False)
+    """What ``paropt show --json`` would print; empty before the run has begun."""
+
+    @property
+    def ended(self) -> bool:
+        return self.state.upper() in ENDED
+
+
+def job_status(details: Details, bulletin: dict[str, Any]) -> JobStatus:
+    state, result = details["status"], bulletin.get("result", {})
+    status, message = "running", "The run is going on." if result else "The job is starting."
+    if state in ENDED:
+        status, message = _ending(details, bulletin)
+    return JobStatus(
+        job=details["submission_id"],
+        state=state.lower(),
+        status=status,
+        message=message,
+        study=details["metadata"][STUDY_KEY],
+        run_dir=details["metadata"][RUN_DIR_KEY],
+        submitted=(details.get("start_time") or 0) / 1000,
+        result=result,
+        **{key: result[key] for key in ("nfev", "fun", "params", "failures") if key in result},
+        **({} if state in ENDED else bulletin.get("load", {})),
+    )
+
+
+def _ending(details: Details, bulletin: dict[str, Any]) -> tuple[str, str]:
+    result = bulletin.get("result", {})
+    if "error" in bulletin:
+        return "failed", bulletin["error"]
+    if result.get("status", "running") != "running":
+        return result["status"], result["message"]
+    if details["status"] == "STOPPED":
+        return "interrupted", "The job was stopped."
+    last_words = "\n".join(details["message"].strip().splitlines()[-20:])
+    return "failed", f"The job ended without a result. Ray says: {last_words}"

@@ -1,0 +1,59 @@
+"""The cluster files that ship with paropt, checked as far as that goes without launching them."""
+
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+from ray.autoscaler._private.util import prepare_config, validate_config
+
+ROOT = Path(__file__).parents[2]
+EXAMPLES = ROOT / "examples" / "clusters"
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "cluster.yaml", EXAMPLES / "on-premise.yaml"], ids=["aws", "own"]
+)
+def test_ray_accepts_the_file_and_adds_no_unsafe_default(path):
+    config = prepare_config(yaml.safe_load(path.read_text()))
+    validate_config(config)
+    commands = " ".join(str(value) for key, value in config.items() if key.endswith("commands"))
+    assert config["auth_mode"] == "token"
+    assert "--dashboard-host=127.0.0.1" in commands
+    assert "0.0.0.0" not in commands and "ray-wheels" not in commands
+    assert "2.61.0" in commands + str(config["docker"])
+
+
+def test_the_aws_cluster_scales_from_nothing():
+    kinds = yaml.safe_load((ROOT / "cluster.yaml").read_text())["available_node_types"]
+    assert kinds["head"]["resources"] == {"CPU": 0}
+    assert kinds["worker"]["min_workers"] == 0 < kinds["worker"]["max_workers"]
+
+
+def test_the_slurm_script_starts_paropt_on_the_first_node(tmp_path):
+    stand_ins = {
+        "scontrol": "echo n1; echo n2",
+        "ray": "echo secret",
+        "srun": 'printf "%s\\n" "$@"',
+    }
+    for name, body in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    slurm = {"SLURM_JOB_NODELIST": "n[1-2]", "SLURM_JOB_NUM_NODES": "2", "SLURM_CPUS_PER_TASK": "8"}
+    words = subprocess.check_output(
+        [EXAMPLES / "slurm.sh", "my study.toml"], env={"PATH": str(tmp_path), **slurm}, text=True
+    ).splitlines()
+    assert words == shlex.split(
+        "--cpus-per-task=8 ray symmetric-run --address n1:6379 --min-nodes 2 --num-cpus=8 -- "
+        "paropt run --address n1:6379 'my study.toml'"
+    )
+
+
+def test_the_rayjob_keeps_its_run_on_the_volume():
+    claim, job = yaml.safe_load_all((EXAMPLES / "rayjob.yaml").read_text())
+    pod = job["spec"]["rayClusterSpec"]["headGroupSpec"]["template"]["spec"]
+    words = shlex.split(job["spec"]["entrypoint"])
+    [mount], [volume] = pod["containers"][0]["volumeMounts"], pod["volumes"]
+    assert Path(words[words.index("--run-dir") + 1]).is_relative_to(mount["mountPath"])
+    assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]

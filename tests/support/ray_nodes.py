@@ -1,0 +1,93 @@
+"""Ray nodes as `ray start` makes them, each ended by its own mark, and ways to watch them."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from types import SimpleNamespace
+
+import psutil
+from ray_session import OBJECT_STORE, TOKEN, ray_environment
+
+from paropt.family import guarded
+
+
+def eventually(condition, seconds=120):
+    """The first true value of ``condition()``."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still not so after {seconds} s"
+        time.sleep(0.1)
+    return value
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def ray_start(*options):
+    """The command for a small node that shares no fixed port with another."""
+    return [
+        *(sys.executable, "-m", "ray.scripts.scripts", "start", "--block"),
+        f"--object-store-memory={OBJECT_STORE}",
+        "--dashboard-agent-listen-port=0",
+        "--min-worker-port=0",
+        "--max-worker-port=0",
+        *options,
+    ]
+
+
+@contextlib.contextmanager
+def node(*options, **environment):
+    """Yields the node's own temporary folder. Leaving the block kills the node outright."""
+    with guarded() as (folder, mark), (folder / "start.log").open("w") as log:
+        process = subprocess.Popen(
+            ray_start(*options),
+            env={**os.environ, **ray_environment(folder), **environment, mark: "1"},
+            cwd=folder,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+
+        def has_started():
+            assert process.poll() is None, (folder / "start.log").read_text()
+            return "Ray runtime started" in (folder / "start.log").read_text()
+
+        eventually(has_started)
+        yield folder
+    process.wait()
+
+
+@contextlib.contextmanager
+def head(cpus, runs):
+    """A head with a dashboard, whose run folders go to ``runs``."""
+    port, web = free_port(), free_port()
+    options = ("--head", f"--port={port}", f"--dashboard-port={web}", f"--num-cpus={cpus}")
+    # No `python` on this PATH is Ray's, as when Ray is started as .venv/bin/ray.
+    with node(
+        *options, f"--ray-client-server-port={free_port()}", PAROPT_RUNS=str(runs), PATH=os.defpath
+    ) as folder:
+        yield SimpleNamespace(
+            address=f"127.0.0.1:{port}", url=f"http://127.0.0.1:{web}", folder=folder, runs=runs
+        )
+
+
+def all_ray_jobs(url):
+    request = urllib.request.Request(
+        f"{url}/api/jobs/", headers={"Authorization": f"Bearer {TOKEN}"}
+    )
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
+        return json.load(response)
