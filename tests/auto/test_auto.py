@@ -120,8 +120,11 @@ def test_a_small_grid_ends_the_run():
     assert (result.nfev, result.fun, result.status) == (9, -1, "converged")
 
 
-def test_infinite_bounds():
-    work(lambda x: rosenbrock(x - 50), [(0, math.inf), (-math.inf, math.inf)], x0=[1, 1])
+@pytest.mark.parametrize(
+    ("units", "x0"), [([1, 1], [1, 0]), ([1e-9, 1e9], [1e-9, 1e9]), ([1, 1], [1e-6, 1])]
+)
+def test_infinite_bounds(units, x0):
+    work(lambda x: rosenbrock(x / units - 50), [(0, math.inf), (-math.inf, math.inf)], x0=x0)
 
 
 @pytest.mark.parametrize("dim", [1, 500])

@@ -25,8 +25,9 @@ class Box:
         self.integer = problem.integer
         self.origin = np.where(self.integer, np.round(problem.x0), problem.x0)
         bounded = np.isfinite(problem.lower) & np.isfinite(problem.upper)
-        guess = 4 * np.maximum(np.abs(self.origin), 1.0)
-        self.scale = np.where(bounded, problem.upper - problem.lower, guess)
+        # With an infinite side, the start tells the variable's size, unless it is 0.
+        size = np.where(self.origin == 0, 1.0, np.abs(self.origin))
+        self.scale = np.where(bounded, problem.upper - problem.lower, 4 * size)
         self.lower = np.maximum((problem.lower - self.origin) / self.scale, -FAR)
         self.upper = np.minimum((problem.upper - self.origin) / self.scale, FAR)
         self.step = np.where(self.integer, 1 / self.scale, 0.0)

@@ -63,9 +63,8 @@ class Guide:
         """A fit's cost grows with its size, so a large or a poor model is refitted less often."""
         dim = self.strategy.box.dim
         size = min(len(self._values), capacity(dim))
-        return size >= dim + 3 and self._unfitted >= size**2 / (
-            9000 if self._skill > 0.25 else 3000
-        )
+        wait = size**2 / (9000 if self._skill > 0.25 else 3000)
+        return size >= dim + 3 and self._unfitted >= wait
 
     def _fit(self, typical: float) -> Surrogate | None:
         # A model that has ranked badly is smoothed more, to see through noise and ripples.
