@@ -9,7 +9,8 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from ray_nodes import all_ray_jobs, eventually, head, is_alive
+from core_helpers import is_alive, wait_for
+from ray_nodes import all_ray_jobs, head
 from ray_session import TOKEN
 
 import paropt
@@ -96,7 +97,7 @@ def test_a_run_survives_a_stop_a_trip_home_and_a_crash(cluster, study, tmp_path)
 
     (tmp_path / "hold-10").touch()
     job = command(cluster, "submit", study, "--json")["job"]
-    eventually(lambda: cluster.status(job).nfev == 10 and calls(tmp_path)[-1][0] == 10)
+    wait_for(lambda: cluster.status(job).nfev == 10 and calls(tmp_path)[-1][0] == 10)
     status = command(cluster, "status", job, "--json")
     assert (status["status"], status["failures"], status["workers"]) == ("running", 1, 1)
     assert status["fun"] == min(straight.history.fun[:10])
@@ -107,7 +108,7 @@ def test_a_run_survives_a_stop_a_trip_home_and_a_crash(cluster, study, tmp_path)
 
     assert "submit the study again" in command(cluster, "stop", job)
     assert (cluster.status(job).state, cluster.status(job).status) == ("stopped", "interrupted")
-    eventually(lambda: not is_alive(calls(tmp_path)[-1][1]))
+    wait_for(lambda: not is_alive(calls(tmp_path)[-1][1]))
     assert cluster.fetch(job, home).message == "The run was interrupted by SIGTERM."
     assert "evaluating 9 [token]" in command(cluster, "logs", job)
 
@@ -120,11 +121,11 @@ def test_a_run_survives_a_stop_a_trip_home_and_a_crash(cluster, study, tmp_path)
 
     (tmp_path / "hold-30").touch()
     crashed = cluster.submit(study, continue_from=home)
-    eventually(lambda: cluster.status(crashed).nfev == 30 and calls(tmp_path)[-1][0] == 30)
+    wait_for(lambda: cluster.status(crashed).nfev == 30 and calls(tmp_path)[-1][0] == 30)
     [driver] = [p for p in psutil.process_iter(["cmdline"]) if is_driver_of(crashed, p)]
     driver.send_signal(signal.SIGKILL)
     assert cluster.wait(crashed).status == "failed"
-    eventually(lambda: not is_alive(calls(tmp_path)[-1][1]))
+    wait_for(lambda: not is_alive(calls(tmp_path)[-1][1]))
 
     (tmp_path / "hold-30").unlink()
     final = command(cluster, "submit", study, "--wait", "--json")
@@ -152,7 +153,7 @@ def test_a_study_that_cannot_start_fails_with_its_reason(cluster, study, ray_hea
     assert answer["run_dir"] == str(ray_head.runs / "mine")
     with pytest.raises(paropt.RunError, match="nothing to fetch"):
         cluster.fetch(answer["job"], tmp_path / "home")
-    eventually(lambda: not list(ray_head.folder.glob("ray/*/logs/paropt-*.tar.gz")))
+    wait_for(lambda: not list(ray_head.folder.glob("ray/*/logs/paropt-*.tar.gz")))
 
 
 @pytest.mark.parametrize(("token", "says"), [("wrong-token", "refused"), ("", "none is set")])

@@ -76,10 +76,11 @@ class CallLog:
 
 
 def wait_for(condition, seconds=90):
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while not (answer := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < seconds, "the condition never came true"
+        time.sleep(min(0.01 + waited / 20, 0.2))
     return answer
 
 

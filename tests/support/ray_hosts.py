@@ -11,7 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ray_nodes import eventually, ray_start
+from core_helpers import wait_for
+from ray_nodes import ray_start
 from ray_session import ray_environment
 
 import paropt
@@ -47,7 +48,7 @@ def start_head(folder):
     with (folder / "head.log").open("w") as log:
         environment = {**os.environ, **quick_to_notice, "PAROPT_RUNS": str(folder / "private/head")}
         subprocess.Popen(command, env=environment, stdout=log, stderr=log)
-    eventually(lambda: "Ray runtime started" in (folder / "head.log").read_text())
+    wait_for(lambda: "Ray runtime started" in (folder / "head.log").read_text())
 
 
 def start_host(folder, number):
@@ -94,14 +95,14 @@ def main(folder):
             assert not cluster.status(job).ended, cluster.logs(job)
             return (folder / f"gate-{number}.reached").exists()
 
-        eventually(is_reached, 300)
+        wait_for(is_reached, 300)
 
     doomed, _ = start_host(folder, 2), start_host(folder, 3)
     await_gate(2)
     await_gate(3)
     doomed.kill()
     start_host(folder, 4)
-    eventually((folder / "gate-4.runs").exists, 300)
+    wait_for((folder / "gate-4.runs").exists, 300)
     (folder / "gate-3.open").touch()
     (folder / "gate-4.open").touch()
     assert cluster.wait(job).state == "succeeded", cluster.logs(job)

@@ -6,30 +6,13 @@ import os
 import socket
 import subprocess
 import sys
-import time
 import urllib.request
 from types import SimpleNamespace
 
-import psutil
+from core_helpers import wait_for
 from ray_session import OBJECT_STORE, TOKEN, ray_environment
 
 from paropt.family import guarded
-
-
-def eventually(condition, seconds=120):
-    """The first true value of ``condition()``."""
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"still not so after {seconds} s"
-        time.sleep(0.1)
-    return value
-
-
-def is_alive(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def free_port():
@@ -66,7 +49,7 @@ def node(*options, **environment):
             assert process.poll() is None, (folder / "start.log").read_text()
             return "Ray runtime started" in (folder / "start.log").read_text()
 
-        eventually(has_started)
+        wait_for(has_started)
         yield folder
     process.wait()
 
