@@ -38,7 +38,7 @@ class Result:
     fun: float
     params: dict[str, Any]
     success: bool
-    """Whether the solver converged or the target was met. As in SciPy, a limit is no success."""
+    """It converged, met the target, or reached a limit with its best point a converged minimum."""
 
     status: Status
     message: str
@@ -123,11 +123,13 @@ class Setting:
     def result(self, ledger: Ledger, standing: Standing) -> Result:
         x, found = ledger.best_x(), ledger.best is not None
         fun = self.sign * ledger.best_value if found else math.nan
+        at_limit = standing.status in (Status.MAX_EVALS, Status.MAX_TIME)
+        settled = at_limit and any(best.converged for best in standing.minima[:1])
         return Result(
             x=x,
             fun=fun,
             params=self.space.params(x) if found else {},
-            success=found and standing.status in (Status.CONVERGED, Status.TARGET),
+            success=found and (settled or standing.status in (Status.CONVERGED, Status.TARGET)),
             status=standing.status,
             message=standing.message,
             nfev=len(ledger),

@@ -124,4 +124,5 @@ def _as_scipys(result: Result) -> Any:
 
     shared = ("x", "fun", "success", "message", "nfev", "njev", "nit")
     fields = {name: getattr(result, name) for name in shared}
-    return OptimizeResult(**fields, status=_CODES.get(result.status, _LIMIT), paropt=result)
+    code = 0 if result.success else _CODES.get(result.status, _LIMIT)
+    return OptimizeResult(**fields, status=code, paropt=result)

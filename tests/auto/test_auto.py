@@ -137,6 +137,12 @@ def test_few_and_many_variables(dim):
     work(function, [(-1, 2)] * dim, 1e-6, width=16, max_evals=40 * dim)
 
 
+def test_a_run_that_ends_at_its_limit_succeeds_only_once_a_search_has_converged(tmp_path):
+    short, long = minimize(rosenbrock, max_evals=30), minimize(rosenbrock, run_dir=tmp_path)
+    assert (short.status, short.success) == ("max_evals", False)
+    assert (long.status, long.success, paropt.load(tmp_path).success) == ("max_evals", True, True)
+
+
 def test_the_gradient_saves_evaluations():
     plain = work(WOOD.objective, WOOD.bounds, width=1)
     assert work(WOOD.objective, WOOD.bounds, width=1, gradient=WOOD.gradient) < plain / 2
