@@ -9,6 +9,8 @@ from __future__ import annotations
 import contextlib
 import importlib.abc
 import importlib.util
+import io
+import marshal
 import os
 import pickle
 import sys
@@ -16,6 +18,7 @@ import traceback
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 from paropt.backends.base import Job
@@ -74,13 +77,20 @@ def _pickled(job: Job) -> bytes:
     """A module that is still loading goes by value: importing it would start the run again."""
     import cloudpickle
 
-    with contextlib.ExitStack() as undo:
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, CodeType):  # cloudpickle drops the file name that tracebacks need
+                return marshal.loads, (marshal.dumps(value),)
+            return super().reducer_override(value)
+
+    with io.BytesIO() as file, contextlib.ExitStack() as undo:
         for name, module in list(sys.modules.items()):
             loading = getattr(_attribute(module, "__spec__"), "_initializing", False)
             if loading and name not in cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 undo.callback(cloudpickle.unregister_pickle_by_value, module)
-        return cloudpickle.dumps(job)
+        Pickler(file).dump(job)
+        return file.getvalue()
 
 
 def _attribute(module: object, name: str) -> Any:

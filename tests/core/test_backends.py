@@ -127,6 +127,12 @@ def test_an_objective_that_cannot_reach_a_worker(backend, monkeypatch):
 
 
 @everywhere
+def test_a_traceback_shows_the_file_and_the_line_of_a_lambda(backend):
+    with pytest.raises(paropt.RunError, match=r'test_backends.py", line \d+.*\n.*no_such_name'):
+        paropt.minimize(lambda x: x.no_such_name, LINE, backend=backend, max_evals=1)
+
+
+@everywhere
 def test_a_missing_return_is_an_error(backend):
     with pytest.raises(paropt.ObjectiveError, match="NoneType"):
         paropt.minimize(lambda x: None, LINE, backend=backend, workers=1)
