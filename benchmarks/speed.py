@@ -2,8 +2,9 @@
 
     .ci/loopback-only python benchmarks/speed.py [PART ...]
 
-Run it on an idle machine. A figure is the median of turns taken with its peer. Start-up is left
-out of every rate, and reported apart.
+Run it on an idle machine. A figure is the median of turns taken with its peer; they are many and
+short, as a virtual machine's speed drifts by the second. Start-up is left out of every rate, and
+reported apart.
 """
 
 import argparse
@@ -47,12 +48,13 @@ def journalled(points, **options):
 def overhead():
     pool = {"backend": "processes", "workers": 2}
     serial, de, de_default, processes, journal, de_pool = take_turns(
-        lambda: seconds_a_point(no_op, 100_000, backend="serial"),
-        lambda: scipy_de(40_000),
-        lambda: scipy_de(10_000, updating="immediate"),
-        lambda: seconds_a_point(no_op, 60_000, **pool),
-        lambda: journalled(60_000, **pool),
-        lambda: scipy_de(10_000, workers=2),
+        lambda: seconds_a_point(no_op, 40_000, backend="serial"),
+        lambda: scipy_de(20_000),
+        lambda: scipy_de(5_000, updating="immediate"),
+        lambda: seconds_a_point(no_op, 30_000, **pool),
+        lambda: journalled(30_000, **pool),
+        lambda: scipy_de(5_000, workers=2),
+        turns=21,
     )
     for name, ours, peer, bar in [
         ("serial / SciPy DE, default", serial, de_default, 0.5),
@@ -79,12 +81,13 @@ def cpu_bound():
 
     def independent():
         with ProcessPoolExecutor(2) as pool:
-            return 1 / sum(1 / each for each in pool.map(burn_alone, [160] * 2, [loops] * 2))
+            return 1 / sum(1 / each for each in pool.map(burn_alone, [60] * 2, [loops] * 2))
 
     one, two, ours = take_turns(
-        lambda: burn_alone(80, loops),
+        lambda: burn_alone(20, loops),
         independent,
-        lambda: seconds_a_point(burn, 400, args=(loops,), workers=2),
+        lambda: seconds_a_point(burn, 200, args=(loops,), workers=2),
+        turns=31,
     )
     figures = f"{one / ours:.2f} / {one / two:.2f} = {two / ours:.2f}"
     row("20 ms of CPU: speed-up / two independent processes", figures, ">= 0.95")
@@ -140,7 +143,8 @@ def with_barriers(solver):
 def strands():
     dqmp = paropt.DQMP(population=64)
     for name, solver, bar in [("strands", dqmp, ">= 85 %"), ("barriers", with_barriers(dqmp), "")]:
-        result = paropt.minimize(uneven, [(-6, 6)] * 2, solver=solver, workers=16, seed=1)
+        options = {"solver": solver, "workers": 16, "seed": 1, "max_evals": 10_000}
+        result = paropt.minimize(uneven, [(-6, 6)] * 2, **options)
         figures = f"{result.utilization:.1%} busy over {result.nfev} points"
         row(f"DQMP, 64 members, 16 workers, uneven: {name}", figures, bar)
 
@@ -179,7 +183,7 @@ def length():
         ("processes with a journal", lambda count: journalled(count, **pool)),
     ]:
         short, long = take_turns(
-            lambda run=run: statistics.mean(run(10**4) for _ in range(3)),
+            lambda run=run: statistics.mean(run(10**4) for _ in range(10)),
             lambda run=run: run(10**6),
             turns=3,
         )
