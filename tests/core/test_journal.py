@@ -201,7 +201,7 @@ def test_a_run_of_format_1_opens_whole():
         assert ("too many stages" in text) == (result.history.status[index] == "error")
 
 
-@pytest.mark.filterwarnings("ignore:The run began on Python", "error")
+@pytest.mark.filterwarnings("error", "ignore:The run began on Python")
 def test_a_run_of_format_1_resumes(tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
     study = {"__name__": "study"}
