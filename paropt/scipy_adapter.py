@@ -17,8 +17,8 @@ from paropt.result import Result, Status
 from paropt.solvers.registry import as_solver, describe
 
 _SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
-_CODES = {Status.CONVERGED: 0, Status.TARGET: 0, Status.FAILED: 2, Status.STOPPED: 99}
-_LIMIT = 1  # the code of every other end
+_CODES = {Status.FAILED: 2, Status.STOPPED: 99}
+_LIMIT = 1  # the code of every other end without success
 
 
 def scipy_method(
