@@ -20,10 +20,11 @@ import paropt
 HEAD = "10.77.0.1"
 ISOLATED = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 
-# After five runs on a host it waits at a gate, so that the test knows where the study stands.
+# After one run on a host it waits at a gate, so that the test knows where the study stands.
+# A waiting host holds up its round, so both gates must lie within the first round's four points.
 GATED_NGSPICE = """#!/bin/sh
 echo >> "$GATE.runs"
-if [ "$(wc -l < "$GATE.runs")" -gt 5 ]; then
+if [ "$(wc -l < "$GATE.runs")" -gt 1 ]; then
   touch "$GATE.reached"
   until [ -e "$GATE.open" ]; do sleep 0.05; done
 fi
