@@ -16,20 +16,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from paropt.api import minimize
+from paropt.api.assembly import check_found, plan_for
+from paropt.api.request import Request
 from paropt.backends.base import Chunk, Reply
 from paropt.backends.returns import read_value
 from paropt.errors import InputError, RunError
 from paropt.evaluation import ERROR, NAN, Detail
-from paropt.ledger import Ledger
+from paropt.journal.kept_folders import Folders
 from paropt.protocol import Array
-from paropt.request import Request
 from paropt.result import Result, Setting, Standing, Status
-from paropt.scheduler.folders import Folders
+from paropt.result.ledger import Ledger
 from paropt.scheduler.loop import Scheduler
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts
 from paropt.solvers.registry import describe
-from paropt.wiring import check_found, plan_for
 
 
 @dataclass(frozen=True, eq=False)

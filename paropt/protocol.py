@@ -82,7 +82,7 @@ class Problem:
 class Fork:
     """Runs generators side by side. Each goes on as soon as its own batch is back.
 
-    Within a strand, the solver's ``rng`` draws from a stream that is the strand's own. Strands
+    Within a strand, the solver's ``rng`` draws from a stream that is the strand's own. Stepper
     must share no other mutable state, or the order in which points finish changes the answer.
     """
 

@@ -19,11 +19,14 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"cluster", "report", "study", "scipy_adapter", "asktell"},
-    {"api", "wiring", "request"},
-    {"scheduler", "display", "warm", "export"},
+    {"api"},
+    {"scheduler", "display", "warm"},
     {"backends", "journal"},
     {"solvers", "simulation", "problems"},
-]  # the modules that are not listed are the shared vocabulary, at the bottom
+    {"result"},
+    {"goal", "space", "protocol", "evaluation"},
+    {"text", "system", "errors", "_version"},
+]
 
 
 def imports():
@@ -48,7 +51,7 @@ def imports():
 def test_imports_point_down_and_never_in_a_circle():
     def depth(module):
         part = module.split(".")[1]
-        return next((i for i, layer in enumerate(LAYERS) if part in layer), len(LAYERS))
+        return next(i for i, layer in enumerate(LAYERS) if part in layer)
 
     graph = imports()
     graphlib.TopologicalSorter(graph).prepare()

@@ -18,7 +18,7 @@ from paropt.backends.base import Chunk, Job, Reply
 from paropt.backends.evaluator import Evaluator, TimedOut
 from paropt.errors import InputError
 from paropt.evaluation import Workspace
-from paropt.family import guarded
+from paropt.system.process_tree import guarded
 
 
 class Serial:

@@ -13,7 +13,7 @@ import typer
 import paropt
 from paropt.cli import flags
 from paropt.cli.terminal import FAILED, INTERRUPTED, json_output, say, tell
-from paropt.text import counted, number, one_line
+from paropt.text.formatting import counted, number, one_line
 
 if TYPE_CHECKING:
     from paropt.cluster.status import JobStatus

@@ -12,7 +12,7 @@ import typer
 from paropt.cli.flags import Json
 from paropt.cli.terminal import say, tell
 from paropt.errors import InputError
-from paropt.text import counted
+from paropt.text.formatting import counted
 
 RunDir = Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The run's folder.")]
 
@@ -34,8 +34,8 @@ def export(
     ] = None,
 ) -> None:
     """Write every evaluation of a run as a row of a CSV file."""
-    from paropt.export import write_csv
     from paropt.journal.load import load
+    from paropt.result.export import write_csv
 
     result = load(run_dir)
     if output is None or output == Path("-"):

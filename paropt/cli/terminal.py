@@ -16,7 +16,7 @@ from typing import Any
 import typer
 
 from paropt.errors import InputError, ParoptError, ParoptWarning
-from paropt.text import plain
+from paropt.text.formatting import plain
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

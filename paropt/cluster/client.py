@@ -25,11 +25,11 @@ from paropt.cluster.package import pack_study
 from paropt.cluster.requirements import own_requirements, study_requirements
 from paropt.cluster.status import RUN_DIR_KEY, STUDY_KEY, JobStatus, bulletin_name, job_status
 from paropt.errors import InputError, RunError, suggest
-from paropt.journal.folder import is_live, locked
 from paropt.journal.load import load
 from paropt.journal.records import FILE_NAME
+from paropt.journal.run_folder import is_live, locked
 from paropt.result import Result
-from paropt.study import Study, read_study
+from paropt.study import StudyFile, read_study
 
 _FLAGS = ("solver", "workers", "width", "max_evals", "max_time", "target", "seed")
 _TO_STOP, _TO_INSTALL = 60, 1800  # seconds
@@ -231,11 +231,11 @@ def _idle_run(run_dir: AnyPath) -> Path:
     return folder
 
 
-def _label(study: Study) -> str:
+def _label(study: StudyFile) -> str:
     name = study.folder.name if study.name == "study" else study.name
     return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40] or "study"
 
 
-def _run_name(study: Study) -> str:
+def _run_name(study: StudyFile) -> str:
     """As on one machine, a study file's place decides its run folder."""
     return f"{_label(study)}-{hashlib.sha256(bytes(study.path.resolve())).hexdigest()[:8]}"

@@ -19,7 +19,7 @@ from paropt.cluster.package import RUN_FOLDER
 from paropt.cluster.status import bulletin_name
 from paropt.display import as_json, watcher_for
 from paropt.errors import InputError, ParoptError
-from paropt.journal.folder import locked, set_aside
+from paropt.journal.run_folder import locked, set_aside
 from paropt.result import Progress, Result
 from paropt.study import read_study
 

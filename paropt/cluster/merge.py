@@ -11,9 +11,9 @@ from pathlib import Path
 import xxhash
 
 from paropt.errors import InputError
-from paropt.journal.folder import LOCK_NAME
 from paropt.journal.lines import salvage, seal, unseal
 from paropt.journal.records import FILE_NAME
+from paropt.journal.run_folder import LOCK_NAME
 
 
 def covers(run_dir: Path, other: Path) -> bool:

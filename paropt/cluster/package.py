@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import paropt
-from paropt.decoding import read_text
 from paropt.errors import InputError
-from paropt.journal.folder import LOCK_NAME
 from paropt.journal.records import FILE_NAME
-from paropt.study import Study
+from paropt.journal.run_folder import LOCK_NAME
+from paropt.study import StudyFile
+from paropt.text.decoding import read_text
 
 LARGEST = 100 * 2**20 - 2**10
 """Bytes; the Jobs API takes 100 MiB."""
@@ -37,7 +37,7 @@ class Package:
     """Its path inside the package."""
 
 
-def pack_study(study: Study, run_dir: Path | None) -> Package:
+def pack_study(study: StudyFile, run_dir: Path | None) -> Package:
     outside = list(_named_outside(study))
     root, is_left = Path(os.path.commonpath([study.folder, *outside])), _left_behind(study.folder)
 
@@ -143,7 +143,7 @@ def _left_behind(folder: Path) -> Callable[[Path], bool]:
     return is_left
 
 
-def _named_outside(study: Study) -> Iterator[Path]:
+def _named_outside(study: StudyFile) -> Iterator[Path]:
     """What the study names as ``../...``; with a Python file, the modules beside it."""
     table = study.tables.objective
     names = [table.stdin]

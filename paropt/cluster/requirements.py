@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator
 
 from paropt.errors import InputError
-from paropt.study import Study
+from paropt.study import StudyFile
 
 _USUAL_FILE = "requirements.txt"
 _PACKAGE = "${RAY_RUNTIME_ENV_CREATE_WORKING_DIR}"  # Ray fills it in
@@ -25,7 +25,7 @@ def own_requirements() -> list[str]:
     return [x for x in lines if "extra ==" not in x and _name(x) not in ("ray", "matplotlib")]
 
 
-def study_requirements(study: Study, place: str) -> list[str]:
+def study_requirements(study: StudyFile, place: str) -> list[str]:
     """``place`` is the study's folder in the package, where local wheels will be."""
     if study.tables.objective.requirements == () and (study.folder / _USUAL_FILE).is_file():
         study = _with_file(study, _USUAL_FILE)
@@ -36,7 +36,7 @@ def study_requirements(study: Study, place: str) -> list[str]:
     ]
 
 
-def _lines(study: Study, *open_files: str) -> Iterator[str]:
+def _lines(study: StudyFile, *open_files: str) -> Iterator[str]:
     """Those of included files too, so that none names paropt unseen."""
     source = study.tables.objective.requirements
     for line in study.requirements():
@@ -50,7 +50,7 @@ def _lines(study: Study, *open_files: str) -> Iterator[str]:
             yield line
 
 
-def _with_file(study: Study, path: str) -> Study:
+def _with_file(study: StudyFile, path: str) -> StudyFile:
     objective = study.tables.objective.model_copy(update={"requirements": path})
     return dataclasses.replace(
         study, tables=study.tables.model_copy(update={"objective": objective})

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from paropt.display.clock import running_time
 from paropt.result import Result, Status
-from paropt.tables import bound_reached
-from paropt.text import duration, listed, one_line
+from paropt.result.point_table import bound_reached
+from paropt.text.formatting import duration, listed, one_line
 
 _CHEAP = 0.005  # seconds: below this, sending a point costs about as much as evaluating it
 _RESUMES = "A run folder keeps what is done."

@@ -6,7 +6,7 @@ import functools
 import re
 from dataclasses import dataclass, field
 
-from paropt.history import History
+from paropt.result.history import History
 
 _FRAMES = re.compile(r'^  File ".*\n(?: .*\n)*', re.MULTILINE)
 # Numbers and paths differ from point to point. An exit code or a quoted name marks a cause.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from paropt.history import History
 from paropt.protocol import Array
+from paropt.result.history import History
 
 _PAUSE = 10.0  # seconds in which no evaluation ran
 

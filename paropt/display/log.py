@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 
-from paropt.display.glance import Glance
+from paropt.display.status import Glance
 
 _LONGEST_PAUSE = 60.0  # seconds
 

@@ -6,7 +6,7 @@ import html
 import sys
 from typing import Any
 
-from paropt.display.glance import Glance
+from paropt.display.status import Glance
 
 
 def in_notebook() -> bool:

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TextIO
 
-from paropt.display.glance import Glance
+from paropt.display.status import Glance
 
 _DOWN_OR_SCROLL, _SAVE_CURSOR, _RESTORE_CURSOR = "\x1bD", "\x1b7", "\x1b8"
 # The rest of this line, and then all below it. Erased in one go from the top left corner, the

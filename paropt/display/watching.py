@@ -7,8 +7,8 @@ import threading
 import time
 from typing import Protocol
 
-from paropt.display.closing import summary
-from paropt.display.glance import Course, Glance
+from paropt.display.status import Course, Glance
+from paropt.display.summary import summary
 from paropt.result import Progress
 
 

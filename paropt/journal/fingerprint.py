@@ -24,7 +24,7 @@ import xxhash
 
 from paropt.evaluation import Simulation
 from paropt.journal.bytecode import instructions
-from paropt.usercode import is_user_file
+from paropt.system.user_code import is_user_file
 
 CODE = "the code of "
 VALUE = "the value of "

@@ -6,9 +6,9 @@ import os
 from pathlib import Path
 
 from paropt.errors import InputError
-from paropt.journal.folder import is_live
 from paropt.journal.reader import read
 from paropt.journal.records import FILE_NAME
+from paropt.journal.run_folder import is_live
 from paropt.result import Result, Standing, Status
 
 

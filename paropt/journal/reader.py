@@ -14,10 +14,10 @@ import numpy as np
 from paropt.errors import InputError, warn
 from paropt.evaluation import OK, STATUS_NAMES, Detail
 from paropt.journal.lines import Record, salvage, unseal
-from paropt.journal.records import VERSION, Leg, Study, standing_from_record, study_from_record
-from paropt.ledger import Ledger
-from paropt.points import from_rows, point_key
+from paropt.journal.records import VERSION, Header, Leg, standing_from_record, study_from_record
 from paropt.result import Setting, Standing
+from paropt.result.ledger import Ledger
+from paropt.result.points import from_rows, point_key
 from paropt.space import Real, Space, default_names
 
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, struct.error)
@@ -27,7 +27,7 @@ _CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
 class Stored:
     """What a journal holds. ``study`` is the latest; if every copy is lost, a stand-in."""
 
-    def __init__(self, path: Path, study: Study, study_is_lost: bool) -> None:
+    def __init__(self, path: Path, study: Header, study_is_lost: bool) -> None:
         self.study, self.study_is_lost = study, study_is_lost
         self._columns, self._sign = len(study.setting.space.names), study.setting.sign
         self.ledger = Ledger(self._columns)
@@ -140,7 +140,7 @@ def _lines(path: Path) -> Iterator[tuple[bytes, list[Record], bool]]:
             yield (line, salvage(line), False) if record is None else (line, [record], True)
 
 
-def _first_study(path: Path) -> tuple[Study, bool] | None:
+def _first_study(path: Path) -> tuple[Header, bool] | None:
     columns, has_lines = 0, False
     for line, records, _ in _lines(path):
         has_lines |= line.endswith(b"\n")
@@ -154,7 +154,7 @@ def _first_study(path: Path) -> tuple[Study, bool] | None:
                 continue
     if columns:
         space = Space(dict.fromkeys(default_names(columns), Real(-math.inf, math.inf)), False, {})
-        return Study(Setting(space, "unknown", False, 0, 1), None, {}, ""), True
+        return Header(Setting(space, "unknown", False, 0, 1), None, {}, ""), True
     if has_lines:
         raise InputError(
             f"{path} holds no record that this release can read: it is not a paropt journal, or "

@@ -26,7 +26,7 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class Study:
+class Header:
     """What a journal's evaluations mean, and so what a resume has to agree with."""
 
     setting: Setting
@@ -43,7 +43,7 @@ def number(value: float) -> float | str:
     return value if math.isfinite(value) else str(value)
 
 
-def study_to_record(study: Study) -> Record:
+def study_to_record(study: Header) -> Record:
     setting, space = study.setting, study.setting.space
     variables = [
         {
@@ -71,7 +71,7 @@ def study_to_record(study: Study) -> Record:
     }
 
 
-def study_from_record(record: Record) -> Study:
+def study_from_record(record: Record) -> Header:
     variables: dict[str, Real | Integer] = {}
     start = {}
     for entry in record["variables"]:
@@ -86,7 +86,7 @@ def study_from_record(record: Record) -> Study:
     setting = Setting(
         space, str(record["solver"]), record["maximize"], int(seed), max(1, int(width))
     )
-    return Study(setting, record["output"], dict(record["objective"]), record["python"])
+    return Header(setting, record["output"], dict(record["objective"]), record["python"])
 
 
 def standing_to_record(standing: Standing) -> Record:

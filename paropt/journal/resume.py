@@ -7,16 +7,16 @@ from pathlib import Path
 
 from paropt.errors import InputError, warn
 from paropt.journal.fingerprint import CODE, SETTING, SOURCES, VALUE
-from paropt.journal.folder import set_aside
 from paropt.journal.reader import Stored
-from paropt.journal.records import Study
+from paropt.journal.records import Header
+from paropt.journal.run_folder import set_aside
 from paropt.result import Status
-from paropt.text import listed
+from paropt.text.formatting import listed
 
 _FRESH = "start again with --fresh (fresh=True), which keeps the old run"
 
 
-def resumable(run_dir: Path, stored: Stored, study: Study, accept_changes: bool) -> bool:
+def resumable(run_dir: Path, stored: Stored, study: Header, accept_changes: bool) -> bool:
     """True, or an error that names the difference; or False, and the stored run is set aside.
 
     That is for a run with no successful point: the user is trying again after mending the cause.
@@ -41,7 +41,7 @@ def resumable(run_dir: Path, stored: Stored, study: Study, accept_changes: bool)
     return True
 
 
-def _differences(stored: Stored, study: Study) -> Iterator[str]:
+def _differences(stored: Stored, study: Header) -> Iterator[str]:
     old, new = stored.study.setting, study.setting
     if stored.study_is_lost:
         if len(old.space.names) != len(new.space.names) or new.maximize:
@@ -70,7 +70,7 @@ def _differences(stored: Stored, study: Study) -> Iterator[str]:
     yield from (f"{what} was {was} and is now {now}" for what, was, now in pairs if was != now)
 
 
-def _changes(stored: Stored, study: Study) -> Iterator[str]:
+def _changes(stored: Stored, study: Header) -> Iterator[str]:
     old, new = stored.study.objective, study.objective
     if stored.study_is_lost:
         yield "or it may have, for the journal's header is damaged"

@@ -13,7 +13,7 @@ from paropt.errors import RunError
 from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome
 from paropt.journal.lines import Record, seal
 from paropt.journal.reader import Stored
-from paropt.journal.records import Leg, Study, number, standing_to_record, study_to_record
+from paropt.journal.records import Header, Leg, number, standing_to_record, study_to_record
 from paropt.protocol import Array
 from paropt.result import Standing
 
@@ -23,7 +23,7 @@ _SYNC_EVERY = 0.5  # seconds
 class Journal:
     """Writing never raises: after a failure it does nothing, and ``failure`` says what happened."""
 
-    def __init__(self, path: Path, stored: Stored | None, study: Study) -> None:
+    def __init__(self, path: Path, stored: Stored | None, study: Header) -> None:
         self._path, self._sign = path, study.setting.sign
         self.leg = stored.leg if stored else Leg()
         self.utilization = stored.utilization() if stored else 0.0

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from paropt.display.causes import Cause, causes
-from paropt.history import x_in_slabs
 from paropt.result import Result
-from paropt.tables import coordinate
-from paropt.text import counted, listed, one_line, plain
+from paropt.result.history import x_in_slabs
+from paropt.result.point_table import coordinate
+from paropt.text.formatting import counted, listed, one_line, plain
 
 _MOST_CAUSES, _MOST_FOLDERS = 25, 20
 

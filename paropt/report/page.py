@@ -11,7 +11,7 @@ from pathlib import Path
 from paropt._version import __version__
 from paropt.display.advice import cautions, next_step
 from paropt.display.clock import running_time
-from paropt.display.closing import best_outputs, repeated_by
+from paropt.display.summary import best_outputs, repeated_by
 from paropt.errors import ParoptWarning, warn
 from paropt.journal.load import load
 from paropt.report.canvas import drawing
@@ -19,8 +19,9 @@ from paropt.report.failures import failures, folder_link
 from paropt.report.timeline import timeline
 from paropt.report.values import ValueCharts
 from paropt.result import Result
-from paropt.tables import Table, coordinate, point_table
-from paropt.text import counted, duration, number, one_line
+from paropt.result.point_table import coordinate, point_table
+from paropt.text.formatting import counted, duration, number, one_line
+from paropt.text.tables import Table
 
 _MOST_CHARTS, _MOST_ROWS, _MOST_MINIMA, _MOST_COLUMNS = 48, 5000, 100, 30
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -10,10 +10,10 @@ from matplotlib.colors import LinearSegmentedColormap
 from numpy.typing import NDArray
 
 from paropt.display.clock import start_times
-from paropt.history import History
 from paropt.protocol import Array
 from paropt.report.canvas import BLUE, RED, as_image, new_axes, time_unit
-from paropt.text import one_line
+from paropt.result.history import History
+from paropt.text.formatting import one_line
 
 _BINS, _MOST_ROWS, _MOST_LABELS = 1000, 128, 24
 _SEPARATED = 150  # evaluations in a row, up to which each is set off from the next

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from paropt.display.clock import start_times
-from paropt.history import x_in_slabs
 from paropt.protocol import Array
 from paropt.report.canvas import (
     BLUE,
@@ -23,6 +22,7 @@ from paropt.report.canvas import (
     time_unit,
 )
 from paropt.result import Result
+from paropt.result.history import x_in_slabs
 from paropt.space import Integer, Real
 
 _SAMPLED, _BEST, _STEPS = 5000, 500, 1500

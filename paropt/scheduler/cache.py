@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from paropt.errors import RunError
-from paropt.points import as_rows, point_key
+from paropt.result.points import as_rows, point_key
 from paropt.scheduler.point import Point
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.strand import Batch

@@ -12,8 +12,8 @@ from operator import itemgetter
 from paropt.backends.base import Backend, Chunk, Reply
 from paropt.errors import ObjectiveError
 from paropt.evaluation import CRASH, NAN, OK, Detail, Outcome
-from paropt.points import from_rows
-from paropt.scheduler.folders import discard
+from paropt.journal.kept_folders import discard
+from paropt.result.points import from_rows
 from paropt.scheduler.point import Point
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts

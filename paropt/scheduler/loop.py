@@ -22,7 +22,7 @@ from paropt.scheduler.minima import distinct_minima
 from paropt.scheduler.probation import Probation
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts
-from paropt.scheduler.strands import Strands
+from paropt.scheduler.stepper import Stepper
 from paropt.scheduler.streams import Streams
 
 _TICK = 0.1  # seconds between looks at the clock, the signals and the display
@@ -116,7 +116,7 @@ class Scheduler:
         cache = Cache(self._recorder, plan.cache, plan.max_evals or _NO_LIMIT, leg.ticket)
         problem = setting.space.problem(setting.width, plan.has_gradient, leg.start)
         rng = Streams(np.random.PCG64([setting.seed, leg.ticket] if leg.ticket else setting.seed))
-        self._strands = Strands(
+        self._strands = Stepper(
             plan.search, problem, setting.space, rng, cache, leg.ticket, self._probation.admit
         )
         self._earlier_rounds, self._reported = -(-cache.used // setting.width), 0

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from paropt.ledger import Ledger
 from paropt.protocol import Minimum, Problem
 from paropt.result import Setting
+from paropt.result.ledger import Ledger
 
 
 def distinct_minima(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from paropt.ledger import Ledger
+from paropt.result.ledger import Ledger
 from paropt.scheduler.point import Point
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from paropt.errors import warn
 from paropt.evaluation import OK, Outcome
+from paropt.journal.kept_folders import Folders, discard
 from paropt.journal.writer import Journal
-from paropt.ledger import Ledger
-from paropt.points import from_rows, point_key
 from paropt.protocol import Array
 from paropt.result import Setting
-from paropt.scheduler.folders import Folders, discard
+from paropt.result.ledger import Ledger
+from paropt.result.points import from_rows, point_key
 from paropt.scheduler.point import Point
 
 

@@ -12,16 +12,17 @@ from typing import Any
 
 from paropt.errors import EvaluationError, InputError, warn
 from paropt.evaluation import ATTEMPT, Evaluation, Simulation, current_evaluation
-from paropt.family import guarded
 from paropt.simulation import arguments
 from paropt.simulation.bundle import Bundle, Sources
 from paropt.simulation.failure import failure, suspicions
 from paropt.simulation.output import Output
-from paropt.simulation.process import ending, execute, shorten_logs
-from paropt.simulation.reading import read
+from paropt.simulation.outputs.reading import read
+from paropt.simulation.process import execute, shorten_logs
 from paropt.simulation.template import Template
 from paropt.simulation.variables import check_placeholders, unused, values_of
 from paropt.simulation.words import not_runnable, why_not_found, words_of
+from paropt.system.exit_codes import ending
+from paropt.system.process_tree import guarded
 
 
 class Command(Simulation):

@@ -6,11 +6,11 @@ import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
-from paropt.decoding import decode
 from paropt.errors import EvaluationError
 from paropt.simulation.bundle import Bundle
+from paropt.simulation.outputs.scan import last_lines
 from paropt.simulation.process import COMMAND, STDERR, STDOUT
-from paropt.simulation.scan import last_lines
+from paropt.text.decoding import decode
 
 
 def failure(

@@ -9,7 +9,6 @@ import contextlib
 import errno
 import os
 import shlex
-import signal
 import subprocess
 import sys
 import time
@@ -18,8 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from paropt.errors import EvaluationError, ObjectiveError
-from paropt.family import kill_family, new_mark
 from paropt.simulation.words import why_not_started
+from paropt.system.process_tree import kill_tree, new_mark
 
 if sys.platform != "win32":
     import fcntl
@@ -47,7 +46,7 @@ def execute(words: Sequence[str], folder: Path, env: Mapping[str, str], stdin: s
         return process.wait()
     finally:
         if process is None or process.returncode is None or _left_others(process.pid, folder):
-            kill_family(mark, [process.pid] if process else [])
+            kill_tree(mark, [process.pid] if process else [])
             if process is not None:
                 process.wait()
 
@@ -91,14 +90,6 @@ def _left_others(pid: int, folder: Path) -> bool:
     with contextlib.suppress(OSError), open(folder / STDERR, "ab", 0) as stderr:
         return not _lock(stderr)
     return False
-
-
-def ending(code: int) -> str:
-    if code >= 0:
-        return f"exited with code {code}"
-    with contextlib.suppress(ValueError):
-        return f"was killed by {signal.Signals(-code).name}"
-    return f"was killed by signal {-code}"
 
 
 def shorten_logs(folder: Path) -> None:

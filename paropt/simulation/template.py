@@ -12,8 +12,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from paropt.decoding import decode, encoding_of
 from paropt.errors import EvaluationError, InputError
+from paropt.text.decoding import decode, encoding_of
 
 ID, SEED = "evaluation.id", "evaluation.seed"
 

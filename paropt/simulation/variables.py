@@ -13,7 +13,7 @@ from paropt.errors import InputError, suggest
 from paropt.evaluation import Evaluation
 from paropt.simulation.template import ID, SEED, Field, canonical
 from paropt.space import default_names
-from paropt.text import listed
+from paropt.text.formatting import listed
 
 
 def values_of(point: Any, evaluation: Evaluation, fields: Sequence[Field]) -> dict[str, Any]:

@@ -1,5 +1,5 @@
-"""The study file: ``read_study(path)`` checks it, and ``Study.run()`` imports and optimizes."""
+"""The study file: ``read_study(path)`` checks it, and ``StudyFile.run()`` imports and optimizes."""
 
-from paropt.study.study import Study, read_study
+from paropt.study.study_file import StudyFile, read_study
 
-__all__ = ["Study", "read_study"]
+__all__ = ["StudyFile", "read_study"]

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from paropt.decoding import read_text
 from paropt.errors import InputError
+from paropt.text.decoding import read_text
 
 BACKSLASH = (
     "Between double quotes a backslash starts an escape. Write a path with forward slashes, "

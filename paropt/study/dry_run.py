@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from paropt.decoding import read_text
 from paropt.errors import EvaluationError, InputError, RunError
 from paropt.protocol import Problem, Search, Solver
 from paropt.result import Result, Status
 from paropt.simulation import Command, Output
 from paropt.simulation.failure import command_line
+from paropt.simulation.outputs.reading import read
+from paropt.simulation.outputs.scan import last_lines
 from paropt.simulation.process import COMMAND, STDERR, STDOUT
-from paropt.simulation.reading import read
-from paropt.simulation.scan import last_lines
 from paropt.solvers.registry import as_solver, describe
 from paropt.space import Integer, Space
-from paropt.study.study import Study
-from paropt.text import duration, listed, number, one_line
+from paropt.study.study_file import StudyFile
+from paropt.text.decoding import read_text
+from paropt.text.formatting import duration, listed, number, one_line
 
 _MOST_LINES = 30
 
@@ -38,7 +38,7 @@ class _StartOnly(Solver):
         yield problem.x0[None]
 
 
-def dry_run(study: Study, say: Callable[[str], None], keep: bool) -> None:
+def dry_run(study: StudyFile, say: Callable[[str], None], keep: bool) -> None:
     """Raises ``RunError`` if the evaluation fails. Its folder is kept then."""
     with study.opened() as arguments, _scratch() as run_dir:
         say("\n".join(_point(study.space())))

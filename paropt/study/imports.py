@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from paropt.errors import InputError, ParoptError, suggest
-from paropt.usercode import is_user_file
+from paropt.system.user_code import is_user_file
 
 
 @contextlib.contextmanager

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from paropt.api.request import BACKEND_NAMES
 from paropt.errors import suggest
-from paropt.request import BACKEND_NAMES
 from paropt.study.document import BACKSLASH
 
 COMMAND_KEYS = (

@@ -13,7 +13,7 @@ from paropt.errors import InputError, warn
 from paropt.simulation.bundle import Bundle
 from paropt.simulation.template import ID, SEED, Field, Template
 from paropt.study.imports import inside
-from paropt.text import counted, listed
+from paropt.text.formatting import counted, listed
 
 _PYTHON = """\
 python = "model.py:loss"    # takes a dict of the variables; returns a number, or a dict of them

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from paropt.errors import InputError, suggest, warn
 from paropt.protocol import Array
 from paropt.space import Space
-from paropt.text import listed, one_line
+from paropt.text.formatting import listed, one_line
 
 _MOST_RANKED = 4096  # a run tries only as many as its width
 _ROUNDING = 1e-14  # a spreadsheet keeps 15 digits, which can push a point over its bound

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from paropt.errors import warn
-from paropt.history import x_in_slabs
 from paropt.journal.load import load
+from paropt.result.history import x_in_slabs
 from paropt.space import Space
-from paropt.text import listed
+from paropt.text.formatting import listed
 from paropt.warm.earlier import Earlier, check_columns, free_names
 
 

@@ -12,16 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from paropt.columns import free_name
-from paropt.decoding import read_text
 from paropt.errors import InputError, warn
 from paropt.evaluation import OK, STATUS_NAMES
 from paropt.protocol import Array
+from paropt.result.columns import free_name
 from paropt.space import Space
-from paropt.text import listed, one_line
+from paropt.text.decoding import read_text
+from paropt.text.formatting import listed, one_line
+from paropt.text.sheet_header import Header, find_header, lines
+from paropt.text.sheet_numerals import decimal_mark, readings
 from paropt.warm.earlier import Earlier, check_columns, free_names
-from paropt.warm.header import Header, find_header, lines
-from paropt.warm.numerals import decimal_mark, readings
 
 _FAILED_STATUSES = set(STATUS_NAMES) - {STATUS_NAMES[OK]}
 _FAILED_VALUE = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#.+", re.IGNORECASE)  # as in #DIV/0!

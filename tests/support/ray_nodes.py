@@ -12,7 +12,7 @@ from types import SimpleNamespace
 from core_helpers import wait_for
 from ray_session import OBJECT_STORE, TOKEN, ray_environment
 
-from paropt.family import guarded
+from paropt.system.process_tree import guarded
 
 
 def free_port():

@@ -6,7 +6,7 @@ import secrets
 import signal
 from unittest.mock import patch
 
-from paropt.family import guarded
+from paropt.system.process_tree import guarded
 
 TOKEN = secrets.token_hex(32)  # one for the process: Ray keeps the first that it reads
 OBJECT_STORE = 200 * 2**20

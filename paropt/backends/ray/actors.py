@@ -25,14 +25,14 @@ from typing import Any
 
 from paropt._version import __version__
 from paropt.backends.base import Chunk, Reply
-from paropt.backends.cpus import thread_settings
-from paropt.backends.parcel import Parcel
+from paropt.backends.payload import Payload
+from paropt.backends.processes.relay import show
 from paropt.backends.ray.archive import extract_archive
 from paropt.backends.ray.capacity import Capacity
 from paropt.backends.ray.demand import Demand
 from paropt.backends.ray.proxy import News, Proxy, Terms
-from paropt.backends.relay import show
 from paropt.errors import ParoptError, RunError, warn
+from paropt.system.cpus import thread_settings
 
 _REVIEW = 1.0  # seconds between looks at the cluster, while workers are short
 _FAREWELL = 2.0  # seconds for the actors to end their processes
@@ -59,8 +59,8 @@ class Actors:
     chunk_seconds = 0.02
     inline = False
 
-    def __init__(self, parcel: Parcel, capacity: Capacity, workers: int | None) -> None:
-        self._parcel, self._capacity, self._limit = parcel, capacity, workers
+    def __init__(self, payload: Payload, capacity: Capacity, workers: int | None) -> None:
+        self._payload, self._capacity, self._limit = payload, capacity, workers
         # Dicts serve as ordered sets.
         self._actors: dict[_Actor, None] = {}
         self._unready: dict[_Actor, None] = {}  # those that have never been free
@@ -136,7 +136,7 @@ class Actors:
 
     @cached_property
     def _recipe(self) -> tuple[Any, Any, Terms]:
-        """The actor class, the parcel in the object store, and the terms."""
+        """The actor class, the payload in the object store, and the terms."""
         import ray
 
         capacity = self._capacity
@@ -146,13 +146,13 @@ class Actors:
         threads, scratch = max(1, int(capacity.needs.get("CPU", 1))), capacity.session.scratch
         options = {**capacity.actor_options(), "max_concurrency": 2, "enable_task_events": False}
         terms = Terms(__version__, threads, users_own, str(scratch) if scratch else None)
-        return ray.remote(**options)(Proxy), ray.put(self._parcel), terms
+        return ray.remote(**options)(Proxy), ray.put(self._payload), terms
 
     def _create(self) -> None:
-        kind, parcel, terms = self._recipe
+        kind, payload, terms = self._recipe
         actor = _Actor(kind.remote(), next(self._births))
         self._actors[actor] = self._unready[actor] = None
-        self._listen(actor, actor.handle.start.remote(parcel, terms))
+        self._listen(actor, actor.handle.start.remote(payload, terms))
 
     def _listen(self, actor: _Actor, call: Any) -> None:
         call.future().add_done_callback(lambda answer: self._answers.put((actor, answer)))

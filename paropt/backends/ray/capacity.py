@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from paropt.backends.cpus import granted_cpus
 from paropt.backends.ray.session import Session, connected, will_be_private
 from paropt.errors import RunError, warn
+from paropt.system.cpus import granted_cpus
 
 EMPTY_WIDTH = 16
 """How many workers to plan for on a cluster that has room for none yet."""

@@ -50,7 +50,7 @@ class Ray:
             raise InputError(f"patience is {self.patience!r}. Give a number of seconds, or None.")
 
     def open(self, job: Job, workers: int | None) -> Backend:
-        from paropt.backends.parcel import pack
+        from paropt.backends.payload import pack
         from paropt.backends.ray.actors import Actors
         from paropt.backends.ray.capacity import Capacity
 

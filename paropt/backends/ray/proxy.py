@@ -20,8 +20,8 @@ from pathlib import Path
 
 from paropt._version import __version__
 from paropt.backends.base import Reply
-from paropt.backends.parcel import Parcel
-from paropt.backends.processes import Processes
+from paropt.backends.payload import Payload
+from paropt.backends.processes.pool import Processes
 from paropt.backends.ray.archive import write_archive
 from paropt.errors import ParoptError, RunError
 
@@ -35,7 +35,7 @@ _MOST_LINES = 10_000  # that wait for the driver; then the worker has to wait to
 
 @dataclass(frozen=True)
 class Terms:
-    """What the driver tells every actor beside the parcel."""
+    """What the driver tells every actor beside the payload."""
 
     release: str
     threads: int
@@ -67,7 +67,7 @@ class Proxy:
         self._printed: deque[tuple[str, str]] = deque()
         self._pool: Processes | None = None
 
-    def start(self, parcel: Parcel, terms: Terms) -> bytes:
+    def start(self, payload: Payload, terms: Terms) -> bytes:
         import ray
 
         with self._turn:
@@ -83,7 +83,7 @@ class Proxy:
             tempfile.tempdir = terms.scratch
             sys.stdout = _Tap("stdout", self._printed, self._closing)
             sys.stderr = _Tap("stderr", self._printed, self._closing)
-            self._pool = Processes(_rebased(parcel), workers=1, threads=terms.threads)
+            self._pool = Processes(_rebased(payload), workers=1, threads=terms.threads)
             return self._await(news)
 
     def step(self, chunk: bytes | None) -> bytes:
@@ -121,17 +121,17 @@ class Proxy:
         return pickle.dumps(news)
 
 
-def _rebased(parcel: Parcel) -> Parcel:
+def _rebased(payload: Payload) -> Payload:
     """Ray unpacks a job's ``working_dir`` on each node under one name, but not at one path."""
     here = Path.cwd()
     if not here.name.startswith("_ray_pkg_"):
-        return parcel
+        return payload
 
     def moved(path: str) -> str:
         _, found, rest = path.partition(os.sep + here.name)
         return f"{here}{rest}" if found else path
 
-    return replace(parcel, folder=moved(parcel.folder), path=list(map(moved, parcel.path)))
+    return replace(payload, folder=moved(payload.folder), path=list(map(moved, payload.path)))
 
 
 def _without_token(text: str) -> str:

@@ -19,9 +19,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from paropt.backends.cpus import granted_cpus
 from paropt.errors import InputError, RunError
-from paropt.family import guarded
+from paropt.system.cpus import granted_cpus
+from paropt.system.process_tree import guarded
 
 _LONGEST_TEMP_DIR = 38  # bytes; Ray's socket paths begin with it, and may have 103
 _PATIENCE = 10.0  # seconds for a head to answer, and for Ray to shut down

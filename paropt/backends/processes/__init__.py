@@ -1,0 +1,1 @@
+"""The local pool. ``pool`` and ``worker`` run in the driver, and ``worker_main`` in each worker."""

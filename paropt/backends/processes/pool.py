@@ -1,0 +1,163 @@
+"""Resident worker processes on this machine, each replaceable on its own."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+import pickle
+import selectors
+import subprocess
+import time
+
+from paropt.backends.base import Chunk, Reply
+from paropt.backends.evaluator import timeout_detail
+from paropt.backends.payload import Payload
+from paropt.backends.processes.relay import relayed
+from paropt.backends.processes.worker import Worker
+from paropt.errors import ObjectiveError, RunError
+from paropt.evaluation import Detail
+from paropt.system.cpus import granted_cpus, thread_settings
+from paropt.system.process_tree import guarded, kill_tree
+
+_SWEEP = 0.05  # seconds between looks at the busy workers
+_FAREWELL = 1.0  # seconds for idle workers to run their exit handlers
+_FALSE_STARTS = 5  # deaths in a row during start-up, beyond one for each worker
+
+
+class Processes:
+    """``threads`` is each worker's share for BLAS; by default, the CPUs over the workers.
+
+    No more than ``most`` are started: a small budget has no use for more.
+    """
+
+    chunk_seconds = 0.003
+    inline = False
+
+    def __init__(
+        self,
+        payload: Payload,
+        workers: int | None,
+        threads: int | None = None,
+        most: int | None = None,
+    ) -> None:
+        cpus = granted_cpus()
+        self.planned = workers or cpus
+        self._size = min(self.planned, most or self.planned)
+        self._payload, self._threads = payload, threads or max(1, cpus // self.planned)
+        self._pool: dict[int, Worker] = {}  # by slot
+        self._idle: list[Worker] = []
+        self._busy = 0
+        self._births = itertools.count()
+        self._false_starts = 0
+        self._next_sweep = 0.0
+        self._exits = contextlib.ExitStack()
+        self._selector = self._exits.enter_context(selectors.DefaultSelector())
+
+    @property
+    def workers(self) -> int:
+        return len(self._idle) + self._busy
+
+    @property
+    def free(self) -> int:
+        return len(self._idle)
+
+    def submit(self, chunk: Chunk) -> None:
+        self._busy += 1
+        self._idle.pop().send(chunk)
+
+    def wait(self, timeout: float, backlog: int) -> list[Reply]:
+        if backlog and len(self._pool) < self._size:
+            self._grow()
+        replies: list[Reply] = []
+        for key, _ in self._selector.select(min(timeout, _SWEEP)):
+            self._hear(key.data, replies)
+        if time.monotonic() >= self._next_sweep:
+            self._sweep(replies)
+            self._next_sweep = time.monotonic() + _SWEEP
+        return replies
+
+    def close(self) -> None:
+        pool, self._pool = list(self._pool.values()), {}
+        with self._exits:
+            for worker in pool:
+                worker.close()
+            deadline = time.monotonic() + _FAREWELL
+            for worker in self._idle:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    worker.process.wait(max(0.0, deadline - time.monotonic()))
+            if pool:
+                kill_tree(self._mark, [worker.process.pid for worker in pool])
+            for worker in pool:
+                worker.process.wait()
+
+    def _grow(self) -> None:
+        try:
+            if not hasattr(self, "_scratch"):
+                self._prepare()
+            for slot in range(self._size):
+                if slot not in self._pool:
+                    folder = self._scratch / f"worker-{next(self._births)}"
+                    worker = Worker(f"worker-{slot}", folder, self._environment, self._output)
+                    self._pool[slot] = worker
+                    self._selector.register(worker.connection, selectors.EVENT_READ, slot)
+        except OSError as error:
+            raise RunError(
+                f"Cannot start {self._size} worker processes: {error}. Ask for fewer workers, "
+                "raise the limits (ulimit -n, ulimit -u), or free the temporary folder."
+            ) from error
+
+    def _prepare(self) -> None:
+        enter = self._exits.enter_context
+        self._output = (enter(relayed("stdout")), enter(relayed("stderr")))
+        self._scratch, self._mark = enter(guarded())
+        (self._scratch / "job").write_bytes(pickle.dumps(self._payload))
+        threads = thread_settings(self._threads, os.environ)
+        self._environment = {**os.environ, **threads, self._mark: "1", "PYTHONIOENCODING": "utf-8"}
+
+    def _hear(self, slot: int, replies: list[Reply]) -> None:
+        worker = self._pool[slot]
+        try:
+            if worker.chunk is not None:
+                replies.append(worker.receive())
+                self._busy -= 1
+            elif (refusal := worker.connection.recv()) is not None:
+                raise ObjectiveError(refusal)
+            else:
+                worker.ready, self._false_starts = True, 0
+        except (EOFError, OSError):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                worker.process.wait(_FAREWELL)  # to learn its own exit code
+            self._retire(slot, replies)
+        else:
+            self._idle.append(worker)
+
+    def _sweep(self, replies: list[Reply]) -> None:
+        timeout = self._payload.timeout
+        for slot, worker in list(self._pool.items()):
+            age = 0.0
+            if worker.chunk is not None:
+                age, reply = worker.overdue(self._payload.vectorized)
+                replies += [reply] if reply else []
+            late = timeout is not None and age > timeout
+            # A forked child can hold the line open after the worker's death, hence the poll.
+            if (late or worker.process.poll() is not None) and not worker.connection.poll():
+                self._retire(slot, replies, timeout_detail(timeout) if late else None)
+
+    def _retire(self, slot: int, replies: list[Reply], cause: Detail | None = None) -> None:
+        worker = self._pool.pop(slot)
+        self._selector.unregister(worker.connection)
+        worker.kill()
+        with contextlib.closing(worker):
+            if worker.chunk is not None:
+                self._busy -= 1
+                replies.append(worker.last_reply(self._payload.vectorized, cause or worker.crash()))
+            elif worker.ready:
+                self._idle.remove(worker)
+            else:
+                self._false_starts += 1
+        if self._false_starts >= _FALSE_STARTS + self._size:
+            raise ObjectiveError(
+                f"Workers keep dying while they load the objective; the last {worker.death()}. "
+                "Check that its module can be imported in a new process, and what it printed."
+            )

@@ -1,0 +1,123 @@
+"""The driver's handle on one worker process: start it, feed it, and account for its death."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from paropt.backends.base import Chunk, Reply
+from paropt.backends.processes.progress import ChunkProgress
+from paropt.backends.processes.worker_main import decode_reply, encode_chunk
+from paropt.evaluation import CRASH, Detail
+from paropt.system.exit_codes import ending
+from paropt.system.process_tree import kill_tree, new_mark
+
+# Started by name, not by importing the user's script again: no __main__ guard is needed.
+_START = (
+    "import sys; arguments, sys.path[:] = sys.argv[1:4], sys.argv[4:]; del sys.argv[1:]; "
+    "from paropt.backends.processes.worker_main import main; main(*arguments)"
+)
+
+
+class Worker:
+    def __init__(
+        self, name: str, folder: Path, environment: dict[str, str], output: tuple[int, int]
+    ) -> None:
+        self.name, self._folder, self._mark = name, folder, new_mark()
+        self.ready = False
+        self.chunk: Chunk | None = None
+        self._open = slice(0, 0)  # the points of the chunk that are in no reply yet
+        folder.mkdir()
+        self._board = ChunkProgress(folder / "board")
+        ours, theirs = socket.socketpair()
+        with theirs:
+            ours.setblocking(True)  # whatever socket.setdefaulttimeout says
+            theirs.setblocking(True)
+            arguments = (str(theirs.fileno()), str(folder), self._mark, *map(str, sys.path))
+            self.process = subprocess.Popen(
+                [sys.executable, "-u", "-c", _START, *arguments],
+                stdin=subprocess.PIPE,
+                stdout=output[0],
+                stderr=output[1],
+                env={**environment, self._mark: "1"},
+                pass_fds=[theirs.fileno()] if os.name == "posix" else [],
+                start_new_session=True,  # Ctrl-C is for the driver to handle
+            )
+            assert self.process.stdin is not None
+            with self.process.stdin as stdin:
+                if sys.platform == "win32":
+                    stdin.write(theirs.share(self.process.pid))
+        self.connection = Connection(ours.detach())
+
+    def send(self, chunk: Chunk) -> None:
+        self.chunk, self._open = chunk, slice(0, len(chunk.ids))
+        self._board.clear()
+        with contextlib.suppress(OSError):  # it has died; the next wait finds that out
+            self.connection.send_bytes(encode_chunk(chunk))
+
+    def receive(self) -> Reply:
+        assert self.chunk is not None
+        reply = decode_reply(self.connection.recv_bytes(), self.name, self.chunk.ids[self._open])
+        del reply.outcomes[: self._open.start]
+        self.chunk = None
+        return reply
+
+    def overdue(self, vectorized: bool) -> tuple[float, Reply | None]:
+        """The age of the running point; and, if it is slow, a reply that frees its chunk-mates.
+
+        That is safe: a worker announces a point before it looks at the clock, so past the chunk's
+        time it begins no point but the one on the board.
+        """
+        assert self.chunk is not None
+        now = time.monotonic()
+        outcomes, began = self._board.read()
+        age = 0.0 if began is None else now - began
+        first, end, running = self._open.start, self._open.stop, len(outcomes)
+        if vectorized or end - first == 1 or age <= 2 * self.chunk.seconds:
+            return age, None
+        self._open = slice(running, running + 1)
+        ids = self.chunk.ids[first:running] + self.chunk.ids[running + 1 : end]
+        return age, Reply(self.name, ids, outcomes[first:])
+
+    def kill(self) -> None:
+        """Ends the process and all that descends from it."""
+        kill_tree(self._mark, [self.process.pid])
+        self.process.wait()
+
+    def last_reply(self, vectorized: bool, cause: Detail | None) -> Reply:
+        """What came of the chunk of a dead worker. With no ``cause``, no point is blamed."""
+        assert self.chunk is not None
+        outcomes, began = self._board.read()
+        reply = Reply(self.name, self.chunk.ids[self._open], outcomes[self._open.start :])
+        if cause is None or began is None or len(reply.outcomes) == len(reply.ids):
+            reply.lost = True
+        elif vectorized and len(reply.ids) > 1:
+            reply.split = True
+        else:
+            if self.chunk.keep_failed:
+                folders = self._folder.glob(f"point-{reply.ids[len(reply.outcomes)]}-*")
+                cause.folder = next(map(str, folders), None)
+            seconds = time.monotonic() - began
+            reply.outcomes.append((math.inf, time.time() - seconds, seconds, cause))
+        return reply
+
+    def death(self) -> str:
+        return ending(self.process.returncode)
+
+    def crash(self) -> Detail | None:
+        """``None`` after SIGTERM, which is how a machine or a batch system takes a worker away."""
+        if self.process.returncode == -signal.SIGTERM:
+            return None
+        return Detail(CRASH, f"The worker process {self.death()} during this evaluation.")
+
+    def close(self) -> None:
+        self.connection.close()
+        self._board.close()

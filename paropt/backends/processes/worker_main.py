@@ -1,0 +1,70 @@
+"""A worker process's main loop: load the job once, then answer chunks until the line closes."""
+
+from __future__ import annotations
+
+import contextlib
+import faulthandler
+import os
+import pickle
+import signal
+import socket
+import sys
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import numpy as np
+
+from paropt.backends.base import Chunk, Reply
+from paropt.backends.evaluator import Evaluator
+from paropt.backends.processes.progress import ChunkProgress
+from paropt.errors import ObjectiveError
+from paropt.evaluation import Workspace
+
+
+def main(line: str, folder: str, mark: str) -> None:
+    """``folder`` is this worker's own; the job is beside it."""
+    connection = _connect(line)
+    if hasattr(signal, "pthread_sigmask"):  # Ray blocks SIGINT, and children inherit that
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    faulthandler.enable()
+    workspace = Workspace(Path(folder), mark)
+    board = ChunkProgress(workspace.folder / "board")
+    with contextlib.suppress(EOFError, ConnectionError):
+        try:
+            job = pickle.loads((workspace.folder.parent / "job").read_bytes()).unpack()
+        except ObjectiveError as error:
+            connection.send(str(error))
+            return
+        evaluator = Evaluator(job, "", lambda: workspace, board.announce)
+        connection.send(None)
+        while True:
+            reply = evaluator.run(_decode_chunk(connection.recv_bytes()))
+            connection.send_bytes(_encode_reply(reply))
+
+
+# Messages are tuples, which pickle several times faster than arrays and dataclasses.
+
+
+def encode_chunk(chunk: Chunk) -> bytes:
+    options = (chunk.gradient, chunk.seconds, chunk.keep_below, chunk.keep_failed)
+    return pickle.dumps((chunk.ids, chunk.x.tobytes(), options))
+
+
+def _decode_chunk(message: bytes) -> Chunk:
+    ids, x, options = pickle.loads(message)
+    return Chunk(ids, np.frombuffer(x).reshape(len(ids), -1), *options)
+
+
+def _encode_reply(reply: Reply) -> bytes:
+    return pickle.dumps((reply.outcomes, reply.lost, reply.split, reply.interrupted, reply.fatal))
+
+
+def decode_reply(message: bytes, worker: str, ids: list[int]) -> Reply:
+    return Reply(worker, ids, *pickle.loads(message))
+
+
+def _connect(line: str) -> Connection:
+    if sys.platform == "win32":
+        return Connection(socket.fromshare(sys.stdin.buffer.read()).detach())
+    os.set_inheritable(int(line), False)
+    return Connection(int(line))

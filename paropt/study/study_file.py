@@ -1,0 +1,172 @@
+"""A checked study, and its translation into the arguments of ``minimize``.
+
+Reading one runs none of the user's code, so it works where the objective could not be imported.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+import paropt
+from paropt.errors import InputError, suggest
+from paropt.result import Result
+from paropt.solvers.registry import by_name
+from paropt.space import Integer, Real, Space
+from paropt.space.bounds import read_space
+from paropt.study.complaints import advice, complaints
+from paropt.study.document import read_document
+from paropt.study.imports import inside, load_function
+from paropt.study.schema import COMMAND_KEYS, RunTable, SolverTable, Tables
+from paropt.text.decoding import read_text
+
+
+def read_study(given: str | os.PathLike[str]) -> StudyFile:
+    """``given`` is a study file, or a folder with a ``study.toml``."""
+    path = Path(given).expanduser()
+    if os.path.isdir(path):
+        path /= "study.toml"
+    if not os.path.exists(path):
+        known = sorted(other.name for other in path.parent.glob("*.toml"))
+        hint = suggest(path.name, known) if known else "`paropt init` writes one."
+        raise InputError(f"There is no study file {path}. {hint}")
+    document = read_document(path)
+    try:
+        study = StudyFile(Path(os.path.abspath(path)), Tables.model_validate(document))
+        study.check()
+    except ValidationError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in complaints(error))) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return study
+
+
+@dataclasses.dataclass(frozen=True)
+class StudyFile:
+    path: Path
+    """Absolute."""
+
+    tables: Tables
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
+
+    @property
+    def default_run_dir(self) -> Path:
+        return self.folder / "runs" / self.name
+
+    def check(self) -> None:
+        if not self.tables.variables:
+            raise InputError("[variables] is empty. Add a line such as x = [0.0, 1.0].")
+        self.space()
+        if ":" not in self.tables.solver.name:
+            self._solver()
+
+    def with_flags(self, solver: str | None = None, **flags: Any) -> StudyFile:
+        """``flags`` override the keys of ``[run]``; ``None`` stands for a flag not given."""
+        given = {key: value for key, value in flags.items() if value is not None}
+        if "address" in given:
+            given.setdefault("backend", "ray")
+        elif given.get("backend", "ray") != "ray":
+            given["address"] = None
+        try:
+            changes: dict[str, Any] = {"run": RunTable(**{**dict(self.tables.run), **given})}
+        except ValidationError as error:
+            fault = error.errors()[0]
+            key = str(fault["loc"][0]) if fault["loc"] else "address"
+            flag = f"--{key.replace('_', '-')} {given[key]}"
+            raise InputError(f"{flag} cannot be used. {advice(fault)}") from None
+        if solver is not None and solver.lower() != self.tables.solver.name.lower():
+            changes["solver"] = SolverTable(name=solver)  # the file's options are another solver's
+        study = StudyFile(self.path, self.tables.model_copy(update=changes))
+        study.check()
+        return study
+
+    def space(self) -> Space:
+        bounds: dict[str, Real | Integer] = {}
+        for name, v in self.tables.variables.items():
+            bounds[name] = Integer(v.low, v.high) if v.integer else Real(v.low, v.high, v.log)  # type: ignore[arg-type]
+        start = {name: v.start for name, v in self.tables.variables.items() if v.start is not None}
+        return read_space(bounds, start)
+
+    def requirements(self) -> list[str]:
+        """The pip requirements of the objective, as the lines of a requirements file."""
+        given = self.tables.objective.requirements
+        if not isinstance(given, str):
+            return list(given)
+        lines = read_text(self.folder / given).replace("\\\n", " ").splitlines()
+        return [kept for line in lines if (kept := f" {line}".partition(" #")[0].strip())]
+
+    def run(self, **options: Any) -> Result:
+        """``options`` are those of ``minimize`` that no study file holds, such as ``run_dir``."""
+        for key in ("run_dir", "warm_start"):
+            if options.get(key) is not None:
+                options[key] = Path(options[key]).expanduser().absolute()
+        with self.opened() as arguments:
+            return self.optimize(**{**arguments, **options})
+
+    @property
+    def optimize(self) -> Callable[..., Result]:
+        return paropt.maximize if self.tables.objective.maximize else paropt.minimize
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[dict[str, Any]]:
+        """Enters the folder, imports the user's code and gives the arguments of ``optimize``."""
+        objective, run, space = self.tables.objective, self.tables.run, self.space()
+        passed_on = {"output", "timeout", "retries", "cache", "vectorized"}
+        with inside(self.folder):
+            yield {
+                "objective": self._objective(),
+                "gradient": objective.gradient and load_function(objective.gradient),
+                "bounds": space.variables,
+                "x0": space.start or None,
+                "solver": self._solver(),
+                "backend": self._backend(),
+                **objective.model_dump(include=passed_on),
+                **run.model_dump(exclude={"backend", "address"}),
+            }
+
+    @property
+    def _is_on_ray(self) -> bool:
+        return self.tables.run.backend == "ray" or self.tables.run.address is not None
+
+    def _objective(self) -> Callable[..., Any]:
+        table = self.tables.objective
+        if table.python is not None:
+            return load_function(table.python)
+        options = {key: getattr(table, key) for key in COMMAND_KEYS}
+        options["postprocess"] = table.postprocess and load_function(table.postprocess)
+        options["outputs"] = {
+            name: output.model_dump(by_alias=True) for name, output in table.outputs.items()
+        }
+        command = paropt.Command(table.command, **options)
+        if not self._is_on_ray and (missing := command.missing_program()):
+            raise InputError(missing)
+        return command
+
+    def _solver(self) -> Any:
+        name, options = self.tables.solver.name, self.tables.solver.model_extra
+        if ":" not in name:
+            return by_name(name, options)
+        if options:
+            raise InputError(f"[solver] has the option {next(iter(options))!r}; {name} takes none.")
+        return load_function(name)
+
+    def _backend(self) -> Any:
+        if not self._is_on_ray:
+            return self.tables.run.backend or "processes"
+        needs = self.tables.objective.model_dump(
+            include={"cpus", "gpus", "resources", "patience"}, exclude_none=True
+        )
+        return paropt.Ray(address=self.tables.run.address, **needs)

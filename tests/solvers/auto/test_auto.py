@@ -1,0 +1,192 @@
+import math
+import runpy
+import statistics
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from auto_driver import ellipsoid, rosenbrock
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import paropt
+from paropt.problems import HIMMELBLAU, PSCDM_PROBLEMS, WOOD
+from paropt.protocol import Problem
+from paropt.solvers.auto import Auto
+from paropt.solvers.cmaes import CMAES
+
+BOX = [(-3, 4)] * 4
+
+
+def minimize(function, bounds=BOX, **options):
+    options = {"backend": "serial", "width": 4, "seed": 1, "max_evals": 3000} | options
+    return paropt.minimize(function, bounds, **options)
+
+
+def work(function, bounds=BOX, target=1e-8, **options):
+    """The evaluations that it takes to reach the target."""
+    result = minimize(function, bounds, target=target, **options)
+    assert result.status == "target"
+    return result.nfev
+
+
+@pytest.mark.parametrize("name", PSCDM_PROBLEMS)
+def test_it_solves_the_pscdm_problems_from_off_centre(name):
+    problem = PSCDM_PROBLEMS[name]
+    x0 = [low + 0.83 * (high - low) for low, high in problem.bounds]
+    work(problem.objective, problem.bounds, problem.minimum + 1e-6, x0=x0, max_evals=20_000)
+
+
+def test_it_fits_lynx_and_hare_in_few_rounds():
+    loss = runpy.run_path(Path(__file__).parents[3] / "examples/lynx_hare/model.py")["loss"]
+    rates, meetings = (0.1, 1.5), (0.005, 0.06)
+    box = {"a": rates, "b": meetings, "c": rates, "d": meetings}
+    box |= {"hare0": (10, 60), "lynx0": (1, 15)}
+    results = [minimize(loss, box, width=8, seed=seed, target=594.81) for seed in range(5)]
+    assert statistics.median(result.rounds for result in results) <= 58
+
+
+@pytest.mark.parametrize(
+    ("units", "origin", "factor", "offset"),
+    [
+        (np.array([1e-9, 1, 1e9, 1e3]), 0, 1, 0),
+        (1, 1e6, 1, 0),
+        (1, 0, 1e-30, 0),
+        (1, 0, 1e30, 0),
+        (1, 0, 1e250, 0),
+        (1, 0, 1, -1e6),
+    ],
+)
+def test_units_and_offsets_do_not_matter(units, origin, factor, offset):
+    bounds = np.transpose([np.full(4, -3) * units + origin, np.full(4, 4) * units + origin])
+
+    def function(x):
+        return rosenbrock((x - origin) / units) * factor + offset
+
+    assert work(function, bounds, 1e-6 * factor + offset) <= 1.2 * work(rosenbrock, target=1e-6)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 8, 1000])
+def test_every_width_is_filled(width):
+    result = minimize(rosenbrock, width=width, target=1e-8, max_evals=1000 + 50 * width)
+    assert result.status == "target"
+    assert result.rounds <= 1.02 * result.nfev / width + 1
+
+
+def test_a_larger_budget_continues_the_same_history_and_x0_is_first():
+    short, long = (minimize(rosenbrock, x0=[0.1, 2, -3, 4], max_evals=n) for n in (333, 700))
+    assert np.array_equal(short.history.x, long.history.x[:333])
+    assert short.history.x[0].tolist() == [0.1, 2, -3, 4]
+
+
+@pytest.mark.parametrize("failure", [math.nan, 1e30])
+def test_half_the_box_may_fail_with_the_start(failure):
+    assert work(lambda x: failure if x[0] < 0.9 else rosenbrock(x), width=1) < 1500
+
+
+def test_an_optimum_on_the_edge_of_failure():
+    work(lambda x: math.nan if x.sum() < 4 else x @ x, target=4 + 1e-4)
+
+
+def test_an_optimum_on_bounds_is_met_exactly():
+    valley, optimum = ellipsoid(4, centre=np.array([0.7, 0.1, 0.3, 0.5])), [0.7, 0.1, 0.3, 0.5]
+    result = minimize(lambda x: valley(x) - x[0] + x[1], [(0.1, 0.7)] * 4, max_evals=300)
+    assert result.x[:2].tolist() == optimum[:2]
+    assert result.x == pytest.approx(optimum, abs=1e-6)
+
+
+def test_plateaus_and_kinks():
+    work(lambda x: math.floor(ellipsoid(4, 100)(x)), target=0)
+    work(lambda x: np.abs(x - 1.3).max())
+
+
+def test_noise():
+    noise, bowl = np.random.default_rng(0), ellipsoid(4, 100)
+    result = minimize(lambda x: (1 + bowl(x)) * noise.normal(1, 0.01), max_evals=1000)
+    assert bowl(result.x) < 0.03
+
+
+@pytest.mark.parametrize("integers", [3, 6])
+def test_coupled_integers(integers):
+    valley = ellipsoid(6, 100, centre=np.array([3, -7, 11, 0, 5, 2]))
+    box = {f"v{i}": paropt.Integer(-20, 21) if i < integers else (-20, 21) for i in range(6)}
+    work(lambda p: valley(np.array(list(p.values()))), box)
+
+
+def test_a_small_grid_ends_the_run():
+    box = {"a": paropt.Integer(0, 2), "b": paropt.Integer(-1, 1)}
+    result = minimize(lambda p: p["a"] - p["b"], box)
+    assert (result.nfev, result.fun, result.status) == (9, -1, "converged")
+
+
+@pytest.mark.parametrize(
+    ("units", "x0"), [([1, 1], [1, 0]), ([1e-9, 1e9], [1e-9, 1e9]), ([1, 1], [1e-6, 1])]
+)
+def test_infinite_bounds(units, x0):
+    work(lambda x: rosenbrock(x / units - 50), [(0, math.inf), (-math.inf, math.inf)], x0=x0)
+
+
+@pytest.mark.parametrize("dim", [1, 500])
+def test_few_and_many_variables(dim):
+    weights = np.linspace(1, 3, dim)
+
+    def function(x):
+        return weights @ (x - 0.3) ** 2 + np.mean(x - 0.3) ** 2
+
+    work(function, [(-1, 2)] * dim, 1e-6, width=16, max_evals=40 * dim)
+
+
+def test_a_run_that_ends_at_its_limit_succeeds_only_once_a_search_has_converged(tmp_path):
+    short, long = minimize(rosenbrock, max_evals=30), minimize(rosenbrock, run_dir=tmp_path)
+    assert (short.status, short.success) == ("max_evals", False)
+    assert (long.status, long.success, paropt.load(tmp_path).success) == ("max_evals", True, True)
+
+
+def test_the_gradient_saves_evaluations():
+    plain = work(WOOD.objective, WOOD.bounds, width=1)
+    assert work(WOOD.objective, WOOD.bounds, width=1, gradient=WOOD.gradient) < plain / 2
+
+
+def test_minima_are_the_real_ones():
+    minima = minimize(HIMMELBLAU.objective, HIMMELBLAU.bounds, max_evals=2000).minima
+    assert [minimum.fun for minimum in minima] == pytest.approx([0] * 4, abs=1e-12)
+    (only,) = minimize(rosenbrock, BOX[:2], max_evals=None).minima
+    assert only.converged
+
+
+HOSTILE = {
+    "constant": lambda x, rng: np.zeros(len(x)),
+    "random": lambda x, rng: rng.normal(size=len(x)),
+    "extreme": lambda x, rng: rng.choice([-1.7e308, 0, 5e-324, 1, 1.7e308, math.inf], len(x)),
+    "failing": lambda x, rng: np.where(rng.random(len(x)) < 0.7, math.inf, np.abs(x).sum(axis=1)),
+    "slope": lambda x, rng: x.sum(axis=1),
+    "one variable": lambda x, rng: np.abs(x[:, 0] - 0.5),
+}
+SIDES = [(0, 1), (-7, 1e9), (1e9, 1e9 + 1), (0, math.inf), (-math.inf, math.inf)]
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from([Auto(), Auto(), CMAES()]),
+    st.lists(st.tuples(st.sampled_from(SIDES), st.booleans()), min_size=1, max_size=4),
+    st.sampled_from([1, 3, 8, 40]),
+    st.sampled_from(sorted(HOSTILE)),
+    st.integers(0, 1000),
+)
+def test_no_values_make_it_fail_or_leave_the_box(solver, variables, width, kind, seed):
+    lower, upper = np.array([side for side, _ in variables], dtype=float).T
+    integer = np.array([whole for _, whole in variables]) & np.isfinite(upper)
+    problem = Problem(lower, upper, np.clip(0.0, lower, upper), width, integer)
+    rng = np.random.default_rng(seed)
+    search, values = solver.search(problem, rng), None
+    with warnings.catch_warnings(action="error"):
+        for _ in range(120):
+            try:
+                points = search.send(values)
+            except StopIteration:
+                assert integer.all()
+                break
+            assert np.all(np.isfinite(points) & (lower <= points) & (points <= upper))
+            assert np.all(points[:, integer] % 1 == 0)
+            values = HOSTILE[kind](points, rng)
