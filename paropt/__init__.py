@@ -16,7 +16,7 @@ _HOMES = {
     "errors": ("InputError", "ObjectiveError", "ParoptError", "ParoptWarning", "RunError"),
     "evaluation": ("current_evaluation",),
     "journal.load": ("load",),
-    "protocol": ("Fork", "Gradient", "Minimum", "Problem"),
+    "protocol": ("Collect", "Fork", "Gradient", "Measure", "Minimum", "Problem"),
     "result": ("Result", "Status"),
     "scipy_adapter": ("scipy_method",),
     "simulation": ("Command", "Output"),
@@ -41,8 +41,10 @@ if TYPE_CHECKING:
     from paropt.errors import RunError as RunError
     from paropt.evaluation import current_evaluation as current_evaluation
     from paropt.journal.load import load as load
+    from paropt.protocol import Collect as Collect
     from paropt.protocol import Fork as Fork
     from paropt.protocol import Gradient as Gradient
+    from paropt.protocol import Measure as Measure
     from paropt.protocol import Minimum as Minimum
     from paropt.protocol import Problem as Problem
     from paropt.result import Result as Result

@@ -6,6 +6,8 @@ A solver is a generator. It knows nothing of the objective, workers, clocks, fil
 It yields             It is sent
 ====================  ==========================================================
 an ``(m, dim)`` array the ``m`` values to minimize; ``+inf`` for a failed point
+``Measure(points)``   ``Measured``: the same values, and what they were made from
+``Collect(points)``   ``(index, Measured)`` of one point, this time's or an earlier
 ``Gradient(points)``  an ``(m, dim)`` array; a row of NaN for a failed gradient
 ``Fork(strands)``     the list of what each strand returned
 ====================  ==========================================================
@@ -15,8 +17,8 @@ It may return a sentence that says why it stopped.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
@@ -26,6 +28,10 @@ T = TypeVar("T")
 Array: TypeAlias = NDArray[np.float64]
 Search: TypeAlias = Generator[Any, Any, T]
 """A solver or a piece of one. ``Search[float]`` returns a float."""
+
+INFEASIBLE = 1e100
+"""A feasible point's value is below this. One that breaks a limit gets a multiple of it, which
+grows with the violation. Its square is still finite, so a solver's arithmetic survives it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +78,23 @@ class Problem:
     """Whether the solver may yield ``Gradient``."""
 
     notes: Notes = field(default_factory=Notes)
+    objectives: int = 1
+    """With more than one, a front is wanted, and a point's value is its first objective."""
+
+    constrained: bool = False
+    least_squares: bool = False
+    known: Callable[[Array], Measured] | None = None
+    """The constraints that need no evaluation, at ``(m, dim)`` points. It costs no round. A point
+    outside them is never evaluated: it ranks below all that were, and has no outputs."""
+
+    unordered: tuple[int, ...] = ()
+    """The integer variables that number names, so that neighbours have nothing in common."""
+
+    levels: Mapping[int, Array] = field(default_factory=dict)
+    """For each integer variable that numbers a catalogue from 0: the catalogue's rising values."""
+
+    asynchronous: bool = False
+    """Whether ``Collect`` answers in the order of finishing, and not in that of asking."""
 
     @property
     def dim(self) -> int:
@@ -96,11 +119,86 @@ class Gradient:
     points: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """Asks for ``(m, dim)`` points as a plain batch does, and is answered with ``Measured``."""
+
+    points: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Collect:
+    """Starts ``(m, dim)`` points, perhaps none, and waits for just one of all that are under way.
+
+    It is answered with ``(index, Measured)``. The index counts from 0 over all the points that the
+    solver has started so, and the ``Measured`` has one row. A strand of a fork cannot collect.
+    """
+
+    points: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """What ``m`` points gave, a row each. A point that gave no outputs has rows of NaN.
+
+    Until one point has succeeded, the numbers of constraints and residuals are taken to be 0.
+    """
+
+    values: Array
+    """``(m,)``: what a plain batch is sent."""
+
+    objectives: Array
+    """``(m, problem.objectives)``, each to be minimized, feasible or not."""
+
+    residuals: Array
+    """``(m, r)``. In a fit, the objective is the sum of their squares."""
+
+    constraints: Array
+    """``(m, c)``: the limited outputs, in the user's units."""
+
+    lower: Array
+    upper: Array
+    """``(c,)``, tolerances included: a point is feasible if its constraints lie between them."""
+
+    equal: NDArray[np.bool_]
+    """``(c,)``: the equalities, which aim at the middle of ``lower`` and ``upper``."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice | Sequence[int] | NDArray[Any]) -> Measured:
+        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_POINT})
+
+    @property
+    def feasible(self) -> NDArray[np.bool_]:
+        return self.values < INFEASIBLE
+
+    @staticmethod
+    def join(parts: Sequence[Measured]) -> Measured:
+        """The rows of all parts, in order."""
+        widest = max(parts, key=lambda part: part.constraints.shape[1] + part.residuals.shape[1])
+
+        def column(part: Measured, name: str) -> Array:
+            own, shape = getattr(part, name), getattr(widest, name).shape[1:]
+            return own if own.shape[1:] == shape else np.full((len(part), *shape), np.nan)
+
+        joined: dict[str, Any] = {
+            name: np.concatenate([column(part, name) for part in parts]) for name in _BY_POINT
+        }
+        return replace(widest, **joined)
+
+
+_BY_POINT = ("values", "objectives", "residuals", "constraints")
+
+
 class Solver:
     """The base of the built-in solvers, which are frozen dataclasses of options."""
 
     needs_box: ClassVar[bool] = True
     """Whether infinite bounds are refused."""
+
+    finds_fronts: ClassVar[bool] = False
+    """Whether several objectives are accepted."""
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
         raise NotImplementedError
