@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from paropt.result import Result
 from paropt.result.columns import outcome_columns, variable_columns
 from paropt.result.history import x_in_slabs
-from paropt.text.formatting import plain
+from paropt.text.formatting import text_cell
 
 _ROWS_AT_ONCE = 4096
 
@@ -27,13 +27,6 @@ def write_csv(result: Result, file: TextIO) -> None:
             columns += [column[done : done + len(x)] for column in outcomes.values()]
             writer.writerows(zip(*map(_cells, columns), strict=True))
             done += len(x)
-
-
-def text_cell(text: str) -> str:
-    """An apostrophe goes before whatever a spreadsheet would run as a formula."""
-    text = plain(text)
-    is_formula = text.startswith("\t") or text.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{text}" if is_formula else text
 
 
 def _cells(column: NDArray[Any]) -> list[Any]:

@@ -23,6 +23,13 @@ def one_line(text: str, most: int = 200) -> str:
     return f"{text[: most - 3 - tail]}...{text[len(text) - tail :]}"
 
 
+def text_cell(text: str) -> str:
+    """An apostrophe goes before whatever a spreadsheet would run as a formula."""
+    text = plain(text)
+    is_formula = text.startswith("\t") or text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if is_formula else text
+
+
 def number(value: float, digits: int = 10) -> str:
     return str(value) if isinstance(value, int) else f"{value + 0.0:.{digits}g}"
 

@@ -11,8 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from paropt.errors import InputError
-from paropt.result.export import text_cell
-from paropt.text.formatting import listed, one_line, plain
+from paropt.text.formatting import listed, one_line, plain, text_cell
 
 _DELIMITERS = ";\t,|"  # with a single column the first is taken, which leaves 0,5 in one piece
 _SEARCHED_ROWS = 100
