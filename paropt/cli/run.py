@@ -6,28 +6,22 @@ import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import typer
-
 from paropt.cli import flags
-from paropt.cli.terminal import FAILED, INTERRUPTED, json_output, say
+from paropt.cli.terminal import exit_as_the_run_ended, json_output, say
 from paropt.errors import ParoptError
 
 if TYPE_CHECKING:
     from paropt.result import Result
 
 
+@flags.with_overrides
 def run(
     study_file: flags.StudyFile,
+    *,
     run_dir: flags.RunDir = None,
     backend: flags.Backend = None,
     address: flags.Address = None,
-    workers: flags.Workers = None,
-    width: flags.Width = None,
-    max_evals: flags.MaxEvals = None,
-    max_time: flags.MaxTime = None,
-    target: flags.Target = None,
-    seed: flags.Seed = None,
-    solver: flags.Solver = None,
+    overrides: flags.Overrides,
     warm_start: flags.WarmStart = None,
     fresh: flags.Fresh = False,
     accept_changes: flags.AcceptChanges = False,
@@ -38,17 +32,7 @@ def run(
         from paropt.display import watcher_for
         from paropt.study import read_study
 
-        study = read_study(study_file).with_flags(
-            solver,
-            backend=backend,
-            address=address,
-            workers=workers,
-            width=width,
-            max_evals=max_evals,
-            max_time=max_time,
-            target=target,
-            seed=seed,
-        )
+        study = read_study(study_file).with_flags(backend=backend, address=address, **overrides)
         run_dir = run_dir or study.default_run_dir
         options: dict[str, Any] = {"warm_start": warm_start} if warm_start else {}
         try:
@@ -64,10 +48,7 @@ def run(
                 _report(error.result, run_dir, answer)
             raise
         _report(result, run_dir, answer)
-    if result.status == "interrupted":
-        raise typer.Exit(INTERRUPTED)
-    if result.status == "failed" or not result.params:
-        raise typer.Exit(FAILED)
+    exit_as_the_run_ended(result.status, has_best=bool(result.params))
 
 
 def _report(result: Result, run_dir: Path, answer: dict[str, Any] | None) -> None:

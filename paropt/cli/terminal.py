@@ -44,6 +44,14 @@ def with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
+def exit_as_the_run_ended(status: str, has_best: bool) -> None:
+    """Returns only if the run has a point that the user can take."""
+    if status == "interrupted":
+        raise typer.Exit(INTERRUPTED)
+    if status in ("failed", "infeasible") or not has_best:
+        raise typer.Exit(FAILED)
+
+
 def say(text: str) -> None:
     """To standard output. Users' text cannot steer the terminal."""
     print(plain(text), flush=True)

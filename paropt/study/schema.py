@@ -186,12 +186,18 @@ class RunTable(Table):
     address: str | None = None
     workers: Count | None = None
     width: Count | None = None
+    asynchronous: bool = False
+    stall: Count | None = None
 
     @model_validator(mode="after")
     def _address_is_rays(self) -> Self:
         if self.address is not None and self.backend not in (None, "ray"):
             raise ValueError(f"An address is for the backend 'ray', not {self.backend!r}.")
         return self
+
+
+OVERRIDES = ("solver", *(key for key in RunTable.model_fields if key not in ("backend", "address")))
+"""What both ``run`` and ``submit`` let a flag override."""
 
 
 class Tables(Table):

@@ -108,6 +108,17 @@ class StudyFile:
         lines = read_text(self.folder / given).replace("\\\n", " ").splitlines()
         return [kept for line in lines if (kept := f" {line}".partition(" #")[0].strip())]
 
+    def named_paths(self) -> list[str]:
+        """The files and glob patterns that it names; with a Python file, the modules beside it."""
+        table = self.tables.objective
+        names = [table.stdin]
+        for paths in (table.templates, table.files):
+            names += paths.values() if isinstance(paths, dict) else paths
+        for reference in (table.python, table.gradient, table.postprocess, self.tables.solver.name):
+            if reference and (source := reference.rpartition(":")[0].strip()).endswith(".py"):
+                names.append(os.path.join(os.path.dirname(source), "*.py"))
+        return [name for name in names if name]
+
     def run(self, **options: Any) -> Result:
         """``options`` are those of ``minimize`` that no study file holds, such as ``run_dir``."""
         for key in ("run_dir", "warm_start"):
@@ -134,7 +145,7 @@ class StudyFile:
                 "solver": self._solver(),
                 "backend": self._backend(),
                 **objective.model_dump(include=passed_on),
-                **run.model_dump(exclude={"backend", "address"}),
+                **run.model_dump(exclude={"backend", "address"}, exclude_defaults=True),
             }
 
     @property
