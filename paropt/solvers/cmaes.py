@@ -11,7 +11,7 @@ import numpy as np
 
 from paropt.protocol import Minimum, Problem, Search, Solver
 from paropt.solvers.auto.box import Box
-from paropt.solvers.auto.strategy import Strategy, population
+from paropt.solvers.auto.evolution.strategy import Strategy, population
 
 
 @dataclass(frozen=True)

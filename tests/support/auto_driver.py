@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from paropt.protocol import Gradient, Problem
-from paropt.solvers.auto.board import Board
+from paropt.protocol import Gradient, Measure, Measured, Problem
+from paropt.solvers.auto.member import Quorum, from_values
+from paropt.solvers.auto.state import SharedState
 
 
 def problem(dim, width=1, low=-5.0, high=5.0, integer=False, has_gradient=False):
@@ -12,18 +13,21 @@ def problem(dim, width=1, low=-5.0, high=5.0, integer=False, has_gradient=False)
     return Problem(lower, upper, (lower + upper) / 2, width, flags, has_gradient=has_gradient)
 
 
-def board(*args, **options):
-    return Board(problem(*args, **options))
+def shared_state(*args, **options):
+    return SharedState(problem(*args, **options))
 
 
-def evaluate(board, function, points):
-    values = np.array([function(x) for x in board.box.to_user(points)], dtype=float)
-    board.record(points, values)
-    return values
+def evaluate(shared, function, points):
+    """``function`` returns a number, or the ``Measured`` of its point."""
+    rows = [function(x) for x in shared.box.to_user(points)]
+    plain = not isinstance(rows[0], Measured)
+    measured = from_values(np.array(rows, dtype=float)) if plain else Measured.join(rows)
+    shared.record(points, measured)
+    return measured
 
 
-def drive(board, search, function, limit=20_000, gradient=None):
-    """Answers the search until it ends or has had ``limit`` points. Returns the batch sizes."""
+def drive(shared, search, function, limit=20_000, gradient=None):
+    """Answers the search until it ends, waits or has had ``limit`` points. Returns batch sizes."""
     sizes, answer = [], None
     while sum(sizes) < limit:
         try:
@@ -32,10 +36,17 @@ def drive(board, search, function, limit=20_000, gradient=None):
         except StopIteration:
             break
         if isinstance(request, Gradient):
-            answer = board.box.scale * [gradient(x) for x in board.box.to_user(request.points)]
+            answer = shared.box.scale * [gradient(x) for x in shared.box.to_user(request.points)]
+        elif request is None:
+            break
         else:
-            answer = evaluate(board, function, request)
-            sizes.append(len(request))
+            points = request.points if isinstance(request, Measure | Quorum) else request
+            answer = evaluate(shared, function, points)
+            if isinstance(request, Quorum):
+                answer = answer, np.zeros(len(points), dtype=bool)
+            elif points is request:
+                answer = answer.values
+            sizes.append(len(points))
     return sizes
 
 

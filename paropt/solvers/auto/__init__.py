@@ -11,11 +11,12 @@ from typing import ClassVar
 import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
-from paropt.solvers.auto.board import Board
-from paropt.solvers.auto.coordinates import separable, sweeps
-from paropt.solvers.auto.evolution import evolutions
-from paropt.solvers.auto.portfolio import Member, share
-from paropt.solvers.auto.starts import first_descent, later_descents
+from paropt.solvers.auto.coordinates.searches import separable, sweeps
+from paropt.solvers.auto.descent.starts import first_descent, later_descents
+from paropt.solvers.auto.evolution.restarts import evolutions
+from paropt.solvers.auto.member import Member
+from paropt.solvers.auto.portfolio import share
+from paropt.solvers.auto.state import SharedState
 
 __all__ = ["Auto"]
 
@@ -31,31 +32,33 @@ class Auto(Solver):
     needs_box: ClassVar[bool] = False
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
-        board = Board(problem)
-        return share(board, _members(board, rng), rng)
+        shared = SharedState(problem)
+        return share(shared, _members(shared, rng), rng)
 
     def default_budget(self, problem: Problem) -> int:
         return 500 * problem.dim + 50 * problem.width
 
 
-def _members(board: Board, rng: np.random.Generator) -> list[Member]:
-    problem = board.problem
+def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
+    problem = shared.problem
     members = [
         # It fills the first round, so those after it start from a best point.
-        Member(evolutions(board, rng), weight=2, leading_weight=6),
-        Member(separable(board, rng), weight=20, leading_weight=20),
-        Member(sweeps(board, rng), weight=2 if problem.integer.any() else 0.15, leading_weight=2),
+        Member(evolutions(shared, rng), weight=2, leading_weight=6),
+        Member(separable(shared, rng), weight=20, leading_weight=20),
+        Member(sweeps(shared, rng), weight=2 if problem.integer.any() else 0.15, leading_weight=2),
     ]
     if problem.integer.all():
         return members
     iteration = problem.dim + 8  # The points of a gradient and a line search.
     return [
         # A few iterations come before all else: they solve the easiest problems outright.
-        Member(first_descent(board), weight=4, leading_weight=16, used=-3 * iteration / 16),
+        Member(first_descent(shared), weight=4, leading_weight=16, used=-3 * iteration / 16),
         *(
-            Member(later_descents(board, rng, polish=False), weight=1, leading_weight=8)
+            Member(later_descents(shared, rng, polish=False), weight=1, leading_weight=8)
             for _ in range(problem.width // (3 * iteration))
         ),
         *members,
-        Member(later_descents(board, rng, polish=True), weight=1, leading_weight=8, used=iteration),
+        Member(
+            later_descents(shared, rng, polish=True), weight=1, leading_weight=8, used=iteration
+        ),
     ]

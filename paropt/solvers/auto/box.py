@@ -5,6 +5,9 @@ This is the only place that knows the user's units, so no search can depend on t
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,7 +23,7 @@ class Box:
     """A problem's variables, shifted and scaled."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self.problem = problem
         self.dim = problem.dim
         self.integer = problem.integer
         self.origin = np.where(self.integer, np.round(problem.x0), problem.x0)
@@ -36,6 +39,17 @@ class Box:
         self.high = np.where(bounded, self.upper, np.minimum(self.upper, 0.5))
         """``low`` and ``high`` bound the part to explore: all of a finite box."""
 
+    def select(self, free: NDArray[np.bool_]) -> Box:
+        """The same coordinates for some of the variables, in a plain problem with its own notes."""
+        box, whole = copy.copy(self), self.problem
+        vars(box).update({k: v[free] for k, v in vars(self).items() if isinstance(v, np.ndarray)})
+        box.dim = int(free.sum())
+        box.problem = Problem(
+            whole.lower[free], whole.upper[free], whole.x0[free], whole.width, box.integer
+        )
+        box.problem = replace(box.problem, asynchronous=whole.asynchronous)
+        return box
+
     def clip(self, points: Array) -> Array:
         return np.minimum(np.maximum(points, self.lower), self.upper)
 
@@ -48,7 +62,7 @@ class Box:
     def to_user(self, points: Array) -> Array:
         """The points in the user's units. One on a bound is on it exactly."""
         beyond = (points >= self.upper).astype(float) - (points <= self.lower)
-        return snap(self._problem, self.origin + (points + beyond) * self.scale)
+        return snap(self.problem, self.origin + (points + beyond) * self.scale)
 
     def resolution(self, point: Array) -> Array:
         """The least change in each variable that survives rounding, here and in user units."""

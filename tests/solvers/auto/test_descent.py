@@ -2,16 +2,16 @@ import math
 
 import numpy as np
 import pytest
-from auto_driver import board, drive, ellipsoid, rosenbrock
+from auto_driver import drive, ellipsoid, rosenbrock, shared_state
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from paropt.problems import HIMMELBLAU, WOOD
-from paropt.solvers.auto.descent import Descent
-from paropt.solvers.auto.differences import last_digit
-from paropt.solvers.auto.line import Line
-from paropt.solvers.auto.newton import bfgs_update, newton_step
-from paropt.solvers.auto.starts import later_descents
+from paropt.solvers.auto.descent.bfgs import Descent
+from paropt.solvers.auto.descent.differences import last_digit
+from paropt.solvers.auto.descent.line import Line
+from paropt.solvers.auto.descent.newton import bfgs_update, newton_step
+from paropt.solvers.auto.descent.starts import later_descents
 
 
 def descend(shared, function, **options):
@@ -21,7 +21,7 @@ def descend(shared, function, **options):
 
 @pytest.mark.parametrize("width", [1, 2, 3, 8, 100])
 def test_it_follows_a_curved_valley_to_its_end(width):
-    shared = board(5, width)
+    shared = shared_state(5, width)
     sizes = descend(shared, rosenbrock)
     (minimum,) = shared.problem.notes.minima.values()
     assert minimum.x == pytest.approx(np.ones(5), abs=1e-6)
@@ -29,13 +29,13 @@ def test_it_follows_a_curved_valley_to_its_end(width):
 
 
 def test_a_round_bowl_takes_one_gradient_and_one_line():
-    shared = board(10)
+    shared = shared_state(10)
     descend(shared, ellipsoid(10, condition=1), limit=15)
     assert shared.value < 1e-9
 
 
 def test_spare_slots_save_rounds():
-    narrow, wide = (len(descend(board(5, width), rosenbrock)) for width in (4, 16))
+    narrow, wide = (len(descend(shared_state(5, width), rosenbrock)) for width in (4, 16))
     assert wide < 0.75 * narrow
 
 
@@ -45,33 +45,33 @@ def test_spare_slots_save_rounds():
     ids=["six digits", "five decimals", "single precision"],
 )
 def test_it_reaches_the_last_digit_of_coarse_values(coarse):
-    shared = board(4)
+    shared = shared_state(4)
     descend(shared, lambda x: coarse(1 + rosenbrock(x)))
     assert shared.value < 1 + 1e-4
 
 
 def test_the_users_gradient_replaces_the_differences():
-    shared = board(4, has_gradient=True)
+    shared = shared_state(4, has_gradient=True)
     sizes = descend(shared, WOOD.objective, gradient=WOOD.gradient)
     assert shared.value < 1e-16
-    assert sum(sizes) < sum(descend(board(4), WOOD.objective)) / 2
+    assert sum(sizes) < sum(descend(shared_state(4), WOOD.objective)) / 2
 
 
 @pytest.mark.parametrize("gradient", [lambda x: -WOOD.gradient(x), lambda x: np.full(4, np.nan)])
 def test_a_wrong_or_failing_gradient_is_dropped(gradient):
-    shared = board(4, has_gradient=True)
+    shared = shared_state(4, has_gradient=True)
     descend(shared, WOOD.objective, gradient=gradient)
     assert shared.value < 1e-10
 
 
 def test_a_failed_difference_is_taken_on_the_other_side():
-    shared, bowl = board(3), ellipsoid(3, 1, centre=-1)
+    shared, bowl = shared_state(3), ellipsoid(3, 1, centre=-1)
     descend(shared, lambda x: math.inf if x.max() > 0 else bowl(x))
     assert shared.value < 1e-12
 
 
 def test_later_descents_find_other_basins():
-    shared = board(2, 4)
+    shared = shared_state(2, 4)
     search = later_descents(shared, np.random.default_rng(0), polish=False)
     drive(shared, search, HIMMELBLAU.objective, limit=1500)
     minima = shared.problem.notes.minima.values()
@@ -79,7 +79,7 @@ def test_later_descents_find_other_basins():
 
 
 def test_later_descents_give_up_in_noise_and_report_no_minimum():
-    shared, rng = board(4, 4), np.random.default_rng(0)
+    shared, rng = shared_state(4, 4), np.random.default_rng(0)
     search = later_descents(shared, rng, polish=True)
     sizes = drive(shared, search, lambda x: (5 + x @ x) * rng.normal(1, 0.01))
     assert sum(sizes) < 1000
@@ -102,7 +102,7 @@ def test_last_digit(values, unit):
 
 
 def test_a_line_guesses_the_vertex_of_a_parabola():
-    line = Line(board(1).box, np.zeros(1), np.ones(1), value=9.0, slope=-6.0)
+    line = Line(shared_state(1).box, np.zeros(1), np.ones(1), value=9.0, slope=-6.0)
     line.add(np.array([1.0]), np.array([4.0]))
     assert line.guess() == pytest.approx(3)
 

@@ -3,13 +3,13 @@ import sys
 
 import numpy as np
 import pytest
-from auto_driver import board, drive, ellipsoid, rosenbrock
+from auto_driver import drive, ellipsoid, rosenbrock, shared_state
 
 import paropt
-from paropt.solvers.auto.evolution import evolutions, evolve
-from paropt.solvers.auto.guide import rank_correlation
-from paropt.solvers.auto.strategy import Frame, Strategy
-from paropt.solvers.auto.surrogate import Surrogate
+from paropt.solvers.auto.evolution.guide import rank_correlation
+from paropt.solvers.auto.evolution.restarts import evolutions, evolve
+from paropt.solvers.auto.evolution.strategy import Frame, Strategy
+from paropt.solvers.auto.evolution.surrogate import Surrogate
 
 
 def cmaes(function, bounds, **options):
@@ -27,7 +27,7 @@ def test_the_model_finds_a_quadratics_minimum_despite_a_huge_value():
 
 
 def test_the_model_more_than_halves_the_work_of_plain_cmaes():
-    function, shared = ellipsoid(6), board(6, 9)
+    function, shared = ellipsoid(6), shared_state(6, 9)
     plain = cmaes(function, [(-5, 5)] * 6, width=9, target=1e-8)
     assert plain.status == "target"
     drive(shared, evolutions(shared, np.random.default_rng(1)), function, limit=plain.nfev // 2)
@@ -35,7 +35,7 @@ def test_the_model_more_than_halves_the_work_of_plain_cmaes():
 
 
 def test_a_run_ends_at_its_minimum_and_fills_the_room():
-    shared, function = board(3, 20), ellipsoid(3, 100)
+    shared, function = shared_state(3, 20), ellipsoid(3, 100)
     search = evolve(shared, Strategy(shared.box, shared.best), 7, np.random.default_rng(0))
     assert set(drive(shared, search, lambda x: 1 + function(x))) == {20}
     (minimum,) = shared.problem.notes.minima.values()
@@ -43,7 +43,7 @@ def test_a_run_ends_at_its_minimum_and_fills_the_room():
 
 
 def test_repair_keeps_a_point_in_a_slanting_valley():
-    strategy = Strategy(board(2).box, np.array([0.4, 0.3]))
+    strategy = Strategy(shared_state(2).box, np.array([0.4, 0.3]))
     diagonal = np.array([[1.0, 1.0], [1.0, 1.001]])
     strategy.move(strategy.mean, stretch=strategy.frame.axes.T @ diagonal)
     assert strategy.repair(np.array([[0.7, 0.6]]))[0] == pytest.approx([0.5, 0.4], abs=1e-3)

@@ -8,25 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paropt.protocol import Array, Search
-from paropt.solvers.auto.board import Board
-from paropt.solvers.auto.differences import last_digit
-from paropt.solvers.auto.profile import Profile
+from paropt.solvers.auto.coordinates.profile import Profile
+from paropt.solvers.auto.descent.differences import last_digit
+from paropt.solvers.auto.state import SharedState
 
 PATIENCE = 12
 MOST_PLACES = 500
 
 
-def separable(board: Board, rng: np.random.Generator) -> Search[None]:
+def separable(shared: SharedState, rng: np.random.Generator) -> Search[None]:
     """Minimize globally along every variable. Ends when the gains do not add up, or dry up."""
-    box = board.box
-    if box.dim > 1 and not (yield from _adds_up(board, rng)):
+    box = shared.box
+    if box.dim > 1 and not (yield from _adds_up(shared, rng)):
         return
-    x, expected = board.best, board.value
+    x, expected = shared.best, shared.value
     low, high = np.minimum(box.low, x), np.maximum(box.high, x)
     profiles = [Profile(*each) for each in zip(x, low, high, box.step, strict=True)]
     gain, noise, looked, idle = 0.0, _noise(np.array([expected])), 0, 0
     while idle < PATIENCE + looked / 2 and looked < MOST_PLACES:
-        count = min(max(1, (board.room - 1) // box.dim), 8)
+        count = min(max(1, (shared.room - 1) // box.dim), 8)
         proposals = [profile.propose(count, noise / 10) for profile in profiles]
         variables = np.repeat(np.arange(box.dim), [len(places) for places in proposals])
         points = box.snap(_vary(x, variables, np.concatenate(proposals)))
@@ -44,15 +44,15 @@ def separable(board: Board, rng: np.random.Generator) -> Search[None]:
     value = float((yield x[None])[0])
     # With an infinite side it has seen only a part of each line, and a descent must go on.
     if (low == box.lower).all() and (high == box.upper).all():
-        board.end(x, value, converged=looked < MOST_PLACES)
+        shared.end(x, value, converged=looked < MOST_PLACES)
 
 
-def sweeps(board: Board, rng: np.random.Generator) -> Search[None]:
+def sweeps(shared: SharedState, rng: np.random.Generator) -> Search[None]:
     """Jump from the best point along single variables, then try the good jumps together."""
-    box = board.box
+    box = shared.box
     while True:
-        x, value = board.best, board.value
-        variables = np.resize(rng.permutation(box.dim), np.clip(board.room, box.dim, 4 * box.dim))
+        x, value = shared.best, shared.value
+        variables = np.resize(rng.permutation(box.dim), np.clip(shared.room, box.dim, 4 * box.dim))
         lengths = np.maximum(0.01 ** rng.random(len(variables)), box.step[variables])
         lengths = np.where(
             box.integer[variables] & (rng.random() < 0.5), box.step[variables], lengths
@@ -68,12 +68,12 @@ def sweeps(board: Board, rng: np.random.Generator) -> Search[None]:
             for index in good:
                 together[variables[index]] = points[index, variables[index]]
             yield together[None]
-        board.resign()
+        shared.resign()
 
 
-def _adds_up(board: Board, rng: np.random.Generator) -> Search[bool]:
+def _adds_up(shared: SharedState, rng: np.random.Generator) -> Search[bool]:
     """Whether changing two halves of the variables at once has the sum of the halves' effects."""
-    x, value, far = board.best, board.value, board.box.sample(rng, 1)[0]
+    x, value, far = shared.best, shared.value, shared.box.sample(rng, 1)[0]
     half = rng.permutation(len(x)) % 2 == 0
     values = yield np.array([np.where(half, far, x), np.where(half, x, far), far])
     first, second, both = values - value

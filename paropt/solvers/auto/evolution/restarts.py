@@ -8,28 +8,30 @@ import math
 import numpy as np
 
 from paropt.protocol import Search
-from paropt.solvers.auto.board import SAME_MINIMUM, Board
-from paropt.solvers.auto.guide import Guide
-from paropt.solvers.auto.strategy import Strategy, population
+from paropt.solvers.auto.evolution.guide import Guide
+from paropt.solvers.auto.evolution.strategy import Strategy, population
+from paropt.solvers.auto.state import SAME_MINIMUM, SharedState
 
 HOPELESS = 1e-3
 """A run is dropped when its values span this share of its lag behind the best point."""
 
 
-def evolutions(board: Board, rng: np.random.Generator) -> Search[None]:
+def evolutions(shared: SharedState, rng: np.random.Generator) -> Search[None]:
     """Runs from the best point and from random ones in turn."""
-    mean = board.best
+    mean = shared.best
     for run in itertools.count():
-        yield from evolve(board, Strategy(board.box, mean), population(board.box.dim, run), rng)
-        mean = board.box.sample(rng, 1)[0] if run % 2 else board.best
+        yield from evolve(shared, Strategy(shared.box, mean), population(shared.box.dim, run), rng)
+        mean = shared.box.sample(rng, 1)[0] if run % 2 else shared.best
 
 
-def evolve(board: Board, strategy: Strategy, size: int, rng: np.random.Generator) -> Search[None]:
+def evolve(
+    shared: SharedState, strategy: Strategy, size: int, rng: np.random.Generator
+) -> Search[None]:
     """One run. A generation has ``size`` points, or more if there is room."""
     guide, best, value = Guide(strategy), strategy.mean, math.inf
-    guide.proposal = strategy.mean if board.box.integer.all() else None
+    guide.proposal = strategy.mean if shared.box.integer.all() else None
     while True:
-        drawn = strategy.draw(rng, max(size, board.room))
+        drawn = strategy.draw(rng, max(size, shared.room))
         if guide.proposal is not None:
             drawn[0] = guide.proposal
         points = strategy.repair(drawn)
@@ -41,10 +43,10 @@ def evolve(board: Board, strategy: Strategy, size: int, rng: np.random.Generator
         strategy.tell(drawn, values)
         if strategy.full:
             guide.learn(points, values)
-        lag, span = value - board.value, np.sort(values)[len(values) // 2] - value
+        lag, span = value - shared.value, np.sort(values)[len(values) // 2] - value
         small = strategy.deviations.max() < SAME_MINIMUM
-        known = lag > 0 and small and board.has_end_near(best, SAME_MINIMUM)
+        known = lag > 0 and small and shared.has_end_near(best, SAME_MINIMUM)
         if strategy.finished:
-            return board.end(best, value, converged=strategy.converged)
+            return shared.end(best, value, converged=strategy.converged)
         if known or span < HOPELESS * lag:
-            return board.end(best, value, converged=False)
+            return shared.end(best, value, converged=False)

@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from paropt.protocol import Array
-from paropt.solvers.auto.strategy import Strategy
-from paropt.solvers.auto.surrogate import Surrogate, capacity
+from paropt.solvers.auto.evolution.strategy import Strategy
+from paropt.solvers.auto.evolution.surrogate import Surrogate, capacity
 
 NO_TRUST, FULL_TRUST = 0.4, 0.85
 """Rank correlations between predictions and values."""

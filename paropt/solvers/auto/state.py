@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from paropt.protocol import Array, Minimum, Problem
+from paropt.protocol import Array, Measured, Minimum, Problem
 from paropt.solvers.auto.box import Box
 
 SAME_MINIMUM = 1e-3
@@ -15,14 +16,18 @@ REMEMBERED = 100
 """How many minima, and how many ends of searches, are kept."""
 
 
-class Board:
-    """Points on it are in the box's coordinates."""
+class SharedState:
+    """Its points are in the box's coordinates."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, box: Box | None = None) -> None:
         self.problem = problem
-        self.box = Box(problem)
+        self.box = box or Box(problem)
         self.best: Array = np.zeros(problem.dim)
         self.value = math.inf
+        self.measured: Measured | None = None
+        """What the best point gave, as one row. ``None`` until a point has worked."""
+        self.observers: list[Callable[[Array, Measured], None]] = []
+        """Each is called with all points that finish, whoever asked for them."""
         self.ends: Array = np.empty((0, problem.dim))
         """Where searches have lately ended."""
         self.room = problem.width
@@ -32,10 +37,14 @@ class Board:
         self.leader: object = None
         """The search that found the best point, for as long as it is working there."""
 
-    def record(self, points: Array, values: Array) -> None:
+    def record(self, points: Array, measured: Measured) -> None:
+        for observe in self.observers:
+            observe(points, measured)
+        values = measured.values
         least = int(values.argmin())
         if values[least] < self.value:
             self.best, self.value = points[least], float(values[least])
+            self.measured = measured[least : least + 1]
             if not self.has_end_near(self.best, SAME_POINT):
                 self.leader = self.turn
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from paropt.protocol import Array, Gradient, Search
-from paropt.solvers.auto.board import Board
-from paropt.solvers.auto.differences import Differences
-from paropt.solvers.auto.line import LADDER, Line
-from paropt.solvers.auto.newton import bfgs_update, newton_step
+from paropt.solvers.auto.descent.differences import Differences
+from paropt.solvers.auto.descent.line import LADDER, Line
+from paropt.solvers.auto.descent.newton import bfgs_update, newton_step
+from paropt.solvers.auto.state import SharedState
 
 FIRST_STEP = 0.125
 SHORTEST_STEP = 1e-14
@@ -39,9 +39,9 @@ class _Stop(NamedTuple):
 class Descent:
     """One descent, from a start to the bottom of its basin."""
 
-    def __init__(self, board: Board, start: Array, exact: bool) -> None:
-        self.board, self.box = board, board.box
-        self.differences = Differences(board.box)
+    def __init__(self, shared: SharedState, start: Array, exact: bool) -> None:
+        self.shared, self.box = shared, shared.box
+        self.differences = Differences(shared.box)
         self.real = self.differences.real
         self.x, self.value = start, math.inf
         self.gradient: Array = np.zeros(len(self.real))
@@ -55,9 +55,9 @@ class Descent:
             return
         converged = yield from self._descend()
         if self.differences.rough:
-            self.board.resign()
+            self.shared.resign()
         else:
-            self.board.end(self.x, self.value, converged=converged and not self.box.integer.any())
+            self.shared.end(self.x, self.value, converged=converged and not self.box.integer.any())
 
     def _begin(self) -> Search[None]:
         if self.exact:
@@ -79,7 +79,7 @@ class Descent:
             recent.append(self.value)
             if before - self.value > noise:
                 retries = 0 if before - self.value > 100 * noise else retries
-                if recent[0] - self.value < HOPELESS * (self.value - self.board.value):
+                if recent[0] - self.value < HOPELESS * (self.value - self.shared.value):
                     return False
                 continue
             level = promise <= 100 * noise or not size > SHORTEST_STEP
@@ -129,7 +129,7 @@ class Descent:
 
     def _try_full_step(self, line: Line) -> Search[_Stop | None]:
         """One round of step lengths, filled up with the stencil of the full step."""
-        room = self.board.room
+        room = self.shared.room
         spare = -(len(self.real) + 4) % room if room >= 8 else 0
         lengths = LADDER[: min(room, 4 + spare)]
         points = line.points(lengths)
@@ -143,7 +143,7 @@ class Descent:
 
     def _search(self, line: Line) -> Search[_Stop | None]:
         tolerance = 1e-3 if self.hessian is None else 0.2
-        length = yield from line.search(self.board.problem.width, tolerance, SHORTEST_STEP)
+        length = yield from line.search(self.shared.problem.width, tolerance, SHORTEST_STEP)
         if length == 0:
             return None
         tried, value = line.best

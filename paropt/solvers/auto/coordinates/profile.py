@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from paropt.protocol import Array
-from paropt.solvers.auto.line import parabola
+from paropt.solvers.auto.descent.line import parabola
 
 
 class Profile:

@@ -1,0 +1,1 @@
+"""Searches along single variables: for separable functions, integers and plateaus."""

@@ -1,0 +1,1 @@
+"""Quasi-Newton descents on finite differences: for smooth functions and curved valleys."""
