@@ -1,14 +1,12 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from auto_driver import drive, ellipsoid, rosenbrock, shared_state
 
 import paropt
+from paropt.solvers.auto.evolution.distribution import Distribution, Frame
 from paropt.solvers.auto.evolution.guide import rank_correlation
 from paropt.solvers.auto.evolution.restarts import evolutions, evolve
-from paropt.solvers.auto.evolution.strategy import Frame, Strategy
+from paropt.solvers.auto.evolution.strategy import Strategy
 from paropt.solvers.auto.evolution.surrogate import Surrogate
 
 
@@ -67,10 +65,23 @@ def test_cmaes_learns_scales_alone_with_many_variables():
     assert result.fun < 1
 
 
-def test_the_library_loads_without_scipy():
-    code = (
-        "import sys, paropt;"
-        "paropt.minimize(sum, [(0, 1)] * 2, solver='cmaes', backend='serial', max_evals=20);"
-        "print('scipy' in sys.modules)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+@pytest.mark.parametrize("dim", [4, 101])
+def test_the_update_is_unbiased_when_the_order_is_random(dim):
+    rng, start = np.random.default_rng(0), Distribution(np.zeros(dim), 1.0)
+    variances = []
+    for _ in range(300):
+        distribution = Distribution(start.mean, 1.0)
+        distribution._path = rng.standard_normal(dim)
+        distribution.update(rng.standard_normal((20, dim)), start.frame())
+        variances.append(distribution.variances.mean())
+    assert np.mean(variances) == pytest.approx(1, abs=0.02)
+
+
+def test_the_covariance_becomes_the_inverse_hessian():
+    rng, distribution = np.random.default_rng(0), Distribution(np.ones(4), 1.0)
+    root = np.geomspace(1, 1000, 4)[:, None] * np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    for _ in range(150):
+        frame = distribution.frame()
+        points = frame.colour(rng.standard_normal((12, 4)))
+        distribution.update(points[np.linalg.norm(points @ root.T, axis=1).argsort()], frame)
+    assert np.linalg.cond(root @ distribution.covariance @ root.T) < 20

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from paropt.protocol import Array
-from paropt.solvers.auto.evolution.strategy import Frame
+from paropt.solvers.auto.evolution.distribution import Frame
 
 SPLINE = 0.1
 """The spline's weight beside the quadratic."""
