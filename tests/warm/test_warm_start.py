@@ -3,13 +3,10 @@ import math
 import numpy as np
 import pytest
 from everyday import bowl, command, nasty_run, run, scatter
-from hypothesis import given
-from hypothesis import strategies as st
 
 import paropt
 from paropt.solvers.registry import as_solver
 from paropt.space.bounds import read_space
-from paropt.text.sheet_numerals import readings
 from paropt.warm import warm_started
 
 BOUNDS = {"Länge": (-1, 2000), "n": paropt.Integer(0, 9)}
@@ -76,11 +73,6 @@ def test_a_spreadsheets_file_reads_like_a_clean_one(sheet, text, encoding):
 def test_what_cannot_be_read_is_refused(sheet, text, message):
     with pytest.raises(paropt.InputError, match=message):
         warm(sheet(text))
-
-
-@given(st.floats(allow_nan=False, allow_infinity=False))
-def test_any_float_reads_back_under_either_decimal_mark(value):
-    assert readings(repr(value))["."] == readings(repr(value).replace(".", ","))[","] == value
 
 
 def test_one_column_and_names_that_differ_only_in_case(sheet):

@@ -14,7 +14,14 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _BY_DECIMAL_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_ORDINARY = re.compile(r"-?\d+\.\d{4,}(?:e[+-]\d+)?")
+# What a program writes, and no grouping of digits can look like.
+_ORDINARY = re.compile(r"[+-]?(?:0\.\d+|\d+\.(?:\d\d?|\d{4,})|\d+\.\d+[eE][+-]?\d+)")
+_NO_VALUE = re.compile(r"|[-\u2013\u2014]+|[+-]?nan|#?n/?a|#nv|null|none", re.IGNORECASE)
+
+
+def is_empty(cell: str) -> bool:
+    """Nothing, or what people and programs write for nothing."""
+    return bool(_NO_VALUE.fullmatch(cell))
 
 
 def readings(cell: str) -> dict[str, float]:
