@@ -10,7 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from paropt.errors import InputError
-from paropt.text.decoding import read_text
+from paropt.text.decoding import decode
+from paropt.text.files import read_bytes
+
+MOST_BYTES = 4 * 2**20
+MOST_NESTED = 16
 
 BACKSLASH = (
     "Between double quotes a backslash starts an escape. Write a path with forward slashes, "
@@ -32,12 +36,24 @@ _SLIPS = (
     (r"^[^=\"']*([^\x00-\x7f]|\w +\w)[^=]*=", 'Put a name with accents or spaces in "quotes".'),
     (r"=\s*(?!true|false)[A-Za-z./]", 'Put text in "quotes".'),
 )
+_SHOWN = 200  # characters of a line
+_TOKEN = re.compile(
+    r"""  (?P<opaque> \#.* | \"{3} (?:[^\\]|\\[\s\S])*? (?:"{3,5}|\\?\Z)
+                    | '{3} [\s\S]*? (?:'{3,5}|\Z)
+                    | " (?:[^"\\\n]|\\.)*+ "? | ' [^'\n]*+ '? )
+        | [][{}.,=\n]""",
+    re.VERBOSE,
+)
 
 
 def read_document(path: Path) -> dict[str, Any]:
     """A byte that is not UTF-8 may stand in a comment; anywhere else it would be a guess."""
-    text = read_text(path, errors="surrogateescape").rstrip("\x1a")
+    data = read_bytes(path, MOST_BYTES, "Is it a study file? Keep data in files of their own.")
+    text = decode(data, errors="surrogateescape").rstrip("\x1a")
     lines = text.split("\n")
+    if number := _too_deep_at(text):
+        limit = f"Lists, tables and dotted keys may be nested {MOST_NESTED} deep at most."
+        raise _error(path, lines, number, f"{limit} Check the brackets up to here.")
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -46,10 +62,12 @@ def read_document(path: Path) -> dict[str, Any]:
         number = int(found[1]) if found else text.rstrip().count("\n") + 1
         advice = "Give it once." if "twice" in problem or "overwrite" in problem else None
         raise _error(
-            path, lines, number, f"{problem}. {advice or _slip(lines[number - 1])}"
+            path, lines, number, f"{problem}. {advice or _slip(lines[number - 1][:_SHOWN])}"
         ) from None
+    except ValueError:  # Python refuses to read an integer of thousands of digits
+        raise InputError(f"{path}: a whole number is too long. Write it as in 1e20.") from None
     for string in _strings(document):
-        if odd := re.search(rf"\w*{_NOT_UTF8.pattern}\w*", string):
+        if odd := re.search(rf"{_NOT_UTF8.pattern}\w*", string):
             holders = [n for n, line in enumerate(lines, 1) if odd[0] in line.partition("#")[0]]
             raise (
                 _error(path, lines, holders[0], _SAVE)
@@ -57,6 +75,18 @@ def read_document(path: Path) -> dict[str, Any]:
                 else InputError(f"{path}: {_SAVE}")
             )
     return document
+
+
+def _too_deep_at(text: str) -> int | None:
+    """The line. The parser recurses into brackets, and takes quadratic time over a dotted key."""
+    brackets = dots = 0
+    for token in _TOKEN.finditer(text):
+        if not token["opaque"]:
+            brackets += (token[0] in "[{") - (token[0] in "]}")
+            dots = dots + 1 if token[0] == "." else 0
+            if max(brackets, dots + 1) > MOST_NESTED:
+                return text.count("\n", 0, token.start()) + 1
+    return None
 
 
 def _slip(line: str) -> str:
@@ -79,5 +109,5 @@ def _strings(value: Any) -> Iterator[str]:
 
 
 def _error(path: Path, lines: list[str], number: int, message: str) -> InputError:
-    line = _NOT_UTF8.sub("?", lines[number - 1].strip()[:200])
+    line = _NOT_UTF8.sub("?", lines[number - 1].strip()[:_SHOWN])
     return InputError(f"{path}, line {number}: {message}\n    {line}")

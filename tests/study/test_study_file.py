@@ -104,6 +104,29 @@ def test_a_slip_is_named_with_its_fix(tmp_path, text, message):
         read(tmp_path, text)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (lambda: STUDY + "x = [0, 1]\n" * 400_000, "larger than the limit of 4 MB"),
+        (lambda: STUDY + "a = " + "[" * 5000 + "]" * 5000, "line 11.*nested 16 deep"),
+        (lambda: STUDY + "a = " + "{ a = " * 5000 + "1" + "}" * 5000, "line 11.*nested 16 deep"),
+        (lambda: STUDY + "'a'." * 50_000 + "a = 1", "line 11.*nested 16 deep"),
+        (lambda: changed("= 6", "= " + "9" * 5000), "too long"),
+        (lambda: changed("[0, 1]", f"[0, {'9' * 400}]"), r"\[variables\] x"),
+    ],
+)
+def test_a_file_past_the_limits_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text())
+
+
+def test_brackets_and_dots_in_text_are_no_nesting(tmp_path):
+    many = "[{." * 20
+    keys = f"# {many}\nenv.a = '{many}'\nenv.b = \"\\\"{many}\"\nenv.c = '''\n'{many}'''"
+    env = read(tmp_path, with_key(keys, COMMAND)).tables.objective.env
+    assert env == {"a": many, "b": f'"{many}', "c": f"'{many}"}
+
+
 def test_reading_imports_nothing(tmp_path):
     write(tmp_path, model_py="raise SystemExit")
     assert read_study(tmp_path).default_run_dir == tmp_path / "runs" / "study"
