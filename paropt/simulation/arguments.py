@@ -12,7 +12,29 @@ from typing import Any
 from paropt.errors import InputError, suggest
 from paropt.simulation.bundle import Bundle
 from paropt.simulation.output import Output
-from paropt.simulation.words import as_text
+from paropt.simulation.words import as_text, words_of
+
+
+def steps(command: Any, given: Any) -> list[list[str]]:
+    """The words of each program to run."""
+    if given is None:
+        if command is None:
+            raise InputError('There is no command. Give one such as "program in.dat", or steps.')
+        return [words_of(command)]
+    if command is not None:
+        raise InputError("There are both a command and steps. Make the command one of the steps.")
+    if not isinstance(given, list | tuple) or not given:
+        raise InputError(f'steps is {given!r}. Give a list of commands: ["mesh in", "solve in"].')
+    return [words_of(step) for step in given]
+
+
+def fail_if(given: Any) -> tuple[str, ...]:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+    texts = list(given) if is_list else [] if given is None else [given]
+    for text in texts:
+        if not isinstance(text, str) or not text.strip():
+            raise InputError(f'fail_if holds {text!r}. Give plain text, such as ["*ERROR"].')
+    return tuple(sorted(set(texts)))
 
 
 def outputs(given: Any) -> dict[str, Output]:

@@ -15,6 +15,7 @@ from paropt.simulation.template import FileTemplate
 
 MOST_BYTES = 256 * 2**20
 MOST_FILES = 10_000
+_LONG_AGO = 1_000_000_000  # a Unix time that no file has if a program has just written it
 
 Source: TypeAlias = str | os.PathLike[str]
 Sources: TypeAlias = Source | Iterable[Source] | Mapping[str, Source]
@@ -85,6 +86,25 @@ class Bundle:
             flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | getattr(os, "O_BINARY", 0)
             with open(os.open(folder / name, flags, self._modes[name]), "wb") as file:
                 file.write(data)
+
+    def backdate(self, folder: Path) -> None:
+        """Lets ``overwritten`` tell, even if a program writes the same bytes again."""
+        for name in self.contents.keys() - self.templates:
+            os.utime(folder / name, (_LONG_AGO, _LONG_AGO))
+
+    def overwritten(self, folder: Path) -> list[str]:
+        copies = (name for name in self.contents if name not in self.templates)
+        kept = (name for name in copies if os.path.isfile(folder / name))
+        return [name for name in kept if os.path.getmtime(folder / name) != _LONG_AGO]
+
+    def oddities(self) -> list[str]:
+        """A sentence for each template that is saved in a way which many programs cannot read."""
+        return [
+            f"The template {name} {template.oddity}. If the program cannot read that, "
+            "save it as plain UTF-8 with LF line ends."
+            for name, template in self.templates.items()
+            if template.oddity
+        ]
 
 
 def _places(given: Any, role: str, folders: Mapping[str, Path]) -> dict[str, Path]:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,15 @@ from paropt.simulation import arguments
 from paropt.simulation.bundle import Bundle, Sources
 from paropt.simulation.failure import failure, suspicions
 from paropt.simulation.output import Output
-from paropt.simulation.outputs.reading import read
+from paropt.simulation.outputs.reading import Value, read
 from paropt.simulation.process import execute, shorten_logs
-from paropt.simulation.template import Template
-from paropt.simulation.variables import check_placeholders, unused, values_of
-from paropt.simulation.words import not_runnable, why_not_found, words_of
+from paropt.simulation.template import ID, SEED, Template
+from paropt.simulation.variables import check_expressions, check_placeholders, unused, values_of
+from paropt.simulation.watch import Watch
+from paropt.simulation.words import not_runnable, why_not_found
 from paropt.system.exit_codes import ending
 from paropt.system.process_tree import guarded
+from paropt.text.formatting import listed
 
 
 class Command(Simulation):
@@ -42,50 +43,64 @@ class Command(Simulation):
         postprocess: ``f(outputs, work_dir)``, which returns a number or a dict of them.
         stdin: The template or file to give as standard input. By default, that is empty.
         keep_folders: Keep every evaluation's folder, not only the best and the failed ones.
+        steps: Several commands in place of ``command``. They run in turn, in one folder and each
+            with ``stdin``, and the first failure ends the point.
+        fail_if: Plain texts. One of them on standard output or error fails the evaluation,
+            whatever the exit code.
     """
 
     def __init__(
         self,
-        command: str | Sequence[Any],
+        command: str | Sequence[Any] | None = None,
         templates: Sources = (),
         files: Sources = (),
         outputs: Mapping[str, Output | Mapping[str, Any]] | None = None,
         ok_exit_codes: Iterable[int] = (0,),
         env: Mapping[str, Any] | None = None,
-        postprocess: Callable[[dict[str, float], Path], Any] | None = None,
+        postprocess: Callable[[dict[str, Any], Path], Any] | None = None,
         *,
         stdin: str | os.PathLike[str] | None = None,
         keep_folders: bool = False,
+        steps: Sequence[str | Sequence[Any]] | None = None,
+        fail_if: str | Iterable[str] = (),
     ) -> None:
         if postprocess is not None and not callable(postprocess):
             raise InputError(f"postprocess is {postprocess!r}. Give a function.")
-        self._words, self._env = words_of(command), arguments.environment(env)
+        self._steps, self._env = arguments.steps(command, steps), arguments.environment(env)
+        self._fail_if = arguments.fail_if(fail_if)
         self.outputs = arguments.outputs(outputs)
         self._ok_exit_codes = arguments.exit_codes(ok_exit_codes)
         self.postprocess, self.keep_folders = postprocess, bool(keep_folders)
         results = [str(output.file) for output in self.outputs.values() if output.file]
         self._bundle = Bundle(templates, files, results)
         self.templates = self._bundle.templates
-        self._words[0] = arguments.program(self._words[0], self._bundle)
+        for words in self._steps:
+            words[0] = arguments.program(words[0], self._bundle)
         self._stdin = arguments.standard_input(stdin, self._bundle)
-        self._notes = list(suspicions(self._words[1:], self._bundle, results))
-        self._word_templates = [Template(word, "the command") for word in self._words]
+        parameters = [word for words in self._steps for word in words[1:]]
+        self._notes = list(suspicions(parameters, self._bundle, results))
+        self._step_templates = [[Template(w, "the command") for w in s] for s in self._steps]
         self._env_templates = {k: Template(v, f"env {k}") for k, v in self._env.items()}
-        texts = (*self._word_templates, *self._env_templates.values())
-        self._fields = [f for t in (*texts, *self.templates.values()) for f in t.fields]
+        texts = [word for words in self._step_templates for word in words]
+        texts += [*self._env_templates.values(), *self.templates.values()]
+        self._fields = [field for text in texts for field in text.fields]
+        self._expressions = [expression for text in texts for expression in text.expressions]
+        self.placeholders = frozenset(field.name for field in self._fields) - {ID, SEED}
+        """The names that a point must have."""
 
     def __repr__(self) -> str:
-        return f"Command({self._words!r})"
+        return f"Command(steps={self._steps})" if self._steps[1:] else f"Command({self._steps[0]})"
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
-        """A number, or with ``outputs`` a dict of them. A list's items are named x0, x1, ...
+        """A number, or with ``outputs`` a dict of numbers and vectors.
 
+        A list's items are named x0, x1, ..., and the fields of a nested dict ``outer.inner``.
         Outside a run, a failure raises a ``ParoptError`` that names the folder, which is kept.
         """
         if (attempt := ATTEMPT.get()) is not None:
-            values = values_of(point, current_evaluation(), self._fields)
+            values = values_of(point, current_evaluation(), self._fields, self._expressions)
             return self._evaluate(values, attempt.new_folder(), attempt.workspace().mark)
-        values = values_of(point, Evaluation(id=0, seed=1), self._fields)
+        values = values_of(point, Evaluation(id=0, seed=1), self._fields, self._expressions)
         with guarded() as (scratch, mark):
             folder = scratch / "point"
             folder.mkdir()
@@ -96,22 +111,44 @@ class Command(Simulation):
                 raise EvaluationError(f"{error}\nIts folder is kept in {kept}") from None
 
     def _evaluate(self, values: Mapping[str, Any], folder: Path, mark: str) -> Any:
-        words = [template.fill(values) for template in self._word_templates]
+        steps = [[word.fill(values) for word in words] for words in self._step_templates]
         env = {name: template.fill(values) for name, template in self._env_templates.items()}
         self._bundle.write(folder, values)
+        if self.postprocess is not None:
+            self._bundle.backdate(folder)
         try:
-            code = execute(words, folder, {**env, mark: "1"}, self._stdin)
-            if code not in self._ok_exit_codes:
-                cause = f"{os.path.basename(words[0])} {ending(code)}."
-                raise failure(cause, folder, self._notes)
+            self._run(steps, folder, {**env, mark: "1"})
             outputs = {name: self._read(name, folder) for name in self.outputs}
-            if self.postprocess is not None:
-                return self.postprocess(outputs, folder)
-            return outputs or self._read(None, folder)
+            if self.postprocess is None:
+                return outputs or self._read(None, folder)
+            if stale := self._bundle.overwritten(folder):
+                warn(
+                    f"The program overwrites {listed(stale)}, which files brings along. Where it "
+                    "does not, postprocess would read the old copy. Keep results out of files."
+                )
+            return self.postprocess(outputs, folder)
         finally:
             shorten_logs(folder)
 
-    def _read(self, name: str | None, folder: Path) -> float:
+    def _run(self, steps: list[list[str]], folder: Path, env: Mapping[str, str]) -> None:
+        watch = Watch(folder, self._fail_if)
+        for index, words in enumerate(steps):
+            name = os.path.basename(words[0])
+            name += f" (step {index + 1} of {len(steps)})" if steps[1:] else ""
+            if self._is_built(index) and not shutil.which(folder / words[0]):
+                raise failure(f"{name} was not built by the steps before it.", folder, self._notes)
+            code = execute(words, folder, env, self._stdin, watch)
+            if verdict := watch.search():
+                raise failure(f"{name} {verdict}", folder, self._notes)
+            if code not in self._ok_exit_codes:
+                raise failure(f"{name} {ending(code)}.", folder, self._notes)
+
+    def _is_built(self, step: int) -> bool:
+        """Whether the step's program can only come from an earlier step."""
+        program = self._steps[step][0]
+        return step > 0 and program.startswith("./") and program[2:] not in self._bundle.contents
+
+    def _read(self, name: str | None, folder: Path) -> Value:
         output = Output() if name is None else self.outputs[name]
         try:
             return read(output, folder).value
@@ -120,29 +157,57 @@ class Command(Simulation):
             cause = f"{what} cannot be read from {output.file or 'standard output'}: {error}"
             raise failure(cause, folder, self._notes, output.file) from None
 
-    def check_variables(self, names: Sequence[str]) -> None:
-        check_placeholders(self._fields, names)
-        if idle := unused(self._fields, names):
+    def check_variables(
+        self,
+        names: Sequence[str],
+        derived: Collection[str] = (),
+        used: Collection[str] | None = None,
+    ) -> None:
+        """Raises or warns, before any worker starts, if the variables do not fit.
+
+        Args:
+            names: The variables.
+            derived: The other names that a point will have: formulas, and the fields of choices.
+            used: The variables that formulas read. If that is not known, a formula may read any.
+        """
+        check_placeholders(self._fields, [*names, *derived])
+        check_expressions(self._expressions, [*names, *derived])
+        if used is None:
+            has_formula = any(name in self.placeholders for name in derived if "." not in name)
+            used = names if has_formula else ()
+        if idle := unused(self._fields, names, used):
             warn(idle)
         if missing := self.missing_program():
             warn(f"{missing} That does no harm if the workers' machines have it.")
 
+    def encoding_warnings(self) -> list[str]:
+        """A sentence for each template that is saved in a way which many programs cannot read."""
+        return self._bundle.oddities()
+
     def missing_program(self) -> str | None:
-        """Why the program cannot be run on this machine; ``None`` if it can."""
-        program, name = self._words[0], self._words[0].removeprefix("./")
-        if self._word_templates[0].fields:
+        """Why a program cannot be run on this machine; ``None`` if all can."""
+        return next(filter(None, map(self._why_missing, range(len(self._steps)))), None)
+
+    def _why_missing(self, step: int) -> str | None:
+        program = self._steps[step][0]
+        name = program.removeprefix("./")
+        if self._step_templates[step][0].fields or self._is_built(step):
             return None
         if name != program and name in self._bundle.contents:
             return None if self._bundle.is_runnable(name) else not_runnable(program)
         return why_not_found(program, {**os.environ, **self._env})
 
     def fingerprint(self) -> dict[str, object]:
-        outputs = {
-            name: [getattr(part, "pattern", part) for part in dataclasses.astuple(output)]
-            for name, output in sorted(self.outputs.items())
-        }
+        """What decides its values, by a name for users. Nothing in it varies by machine.
+
+        An argument that is added later counts only where it is used, so that stored runs resume.
+        """
+        outputs = {name: output.fingerprint() for name, output in sorted(self.outputs.items())}
+        first, *later = self._steps
         return {
-            "the command": [*self._words, self._stdin],
+            "the command": [*first, self._stdin],
+            **({"the steps": repr(later)} if later else {}),
+            **({"fail_if": repr(self._fail_if)} if self._fail_if else {}),
             "env": repr(sorted((k, v) for k, v in self._env.items() if not os.path.isabs(v))),
             "the outputs": repr(outputs),
             "ok_exit_codes": repr(sorted(self._ok_exit_codes)),

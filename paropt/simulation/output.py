@@ -1,7 +1,8 @@
-"""``Output``: where a simulator leaves a number."""
+"""``Output``: where a simulator leaves a number, or a vector of them."""
 
 from __future__ import annotations
 
+import numbers
 import os
 import re
 from dataclasses import dataclass
@@ -9,11 +10,12 @@ from dataclasses import dataclass
 from paropt.errors import InputError
 
 _WAYS = ("after", "regex", "json")
+_TABLE_KEYS = ("table", "row", "column")
 
 
 @dataclass(frozen=True)
 class Output:
-    """One number in a file, found in at most one way; with none, it is the file's last number.
+    """A number or a vector in a file, found in one way; with none, it is the file's last number.
 
     With several matches, the last one counts.
 
@@ -21,8 +23,12 @@ class Output:
         file: A path in the evaluation's folder. By default, standard output.
         after: The label just before the number. Spacing may differ, and ``=`` or ``:`` may follow.
         regex: A pattern whose first group, or group named ``value``, is the number.
-        json: A key, or a path of keys and indices such as ``"results.modes[0].hz"``.
+        json: A key, or a path of keys and indices such as ``"results.modes[0].hz"``. A list gives a
+            vector, and so does ``"modes[*].hz"``.
         decimal: ``","`` for a program that prints decimal commas.
+        table: Plain text in a line above the table. By default, it is the file's last table.
+        row: From 1, or from -1 at the end. With none, the whole column is read, as a vector.
+        column: A name in the header, or a number like ``row``. With none, the whole row is read.
     """
 
     file: str | os.PathLike[str] | None = None
@@ -30,12 +36,22 @@ class Output:
     regex: str | re.Pattern[str] | None = None
     json: str | None = None
     decimal: str = "."
+    table: str | None = None
+    row: int | None = None
+    column: int | str | None = None
 
     def __post_init__(self) -> None:
         ways = [way for way in _WAYS if getattr(self, way) is not None]
-        if len(ways) > 1:
-            raise InputError(f"An output has both {ways[0]} and {ways[1]}. Keep one of them.")
-        for name in ("file", *ways):
+        given = ways + [key for key in _TABLE_KEYS if getattr(self, key) is not None][:1]
+        if len(given) > 1:
+            advice = "Keep one of them." if ways[1:] else "A table is found by table= alone."
+            raise InputError(f"An output has both {given[0]} and {given[1]}. {advice}")
+        self._check_place("row", "a whole number")
+        if not (isinstance(self.column, str) and self.column.strip()):
+            self._check_place("column", "a name in the header, or a whole number")
+        if isinstance(self.table, str) and "\n" in self.table:
+            raise InputError(f"An output has table={self.table!r}. Give text from one line.")
+        for name in ("file", "table", *ways):
             value = getattr(self, name)
             text = os.fspath(value) if isinstance(value, os.PathLike) else value
             text = text.pattern if name == "regex" and isinstance(text, re.Pattern) else text
@@ -56,3 +72,25 @@ class Output:
                 re.compile(self.regex)
             except re.error as error:
                 raise InputError(f"The regex {self.regex!r} is not valid: {error}.") from None
+
+    def _check_place(self, key: str, kind: str) -> None:
+        if (place := getattr(self, key)) is None:
+            return
+        if isinstance(place, bool) or not isinstance(place, numbers.Integral) or place == 0:
+            raise InputError(
+                f"An output has {key}={place!r}. Give {kind}: 1 is the first, and -1 the last."
+            )
+        object.__setattr__(self, key, int(place))
+
+    @property
+    def way(self) -> str:
+        """The name of its reader in ``outputs.reading``."""
+        if any(getattr(self, key) is not None for key in _TABLE_KEYS):
+            return "table"
+        return next((way for way in _WAYS if getattr(self, way) is not None), "last")
+
+    def fingerprint(self) -> list[object]:
+        """A key that is added later counts only where it is used, so that stored runs resume."""
+        regex = getattr(self.regex, "pattern", self.regex)
+        table = [self.table, self.row, self.column] if self.way == "table" else []
+        return [self.file, self.after, regex, self.json, self.decimal, *table]

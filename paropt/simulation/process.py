@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import os
 import shlex
 import subprocess
@@ -17,23 +18,32 @@ from pathlib import Path
 from typing import Any
 
 from paropt.errors import EvaluationError, ObjectiveError
+from paropt.simulation.outputs.scan import LOGS, STDERR, STDOUT
+from paropt.simulation.watch import Watch
 from paropt.simulation.words import why_not_started
 from paropt.system.process_tree import kill_tree, new_mark
 
 if sys.platform != "win32":
     import fcntl
 
-COMMAND, STDOUT, STDERR = "paropt.command", "paropt.stdout", "paropt.stderr"
+__all__ = ["COMMAND", "STDERR", "STDOUT", "execute", "shorten_logs"]
+
+COMMAND = "paropt.command"
+# A program that is killed loses what it has buffered, which would have told why it hung.
+_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y", "PYTHONUNBUFFERED": "1"}
 _KEPT = 2**22  # bytes at each end of a long log
 _LASTING = (errno.ENOENT, errno.EACCES, errno.ENOEXEC, errno.ENOTDIR)
 
 
-def execute(words: Sequence[str], folder: Path, env: Mapping[str, str], stdin: str | None) -> int:
+def execute(
+    words: Sequence[str], folder: Path, env: Mapping[str, str], stdin: str | None, watch: Watch
+) -> int:
     """Gives the exit code. ``env`` is added to this process's environment."""
     mark = new_mark()
-    env = {**os.environ, "PWD": str(folder), **env, mark: "1"}
+    env = {**_UNBUFFERED, **os.environ, "PWD": str(folder), **env, mark: "1"}
     line = shlex.join(words) + (f" < {shlex.quote(stdin)}" if stdin else "")
-    (folder / COMMAND).write_bytes(os.fsencode(line) + b"\n")
+    with open(folder / COMMAND, "ab") as note:
+        note.write(os.fsencode(line) + b"\n")
     process = None
     try:
         with (
@@ -43,7 +53,8 @@ def execute(words: Sequence[str], folder: Path, env: Mapping[str, str], stdin: s
         ):
             _lock(stderr)
             process = _start(words, folder, env, stdin=source, stdout=stdout, stderr=stderr)
-        return process.wait()
+        with watch.following(stop=functools.partial(kill_tree, mark, [process.pid])):
+            return process.wait()
     finally:
         if process is None or process.returncode is None or _left_others(process.pid, folder):
             kill_tree(mark, [process.pid] if process else [])
@@ -61,6 +72,8 @@ def _start(
     while True:
         try:
             return subprocess.Popen(words, cwd=folder, env=env, start_new_session=True, **streams)
+        except ValueError as error:  # text from a variable
+            raise EvaluationError(f"{words[0]} could not start: {error}.") from None
         except OSError as error:
             if error.errno in _LASTING:
                 raise ObjectiveError(why_not_started(words[0], folder, env, error)) from None
@@ -94,7 +107,7 @@ def _left_others(pid: int, folder: Path) -> bool:
 
 def shorten_logs(folder: Path) -> None:
     """Keeps both ends of a long log, since the folder may be kept or sent to the driver."""
-    for name in (STDOUT, STDERR):
+    for name in LOGS:
         with contextlib.suppress(OSError):
             if (size := os.path.getsize(folder / name)) > 3 * _KEPT:
                 with open(folder / name, "r+b") as log:

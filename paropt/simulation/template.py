@@ -5,17 +5,20 @@ Everything else stays as it is, byte for byte. ``{{"{{"}}`` stands for two brace
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import ROUND_DOWN, Context
 from typing import Any
 
 from paropt.errors import EvaluationError, InputError
 from paropt.text.decoding import decode, encoding_of
 
 ID, SEED = "evaluation.id", "evaluation.seed"
+MOST_CHARACTERS = 20  # CalculiX and others read no more of a number, and drop the rest in silence
 
 # A name begins with a letter and has no comma, so C's {{1, 2}, {3, 4}} is no placeholder.
 PLACEHOLDER = re.compile(
@@ -26,12 +29,19 @@ PLACEHOLDER = re.compile(
     re.VERBOSE,
 )
 _SPEC = re.compile(r"(.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d{0,4})[,_]?(d|(\.\d{1,3})?[eEfFgGs]?)")
+_BRACED = re.compile(r"\{\{([^{}\r\n]*)\}\}")
+_QUOTED = re.compile(r""""[^"]*"|'[^']*'""")
 _LINE_END = re.compile(r"\r\n?|\n")
 
 
 def canonical(name: str) -> str:
     """One spelling for a name with accents, whichever way a file encodes them."""
     return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
+def _as_typed(text: str) -> str:
+    """A name from a file in a legacy code page."""
+    return canonical(decode(text.encode(errors="surrogateescape"), encoding="utf-8"))
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,9 @@ class Field:
             )
 
     def write(self, value: float | str) -> str:
-        """With no format, a float is written so that it reads back exactly."""
+        """With no format, a float keeps all the digits that fit ``MOST_CHARACTERS``."""
+        if not self.spec and isinstance(value, float):
+            return _fitted(value)
         if self.spec.endswith("d") and isinstance(value, float) and value.is_integer():
             value = int(value)
         elif "." in self.spec and isinstance(value, int):
@@ -63,7 +75,8 @@ class Field:
             text = format(value, self.spec)
         except ValueError:
             raise EvaluationError(
-                f"{self} cannot write {value!r}. Change the format; d is for integer variables."
+                f"{self} cannot write {value!r}. Change the format: d is for integer variables, "
+                "and text takes only a width."
             ) from None
         width = self.spec and _SPEC.fullmatch(self.spec)["width"]  # type: ignore[index]
         if width and len(text) > int(width):
@@ -74,25 +87,60 @@ class Field:
         return text
 
 
+def _fitted(value: float) -> str:
+    if len(text := repr(value)) <= MOST_CHARACTERS:
+        return text
+    if abs(value) > 1 and len(whole := f"{value:.1f}") <= MOST_CHARACTERS:
+        return whole  # from 1e16, where repr turns to an exponent
+    digits = len(text.partition("e")[0].replace(".", "").strip("-0"))
+    for decimals in range(digits - 1, 0, -1):
+        text = f"{value:.{decimals}e}"
+        if math.isinf(float(text)):
+            text = f"{Context(decimals + 1, ROUND_DOWN).create_decimal(value):e}"
+        for spelling in (repr(float(text)), re.sub(r"(?<=e[-+])0", "", text)):
+            if len(spelling) <= MOST_CHARACTERS:
+                return spelling
+    raise AssertionError("13 digits fit with any sign and exponent")
+
+
 class Template:
     def __init__(self, text: str, origin: str, is_file: bool = False) -> None:
         self._parts: list[str | Field] = []
+        self.expressions: list[Field] = []
+        """What stands in double braces, is no placeholder, and may be meant as a formula."""
         position, line = 0, 1
         for found in PLACEHOLDER.finditer(text):
             before, position = text[position : found.start()], found.end()
-            line += len(_LINE_END.findall(before))
+            line = self._pass(before, origin, line, is_file)
             part: str | Field = "{{"
             if found["name"]:
-                name = decode(found["name"].encode(errors="surrogateescape")).strip()
-                part = Field(
-                    canonical(name), (found["spec"] or "").rstrip(), origin, line * is_file
-                )
+                name = _as_typed(found["name"]).strip()
+                part = Field(name, (found["spec"] or "").rstrip(), origin, line * is_file)
             self._parts += (before, part)
+        self._pass(text[position:], origin, line, is_file)
         self._parts.append(text[position:])
         self.fields = [part for part in self._parts if isinstance(part, Field)]
 
+    def _pass(self, text: str, origin: str, line: int, is_file: bool) -> int:
+        """Notes the expressions between two placeholders, and gives the line of the second."""
+        position = 0
+        for found in _BRACED.finditer(text):
+            line += len(_LINE_END.findall(text, position, found.start()))
+            position = found.start()
+            inside = _as_typed(found[1])
+            if _is_expression(inside):
+                self.expressions.append(Field(inside, "", origin, line * is_file))
+        return line + len(_LINE_END.findall(text, position))
+
     def fill(self, values: Mapping[str, Any]) -> str:
         return "".join([p if isinstance(p, str) else p.write(values[p.name]) for p in self._parts])
+
+
+def _is_expression(text: str) -> bool:
+    """It has a name, and is not a list as in C's ``{{a, b}}``."""
+    text = _QUOTED.sub("", text)
+    is_list = re.search("[,;]", re.sub(r"\(.*\)|:[^:]*$", "", text))
+    return not is_list and re.search(r"(?<![\w.])[^\W\d]|\d[^\W\deEdDfFLUx]", text) is not None
 
 
 class FileTemplate(Template):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Iterator
 from pathlib import Path
 
 from paropt.errors import InputError
@@ -38,6 +39,19 @@ def decode(data: bytes, errors: str = LEGACY, encoding: str | None = None) -> st
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
+
+
+def double_byte_readings(data: bytes) -> Iterator[str]:
+    """The text in each East Asian code page where a character's second byte may be a backslash.
+
+    These are further guesses, for when a backslash breaks what ``decode`` gave. Text that is
+    Unicode has none.
+    """
+    try:
+        data.decode(encoding_of(data))
+    except UnicodeDecodeError:
+        for codec in ("cp932", "gb18030", "cp950"):
+            yield decode(data, encoding=codec)
 
 
 def read_text(path: Path, errors: str = LEGACY) -> str:

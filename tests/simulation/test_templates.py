@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,6 +21,13 @@ def fill(text, **values):
     [
         ("{{x}}", 0.1 + 0.2, "0.30000000000000004"),
         ("{{x}}", 3, "3"),
+        ("{{x}}", 8.248211337110985e-05, "8.248211337110985e-5"),
+        ("{{x}}", -8.248211337110986e-05, "-8.24821133711099e-5"),
+        ("{{x}}", 0.00012345678901234567, "1.234567890123457e-4"),
+        ("{{x}}", -0.12345678901234566, "-0.12345678901234566"),
+        ("{{x}}", 1.0000000000000002e16, "10000000000000002.0"),
+        ("{{x}}", 1.7976931348623157e308, "1.7976931348623e+308"),
+        ("{{x}}|{{x:<8}}|", "steel", "steel|steel   |"),
         ("{{ x }}|{{\xa0x\t}}", 3, "3|3"),
         ("{{x:12.5E}}|", 1500.0, " 1.50000E+03|"),
         ("{{ x:<6.2f }}|", 2, "2.00  |"),
@@ -34,11 +43,13 @@ def test_filling(text, value, expected):
 
 
 @given(finite, no_braces, no_braces)
-def test_a_float_comes_back_exactly_and_other_bytes_are_kept(value, before, after):
+def test_a_float_fits_twenty_characters_and_other_bytes_are_kept(value, before, after):
     before, after = b"*" + before + b"[", b"]" + after
     written = FileTemplate(before + b"{{x}}" + after, "input").fill_bytes({"x": value})
     assert written.startswith(before) and written.endswith(after)
-    assert float(written[len(before) : -len(after)]) == value
+    text = written[len(before) : -len(after)].decode()
+    assert len(text) <= 20 and json.loads(text) == pytest.approx(value, rel=1e-12, abs=0)
+    assert text == repr(value) or len(repr(value)) > 20
 
 
 @given(finite, st.integers(1, 25), st.integers(0, 17), st.sampled_from("EefgG"))

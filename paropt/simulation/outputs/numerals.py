@@ -41,6 +41,14 @@ _TAIL = re.compile(
     """,
     re.VERBOSE,
 )
+# One number with spaces in it, or several: 1 234.5, and XFOIL's 0.500 e 6.
+_SPACED = re.compile(
+    r"""(?<![\w.,]) [-+\u2212]?
+        (?: (?P<groups> [1-9]\d{0,2} (?:[ ]\d{3})+ (?:[.,]\d+)? )
+          | (?:\d+[.,]?\d*|[.,]\d+) (?:[ ]{1,2}[Ee][ ]{0,2}|[Ee][ ]{1,2}) [-+]?[ ]?\d{1,3} )
+        (?![\d]|[.,]\d|[EeDd][-+]?\d)""",
+    re.VERBOSE,
+)
 _SIGNS = {0x2212: "-", 0x2013: "-"}
 _AS_POINT = {".": _SIGNS, ",": {**_SIGNS, ord(","): ".", ord("."): ","}}
 
@@ -49,6 +57,10 @@ _COMMA = (
     'decimal="," for a decimal comma, or a regex that spells out the separators'
 )
 _SCALE = "ends in a scale or a unit. For a unit, give a regex that has it outside the group"
+_SPACES = (
+    "has spaces, and may be one number or several. Give a regex whose group takes all of it, "
+    "or one that spells out the space beside the number"
+)
 _UNCLEAR = "is not clearly one number. Say where the value stands with after= or regex="
 
 
@@ -73,6 +85,28 @@ def numerals(text: str, decimal: str = ".") -> Iterator[Numeral]:
         if reading is _COMMA and decimal == ",":
             reading = 'has a point, although the output has decimal=","'
         yield Numeral(start, end, text[start:end], reading)
+
+
+def whole(numeral: Numeral, text: str) -> Numeral:
+    """The numeral as it is, unless it may be only a part of a number with spaces in it."""
+    for found in _SPACED.finditer(text, max(0, numeral.start - 40), numeral.end + 40):
+        start, end = found.span()
+        overlaps = start < numeral.end and numeral.start < end
+        if not overlaps or (numeral.start <= start and end <= numeral.end):
+            continue
+        before, after = text[:start].rstrip()[-1:], text[end:].lstrip(" ")[:1]
+        stands_as_one = before in ("=", ":") or after.isalpha() or " 0" in found[0]
+        follows_a_count = found["groups"] and numeral.start > start and not stands_as_one
+        if not follows_a_count:  # as in "step 5 123.4"
+            return Numeral(start, end, found[0], _SPACES)
+    return numeral
+
+
+def joined(text: str, decimal: str) -> Numeral | None:
+    """For text that is known to be one number: that number, if it has spaces in it."""
+    if not _SPACED.fullmatch(text.strip()):
+        return None
+    return next(numerals(text.replace(" ", ""), decimal))._replace(text=text)
 
 
 def _readings(text: str) -> Iterator[tuple[int, int, float | str]]:
