@@ -11,10 +11,12 @@ from typing import ClassVar
 import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
+from paropt.solvers._options import check_number
 from paropt.solvers.auto.coordinates.searches import separable, sweeps
 from paropt.solvers.auto.descent.starts import first_descent, later_descents
 from paropt.solvers.auto.evolution.restarts import evolutions
 from paropt.solvers.auto.member import Member
+from paropt.solvers.auto.polish.member import polish
 from paropt.solvers.auto.portfolio import share
 from paropt.solvers.auto.state import SharedState
 
@@ -26,14 +28,21 @@ class Auto(Solver):
     """Quasi-Newton descents, model-guided CMA-ES and coordinate searches, side by side.
 
     It needs no tuning and keeps every worker busy. It cannot know that a minimum is the global
-    one, so it goes on searching for as long as the budget lasts.
+    one, so it goes on searching for as long as the budget lasts, unless it has a ``tolerance``.
     """
+
+    tolerance: float | None = None
+    """End at a best point from which no step gains more than this, times the value if above 1."""
 
     needs_box: ClassVar[bool] = False
 
+    def __post_init__(self) -> None:
+        if self.tolerance is not None:
+            check_number(self, "tolerance")
+
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
-        shared = SharedState(problem)
-        return share(shared, _members(shared, rng), rng)
+        shared = SharedState(problem, tolerance=self.tolerance)
+        return share(shared, lambda state: _members(state, rng), rng)
 
     def default_budget(self, problem: Problem) -> int:
         return 500 * problem.dim + 50 * problem.width
@@ -46,6 +55,7 @@ def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
         Member(evolutions(shared, rng), weight=2, leading_weight=6),
         Member(separable(shared, rng), weight=20, leading_weight=20),
         Member(sweeps(shared, rng), weight=2 if problem.integer.any() else 0.15, leading_weight=2),
+        Member(polish(shared, rng), weight=2, leading_weight=8),
     ]
     if problem.integer.all():
         return members
@@ -54,11 +64,9 @@ def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
         # A few iterations come before all else: they solve the easiest problems outright.
         Member(first_descent(shared), weight=4, leading_weight=16, used=-3 * iteration / 16),
         *(
-            Member(later_descents(shared, rng, polish=False), weight=1, leading_weight=8)
+            Member(later_descents(shared, rng), weight=1, leading_weight=8)
             for _ in range(problem.width // (3 * iteration))
         ),
         *members,
-        Member(
-            later_descents(shared, rng, polish=True), weight=1, leading_weight=8, used=iteration
-        ),
+        Member(later_descents(shared, rng), weight=1, leading_weight=8, used=iteration),
     ]

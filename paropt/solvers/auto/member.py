@@ -17,12 +17,14 @@ a ``Member``          ``None``, at once. The new member takes part from then on
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from paropt.protocol import Array, Gradient, Measure, Measured, Search
+from paropt.solvers.auto.box import Box
 from paropt.solvers.auto.state import SharedState
 
 MOST_DEBT = 2
@@ -33,7 +35,8 @@ MOST_DEBT = 2
 class Quorum:
     """A batch that an asynchronous run answers before its stragglers are back.
 
-    They read as failed points, and the observers get them later. Other runs wait for all.
+    A straggler is a point that has taken longer than most. It reads as a failed point, and the
+    observers get it later. Other runs wait for all.
     """
 
     points: Array
@@ -43,6 +46,10 @@ class Quorum:
     essential: int = 0
     """So many of its first points must be among them."""
 
+    on_late: Callable[[int, Measured], None] | None = None
+    """Is given the row and the outcome of each point that comes after the answer. As nothing is
+    lost then, the answer does not wait for points to become stragglers."""
+
 
 def from_values(values: Array) -> Measured:
     """Values as the ``Measured`` of a problem without constraints or residuals."""
@@ -51,13 +58,19 @@ def from_values(values: Array) -> Measured:
     return Measured(values, objectives, nothing, nothing, no_limits, no_limits, no_limits > 0)
 
 
+_FAILED = from_values(np.array([math.inf]))
+
+
 class Batch:
     """A member's request, from its first point's start to its answer."""
 
-    def __init__(self, owner: Member | None, request: Array | Measure | Quorum) -> None:
-        self.owner, self._request = owner, request
+    def __init__(self, owner: Member | None, box: Box, request: Array | Measure | Quorum) -> None:
+        self.owner, self.box, self._request = owner, box, request
         self.points: Array = request if isinstance(request, np.ndarray) else request.points
         self.started = 0
+        self.start_times = np.zeros(len(self.points))
+        """When each row was started, on the portfolio's clock."""
+        self._answered = False
         self._late = np.ones(len(self.points), dtype=bool)
         self._parts: list[tuple[int, Measured]] = []
 
@@ -68,21 +81,27 @@ class Batch:
         return rows
 
     def receive(self, first_row: int, measured: Measured) -> None:
+        if self._answered and isinstance(self._request, Quorum) and self._request.on_late:
+            self._request.on_late(first_row, measured)
         self._parts.append((first_row, measured))
         self._late[first_row : first_row + len(measured)] = False
 
-    @property
-    def ready(self) -> bool:
+    def is_ready(self, overdue: float) -> bool:
+        """Points that were started before ``overdue`` are stragglers."""
         request, late = self._request, self._late
         if self.started < len(late):
             return False
-        if isinstance(request, Quorum):
-            return not late[: request.essential].any() and 1 - late.mean() >= request.share
-        return not late.any()
+        missing = int(np.count_nonzero(late))
+        if not missing or not isinstance(request, Quorum):
+            return not missing
+        enough = missing <= (1 - request.share) * len(late) and not late[: request.essential].any()
+        return enough and (
+            request.on_late is not None or float(self.start_times[late].max()) < overdue
+        )
 
     def answer(self) -> Any:
-        failed = from_values(np.array([math.inf]))
-        parts = self._parts + [(row, failed) for row in np.flatnonzero(self._late).tolist()]
+        self._answered = True
+        parts = self._parts + [(row, _FAILED) for row in np.flatnonzero(self._late).tolist()]
         ordered = [measured for _, measured in sorted(parts, key=lambda part: part[0])]
         if isinstance(self._request, np.ndarray):
             return np.concatenate([measured.values for measured in ordered])
@@ -105,10 +124,12 @@ class Member:
         self._search = search
         self._batch: Batch | None = None
 
-    def offer(self, shared: SharedState, members: list[Member]) -> Search[Batch | None]:
+    def offer(
+        self, shared: SharedState, members: list[Member], overdue: float
+    ) -> Search[Batch | None]:
         """Its batch, if that has points yet to start."""
         shared.turn = self
-        if self._batch is None or self._batch.ready:
+        if self._batch is None or self._batch.is_ready(overdue):
             answer = None if self._batch is None else self._batch.answer()
             self._batch = yield from self._next_batch(shared, members, answer)
         batch = self._batch
@@ -118,6 +139,12 @@ class Member:
         weight = self.leading_weight if shared.leader is self else self.weight
         limit = least_used + MOST_DEBT * (shared.problem.width + shared.box.dim) / weight
         self.used = max(self.used, min(self.used + slots / weight, limit))
+
+    def waited(self, shared: SharedState, least_used: float) -> None:
+        """Passing its turn earns no claim on later slots. Waiting for its own points earns some."""
+        weight = self.leading_weight if shared.leader is self else self.weight
+        credit = 0 if self._batch is None else (shared.problem.width + shared.box.dim) / weight
+        self.used = max(self.used, least_used - credit)
 
     def _next_batch(
         self, shared: SharedState, members: list[Member], answer: Any
@@ -137,4 +164,10 @@ class Member:
                 members.append(request)
                 answer = None
             else:
-                return None if request is None else Batch(self, request)
+                return None if request is None else Batch(self, shared.box, request)
+
+
+def most_of(points: Array, share: float = Quorum.share, essential: int = 0) -> Search[Array]:
+    """The values of a batch, with NaN for the stragglers."""
+    measured, late = yield Quorum(points, share, essential)
+    return np.where(late, math.nan, measured.values)

@@ -1,4 +1,4 @@
-"""Shares the slots of each round among searches.
+"""Shares the slots among searches: a round at a time, or each slot as it comes free.
 
 The search that has had the least for its weight goes first and takes all the slots it can use;
 the others fill what is left. So a search's batch is seldom split over more rounds than it needs.
@@ -7,77 +7,160 @@ the others fill what is left. So a search's batch is seldom split over more roun
 from __future__ import annotations
 
 import math
+import statistics
+from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
-from paropt.protocol import Array, Measure, Measured, Problem, Search
+from paropt.protocol import Array, Collect, Measure, Measured, Problem, Search
 from paropt.solvers.auto.member import Batch, Member, from_values
 from paropt.solvers.auto.state import SharedState
 
+PATIENCE = 1.3
+"""A straggler has taken this many median durations. Less wastes points, and more wastes time."""
 
-class _Lattice:
-    """Remembers the points of a problem with integers, where repeats are common and are free."""
+TIMED_ROUNDS = 4
+"""The median is over so many widths of points: enough to be steady, and few enough to adapt."""
 
-    def __init__(self, problem: Problem) -> None:
+FILLING_TRIES = 20
+"""How often spare slots are offered random points, as a repeat or a forbidden one fills none."""
+
+Part = tuple[Batch, range]
+Recruit = Callable[[SharedState], list[Member]]
+
+
+class _Tally:
+    """Counts the points that take a slot. A repeat, or one outside a known constraint, is free."""
+
+    def __init__(self, shared: SharedState) -> None:
+        self._box, problem = shared.box, shared.problem
+        self._known = problem.known
+        # Only with integers are repeats common enough to be worth the memory.
         self._seen: set[bytes] | None = set() if problem.integer.any() else None
-        counts = (problem.upper - problem.lower + 1).tolist()
-        self._size = math.prod(counts) if problem.integer.all() else math.inf
+        self._size = math.inf
+        if problem.integer.all():
+            self._size = math.prod((problem.upper - problem.lower + 1).tolist())
 
-    def count_new(self, points: Array) -> int:
-        if self._seen is None:
+    def count(self, points: Array) -> int:
+        if self._seen is not None:
+            rows = {point.tobytes(): row for row, point in enumerate(points + 0.0)}  # No -0.0.
+            points = points[[row for key, row in rows.items() if key not in self._seen]]
+            self._seen.update(rows)
+        if self._known is None or not len(points):
             return len(points)
-        before = len(self._seen)
-        self._seen.update(point.tobytes() for point in points + 0.0)  # -0.0 + 0.0 is 0.0.
-        return len(self._seen) - before
+        known = self._known(self._box.to_user(points))
+        inside = (known.lower <= known.constraints) & (known.constraints <= known.upper)
+        return int(inside.all(axis=1).sum())
 
     @property
     def exhausted(self) -> bool:
         return len(self._seen or ()) >= self._size
 
 
-def share(shared: SharedState, members: list[Member], rng: np.random.Generator) -> Search[str]:
-    """Run the members, a full round to a batch. Slots that they leave get random points."""
-    lattice, queue = _Lattice(shared.problem), members
-    while not lattice.exhausted:
-        shared.room = shared.problem.width
-        parts: list[tuple[Batch, range]] = []
+class _Portfolio:
+    def __init__(self, shared: SharedState, recruit: Recruit, rng: np.random.Generator) -> None:
+        self._shared, self._recruit, self._rng = shared, recruit, rng
+        self._members = recruit(shared)
+        self._tally = _Tally(shared)
+        self._failures = 0
+
+    def run(self) -> Search[str]:
+        problem = self._shared.problem
+        yield from self._without_waiting(problem) if problem.asynchronous else self._rounds(problem)
+        if self._shared.within_tolerance:
+            return "No step from the best point gains more than the tolerance."
+        return "Every point has been evaluated."
+
+    def _rounds(self, problem: Problem) -> Search[None]:
+        measure = problem.constrained or problem.least_squares or problem.objectives > 1
+        while not self._tally.exhausted:
+            parts = yield from self._deal(problem.width, -math.inf)
+            if self._shared.within_tolerance:
+                return
+            points = np.concatenate([batch.points[rows.start : rows.stop] for batch, rows in parts])
+            points = self._shared.box.to_user(points)
+            measured = (yield Measure(points)) if measure else from_values((yield points))
+            first = 0
+            for batch, rows in parts:
+                own = measured if len(parts) == 1 else measured[first : first + len(rows)]
+                self._deliver(batch, rows.start, own)
+                first += len(rows)
+
+    def _without_waiting(self, problem: Problem) -> Search[None]:
+        """A solver has no clock, so time is the count of finished points."""
+        under_way: dict[int, tuple[bytes, int]] = {}  # By index: the point, and when it started.
+        askers: dict[bytes, list[tuple[Batch, int]]] = {}
+        durations: deque[int] = deque(maxlen=TIMED_ROUNDS * problem.width)
+        started, now, patience = 0, 0, math.inf
+        while under_way or not self._tally.exhausted:
+            free = 0 if self._tally.exhausted else problem.width - len(under_way)
+            parts = (yield from self._deal(free, now - patience)) if free > 0 else []
+            if self._shared.within_tolerance:
+                return
+            new: list[Array] = []
+            for batch, rows in parts:
+                batch.start_times[rows] = now
+                points = self._shared.box.to_user(batch.points[rows]) + 0.0
+                for row, point in zip(rows, points, strict=True):
+                    key = point.tobytes()
+                    if key not in askers:
+                        under_way[started + len(new)] = key, now
+                        new.append(point)
+                    askers.setdefault(key, []).append((batch, row))
+            started += len(new)
+            index, measured = yield Collect(np.reshape(new, (-1, problem.dim)))
+            key, start_time = under_way.pop(index)
+            for batch, row in askers.pop(key):
+                self._deliver(batch, row, measured)
+            now += 1
+            durations.append(now - start_time)
+            if now % problem.width == 0:
+                patience = PATIENCE * statistics.median(durations)
+
+    def _deal(self, free: int, overdue: float) -> Search[list[Part]]:
+        """Points for the free slots. Those that no member wants get random ones."""
+        if self._shared.better_box is not None:
+            self._shared = self._shared.moved(self._shared.better_box)
+            self._members, self._tally = self._recruit(self._shared), _Tally(self._shared)
+        shared, members = self._shared, self._members
         members[:] = [member for member in members if not member.ended]
-        waiting = []
-        for member in sorted(queue, key=lambda member: member.used):
-            batch = yield from member.offer(shared, members)
+        lost = shared.value == math.inf and self._failures  # Until a point works, look everywhere.
+        parts: list[Part] = []
+        waiting, least_used = [], 0.0
+        for member in sorted([] if lost else members, key=lambda member: member.used):
+            shared.room = shared.problem.width if shared.problem.asynchronous else free
+            batch = yield from member.offer(shared, members, overdue)
             if batch is None:
                 waiting.append(member)
                 continue
-            if not parts:
-                least_used = member.used
-            rows = batch.start(shared.room)
-            parts.append((batch, rows))
-            shared.room -= lattice.count_new(batch.points[rows])
-            member.charge(shared, len(rows), least_used)
-            if not shared.room:
+            least_used = least_used if parts else member.used
+            while free > 0 and (rows := batch.start(free)):
+                parts.append((batch, rows))
+                free -= self._tally.count(batch.points[rows.start : rows.stop])
+                member.charge(shared, len(rows), least_used)
+            if not free:
                 break
-        for member in waiting if parts else ():  # Waiting earns no claim on later slots.
-            member.used = max(member.used, least_used)
-        if shared.room:
-            batch = Batch(None, shared.box.sample(rng, shared.room))
-            parts.append((batch, batch.start(shared.room)))
-            lattice.count_new(batch.points)
-        yield from _evaluate(shared, parts)
-        queue = members if shared.value < math.inf else []  # Until a point works, look everywhere.
-    return "Every point has been evaluated."
+        for member in waiting if parts else ():
+            member.waited(shared, least_used)
+        for _ in range(FILLING_TRIES):
+            if not free or (parts and self._tally.exhausted):
+                break
+            batch = Batch(None, shared.box, shared.box.sample(self._rng, free))
+            parts.append((batch, batch.start(free)))
+            free -= self._tally.count(batch.points)
+        return parts
 
-
-def _evaluate(shared: SharedState, parts: list[tuple[Batch, range]]) -> Search[None]:
-    problem = shared.problem
-    points = shared.box.to_user(np.concatenate([batch.points[rows] for batch, rows in parts]))
-    if problem.constrained or problem.least_squares or problem.objectives > 1:
-        measured: Measured = yield Measure(points)
-    else:
-        measured = from_values((yield points))
-    first = 0
-    for batch, rows in parts:
-        own = measured if len(parts) == 1 else measured[first : first + len(rows)]
-        first += len(rows)
+    def _deliver(self, batch: Batch, first_row: int, measured: Measured) -> None:
+        shared, points = self._shared, batch.points[first_row : first_row + len(measured)]
         shared.turn = batch.owner
-        shared.record(batch.points[rows], own)
-        batch.receive(rows.start, own)
+        if batch.box is not shared.box:
+            shared.turn, points = None, shared.box.from_user(batch.box.to_user(points))
+        shared.record(points, measured)
+        batch.receive(first_row, measured)
+        self._failures += self._shared.value == math.inf
+
+
+def share(shared: SharedState, recruit: Recruit, rng: np.random.Generator) -> Search[str]:
+    """Run the members until the points run out, or the best is a minimum within the tolerance."""
+    return _Portfolio(shared, recruit, rng).run()

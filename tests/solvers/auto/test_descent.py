@@ -72,7 +72,7 @@ def test_a_failed_difference_is_taken_on_the_other_side():
 
 def test_later_descents_find_other_basins():
     shared = shared_state(2, 4)
-    search = later_descents(shared, np.random.default_rng(0), polish=False)
+    search = later_descents(shared, np.random.default_rng(0))
     drive(shared, search, HIMMELBLAU.objective, limit=1500)
     minima = shared.problem.notes.minima.values()
     assert len({tuple(np.sign(minimum.x)) for minimum in minima}) == 4
@@ -80,7 +80,7 @@ def test_later_descents_find_other_basins():
 
 def test_later_descents_give_up_in_noise_and_report_no_minimum():
     shared, rng = shared_state(4, 4), np.random.default_rng(0)
-    search = later_descents(shared, rng, polish=True)
+    search = later_descents(shared, rng)
     sizes = drive(shared, search, lambda x: (5 + x @ x) * rng.normal(1, 0.01))
     assert sum(sizes) < 1000
     assert not shared.problem.notes.minima

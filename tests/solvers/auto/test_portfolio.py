@@ -6,8 +6,8 @@ import pytest
 from auto_driver import shared_state
 
 from paropt.solvers.auto.member import Member
+from paropt.solvers.auto.minima import REMEMBERED
 from paropt.solvers.auto.portfolio import share
-from paropt.solvers.auto.state import REMEMBERED
 
 
 def constant(place, size, answers=None):
@@ -18,7 +18,7 @@ def constant(place, size, answers=None):
 
 
 def rounds(shared, members, function, count):
-    search = share(shared, members, np.random.default_rng(0))
+    search = share(shared, lambda _: members, np.random.default_rng(0))
     batches = [next(search)[:, 0]]
     while len(batches) < count:
         batches.append(search.send(function(batches[-1]))[:, 0])

@@ -39,25 +39,32 @@ class _Stop(NamedTuple):
 class Descent:
     """One descent, from a start to the bottom of its basin."""
 
-    def __init__(self, shared: SharedState, start: Array, exact: bool) -> None:
+    def __init__(
+        self, shared: SharedState, start: Array, exact: bool, value: float = math.nan
+    ) -> None:
         self.shared, self.box = shared, shared.box
         self.differences = Differences(shared.box)
         self.real = self.differences.real
-        self.x, self.value = start, math.inf
+        self.x, self.value = start, value
         self.gradient: Array = np.zeros(len(self.real))
         self.hessian: Array | None = None
+        self.converged = False
+        """Whether it ended where the gradient vanishes."""
         self.exact = exact
         """Whether the user's gradient is in use. It is dropped if it fails or misleads."""
 
     def run(self) -> Search[None]:
-        yield from self._begin()
-        if self.value == math.inf:
-            return
-        converged = yield from self._descend()
-        if self.differences.rough:
+        """Descend, and note where it ended."""
+        yield from self.descend()
+        if self.value == math.inf or self.differences.rough:
             self.shared.resign()
         else:
-            self.shared.end(self.x, self.value, converged=converged and not self.box.integer.any())
+            self.shared.end(self.x, self.value, converged=self.converged)
+
+    def descend(self) -> Search[None]:
+        yield from self._begin()
+        if self.value < math.inf:
+            self.converged = (yield from self._descend()) and not self.differences.rough
 
     def _begin(self) -> Search[None]:
         if self.exact:
@@ -85,7 +92,9 @@ class Descent:
             level = promise <= 100 * noise or not size > SHORTEST_STEP
             level &= self.exact or not self.differences.blind
             if retries >= (1 if level else 2) or (level and self.differences.precise):
-                return bool(promise <= 1000 * noise or size < 1e-6)
+                return bool(
+                    promise <= max(1000 * noise, self.shared.precision.slack(before)) or size < 1e-6
+                )
             retries += 1
             yield from self._look_wider(misled=not level)
 

@@ -10,7 +10,8 @@ import numpy as np
 from paropt.protocol import Search
 from paropt.solvers.auto.evolution.guide import Guide
 from paropt.solvers.auto.evolution.strategy import Strategy, population
-from paropt.solvers.auto.state import SAME_MINIMUM, SharedState
+from paropt.solvers.auto.minima import SAME_MINIMUM
+from paropt.solvers.auto.state import SharedState
 
 HOPELESS = 1e-3
 """A run is dropped when its values span this share of its lag behind the best point."""
@@ -44,9 +45,23 @@ def evolve(
         if strategy.full:
             guide.learn(points, values)
         lag, span = value - shared.value, np.sort(values)[len(values) // 2] - value
-        small = strategy.deviations.max() < SAME_MINIMUM
+        small = (strategy.deviations < SAME_MINIMUM * shared.minima.sizes).all()
         known = lag > 0 and small and shared.has_end_near(best, SAME_MINIMUM)
         if strategy.finished:
-            return shared.end(best, value, converged=strategy.converged)
+            return shared.end(best, value, converged=strategy.converged, by_sampling=True)
         if known or span < HOPELESS * lag:
             return shared.end(best, value, converged=False)
+
+
+def settle(
+    shared: SharedState, sigma: float, slack: float, rng: np.random.Generator
+) -> Search[bool]:
+    """A narrow run from the best point. Returns whether its values met within ``slack``."""
+    strategy = Strategy(shared.box, shared.best, sigma)
+    while not strategy.finished:
+        drawn = strategy.draw(rng, max(population(shared.box.dim, 0), shared.room))
+        values = yield strategy.repair(drawn)
+        if np.sort(values)[len(values) // 2] <= shared.value + slack:
+            return True
+        strategy.tell(drawn, values)
+    return strategy.converged

@@ -21,9 +21,9 @@ def population(dim: int, restarts: int) -> int:
 class Strategy:
     """A normal distribution that moves towards the better of the points drawn from it."""
 
-    def __init__(self, box: Box, mean: Array) -> None:
+    def __init__(self, box: Box, mean: Array, sigma: float = FIRST_SIGMA) -> None:
         self.box = box
-        self._state = Distribution(mean, FIRST_SIGMA)
+        self._state = Distribution(mean, sigma)
         self.full = self._state.full
         self._size = 1
         self._leaders: list[float] = []
