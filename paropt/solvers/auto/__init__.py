@@ -12,6 +12,7 @@ import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
 from paropt.solvers._options import check_number
+from paropt.solvers.auto import trust_region
 from paropt.solvers.auto.coordinates.searches import separable, sweeps
 from paropt.solvers.auto.descent.starts import first_descent, later_descents
 from paropt.solvers.auto.evolution.restarts import evolutions
@@ -50,6 +51,8 @@ class Auto(Solver):
 
 def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
     problem = shared.problem
+    if problem.constrained or problem.least_squares:
+        return trust_region.members(shared, rng)
     members = [
         # It fills the first round, so those after it start from a best point.
         Member(evolutions(shared, rng), weight=2, leading_weight=6),

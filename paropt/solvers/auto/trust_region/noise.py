@@ -1,0 +1,64 @@
+"""How exact the outputs are: from their digits, and from second differences."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from paropt.protocol import Array
+from paropt.solvers.auto.box import EPSILON
+from paropt.solvers.auto.trust_region.outputs import Outputs
+
+PROBE = np.array([-1.0, 0.618])
+"""The places of a probe's two points on a line through the centre. They are uneven, so that the
+errors of rounding cannot cancel."""
+
+_SAMPLED_RESIDUALS = 50
+_PLACES = 10.0 ** np.arange(9)
+
+
+class Noise:
+    """The standard error of each group of outputs."""
+
+    def __init__(self, outputs: Outputs) -> None:
+        self._outputs = outputs
+        self._rounding: Array = np.zeros(1 + len(outputs.lower))
+        self._probed: Array = np.zeros_like(self._rounding)
+        self._printed: bool | None = None
+
+    def level(self, sizes: Array) -> Array:
+        """For outputs that are worked out from numbers of these sizes."""
+        return np.maximum(np.maximum(self._rounding, self._probed), EPSILON * sizes)
+
+    def read_digits(self, rows: Array) -> None:
+        """Printed outputs differ by multiples of a power of ten, even with data subtracted."""
+        if self._printed is False or len(rows) < 2:
+            return
+        head = self._outputs.head
+        sampled = rows[:, : head : 1 + head // _SAMPLED_RESIDUALS]
+        units = [_unit(part[1:] - part[0]) for part in (sampled, rows[:, head:])]
+        shown = units[0][~np.isnan(units[0])]
+        overall = np.sqrt(head * np.mean(shown**2)) if len(shown) else np.nan
+        found = np.append(overall, units[1]) / np.sqrt(12)
+        self._rounding = np.where(np.isnan(found), self._rounding, found)
+        if not np.isnan(found).all():
+            self._printed = self._printed or bool(self._rounding.any())
+
+    def read_probe(self, centre: Array, rows: Array, expected: Array, harmless: Array) -> None:
+        """``rows`` are at ``PROBE``. A bend up to ``harmless`` may be curvature.
+
+        An output that does not show its ``expected`` change is coarser than that change.
+        """
+        changes = rows - centre
+        bend = self._outputs.sizes(changes[0] * PROBE[1] - changes[1] * PROBE[0]) / 2
+        blind = ~self._outputs.sizes(changes).any(axis=0)
+        found = np.where(blind, np.where(self._rounding > 0, 0.0, expected), bend)
+        self._probed = np.where(found > harmless, np.maximum(found, self._probed), self._probed / 2)
+
+
+def _unit(changes: Array) -> Array:
+    """Each column's greatest decimal divisor: 0 if it has none, and NaN if it is all zero."""
+    first = 10.0 ** np.floor(np.log10(np.abs(changes).max(axis=0, initial=0.0)) + 1e-6)
+    multiples = (changes / first)[..., None] * _PLACES
+    whole = (np.abs(multiples - np.rint(multiples)) < 1e-5).all(axis=0)
+    units = np.where(whole.any(axis=1), first / _PLACES[whole.argmax(axis=1)], 0.0)
+    return np.where(first > 0, units, np.nan)

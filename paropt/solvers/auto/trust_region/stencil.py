@@ -1,0 +1,93 @@
+"""Chooses the points that inform the model: differences for slopes, and probes for curvature."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from paropt.protocol import Array
+from paropt.solvers.auto.trust_region.known import Known
+from paropt.solvers.auto.trust_region.model import SQUARES
+from paropt.solvers.auto.trust_region.noise import PROBE
+from paropt.solvers.auto.trust_region.variables import Variables
+
+FIRST_LENGTH = 0.002 * 2**0.5
+"""Of a difference, before the noise is known: outputs with four digits show it. It is irrational,
+so that exact outputs do not look printed."""
+LONGEST = 0.1
+WORTHWHILE = 8.0
+"""A difference must cut a slope's variance by about this factor."""
+
+
+class Stencils:
+    """Its points lie within the bounds and the known constraints, and none is asked for twice."""
+
+    def __init__(self, variables: Variables, known: Known | None, rng: np.random.Generator) -> None:
+        self._variables, self._known, self._rng = variables, known, rng
+        self.asked: set[bytes] = set()
+        self.scale = variables.scale(variables.start)
+        self.lengths: Array = np.full(variables.dim, FIRST_LENGTH)
+        """Of each variable's difference, in units of the scale."""
+        self.noise = 1e-16
+        """Relative to an output's change over a unit step."""
+
+    def new(self, points: Array) -> Array:
+        usable = points[~np.isnan(points).any(axis=1)] + 0.0  # -0.0 + 0.0 is 0.0.
+        kept = {key: x for x in usable if (key := x.tobytes()) not in self.asked}
+        return np.reshape(list(kept.values()), (-1, self._variables.dim))
+
+    def allowed(self, points: Array, near: Array) -> Array:
+        """The nearest points that can be evaluated. NaN where there is none."""
+        points = self._variables.snap(points)
+        return points if self._known is None else self._known.project(points, self.scale, near)
+
+    def sides(self, x: Array, lengths: Array | None = None) -> Array:
+        """A point above ``x`` in each variable, and then one below, if there is room for it."""
+        variables = self._variables
+        steps = self.scale * (self.lengths if lengths is None else lengths)
+        steps = np.maximum(steps, 100 * variables.resolution(x))
+        above = np.maximum(x + steps, variables.beside(x, 1))
+        below = np.minimum(x - steps, variables.beside(x, -1))
+        points = np.where(np.eye(len(x), dtype=bool), np.array([above, below])[:, None], x)
+        points = self.allowed(points.reshape(-1, len(x)), x)
+        return self.new(points[np.abs((points - x) / steps).max(axis=1) > 0.05])
+
+    def differences(self, x: Array, uncertainty: Array, tolerance: float = 0.0) -> Array:
+        """Each along the direction whose slope is then least certain, until all are within the
+        tolerance or as certain as a difference can make them."""
+        points = self.sides(x)
+        steps = (points - x) / self.scale
+        lengths = np.linalg.norm(steps, axis=1)
+        directions = steps / lengths[:, None]
+        # The value at the next level is of use in itself, so its distance counts for little.
+        bias = np.where(steps[:, self._variables.discrete].any(axis=1), 0.1, SQUARES)
+        own = bias * lengths**2 + 2 * (self.noise / lengths) ** 2
+        enough = np.maximum(WORTHWHILE * own, max(tolerance**2, 1e-12 * uncertainty.max()))
+        shared = directions @ uncertainty
+        chosen: list[int] = []
+        while len(chosen) < min(len(x), len(points)):
+            variances = np.einsum("ij,ij->i", shared, directions)
+            variances[variances <= enough] = 0.0
+            if not variances.max() > 0:
+                break
+            best = int(np.argmax(variances > 0.999 * variances.max()))
+            chosen.append(best)
+            shared = shared - np.outer(shared @ directions[best], shared[best] / variances[best])
+        return points[chosen]
+
+    def curvature_probes(self, x: Array, distance: float, count: int) -> Array:
+        variables = self._variables
+        distance = min(max(distance, 10 * self.lengths.max(), 1e-4), 3 * LONGEST)
+        steps = self._rng.standard_normal((count, len(x)))
+        steps *= self.scale * distance / np.linalg.norm(steps, axis=1, keepdims=True)
+        outside = (x + steps < variables.lower) | (x + steps > variables.upper)
+        points = self.allowed(x + np.where(outside, -steps, steps), x)
+        return self.new(points[(points != x).any(axis=1)])
+
+    def noise_probe(self, x: Array) -> Array:
+        """Two points on a line through ``x``, or none."""
+        variables = self._variables
+        step = self.scale * self.lengths / 30 * self._rng.uniform(-1, 1, len(x))
+        inner = np.minimum(x - variables.lower, variables.upper - x) > np.abs(step)
+        points = variables.snap(x + np.outer(PROBE, step * (inner & ~variables.discrete)))
+        is_allowed = self._known is None or self._known.measure(points).feasible.all()
+        return points if is_allowed and len(self.new(points)) == 2 else points[:0]

@@ -1,0 +1,89 @@
+"""All that a search knows around its centre: the model, the scales, and the limits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from paropt.protocol import Array
+from paropt.solvers.auto.trust_region.known import Known
+from paropt.solvers.auto.trust_region.model import Model
+from paropt.solvers.auto.trust_region.outputs import Outputs, excess
+
+FARTHEST = 10.0
+"""A flat constraint counts as at most this far off, so that it does not drown the others."""
+
+
+class Surroundings:
+    """Moves are from ``x``, in units of ``scale``. Known constraints follow the modelled ones."""
+
+    def __init__(
+        self, x: Array, scale: Array, model: Model, outputs: Outputs, known: Known | None
+    ) -> None:
+        self.x, self.scale, self.model, self.outputs, self.known = x, scale, model, outputs, known
+        self.lower, self.upper = outputs.lower, outputs.upper
+        self.effects = outputs.sizes(model.gradients)
+        """Of each variable on each group of outputs."""
+        self.slopes: Array = np.linalg.norm(self.effects, axis=0)
+        self.spreads: Array = self.slopes.copy()
+        """Each group's change over a unit step. An objective's slope may vanish, so its
+        curvature counts too."""
+        if outputs.is_fit:
+            gradient = 2 * model.gradients[:, : outputs.head] @ model.centre[: outputs.head]
+            self.slope = float(np.linalg.norm(gradient))
+        else:
+            self.slope = float(self.slopes[0])
+            hessian = model.hessian(np.zeros(len(x)), np.eye(1, len(model.centre))[0])
+            self.spreads[0] += np.abs(hessian).max() / 10
+        self.is_determined = bool(model.secants.uncertainty.max() < 100) or known is not None
+        off = excess(outputs.constraints(model.centre), self.lower, self.upper)
+        norms = np.maximum(self.slopes[1:], off / FARTHEST)
+        self.soft: Array = np.ones(len(norms))
+        self._known_hessian: Array | None = None
+        if known is not None:
+            norms = np.append(norms, np.linalg.norm(known.linearize(x, scale)[1], axis=1))
+            self.lower = np.append(self.lower, known.lower)
+            self.upper = np.append(self.upper, known.upper)
+            self.soft = np.append(self.soft, np.zeros(len(known.lower)))
+        self.norms: Array = np.where(norms > 0, norms, 1.0)
+        """Each constraint's change over a unit step. Dividing by it takes out the user's units."""
+        self.objective = outputs.objective(model.centre)
+        self.violation = self.distance(model.centre)
+
+    def distance(self, row: Array) -> float:
+        """From the farthest limit that these outputs break."""
+        outputs = self.outputs
+        off = excess(row[len(row) - len(outputs.lower) :], outputs.lower, outputs.upper)
+        return float((off / self.norms[: len(off)]).max(initial=0.0))
+
+    def constraints(self, move: Array, row: Array) -> Array:
+        values = self.outputs.constraints(row)
+        if self.known is None:
+            return values
+        return np.append(values, self.known.linearize(self.x + self.scale * move, self.scale)[0])
+
+    def expand(self, move: Array, multipliers: Array) -> tuple[Array, Array, Array, Array]:
+        """The objective's gradient, the Lagrangian's Hessian, the constraints and their slopes."""
+        model, head, count = self.model, self.outputs.head, len(self.outputs.lower)
+        row, jacobian = model.predict(move), model.jacobian(move)
+        factors = multipliers / self.norms
+        own = 2 * row[:head] if self.outputs.is_fit else np.ones(1)
+        gradient = own @ jacobian[:head]
+        hessian = model.hessian(move, np.append(own, factors[:count]))
+        if self.outputs.is_fit:
+            hessian = _with_gauss_newton(hessian, jacobian[:head], bool(multipliers.any()))
+        values, jacobian = row[head:], jacobian[head:]
+        if self.known is not None:
+            exact, slopes = self.known.linearize(self.x + self.scale * move, self.scale)
+            values, jacobian = np.append(values, exact), np.vstack([jacobian, slopes])
+            if self._known_hessian is None and factors[count:].any():
+                self._known_hessian = self.known.hessian(self.x, self.scale, factors[count:])
+            if self._known_hessian is not None:
+                hessian = hessian + self._known_hessian
+        return gradient, hessian, values, jacobian
+
+
+def _with_gauss_newton(curvature: Array, jacobian: Array, limited: bool) -> Array:
+    """Far from a minimum the residuals' curvature misleads, and shows it by making a saddle."""
+    plain = 2 * jacobian.T @ jacobian
+    is_convex = limited or np.linalg.eigvalsh(0.9 * plain + curvature)[0] > 0
+    return plain + curvature if is_convex else plain

@@ -1,0 +1,173 @@
+"""Evaluates a search's points, and keeps what they tell: samples, noise and scales."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.protocol import Array, Measured, Search
+from paropt.solvers.auto.member import Quorum
+from paropt.solvers.auto.trust_region.known import Known
+from paropt.solvers.auto.trust_region.noise import PROBE, Noise
+from paropt.solvers.auto.trust_region.outputs import Outputs, excess
+from paropt.solvers.auto.trust_region.samples import Samples
+from paropt.solvers.auto.trust_region.stencil import LONGEST, Stencils
+from paropt.solvers.auto.trust_region.subproblem import Step
+from paropt.solvers.auto.trust_region.surroundings import Surroundings
+from paropt.solvers.auto.trust_region.variables import Variables
+
+WILD = 10.0
+"""A change of so many times the expected one is kept out of the model."""
+SHORTEST = 3e-8
+NOISE_STEPS = 0.5
+"""A difference is so many times the root of the relative noise."""
+MOST_EFFECT = 1.0
+"""In a fit, a variable with more than so many times the median effect gets a smaller scale."""
+LEAST_SHRINK = 1e-2
+
+
+class Point(NamedTuple):
+    x: Array
+    row: Array
+    """Its outputs; NaN if it failed."""
+
+    value: float
+
+
+class Survey:
+    """``view`` turns what was measured into what the search is to minimize."""
+
+    def __init__(
+        self,
+        variables: Variables,
+        known: Known | None,
+        view: Callable[[Measured], Measured] | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.variables, self.known, self._view = variables, known, view
+        self.stencils = Stencils(variables, known, rng)
+        self.best = Point(variables.start, np.empty(0), math.inf)
+        self._boost: Array = np.ones(variables.dim)
+        """Lengthens the differences of variables that showed no effect."""
+        self._shrink: Array = np.ones(variables.dim)
+        self.levels: Array = np.zeros(1)
+        """The noise of each group of outputs at the centre."""
+
+    def begin(self, x: Array) -> Search[Point | None]:
+        """Evaluates the first points, of which the first is the start. ``None`` if that fails."""
+        measured, _ = yield from self._measure(x, essential=len(x))
+        works = measured.values < math.inf
+        if not works[0]:
+            return None
+        modelled = np.ones(len(measured.lower), dtype=bool)
+        if self.known is not None:
+            modelled = ~self.known.among(x[works], measured[works])
+        self.outputs = Outputs.of(measured, modelled)
+        self.noise, self.samples = Noise(self.outputs), Samples(self.outputs, x.shape[1])
+        points = self._points(x, measured)
+        self.keep(points[:1])
+        self.keep_differences(points[0], points[1:])
+        return points[0]
+
+    def evaluate(self, x: Array, essential: int) -> Search[list[Point]]:
+        measured, late = yield from self._measure(x, essential)
+        self.stencils.asked -= {point.tobytes() for point in x[late] + 0.0}
+        return self._points(x, measured)
+
+    def surround_best(self) -> Search[None]:
+        """Central differences, from which a fit's standard errors are worked out afterwards."""
+        stencils = self.stencils
+        points = stencils.sides(self.best.x, np.minimum(stencils.lengths ** (2 / 3), LONGEST))
+        if len(points):
+            yield from self.evaluate(points, essential=len(points))
+
+    def keep(self, points: list[Point]) -> None:
+        for point in points:
+            if point.value < math.inf:
+                self.samples.add(point.x, point.row[None])
+
+    def is_wild(self, centre: Point, point: Point, step: Step, around: Surroundings) -> bool:
+        """Whether it failed, or its objective is so far off that no polynomial could take it in."""
+        change = self.outputs.sizes(point.row - centre.row)[0]
+        expected = around.outputs.sizes(step.row - around.model.centre)[0]
+        most = WILD * (expected + around.spreads[0] * step.length + self.levels[0])
+        return point.value == math.inf or bool(change > most and around.spreads[0] > 0)
+
+    def keep_differences(self, base: Point, points: list[Point]) -> None:
+        """One that changed no output is left out, and is taken again with a longer step."""
+        points = [point for point in points if point.value < math.inf]
+        if base.value < math.inf:
+            self.noise.read_digits(np.array([base.row, *(point.row for point in points[:8])]))
+        for point in points:
+            moved = np.abs(point.x - base.x) / self.stencils.scale
+            if moved.max() < LONGEST / 2 and np.array_equal(point.row, base.row):
+                self._boost[moved.argmax()] *= 100
+            else:
+                self.keep([point])
+
+    def read_probe(self, centre: Point, points: list[Point], around: Surroundings) -> bool:
+        """Returns whether there is far more noise than was thought."""
+        if len(points) == len(PROBE) and all(point.value < math.inf for point in points):
+            move = (points[0].x - centre.x) / around.scale
+            expected = around.outputs.sizes(move @ around.model.gradients)
+            harmless = around.spreads * self.stencils.lengths.min() ** 2 / 3
+            rows = np.array([point.row for point in points])
+            self.noise.read_probe(centre.row, rows, expected, harmless)
+        return bool((self.noise.level(self.levels * 0) > 10 * self.levels).any())
+
+    def look(self, centre: Point, multipliers: Array | None) -> Surroundings:
+        """``multipliers`` tell the active constraints, whose noise counts."""
+        count = len(self.outputs.lower)
+        active = np.zeros(count, dtype=bool) if multipliers is None else multipliers[:count] != 0
+        active |= (
+            excess(self.outputs.constraints(centre.row), self.outputs.lower, self.outputs.upper) > 0
+        )
+        around = self._surroundings(centre)
+        return self._surroundings(centre) if self._adapt(centre, around, active) else around
+
+    def _surroundings(self, centre: Point) -> Surroundings:
+        stencils = self.stencils
+        scale = stencils.scale = self.variables.scale(centre.x) * self._shrink
+        self.samples.sort(centre.x, scale)
+        model, outputs = self.samples.model(centre.x, scale, stencils.noise)
+        return Surroundings(centre.x, scale, model, outputs, self.known)
+
+    def _adapt(self, centre: Point, around: Surroundings, active: Array) -> bool:
+        """Suits the differences to the noise of the objective and the ``active`` constraints.
+
+        Returns whether the model should be made again.
+        """
+        stencils, before = self.stencils, (self.stencils.noise, self._shrink)
+        sizes = self.outputs.sizes(centre.row) + np.abs(centre.x / around.scale) @ around.effects
+        self.levels = self.noise.level(sizes)
+        relative = np.where(around.spreads > 0, self.levels / around.spreads, 0.0)
+        stencils.noise = float(np.clip(relative[np.append(True, active)].max(), 1e-16, 1.0))
+        lengths = np.full(len(centre.x), NOISE_STEPS * math.sqrt(stencils.noise))
+        effects = around.effects[:, 0]
+        if self.outputs.is_fit and effects.any() and around.is_determined:
+            lengths *= np.sqrt(np.minimum(effects.max() / (effects + 1e-300), 1e4))
+            natural = effects / self._shrink
+            typical = MOST_EFFECT * np.median(natural[natural > 0])
+            self._shrink = np.clip(typical / (natural + 1e-300), LEAST_SHRINK, 1.0)
+        stencils.lengths = np.minimum(np.maximum(lengths, SHORTEST) * self._boost, LONGEST)
+        change = np.abs(np.log(self._shrink / before[1])).max()
+        return bool(stencils.noise > 10 * before[0] + 1e-13 or change > 0.7)
+
+    def _measure(self, x: Array, essential: int) -> Search[tuple[Measured, NDArray[np.bool_]]]:
+        self.stencils.asked |= {point.tobytes() for point in x + 0.0}
+        measured, late = yield Quorum(self.variables.to_box(x), essential=essential)
+        return measured if self._view is None else self._view(measured), late
+
+    def _points(self, x: Array, measured: Measured) -> list[Point]:
+        works = measured.values < math.inf
+        rows = np.full((len(x), self.outputs.head + len(self.outputs.lower)), np.nan)
+        if works.any():
+            rows[works] = self.outputs.rows(measured[works])
+        values = np.where(np.abs(rows).max(axis=1) < 1e150, measured.values, math.inf)
+        points = [Point(*each) for each in zip(x, rows, values.tolist(), strict=True)]
+        self.best = min([self.best, *points], key=lambda point: point.value)
+        return points
