@@ -35,7 +35,11 @@ def decode(data: bytes, errors: str = LEGACY, encoding: str | None = None) -> st
     ``errors="surrogateescape"`` guesses nothing, and leaves the caller to find the odd bytes.
     """
     encoding = encoding or encoding_of(data)
-    text = data.decode(encoding, errors if encoding == "utf-8" else "replace").lstrip(_BOM)
+    text = data.decode(encoding, errors if encoding == "utf-8" else "replace")
+    return with_plain_line_ends(text.lstrip(_BOM))
+
+
+def with_plain_line_ends(text: str) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text

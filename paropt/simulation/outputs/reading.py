@@ -13,6 +13,7 @@ from paropt.errors import EvaluationError, suggest
 from paropt.simulation.output import Output
 from paropt.simulation.outputs.json_values import read_json
 from paropt.simulation.outputs.scan import STDOUT
+from paropt.simulation.outputs.tables import read_table
 from paropt.simulation.outputs.text import read_after, read_last, read_regex
 
 Value: TypeAlias = float | NDArray[np.float64]
@@ -22,6 +23,7 @@ READERS: dict[str, Callable[[Path, Output], tuple[Value, str]]] = {
     "regex": read_regex,
     "last": read_last,
     "json": read_json,
+    "table": read_table,
 }
 
 
