@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-cluster lint
 
 demo: $(VENV)/.installed
 	$(BIN)/paropt run examples/lynx_hare/study.toml
@@ -14,10 +14,16 @@ test: $(VENV)/.installed-dev
 	else echo "No network namespace here: tests that start Ray are skipped. Opt in with PAROPT_TEST_RAY=1."; fi; \
 	$$isolate $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
+# What is too slow for CI: a real SLURM, pip environments and chaos on Ray. See docs/clusters.md.
+test-cluster: $(VENV)/.installed-dev
+	.ci/loopback-only $(BIN)/python -m pytest -m slow $(ARGS)
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform darwin
+	$(BIN)/mypy --platform win32
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("paropt needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -9,12 +9,13 @@ from paropt._version import __version__ as __version__
 
 # Each name is imported on first use, so that workers and `paropt --help` start quickly.
 _HOMES = {
-    "api": ("maximize", "minimize"),
+    "api": ("least_squares", "maximize", "minimize"),
     "asktell": ("AskTell",),
     "backends.ray": ("Ray",),
     "cluster": ("Cluster",),
     "errors": ("InputError", "ObjectiveError", "ParoptError", "ParoptWarning", "RunError"),
     "evaluation": ("current_evaluation",),
+    "goal": ("Limit",),
     "journal.load": ("load",),
     "protocol": ("Collect", "Fork", "Gradient", "Measure", "Minimum", "Problem"),
     "result": ("Result", "Status"),
@@ -24,11 +25,12 @@ _HOMES = {
     "solvers.gcdvsbi": ("GCDVSBI",),
     "solvers.pscdm": ("PSCDM",),
     "solvers.stochastic_approximation": ("StochasticApproximation",),
-    "space": ("Integer", "Real"),
+    "space": ("Choice", "Integer", "Real"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
+    from paropt.api import least_squares as least_squares
     from paropt.api import maximize as maximize
     from paropt.api import minimize as minimize
     from paropt.asktell import AskTell as AskTell
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     from paropt.errors import ParoptWarning as ParoptWarning
     from paropt.errors import RunError as RunError
     from paropt.evaluation import current_evaluation as current_evaluation
+    from paropt.goal import Limit as Limit
     from paropt.journal.load import load as load
     from paropt.protocol import Collect as Collect
     from paropt.protocol import Fork as Fork
@@ -58,6 +61,7 @@ if TYPE_CHECKING:
     from paropt.solvers.stochastic_approximation import (
         StochasticApproximation as StochasticApproximation,
     )
+    from paropt.space import Choice as Choice
     from paropt.space import Integer as Integer
     from paropt.space import Real as Real
 else:

@@ -5,31 +5,26 @@ It is the scheduler of ``minimize`` with the caller as its back end, so the two 
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import os
-import secrets
 import time
 import traceback
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-from paropt.api import minimize
-from paropt.api.assembly import check_found, plan_for
+from paropt.api.assembly import NoResult, Run
 from paropt.api.request import Request
-from paropt.backends.base import Chunk, Reply
-from paropt.backends.returns import read_value
-from paropt.errors import InputError, RunError
-from paropt.evaluation import ERROR, NAN, Detail
-from paropt.journal.kept_folders import Folders
+from paropt.backends.base import Chunk, Job, Reply
+from paropt.backends.returns import judged
+from paropt.errors import InputError, ObjectiveError
+from paropt.evaluation import ERROR, Detail
 from paropt.protocol import Array
-from paropt.result import Result, Setting, Standing, Status
-from paropt.result.ledger import Ledger
-from paropt.scheduler.loop import Scheduler
-from paropt.scheduler.recorder import Recorder
+from paropt.result import Result, Standing, Status
 from paropt.scheduler.signals import Interrupts
-from paropt.solvers.registry import describe
+from paropt.text.arguments import whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,27 +48,24 @@ class AskTell:
         *,
         solver: Any = "auto",
         x0: Any = None,
-        output: str | None = None,
+        output: Any = None,
+        constraints: Any = None,
+        least_squares: bool = False,
         seed: int | None = None,
         max_evals: int | None = None,
         target: float | None = None,
+        stall: int | None = None,
         width: int = 1,
+        asynchronous: bool = False,
         cache: bool = True,
         warm_start: str | os.PathLike[str] | None = None,
         maximize: bool = False,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
-        request = Request(objective=self.tell, **{**(minimize.__kwdefaults__ or {}), **given})
-        seed = secrets.randbits(31) if request.seed is None else request.seed
-        self._setting = setting = Setting(
-            request.space, describe(request.solver), maximize, seed, request.width or 1
-        )
-        self._output, self._desk = output, _Desk(setting.width)
-        self._ledger = Ledger(len(setting.space.names))
-        recorder = Recorder(setting, self._ledger, Folders(None, False), None)
-        self._scheduler = Scheduler(
-            plan_for(request, setting, None), self._desk, recorder, Interrupts(), time.monotonic()
-        )
+        self._desk = _Desk()
+        request = Request(self.tell, backend=self._desk, **given)
+        self._desk.planned = self._desk.workers = request.width or 1
+        self._run = Run(request, contextlib.ExitStack(), Interrupts())  # nothing needs closing
         self._pending: dict[int, tuple[Trial, float]] = {}
         self._end: Standing | None = None
 
@@ -82,23 +74,23 @@ class AskTell:
 
         There are none when the run is ``done``, or while the solver waits for ``pending`` ones.
         """
-        if count is not None and not (isinstance(count, numbers.Integral) and count >= 0):
-            raise InputError(f"count is {count!r}. Give a whole number of points, or None for all.")
+        count = None if count is None else whole("count", count, 0)
         ready, trials = self._desk.ready, list[Trial]()
         if not self.done:
             while ready and len(trials) != count:
                 id, x = ready.popleft()
-                trials.append(Trial(id, x, self._setting.space.params(x)))
+                trials.append(Trial(id, x, self._run.setting.space.params(x)))
                 self._pending[id] = trials[-1], time.time()
         return trials
 
     def tell(self, trial: Trial | int, value: Any) -> None:
         """Takes a trial or its ``id``, and what an objective would return. NaN is a failure."""
-        number, outputs = read_value(value, self._output)
-        if math.isfinite(number):
-            self._answer(trial, self._setting.sign * number, Detail(outputs=outputs))
-        else:
-            self._answer(trial, math.inf, Detail(NAN, f"The value told was {number}.", outputs))
+        told = self._pending.get(self._id(trial))
+        if told is not None:
+            value, detail = judged(self._run.job, told[0].x, value)
+            if detail is not None and detail.unusable:
+                raise ObjectiveError(detail.error)
+        self._answer(trial, value, detail if told else None)
 
     def fail(self, trial: Trial | int, reason: object = "The evaluation failed.") -> None:
         """Records that a trial has no value. ``reason`` is a text or an exception."""
@@ -121,34 +113,36 @@ class AskTell:
         """The result so far, at any moment."""
         self._advance()
         end = self._end
-        standing = self._scheduler.standing(*((end.status, end.message) if end else ()))
-        return self._setting.result(self._ledger, standing)
+        standing = self._run.scheduler.standing(*((end.status, end.message) if end else ()))
+        return self._run.setting.result(self._run.ledger, standing)
 
-    def _answer(self, trial: Trial | int, value: float, detail: Detail) -> None:
+    def _id(self, trial: Trial | int) -> int:
         id = trial.id if isinstance(trial, Trial) else trial
         if not isinstance(id, numbers.Integral):
             raise InputError(f"The trial is a {type(id).__name__}. Give one from ask(), or its id.")
-        entry = self._pending.pop(int(id), None)
+        return int(id)
+
+    def _answer(self, trial: Trial | int, value: float, detail: Detail | None) -> None:
+        id = self._id(trial)
+        entry = self._pending.pop(id, None)
         if entry is None:
             raise InputError(
                 f"Trial {id} is not pending: it has its answer already, or ask() never gave it."
             )
         outcome = (value, entry[1], max(0.0, time.time() - entry[1]), detail)
-        self._desk.replies.append(Reply("caller", [int(id)], [outcome]))
+        self._desk.replies.append(Reply("caller", [id], [outcome]))
 
     def _advance(self) -> None:
         """Runs the scheduler until it needs the caller. After the end it only records answers."""
         if self._end is not None and self._end.status != Status.TARGET:
             return
         try:
-            self._end = self._scheduler.run()
-            check_found(self._ledger, self._end)
+            self._end = self._run.advance()
         except _CallersTurn:
             pass
         except BaseException as error:
-            nothing_found = self._end is not None and isinstance(error, RunError)
             self._end = Standing(Status.FAILED, str(error) or repr(error))
-            if not nothing_found:
+            if not isinstance(error, NoResult):
                 raise
 
 
@@ -161,10 +155,13 @@ class _Desk:
 
     chunk_seconds, inline, free = 0.0, False, 1
 
-    def __init__(self, width: int) -> None:
-        self.planned = self.workers = width
+    def __init__(self) -> None:
+        self.planned = self.workers = 1
         self.ready: deque[tuple[int, Array]] = deque()
         self.replies: deque[Reply] = deque()
+
+    def open(self, job: Job, workers: int | None) -> _Desk:
+        return self
 
     def submit(self, chunk: Chunk) -> None:
         self.ready.extend(zip(chunk.ids, chunk.x, strict=True))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import xxhash
 
@@ -16,6 +16,9 @@ from paropt.errors import InputError, ObjectiveError
 OK, ERROR, NAN, TIMEOUT, CRASH = range(5)
 STATUS_NAMES = ("ok", "error", "nan", "timeout", "crash")
 
+Outputs: TypeAlias = dict[str, Any]
+"""What an objective measured, by name: each a ``float``, or a 1-D array of any other length."""
+
 
 @dataclass(slots=True)
 class Detail:
@@ -23,14 +26,17 @@ class Detail:
 
     status: int = OK
     error: str | None = None
-    outputs: dict[str, float] | None = None
+    outputs: Outputs | None = None
     gradient: list[float] | None = None
     folder: str | None = None
     """The attempt's folder. Whoever receives it must move or remove it."""
 
+    unusable: bool = False
+    """The objective returned, but nothing that can be used, such as ``None``."""
+
 
 Outcome: TypeAlias = tuple[float, float, float, Detail | None]
-"""The value to minimize (``inf`` for a failure), the Unix time of the start, the seconds taken,
+"""The number that ranks it (``inf`` for a failure), the Unix time of the start, the seconds taken,
 and a ``Detail`` unless it is a plain number. A bare tuple, since one is made for every point."""
 
 

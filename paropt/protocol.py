@@ -17,6 +17,7 @@ It may return a sentence that says why it stopped.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeAlias, TypeVar
@@ -41,6 +42,8 @@ class Minimum:
     x: Array
     fun: float
     converged: bool = True
+    searches: int = 1
+    """How many searches ended there."""
 
 
 @dataclass(eq=False)
@@ -92,6 +95,9 @@ class Problem:
 
     levels: Mapping[int, Array] = field(default_factory=dict)
     """For each integer variable that numbers a catalogue from 0: the catalogue's rising values."""
+
+    starts: Array | None = None
+    """Points known to be good, best first, such as a warm start's. They have been evaluated."""
 
     asynchronous: bool = False
     """Whether ``Collect`` answers in the order of finishing, and not in that of asking."""
@@ -161,7 +167,7 @@ class Measured:
     """``(c,)``, tolerances included: a point is feasible if its constraints lie between them."""
 
     equal: NDArray[np.bool_]
-    """``(c,)``: the equalities, which aim at the middle of ``lower`` and ``upper``."""
+    """``(c,)``: the equalities, whose ``lower`` and ``upper`` differ by their tolerance."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -199,6 +205,9 @@ class Solver:
 
     finds_fronts: ClassVar[bool] = False
     """Whether several objectives are accepted."""
+
+    most_variables: ClassVar[float] = math.inf
+    """For a solver whose batches grow with the square of their number."""
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
         raise NotImplementedError

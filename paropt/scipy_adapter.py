@@ -17,7 +17,7 @@ from paropt.result import Result, Status
 from paropt.solvers.registry import as_solver, describe
 
 _SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
-_CODES = {Status.FAILED: 2, Status.STOPPED: 99}
+_CODES = {Status.FAILED: 2, Status.INFEASIBLE: 4, Status.STOPPED: 99}
 _LIMIT = 1  # the code of every other end without success
 
 
@@ -41,11 +41,6 @@ def scipy_method(
     The options are the keywords of ``paropt.minimize``, and SciPy's ``maxfev``, ``maxiter`` and
     ``disp``. It returns an ``OptimizeResult``, whose ``paropt`` is the whole ``Result``.
     """
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise InputError(
-            "paropt takes bounds but no other constraints. Add a penalty to the objective, or "
-            "return NaN where a point is infeasible."
-        )
     if hess is not None or hessp is not None:
         warn("paropt's solvers use no Hessian, so hess and hessp are ignored.")
     options = _keywords(options)
@@ -60,7 +55,7 @@ def scipy_method(
         bounds = [(-math.inf, math.inf)] * np.size(x0)
     elif isinstance(bounds, list | tuple) and len(bounds) == 1:
         bounds = list(bounds) * np.size(x0)
-    result = minimize(fun, bounds, x0=x0, args=args, **options)
+    result = minimize(fun, bounds, x0=x0, args=args, constraints=constraints, **options)
     answer = _as_scipys(result)
     if result.status == Status.STOPPED and maxiter is not None and result.nit >= maxiter:
         answer.update(status=_LIMIT, message=f"The limit of {maxiter} iterations was reached.")

@@ -28,7 +28,7 @@ def test_it_is_the_run_of_minimize():
     found = solve(options={"solver": "gcdvsbi", "width": 4, "max_evals": None, "maxfev": 30})
     direct = run(bowl, BOX, solver="gcdvsbi", x0=[0, 0], max_evals=30)
     assert (found.fun, found.nfev, found.status, found.success) == (direct.fun, 30, 1, False)
-    np.testing.assert_array_equal(found.paropt.result.history.x, direct.history.x)
+    np.testing.assert_array_equal(found.paropt.history.x, direct.history.x)
 
 
 def test_jac_as_a_function_and_as_true_on_processes():
@@ -72,11 +72,22 @@ def test_maxiter_and_tol():
 
 
 @pytest.mark.parametrize(
-    "constraints", [{"type": "eq", "fun": sum}, [optimize.LinearConstraint([1, 1], 0, 1)]]
+    "constraints",
+    [
+        {"type": "eq", "fun": lambda x, total: total - sum(x), "args": (0.2,)},
+        ({"type": "ineq", "fun": lambda x: 0.2 - sum(x)},),
+        [optimize.LinearConstraint([1, 1], -1, 0.2)],
+        optimize.NonlinearConstraint(lambda x: [sum(x), x[0]], -np.inf, [0.2, 5]),
+    ],
 )
-def test_constraints_are_refused(constraints):
-    with pytest.raises(paropt.InputError, match="constraints"):
-        solve(constraints=constraints)
+def test_constraints_are_passed_on(constraints):
+    found = solve(constraints=constraints, options={"max_evals": 80})
+    assert found.x == pytest.approx([0.1, 0.1], abs=1e-4)
+
+
+def test_constraints_that_no_point_meets_are_no_success():
+    found = solve(constraints={"type": "ineq", "fun": lambda x: x[0] - 2}, options={"maxfev": 30})
+    assert (found.success, found.status, found.paropt.status) == (False, 4, "infeasible")
 
 
 def test_a_misspelt_option_is_named():

@@ -1,173 +1,162 @@
-"""Wires a checked request to a journal, a back end and the scheduler, and takes them down again."""
+"""The one place that puts a run together: journal, back end and scheduler."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 import secrets
-import sys
 import time
-from typing import Any
 
-import numpy as np
-
+from paropt.api.launch import job_for, open_backend
+from paropt.api.plan import Problems, plan_for, solver_for
 from paropt.api.request import Request
-from paropt.backends.base import Backend, Job
+from paropt.api.stored_run import changed_by_running, header_for, read_stored, resumable
 from paropt.errors import ParoptError, RunError, warn
-from paropt.evaluation import Simulation
-from paropt.journal.fingerprint import VALUE, fingerprint, own_state
-from paropt.journal.kept_folders import Folders
-from paropt.journal.reader import Stored, read
+from paropt.journal.kept_folders import KeptFolders
+from paropt.journal.reader import Stored
 from paropt.journal.records import FILE_NAME, Header
-from paropt.journal.resume import resumable
-from paropt.journal.run_folder import locked, set_aside
+from paropt.journal.resume import goal_changes
+from paropt.journal.run_folder import locked
 from paropt.journal.writer import Journal
-from paropt.protocol import Problem, Search
+from paropt.protocol import Solver
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
 from paropt.result.ledger import Ledger
-from paropt.scheduler.loop import Plan, Scheduler
+from paropt.scheduler.loop import Scheduler
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts
+from paropt.simulation import Command
 from paropt.solvers.registry import describe
+from paropt.text.formatting import listed
 
 
 def run(request: Request, watcher: Watcher | None) -> Result:
-    final = None
-    try:
-        with contextlib.ExitStack() as exits:
-            final = _run(request, watcher, exits)
-    finally:
-        if watcher is not None:
-            watcher.close(final)
+    """From the start to the end, and takes everything down again."""
+    interrupts, final = Interrupts(), None
+    with interrupts.catching():
+        try:
+            with contextlib.ExitStack() as exits:
+                final = Run(request, exits, interrupts, watcher).finish()
+        finally:
+            if watcher is not None:
+                watcher.close(final)
     return final.result
 
 
-def _run(request: Request, watcher: Watcher | None, exits: contextlib.ExitStack) -> Progress:
-    began, interrupts, run_dir = time.monotonic(), Interrupts(), request.run_dir
-    exits.enter_context(interrupts.catching())
-    if run_dir is not None:
-        exits.enter_context(locked(run_dir))
-    study, stored = _study_and_stored_run(request)
-    backend = _open_backend(request, study.setting)
-    exits.callback(backend.close)
-    stored_width = stored.study.setting.width if stored else None
-    width = request.width or stored_width or request.workers or backend.planned
-    setting = dataclasses.replace(study.setting, width=width)
-    journal = None
-    if run_dir is not None:
-        journal = Journal(run_dir / FILE_NAME, stored, dataclasses.replace(study, setting=setting))
-        exits.callback(journal.close)
-    ledger = stored.ledger if stored else Ledger(len(request.space.names))
-    keep_all = isinstance(request.objective, Simulation) and request.objective.keep_folders
-    recorder = Recorder(setting, ledger, Folders(run_dir, keep_all), journal)
-    scheduler = Scheduler(plan_for(request, setting, watcher), backend, recorder, interrupts, began)
-    standing = Standing(Status.INTERRUPTED, "The run was interrupted.")
-    try:
-        standing = scheduler.run()
-        check_found(ledger, standing)
-    except Exception as error:
-        standing = scheduler.standing(Status.FAILED, str(error) or repr(error))
-        if isinstance(error, ParoptError):
-            error.result = setting.result(ledger, standing)
-        raise
-    finally:
-        if journal is not None:
-            journal.end(standing, own_state(study.objective, _fingerprint(request)))
-    if journal is not None and journal.failure is not None:
-        warn(journal.failure)
-    return scheduler.progress(standing)
+class Run:
+    """What has to be closed afterwards goes on ``exits``."""
 
+    setting: Setting
 
-def _study_and_stored_run(request: Request) -> tuple[Header, Stored | None]:
-    """The study's width is not known yet."""
-    run_dir, stored, seed = request.run_dir, None, request.seed
-    if run_dir is not None:
-        if request.fresh:
-            set_aside(run_dir)
-        stored = read(run_dir / FILE_NAME)
-    if seed is None:
-        seed = stored.study.setting.seed if stored else secrets.randbits(31)
-    setting = Setting(request.space, describe(request.solver), request.maximize, seed, 1)
-    python = "{}.{}".format(*sys.version_info)
-    study = Header(setting, request.output, _fingerprint(request) if run_dir else {}, python)
-    if run_dir and stored and not resumable(run_dir, stored, study, request.accept_changes):
-        stored = None
-    return study, stored
-
-
-def _fingerprint(request: Request) -> dict[str, str]:
-    arguments = {f"{VALUE}args[{i}]": value for i, value in enumerate(request.args)}
-    arguments["the number of args"] = len(request.args)
-    functions = {"the objective": request.objective, "the gradient": request.gradient}
-    return fingerprint({**functions, **arguments})
-
-
-def _open_backend(request: Request, setting: Setting) -> Backend:
-    job = Job(
-        request.objective,
-        request.space,
-        setting.seed,
-        request.gradient,
-        request.args,
-        request.output,
-        setting.sign,
-        request.vectorized,
-        request.timeout,
-        -math.inf if request.target is None else setting.sign * request.target,
-    )
-    if request.backend == "serial":
-        from paropt.backends.serial import Serial
-
-        return Serial(job, journalled=request.run_dir is not None)
-    if request.backend == "processes":
-        from paropt.backends.payload import pack
-        from paropt.backends.processes.pool import Processes
-
-        return Processes(pack(job), request.workers, most=request.max_evals)
-    if isinstance(request.backend, str):
-        from paropt.backends.ray import Ray
-
-        return Ray().open(job, request.workers)
-    return request.backend.open(job, request.workers)
-
-
-def plan_for(request: Request, setting: Setting, watcher: Watcher | None) -> Plan:
-    has_gradient, max_evals = request.gradient is not None, request.max_evals
-    has_choice = len(setting.space.free) > 0
-    if has_choice and max_evals is None and request.max_time is None:
-        max_evals = request.solver.default_budget(
-            setting.space.problem(setting.width, has_gradient)
+    def __init__(
+        self,
+        request: Request,
+        exits: contextlib.ExitStack,
+        interrupts: Interrupts,
+        watcher: Watcher | None = None,
+    ) -> None:
+        began, run_dir = time.monotonic(), request.run_dir
+        solver, problems = solver_for(request), Problems(request)
+        if run_dir is not None:
+            exits.enter_context(locked(run_dir))
+        stored = self._settle_study(request, solver)
+        backend = open_backend(request, self.job)
+        exits.callback(backend.close)
+        self.setting = dataclasses.replace(
+            self.setting, width=_width(request, stored) or backend.planned
         )
-    return Plan(
-        setting,
-        request.solver.search if has_choice else _only_point,
-        has_gradient,
-        request.vectorized,
-        request.cache,
-        request.retries,
-        max_evals,
-        max_evals != request.max_evals,
-        request.max_time,
-        request.target,
-        request.callback,
-        watcher,
-    )
+        request.check_width(self.setting.width)
+        self._journal = None
+        if run_dir is not None and self._header is not None:
+            header = dataclasses.replace(self._header, setting=self.setting)
+            self._journal = Journal(run_dir / FILE_NAME, stored, header)
+            exits.callback(self._journal.close)
+        self.ledger = stored.ledger if stored else Ledger(request.space, request.goal)
+        self.ledger.space = request.space  # a stored one has no choice's own value
+        keep_all = isinstance(request.objective, Command) and request.objective.keep_folders
+        folders = KeptFolders(run_dir, keep_all, self.ledger)
+        plan = plan_for(request, solver, problems, self.setting, watcher)
+        recorder = Recorder(self.ledger, folders, self._journal)
+        self.scheduler = Scheduler(plan, backend, recorder, interrupts, began)
+        if changes := _goal_changes(request, stored):
+            self.scheduler.start_from_best(keep_minima=False)
+            folders.rank_again()
+            warn(
+                f"The goal has changed: {listed(changes)}. The {len(self.ledger):,} stored points "
+                "are ranked again, and the solver goes on from the best."
+            )
 
+    def advance(self) -> Standing:
+        """Runs the scheduler until it stops. Raises ``RunError`` if that leaves no result."""
+        ledger, standing = self.ledger, self.scheduler.run()
+        if ledger.best is not None or standing.status in (Status.INTERRUPTED, Status.STOPPED):
+            return standing
+        if ledger.failures:
+            raise NoResult(
+                f"Every evaluation failed ({ledger.failures} of {ledger.failures}), so the run has "
+                "no result. Mend the objective or narrow the bounds. The first failure:\n"
+                + ledger.first_error()
+            )
+        if standing.status == Status.CONVERGED:
+            raise NoResult("The solver ended without yielding a point, so the run has no result.")
+        return standing
 
-def _only_point(problem: Problem, rng: np.random.Generator) -> Search[Any]:
-    yield np.empty((1, 0))
-    return "Every variable is fixed."
+    def finish(self) -> Progress:
+        """``advance``, with the end written to the journal whatever it is."""
+        standing, journal = None, self._journal
+        try:
+            standing = self.advance()
+        except Exception as error:
+            standing = self.scheduler.standing(Status.FAILED, str(error) or repr(error))
+            if isinstance(error, ParoptError):
+                error.result = self.setting.result(self.ledger, standing)
+            raise
+        finally:
+            if journal is not None and self._header is not None:
+                cut_short = (Status.INTERRUPTED, "The run was interrupted.")
+                end = standing or self.scheduler.standing(*cut_short)
+                journal.end(end, changed_by_running(self._header, self.job))
+        if journal is not None and journal.failure is not None:
+            warn(journal.failure)
+        return self.scheduler.progress(standing)
 
-
-def check_found(ledger: Ledger, standing: Standing) -> None:
-    if ledger.best is not None or standing.status in (Status.INTERRUPTED, Status.STOPPED):
-        return
-    if ledger.failures:
-        raise RunError(
-            f"Every evaluation failed ({ledger.failures} of {ledger.failures}), so the run has no "
-            "result. Mend the objective or narrow the bounds. The first failure:\n"
-            + ledger.first_error()
+    def _settle_study(self, request: Request, solver: Solver) -> Stored | None:
+        """Sets all but the width, and gives the run to resume."""
+        run_dir, seed, objective = request.run_dir, request.seed, request.objective
+        stored = None if run_dir is None else read_stored(run_dir, request)
+        if seed is None:
+            seed = stored.header.setting.seed if stored else secrets.randbits(31)
+        self.job = job_for(request, seed)
+        self.setting = Setting(
+            request.space,
+            request.goal,
+            describe(solver),
+            seed,
+            width=1,
+            asynchronous=bool(request.asynchronous),
+            name=request.name,
+            command=repr(objective) if isinstance(objective, Command) else None,
         )
-    if standing.status == Status.CONVERGED:
-        raise RunError("The solver ended without yielding a point, so the run has no result.")
+        self._header: Header | None = (
+            None if run_dir is None else header_for(self.setting, self.job)
+        )
+        if not (run_dir and stored and self._header):
+            return None
+        return stored if resumable(run_dir, stored, self._header, request) else None
+
+
+class NoResult(RunError):
+    """The run has ended with no successful point."""
+
+
+def _goal_changes(request: Request, stored: Stored | None) -> list[str]:
+    if stored is None or stored.header_is_lost or not len(stored.ledger):
+        return []
+    return goal_changes(stored.header.setting.goal, request.goal)
+
+
+def _width(request: Request, stored: Stored | None) -> int | None:
+    """A stored run keeps its own, unless another is given and there is budget left to use it on."""
+    if stored is None:
+        return request.width or request.workers
+    is_spent = request.max_evals is not None and request.max_evals <= len(stored.ledger)
+    return request.width if request.width and not is_spent else stored.header.setting.width

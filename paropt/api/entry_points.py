@@ -1,10 +1,10 @@
-"""``minimize`` and ``maximize``."""
+"""``minimize``, ``maximize`` and ``least_squares``."""
 
 from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from paropt.api.assembly import run
@@ -22,16 +22,21 @@ def minimize(
     x0: Any = None,
     args: tuple[Any, ...] = (),
     gradient: Callable[..., Any] | None = None,
-    output: str | None = None,
+    output: str | Sequence[str] | Mapping[str, str] | None = None,
+    constraints: Any = None,
     seed: int | None = None,
     max_evals: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    stall: int | None = None,
     backend: str | Launcher = "processes",
     workers: int | None = None,
     width: int | None = None,
+    asynchronous: bool = False,
     vectorized: bool = False,
+    setup: Callable[[], Any] | None = None,
     timeout: float | None = None,
+    memory: int | str | None = None,
     retries: int = 0,
     cache: bool = True,
     run_dir: str | os.PathLike[str] | None = None,
@@ -44,23 +49,30 @@ def minimize(
     """Minimizes ``objective`` inside ``bounds``, on many workers.
 
     Args:
-        objective: Returns a number, or a dict of named numbers. A function or a ``Command``.
+        objective: Returns a number, or a dict of named numbers and vectors. A function or a
+            ``Command``.
         bounds: A list of ``(low, high)`` or a SciPy ``Bounds``: the objective gets an array. Or a
-            dict from name to ``(low, high)``, ``Real`` or ``Integer``: the objective gets a dict.
+            dict from name to ``(low, high)``, ``Real``, ``Integer`` or ``Choice``: it gets a dict.
         solver: A name, an options object such as ``DQMP()``, or a generator function.
         x0: The start, as a list or by name. By default, the centre of the box.
         args: Further arguments for the objective and the gradient.
         gradient: Takes what the objective takes, and returns the partial derivatives.
-        output: Which of the objective's named numbers to optimize.
+        output: Which of the objective's named numbers to optimize. A list of them, or a dict from
+            name to ``"min"`` or ``"max"``, asks for the trade-off: see ``Result.front``.
+        constraints: A dict from an output's name to ``(low, high)`` or a ``Limit``; or SciPy's.
         seed: With ``width`` and ``max_evals`` it fixes the run. By default, a random one.
         max_evals: Never exceeded. A retried point counts once, and a cache hit not at all.
         max_time: Seconds for this call. Points that are still running then are killed.
-        target: Stops the run at a value this good.
+        target: Stops the run at a feasible point this good.
+        stall: Ends the run as converged after this many rounds with no real gain.
         backend: ``"processes"``, ``"serial"``, ``"ray"`` or a ``Ray`` object.
-        workers: By default, the CPUs really granted; on Ray, what the cluster fits.
+        workers: By default or with -1, the CPUs really granted; on Ray, what the cluster fits.
         width: How many points at once the solver plans for. By default, ``workers``.
+        asynchronous: A free worker gets a new point at once. The run is then not repeatable.
         vectorized: The objective gets an ``(m, n)`` array and returns ``m`` values.
+        setup: Is called once in each worker, before its first point.
         timeout: Seconds after which one evaluation is killed, with its children.
+        memory: What one evaluation may take, in bytes or as in ``"2 GB"``.
         retries: How often to repeat a point that raised, crashed or timed out.
         cache: Whether a repeated point is answered from memory. Turn it off for a noisy objective.
         run_dir: A folder for the journal. The same call again resumes from it.
@@ -75,18 +87,30 @@ def minimize(
         ObjectiveError: The objective cannot reach a worker, or returns no number.
         RunError: Every evaluation failed, or the back end did.
     """
-    return _optimize(Request(**locals()))
+    return optimize(Request(**locals()))
 
 
 def maximize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:
     """``minimize``, with the same arguments, for the highest value. Values keep their sign."""
-    call = inspect.signature(minimize).bind(objective, bounds, **options)
-    call.apply_defaults()
-    return _optimize(Request(**call.arguments, maximize=True))
+    return optimize(Request(**_bound(objective, bounds, **options), maximize=True))
 
 
-maximize.__signature__ = inspect.signature(minimize)  # type: ignore[attr-defined]
+def least_squares(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:
+    """``minimize``, with the same arguments, for the sum of squares of a vector of residuals.
+
+    The objective returns the vector, or a dict in which ``output`` names it. The result has
+    ``residuals``, ``stderr`` and ``covariance``.
+    """
+    return optimize(Request(**_bound(objective, bounds, **options), least_squares=True))
 
 
-def _optimize(request: Request) -> Result:
+maximize.__signature__ = least_squares.__signature__ = inspect.signature(minimize)  # type: ignore[attr-defined]
+
+
+def optimize(request: Request) -> Result:
+    """The way in for the study file, which can ask for more than the arguments above."""
     return run(request, watcher_for(request.progress))
+
+
+def _bound(*arguments: Any, **options: Any) -> dict[str, Any]:
+    return inspect.signature(minimize).bind(*arguments, **options).arguments

@@ -1,12 +1,11 @@
-"""The arguments of one call of ``minimize``, each checked before anything starts."""
+"""The arguments of one call of an entry point, each checked before anything starts."""
 
 from __future__ import annotations
 
 import math
-import numbers
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,76 +13,138 @@ import numpy as np
 
 from paropt.backends.base import Launcher
 from paropt.errors import InputError, suggest
-from paropt.evaluation import Simulation
-from paropt.protocol import Solver
+from paropt.goal import Fit
+from paropt.goal.arguments import read_goal
+from paropt.simulation import Command
 from paropt.solvers.registry import as_solver, describe
-from paropt.space import Space
 from paropt.space.bounds import read_space
+from paropt.text import arguments
 
 BACKEND_NAMES = ("processes", "serial", "ray")
+MOST_WIDTH = 100_000
+MOST_COORDINATES = 20_000_000
+"""In one round: the width times the number of variables. The scheduler holds a few copies."""
 
 
 @dataclass
 class Request:
-    """``paropt.minimize`` documents the fields."""
+    """``paropt.minimize`` documents the fields, but for the last few."""
 
     objective: Callable[..., Any]
     bounds: Any
-    solver: Solver
-    x0: Any
-    args: tuple[Any, ...]
-    gradient: Callable[..., Any] | None
-    output: str | None
-    seed: int | None
-    max_evals: int | None
-    max_time: float | None
-    target: float | None
-    backend: str | Launcher
-    workers: int | None
-    width: int | None
-    vectorized: bool
-    timeout: float | None
-    retries: int
-    cache: bool
-    run_dir: Path | None
-    callback: Callable[..., Any] | None
-    progress: Any
-    warm_start: str | os.PathLike[str] | None
-    fresh: bool
-    accept_changes: bool
+    _: KW_ONLY
+    solver: Any = "auto"
+    x0: Any = None
+    args: tuple[Any, ...] = ()
+    gradient: Callable[..., Any] | None = None
+    output: Any = None
+    constraints: Any = None
+    seed: int | None = None
+    max_evals: int | None = None
+    max_time: float | None = None
+    target: float | None = None
+    stall: int | None = None
+    backend: str | Launcher = "processes"
+    workers: int | None = None
+    width: int | None = None
+    asynchronous: bool = False
+    vectorized: bool = False
+    setup: Callable[[], Any] | None = None
+    timeout: float | None = None
+    memory: Any = None
+    retries: int = 0
+    cache: bool = True
+    run_dir: Path | None = None
+    callback: Callable[..., Any] | None = None
+    progress: Any = None
+    warm_start: str | os.PathLike[str] | None = None
+    fresh: bool = False
+    accept_changes: bool = False
+
     maximize: bool = False
+    least_squares: bool = False
+    formulas: Mapping[str, str] | None = None
+    fits: Sequence[Fit] = ()
+    name: str | None = None
+    """The study file's."""
 
     def __post_init__(self) -> None:
-        for name in ("objective", "gradient", "callback"):
+        self._check_functions()
+        self.space = read_space(self.bounds, self.x0)
+        self.goal, self.constraint_functions = read_goal(
+            self.space,
+            self.output,
+            self.constraints,
+            maximize=self.maximize,
+            least_squares=self.least_squares,
+            formulas=self.formulas,
+            fits=self.fits,
+        )
+        self.solver = as_solver(self.solver)
+        self._check_solver()
+        self._check_numbers()
+        self._check_places()
+        if isinstance(self.objective, Command):
+            self._check_command(self.objective)
+
+    def check_width(self, width: int) -> None:
+        arguments.whole("width", width, 1, MOST_WIDTH)
+        if width * len(self.space.names) > MOST_COORDINATES:
+            raise InputError(
+                f"The width of {width:,} times {len(self.space.names):,} variables is over the "
+                f"limit of {MOST_COORDINATES:,}. Give a smaller width."
+            )
+
+    def _check_functions(self) -> None:
+        for name in ("objective", "gradient", "callback", "setup"):
             function = getattr(self, name)
             if not callable(function) and (function is not None or name == "objective"):
                 raise InputError(
                     f"The {name} is of type {type(function).__name__}. Give a function."
                 )
-        self.space: Space = read_space(self.bounds, self.x0)
-        self.solver = as_solver(self.solver)
-        self._check_box()
-        if isinstance(self.objective, Simulation):
-            self.objective.check_variables(self.space.names)
-            if self.vectorized:
-                raise InputError("A Command takes one point at a time. Pass vectorized=False.")
         self.args = self.args if isinstance(self.args, tuple) else (self.args,)  # as SciPy does
+
+    def _check_solver(self) -> None:
+        solver = f"the solver {describe(self.solver)}"
+        for name, kind in self.space.variables.items():
+            if self.solver.needs_box and math.isinf(kind.high - kind.low):
+                raise InputError(
+                    f"Variable {name!r} has an infinite bound, and {solver} needs a box. "
+                    "Give finite bounds, or use 'auto'."
+                )
+        if self.goal.is_front and not self.solver.finds_fronts:
+            raise InputError(
+                f"`output` names several objectives, and {solver} cannot find a front. Use "
+                "'auto', or optimize one of them under limits on the others."
+            )
+        if len(self.space.free) > self.solver.most_variables:
+            raise InputError(
+                f"There are {len(self.space.free):,} variables, and {solver} takes "
+                f"{self.solver.most_variables:,} at most. Use 'auto', 'cmaes' or 'rd'."
+            )
+
+    def _check_numbers(self) -> None:
         if isinstance(self.seed, np.random.Generator):
             self.seed = int(self.seed.integers(2**31))
-        self.seed, self.retries = (
-            _whole("seed", self.seed, 0),
-            _whole("retries", self.retries, 0) or 0,
-        )
-        for name in ("max_evals", "workers", "width"):
-            setattr(self, name, _whole(name, getattr(self, name), 1))
-        self.max_time = _seconds("max_time", self.max_time)
-        self.timeout = _seconds("timeout", self.timeout)
+        if arguments.is_number(self.workers) and self.workers == -1:  # as in SciPy and joblib
+            self.workers = None
+        least = {"seed": 0, "retries": 0, "max_evals": 1, "workers": 1, "width": 1, "stall": 1}
+        for name in least:
+            if getattr(self, name) is not None:
+                setattr(self, name, arguments.whole(name, getattr(self, name), least[name]))
+        self.retries = self.retries or 0
+        self.check_width(self.width or self.workers or 1)
+        self.max_time = arguments.seconds("max_time", self.max_time)
+        self.timeout = arguments.seconds("timeout", self.timeout)
+        self.memory = arguments.memory("memory", self.memory)
         if self.target is not None:
-            if not isinstance(self.target, numbers.Real) or not math.isfinite(self.target):
+            if not (arguments.is_number(self.target) and math.isfinite(self.target)):
                 raise InputError(f"target is {self.target!r}. Give a finite number, or None.")
+            if self.goal.is_front:
+                raise InputError("A front has no one value to reach. Remove target.")
             self.target = float(self.target)
-        if not isinstance(self.output, str | None):
-            raise InputError(f"output is {self.output!r}. Give the name of an output, or None.")
+
+    def _check_places(self) -> None:
         if not isinstance(self.backend, Launcher) and self.backend not in BACKEND_NAMES:
             hint = suggest(str(self.backend), BACKEND_NAMES)
             raise InputError(f"There is no backend {self.backend!r}. {hint}")
@@ -93,33 +154,13 @@ class Request:
                     f"run_dir is {self.run_dir!r}. Give the path of a folder, or None."
                 )
             self.run_dir = Path(self.run_dir).expanduser().absolute()
-        if self.warm_start is not None:
-            from paropt.warm import warm_started
 
-            sign = -1.0 if self.maximize else 1.0
-            self.solver = warm_started(self.solver, self.warm_start, self.space, sign, self.output)
-
-    def _check_box(self) -> None:
-        for name, kind in self.space.variables.items():
-            if self.solver.needs_box and math.isinf(kind.high - kind.low):
-                raise InputError(
-                    f"Variable {name!r} has an infinite bound, and the solver "
-                    f"{describe(self.solver)} needs a box. Give finite bounds, or use 'dqmp'."
-                )
-
-
-def _whole(name: str, value: Any, least: int) -> int | None:
-    if value is None:
-        return None
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and least <= value < math.inf and value == int(value)):
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
-    return int(value)
-
-
-def _seconds(name: str, value: Any) -> float | None:
-    if value is None or value == math.inf:
-        return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
-        raise InputError(f"{name} is {value!r}. Give a number of seconds above 0, or None.")
-    return float(value)
+    def _check_command(self, command: Command) -> None:
+        if self.vectorized:
+            raise InputError("A Command takes one point at a time. Pass vectorized=False.")
+        names, formulas = self.space.names, self.goal.formulas
+        derived = [*self.space.field_names()[len(names) :], *formulas.derived]
+        used = {field if field in names else field.partition(".")[0] for field in formulas.names}
+        command.check_variables(names, derived, used.intersection(names))
+        if command.outputs and command.postprocess is None:
+            self.goal.check_names([*command.outputs, *self.constraint_functions])

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 from paropt.evaluation import Outcome
+from paropt.goal import Formulas, Goal
+from paropt.goal.arguments import ConstraintFunction
 from paropt.protocol import Array
 from paropt.space import Space
 
@@ -21,12 +23,34 @@ class Job:
     seed: int = 0
     gradient: Callable[..., Any] | None = None
     args: tuple[Any, ...] = ()
-    output: str | None = None
-    sign: float = 1.0
+    goal: Goal = field(default_factory=Goal)
+    """A worker judges too, to know which folders are wanted and when the target is met."""
+
     vectorized: bool = False
     timeout: float | None = None
     target: float = -math.inf
     """A value to minimize at which a worker leaves the rest of its chunk."""
+
+    setup: Callable[[], Any] | None = None
+    memory: int | None = None
+    """The bytes that one evaluation may take."""
+
+    constraints: Mapping[str, ConstraintFunction] = field(default_factory=dict)
+    derived: Formulas | None = None
+    """For a ``Command``, which is called with a point's fields: the formulas that it uses."""
+
+    def measuring(self) -> dict[str, Any]:
+        """All that decides a point's outputs, by a name for users. The goal does not."""
+        parts = {"the objective": self.objective, "the gradient": self.gradient}
+        parts |= {f"args[{i}]": value for i, value in enumerate(self.args)}
+        extras: dict[str, Any] = {"setup": self.setup}
+        for name, each in self.constraints.items():
+            extras[name] = (each.function, each.args)
+        for name, kind in self.space.variables.items():
+            extras[f"the choices of {name}"] = kind.carried
+        for name, text in (self.derived.texts if self.derived else {}).items():
+            extras[f"the formula {name}"] = "".join(text.split())
+        return parts | {name: part for name, part in extras.items() if part is not None}
 
 
 @dataclass(slots=True)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from paropt.backends.base import Chunk, Job, Reply
-from paropt.backends.returns import read_gradients, read_value, split_values
+from paropt.backends.returns import judged, read_gradients, split_values
 from paropt.errors import EvaluationError, ObjectiveError
 from paropt.evaluation import (
     ATTEMPT,
@@ -55,6 +55,16 @@ class Evaluator:
         self._job, self._name, self._announce = job, name, announce
         self._attempt = Attempt(job.seed, workspace)
 
+    def prepare(self) -> None:
+        """Runs the job's ``setup``. Call it once, before the first chunk."""
+        try:
+            if self._job.setup is not None:
+                self._job.setup()
+        except (Exception, SystemExit) as error:
+            raise ObjectiveError(
+                f"setup failed, so no point can be evaluated:\n{_traceback(error)}"
+            ) from None
+
     def run(self, chunk: Chunk) -> Reply:
         reply = Reply(self._name, chunk.ids)
         token = ATTEMPT.set(self._attempt)
@@ -81,26 +91,26 @@ class Evaluator:
     def _one_by_one(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
         job, attempt, announce, clock = self._job, self._attempt, self._announce, time.monotonic
         call: Any = job.gradient if chunk.gradient else job.objective
-        present = job.space.params if job.space.named else np.ndarray.copy
-        args, sign, target, isfinite = job.args, job.sign, job.target, math.isfinite
-        plain = () if chunk.gradient else (np.float64, float)
+        present = self._presenter()
+        args, sign, target, isfinite = job.args, job.goal.sign, job.target, math.isfinite
+        plain = (np.float64, float) if job.goal.is_plain and not chunk.gradient else ()
         detail: Detail | None
         deadline, epoch = clock() + chunk.seconds, time.time() - clock()
-        for attempt.id, x in zip(chunk.ids, map(present, chunk.x), strict=True):
+        for attempt.id, x in zip(chunk.ids, chunk.x, strict=True):
             # The clock is read after the announcement: see Worker.overdue.
             has_room = announce is None or announce(outcomes)
             start = clock()
             if outcomes and (start > deadline or not has_room):
                 return
             try:
-                returned = call(x, *args) if args else call(x)
+                returned = call(present(x), *args) if args else call(present(x))
             except BaseException as error:
                 value, detail = math.inf, self._failure(error)
             else:
                 if type(returned) in plain and isfinite(returned):
                     value, detail = sign * float(returned), None
                 else:
-                    value, detail = self._read(returned, chunk.gradient)
+                    value, detail = self._read(x, returned, chunk.gradient)
             seconds = clock() - start
             if attempt.folder is not None:
                 detail = self._settle_folder(chunk, value, detail)
@@ -115,50 +125,59 @@ class Evaluator:
             self._announce([])
         start, began = time.time(), time.monotonic()
         try:
-            returned = call(chunk.x.copy(), *job.args)
+            returned = call(job.space.array(chunk.x), *job.args)
         except BaseException as error:
             readings: list[tuple[float, Detail | None]] = [(math.inf, self._failure(error))]
             if count > 1:
                 reply.split = True
                 return
         else:
-            answers: list[Any] | Array = (
+            answers: list[Any] | Array | None = (
                 read_gradients(returned, job.space.names, count)
                 if chunk.gradient
-                else split_values(returned, count)
+                else split_values(returned, count, job.goal.least_squares)
             )
+            if answers is None:
+                reply.split = True
+                return
+            plain, sign = job.goal.is_plain, job.goal.sign
             readings = [
-                (job.sign * answer, None)
-                if type(answer) is float and math.isfinite(answer)
-                else self._read(answer, chunk.gradient)
-                for answer in answers
+                (sign * answer, None)
+                if plain and type(answer) is float and math.isfinite(answer)
+                else self._read(chunk.x[i], answer, chunk.gradient)
+                for i, answer in enumerate(answers)
             ]
         each = (time.monotonic() - began) / count
         reply.outcomes = [
             (value, start + i * each, each, detail) for i, (value, detail) in enumerate(readings)
         ]
 
-    def _read(self, returned: Any, is_gradient: bool) -> tuple[float, Detail | None]:
+    def _presenter(self) -> Callable[[Array], Any]:
+        """Makes of a point what the objective takes."""
+        space, derived = self._job.space, self._job.derived
+        if derived is not None:
+            return lambda x: derived.inputs(space.fields(x))
+        if space.named:
+            return space.arguments
+        return np.ndarray.copy if space.numeric else space.array
+
+    def _read(self, x: Array, returned: Any, is_gradient: bool) -> tuple[float, Detail | None]:
         if is_gradient:
             gradient = read_gradients(returned, self._job.space.names, 1)[0]
             if np.isfinite(gradient[self._job.space.free]).all():
                 return math.inf, Detail(gradient=gradient.tolist())
             return math.inf, Detail(NAN, "The gradient returned NaN or an infinity.")
-        value, outputs = read_value(returned, self._job.output)
-        if not math.isfinite(value):
-            return math.inf, Detail(NAN, f"The objective returned {value}.", outputs)
-        return self._job.sign * value, Detail(outputs=outputs) if outputs else None
+        try:
+            return judged(self._job, x, returned)
+        except BaseException as error:
+            return math.inf, self._failure(error)
 
     def _failure(self, error: BaseException) -> Detail:
         if isinstance(error, KeyboardInterrupt | ObjectiveError):
             raise error
         if isinstance(error, TimedOut):
             return timeout_detail(self._job.timeout)
-        if isinstance(error, EvaluationError):
-            text = str(error)
-        else:
-            below_us = error.__traceback__ and error.__traceback__.tb_next
-            text = "".join(traceback.format_exception(type(error), error, below_us)).rstrip()
+        text = str(error) if isinstance(error, EvaluationError) else _traceback(error)
         if len(text) > _LONGEST_ERROR:
             text = f"{text[: _LONGEST_ERROR // 2]}\n[...]\n{text[-_LONGEST_ERROR // 2 :]}"
         text = text.encode(errors="backslashreplace").decode()  # JSON has no lone surrogates
@@ -173,3 +192,9 @@ class Evaluator:
         else:
             shutil.rmtree(folder, ignore_errors=True)
         return detail
+
+
+def _traceback(error: BaseException) -> str:
+    """From the user's code on."""
+    below_us = error.__traceback__ and error.__traceback__.tb_next
+    return "".join(traceback.format_exception(type(error), error, below_us)).rstrip()

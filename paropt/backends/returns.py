@@ -9,47 +9,64 @@ from typing import Any
 
 import numpy as np
 
-from paropt.errors import ObjectiveError, suggest
+from paropt.backends.base import Job
+from paropt.errors import ObjectiveError
+from paropt.evaluation import ERROR, NAN, Detail, Outputs
+from paropt.goal.functions import MOST_ELEMENTS
 from paropt.protocol import Array
 
-
-def read_value(returned: Any, output: str | None) -> tuple[float, dict[str, float] | None]:
-    """The value to optimize, and all named outputs."""
-    if not isinstance(returned, Mapping):
-        return _number(returned, "The objective returned"), None
-    outputs = {
-        str(name): _number(value, f"The objective's output {name!r} is")
-        for name, value in returned.items()
-    }
-    if output is None and len(outputs) == 1:
-        return next(iter(outputs.values())), outputs
-    if output is None or not outputs:
-        raise ObjectiveError(
-            f"The objective returned a dict with the outputs {list(outputs)}. "
-            "Name the one to optimize with `output`."
-        )
-    if output not in outputs:
-        raise ObjectiveError(f"The objective has no output {output!r}. {suggest(output, outputs)}")
-    return outputs[output], outputs
+MOST_OUTPUTS = 100_000
 
 
-def split_values(returned: Any, count: int) -> list[Any]:
-    """The answer of a vectorized objective, as one answer for each of ``count`` points."""
+def judged(job: Job, x: Array, returned: Any) -> tuple[float, Detail | None]:
+    """An outcome's value and detail. It runs the constraints' functions, which may raise."""
+    goal = job.goal
+    try:
+        if goal.is_plain and not isinstance(returned, Mapping):
+            value = _number(returned)
+            if not math.isfinite(value):
+                return math.inf, Detail(NAN, f"The objective returned {value}.")
+            return goal.sign * value, None
+        outputs = _outputs(returned, goal.bare_name)
+        for name, function in job.constraints.items():
+            outputs[name] = _output(function(job.space, x), f"The function of {name} returned")
+    except ObjectiveError as error:
+        return math.inf, Detail(ERROR, str(error), unusable=True)
+    verdict = goal.judge(job.space, x, outputs)
+    detail = Detail(verdict.status, verdict.error, outputs, unusable=verdict.status == ERROR)
+    return verdict.value, detail
+
+
+def split_values(returned: Any, count: int, vectors: bool) -> list[Any] | None:
+    """The answer of a vectorized objective, as one answer for each of ``count`` points.
+
+    ``None`` if some are no real numbers, and only a call for each point can tell which.
+    """
     if isinstance(returned, Mapping):
-        columns = {name: split_values(values, count) for name, values in returned.items()}
+        columns: dict[Any, Any] = {
+            name: split_values(values, count, True) for name, values in returned.items()
+        }
+        if any(column is None for column in columns.values()):
+            return None
         return [{name: values[i] for name, values in columns.items()} for i in range(count)]
     values = _real_array(returned)
-    if values is None or values.size != count:
-        raise ObjectiveError(
-            f"The vectorized objective got {count} points and returned {_describe(returned)}. "
-            "Return one real number for each row."
-        )
-    return values.ravel().tolist()
+    if values is None and count == 1:
+        return [returned]
+    if values is None and np.iterable(returned) and len(list(returned)) == count:
+        return None
+    if values is not None and values.size == count:
+        return values.ravel().tolist()
+    if values is not None and vectors and values.ndim > 1 and len(values) == count:
+        return list(values)
+    raise ObjectiveError(
+        f"The vectorized objective got {count} points and returned {_describe(returned)}. "
+        f"Return one real number{' or one row of them' * vectors} for each row."
+    )
 
 
 def read_gradients(returned: Any, names: Sequence[str], count: int) -> Array:
     """The partial derivatives at ``count`` points."""
-    by_name = isinstance(returned, Mapping) and all(name in returned for name in names)
+    by_name = hasattr(returned, "keys") and all(name in returned for name in names)
     values = _real_array([returned[name] for name in names] if by_name else returned)
     if values is None or values.size != count * len(names):
         raise ObjectiveError(
@@ -59,16 +76,49 @@ def read_gradients(returned: Any, names: Sequence[str], count: int) -> Array:
     return (values.T if by_name else values).reshape(count, len(names))
 
 
-def _number(value: Any, subject: str) -> float:
+def _number(returned: Any) -> float:
+    value = _output(returned, "The objective returned")
+    if not isinstance(value, float):
+        raise ObjectiveError(
+            f"The objective returned {_describe(returned)}. Return one real number, or a dict of "
+            "named outputs. For a vector of residuals, use paropt.least_squares."
+        )
+    return value
+
+
+def _outputs(returned: Any, bare_name: str) -> Outputs:
+    if not isinstance(returned, Mapping):
+        return {bare_name: _output(returned, "The objective returned")}
+    if len(returned) > MOST_OUTPUTS:
+        raise ObjectiveError(
+            f"The objective returned {len(returned):,} outputs, and the limit is {MOST_OUTPUTS:,}. "
+            "Return them as a vector."
+        )
+    if not returned:
+        raise ObjectiveError("The objective returned an empty dict. Return at least one `output`.")
+    return {
+        str(name): _output(value, f"The objective's output {name!r} is")
+        for name, value in returned.items()
+    }
+
+
+def _output(value: Any, subject: str) -> float | Array:
+    """An array of any shape is flattened, and one of one element is a number."""
     if isinstance(value, float):
         return float(value)
     values = _real_array(value)
-    if values is None or values.size != 1:
+    if values is None:
         hint = " Is a `return` missing?" if value is None else ""
         raise ObjectiveError(
-            f"{subject} {_describe(value)}. Return one real number, or a dict of them.{hint}"
+            f"{subject} {_describe(value)}. Return one real number, or a dict of real numbers and "
+            f"vectors.{hint}"
         )
-    return values.item()
+    if values.size > MOST_ELEMENTS:
+        raise ObjectiveError(
+            f"{subject} a vector of {values.size:,} elements, and the limit is {MOST_ELEMENTS:,}. "
+            "Return a part of it."
+        )
+    return values.item() if values.size == 1 else values.ravel()
 
 
 def _real_array(value: Any) -> Array | None:

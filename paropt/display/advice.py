@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from paropt.display.clock import running_time
 from paropt.result import Result, Status
-from paropt.result.point_table import bound_reached
 from paropt.text.formatting import duration, listed, one_line
 
 _CHEAP = 0.005  # seconds: below this, sending a point costs about as much as evaluating it
@@ -27,8 +26,8 @@ def next_step(result: Result) -> str | None:
 def _on_bounds(result: Result) -> str | None:
     sides = [
         f"{one_line(name, 60)} ({side})"
-        for name, value in result.params.items()
-        if (side := bound_reached(result.variables[name], value))
+        for (name, kind), value in zip(result.variables.items(), result.x.tolist(), strict=True)
+        if result.params and (side := kind.bound_reached(value))
     ]
     if not sides:
         return None

@@ -45,7 +45,7 @@ def _best(result: Result) -> list[str]:
         return ["No evaluation has succeeded."]
     lines = [
         f"Best value: {number(result.fun)}{' (maximized)' if result.maximize else ''}",
-        point_table(result.variables, result.params, _MOST_VARIABLES).as_text("  "),
+        point_table(result.space, result.x, _MOST_VARIABLES).as_text("  "),
     ]
     outputs = [f"{one_line(name, 60)} = {number(v, 6)}" for name, v in best_outputs(result).items()]
     if outputs[1:]:

@@ -1,66 +1,202 @@
-"""Keeps the working folders of the best point and of failed points."""
+"""Keeps the working folders of the best point, of a front and of failed points.
+
+Each holds a manifest of what was in it when it was kept. paropt removes a folder only if it has
+one and nothing has been added since.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import itertools
+import json
 import math
 import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from paropt.errors import warn
 from paropt.evaluation import Detail
+from paropt.result.ledger import Ledger
+from paropt.simulation.process import COMMAND
 
-FAILED_CAP = 20
+FAILED_CAP, FRONT_CAP = 20, 50
+MANIFEST = "paropt.kept"
+BEST_NAMES = ("best", "paropt-best")
+"""The second serves where the user has something of the first name."""
+
+GROUPS = ("failed", "front", "points")
 
 
-class Folders:
+class KeptFolders:
     """With no run folder, only failed points (or all, if asked) are kept, in a temporary one."""
 
-    def __init__(self, run_dir: Path | None, keep_all: bool) -> None:
+    def __init__(self, run_dir: Path | None, keep_all: bool, ledger: Ledger) -> None:
         self._home, self._has_run_dir, self._keep_all = run_dir, run_dir is not None, keep_all
-        self._failed = len(list(run_dir.glob("failed/*"))) if run_dir else 0
+        self._ledger, self._has_warned = ledger, False
+        groups = [path.parent.name for path in kept_in(run_dir)] if run_dir else []
+        self._failed = groups.count("failed")
+        self._front = np.arange(len(ledger))  # rows; those that are beaten go at the first look
 
     @property
     def wants_failed(self) -> bool:
         return self._keep_all or self._failed < FAILED_CAP
 
-    def wants_below(self, best_value: float) -> float:
-        return math.inf if self._keep_all else best_value if self._has_run_dir else -math.inf
+    @property
+    def wants_below(self) -> float:
+        """The value at or under which a point's folder is wanted."""
+        if self._keep_all or (self._has_run_dir and self._ledger.goal.is_front):
+            return math.inf
+        return self._ledger.best_value if self._has_run_dir else -math.inf
 
     def failed(self, id: int, detail: Detail) -> None:
         """Adds the folder's new place to the error text."""
-        if self.wants_failed and (place := self._move(detail, f"failed/{id}")):
+        if self.wants_failed and (place := self._keep(detail, id, "failed")):
             self._failed += 1
             detail.error = f"{detail.error}\nIts folder is kept in {place}"
         discard(detail)
 
-    def succeeded(self, id: int, detail: Detail, is_best: bool) -> None:
-        if is_best and self._has_run_dir:
-            self._move(detail, "best", copy=self._keep_all)
-        if self._keep_all:
-            self._move(detail, f"points/{id}")
+    def succeeded(self, row: int, detail: Detail) -> None:
+        ledger = self._ledger
+        groups: list[str | None] = [None] if row == ledger.best and self._has_run_dir else []
+        groups += ["front"] * (
+            self._has_run_dir and ledger.goal.is_front and self._joins_front(row)
+        )
+        groups += ["points"] * self._keep_all
+        for later, group in enumerate(groups, 1 - len(groups)):
+            self._keep(detail, ledger.id[row], group, copy=bool(later))
         discard(detail)
 
-    def _move(self, detail: Detail, name: str, copy: bool = False) -> Path | None:
+    def rank_again(self) -> None:
+        """After a change of the goal: a folder that is no longer the best or on the front moves."""
+        assert self._home is not None
+        ledger, front = self._ledger, set[int]()
+        best_id = None if ledger.best is None else ledger.id[ledger.best]
+        if ledger.goal.is_front:
+            front = {ledger.id[row] for row in ledger.non_dominated(self._front)}
+        stale = [
+            path
+            for path in kept_in(self._home, "front")
+            if _manifest(path).get("id") not in ({best_id} if path.parent == self._home else front)
+        ]
+        with self._warning("points"):
+            for path in stale:
+                self._put_aside(path)
+            if best_id is not None and best_folder(self._home) is None:
+                for path in kept_in(self._home):
+                    if _manifest(path).get("id") == best_id:
+                        shutil.copytree(path, self._best_place(), symlinks=True)
+                        break
+
+    def _joins_front(self, row: int) -> bool:
+        """Also removes the folders of the points that this one beats."""
+        assert self._home is not None
+        ledger = self._ledger
+        self._front = ledger.non_dominated(np.append(self._front, row))
+        ids = {ledger.id[member] for member in self._front}
+        kept = [path for path in kept_in(self._home, "front") if path.parent.name == "front"]
+        beaten = [path for path in kept if _manifest(path).get("id") not in ids]
+        with self._warning("front"):
+            for path in beaten:
+                self._remove(path)
+        return row in self._front and len(kept) - len(beaten) < FRONT_CAP
+
+    def _keep(self, detail: Detail, id: int, group: str | None, copy: bool = False) -> Path | None:
+        """In a group under its id, or else as the best."""
         assert detail.folder is not None
-        try:
+        with self._warning(group or "best"):
             self._home = self._home or Path(tempfile.mkdtemp(prefix="paropt-kept-"))
-            place = self._home / name
-            incoming = place.with_name(f".{place.name}.incoming")  # never half a folder in place
-            place.parent.mkdir(exist_ok=True)
+            incoming = self._home / ".paropt-incoming"  # so that half a folder is never in place
             shutil.rmtree(incoming, ignore_errors=True)
-            if copy:
-                shutil.copytree(detail.folder, incoming, symlinks=True)
-            else:
-                shutil.move(detail.folder, incoming)
-            shutil.rmtree(place, ignore_errors=True)
-            return incoming.rename(place)
+            incoming.mkdir()  # made here, so that the umask decides its mode
+            for path in list(Path(detail.folder).iterdir()):
+                (_copy if copy else shutil.move)(path, incoming / path.name)
+            manifest = {"id": id, "files": _listing(incoming)}
+            (incoming / MANIFEST).write_text(json.dumps(manifest), encoding="ascii")
+            place = self._home / group / str(id) if group else self._best_place()
+            place.parent.mkdir(exist_ok=True)
+            if is_kept(place):
+                self._remove(place)
+            return incoming.rename(_vacant(place))
+        return None
+
+    def _best_place(self) -> Path:
+        assert self._home is not None
+        usual, other = (self._home / name for name in BEST_NAMES)
+        if not is_kept(other) and (is_kept(usual) or not _exists(usual)):
+            return usual
+        if not self._has_warned and _exists(usual):
+            warn(f"{usual} is not paropt's, so the best point's folder is kept in {other}.")
+        self._has_warned = True
+        return other
+
+    def _remove(self, folder: Path) -> None:
+        if set(_listing(folder)) <= {MANIFEST, *_manifest(folder).get("files", ())}:
+            shutil.rmtree(folder)
+        else:
+            self._put_aside(folder)
+
+    def _put_aside(self, folder: Path) -> None:
+        assert self._home is not None
+        place = self._home / "points" / str(_manifest(folder).get("id", "earlier-best"))
+        place.parent.mkdir(exist_ok=True)
+        folder.rename(_vacant(place))
+
+    @contextlib.contextmanager
+    def _warning(self, name: str) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
-            warn(f"The folder {name} could not be kept: {error}. The run goes on.")
-            return None
+            warn(f"A folder could not be kept in {name}: {error}. The run goes on.")
+
+
+def is_kept(folder: Path) -> bool:
+    """Whether paropt made it. Format 1 wrote no manifest."""
+    has_mark = any((folder / name).is_file() for name in (MANIFEST, COMMAND))
+    return has_mark and not folder.is_symlink()
+
+
+def kept_in(run_dir: Path, *groups: str) -> list[Path]:
+    """The folders that paropt has kept there: the best, and those in these groups or in all."""
+    places = [run_dir / name for name in BEST_NAMES]
+    places += [path for group in groups or GROUPS for path in sorted(run_dir.glob(f"{group}/*"))]
+    return list(filter(is_kept, places))
+
+
+def best_folder(run_dir: Path) -> Path | None:
+    return next(filter(is_kept, (run_dir / name for name in reversed(BEST_NAMES))), None)
 
 
 def discard(detail: Detail) -> None:
     if detail.folder is not None:
         shutil.rmtree(detail.folder, ignore_errors=True)
         detail.folder = None
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / MANIFEST).read_bytes()))
+    return {}
+
+
+def _listing(folder: Path) -> list[str]:
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*"))
+
+
+def _copy(source: Path, target: Path) -> None:
+    if source.is_dir() and not source.is_symlink():
+        shutil.copytree(source, target, symlinks=True)
+    else:
+        shutil.copy2(source, target, follow_symlinks=False)
+
+
+def _exists(path: Path) -> bool:
+    return path.exists() or path.is_symlink()
+
+
+def _vacant(place: Path) -> Path:
+    others = (place.with_name(f"{place.name}-{count}") for count in itertools.count(1))
+    return next(path for path in itertools.chain([place], others) if not _exists(path))

@@ -24,7 +24,7 @@ def load(run_dir: str | os.PathLike[str]) -> Result:
         raise InputError(
             f"There is no run in {folder}: its {FILE_NAME} is missing or empty. {hint}"
         )
-    setting, standing = stored.study.setting, stored.end
+    setting, standing = stored.header.setting, stored.end
     if standing is None:
         rounds = -(-len(stored.ledger) // setting.width)  # the solver's own counts are not stored
         status, message = (
@@ -32,5 +32,7 @@ def load(run_dir: str | os.PathLike[str]) -> Result:
             if live
             else (Status.INTERRUPTED, "The run has not ended. Run it again to resume.")
         )
-        standing = Standing(status, message, 0, rounds, stored.utilization())
+        standing = Standing(
+            status, message, 0, rounds, stored.utilization(), (), not stored.leg.ticket
+        )
     return setting.result(stored.ledger, standing)

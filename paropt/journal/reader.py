@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +15,47 @@ import numpy as np
 
 from paropt.errors import InputError, warn
 from paropt.evaluation import OK, STATUS_NAMES, Detail
+from paropt.goal import Goal
 from paropt.journal.lines import Record, salvage, unseal
-from paropt.journal.records import VERSION, Header, Leg, standing_from_record, study_from_record
+from paropt.journal.records import (
+    VERSION,
+    Header,
+    Leg,
+    header_from_record,
+    minima_from_record,
+    standing_from_record,
+)
+from paropt.protocol import Minimum
 from paropt.result import Setting, Standing
 from paropt.result.ledger import Ledger
 from paropt.result.points import from_rows, point_key
 from paropt.space import Real, Space, default_names
+from paropt.text.vectors import vector_from_json
 
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, struct.error)
+_HEADER_MARK = b',"variables":['
+_SLAB = 2**18  # bytes of the journal whose records go to the ledger at once
 _CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
 
 
 class Stored:
-    """What a journal holds. ``study`` is the latest; if every copy is lost, a stand-in."""
+    """What a journal holds. ``header`` is the latest; if every copy is lost, a stand-in.
 
-    def __init__(self, path: Path, study: Header, study_is_lost: bool) -> None:
-        self.study, self.study_is_lost = study, study_is_lost
-        self._columns, self._sign = len(study.setting.space.names), study.setting.sign
-        self.ledger = Ledger(self._columns)
+    Its points are judged by ``goal``, which need not be the one that they were evaluated for.
+    """
+
+    def __init__(self, path: Path, header: Header, header_is_lost: bool, goal: Goal) -> None:
+        self.header, self.header_is_lost = header, header_is_lost
+        self._columns, self._goal = len(header.setting.space.names), goal
+        self.ledger = Ledger(header.setting.space, goal)
         self.leg = Leg()
         self.end: Standing | None = None
+        self.minima: Sequence[Minimum] = ()
+        """Those of the latest call that ended, unless a new leg has begun since."""
+
+        self.has_success = False
+        """Whether a point succeeded under the goal of its time."""
+
         self.state: set[str] = set()
         self.damaged: list[int] = []
         self.size, self.ends_in_newline = 0, True
@@ -41,6 +64,7 @@ class Stored:
         self._pack = struct.Struct(f"{self._columns}d").pack
         self._rows: dict[int, int] = {}  # by id
         self._pending: list[tuple[Any, ...]] = []
+        self._flushed_at = 0
         self._read(path)
 
     def utilization(self) -> float:
@@ -65,6 +89,8 @@ class Stored:
                     self._take(record)
                 except _MALFORMED:
                     whole = False
+            if self.size - self._flushed_at > _SLAB:
+                self._flush()
             if not whole and line.strip():
                 self.damaged.append(number)
         self._flush()
@@ -81,20 +107,26 @@ class Stored:
             self._flush()
             self.ledger.reorder(self._rows[record["id"]], _count(record["order"]))
         elif kind == "restart":
-            self.leg = Leg(_count(record["order"]), record["x"] and self._point(record["x"]))
+            start = record["x"] and self._point(record["x"])
+            self.minima = minima_from_record(record.get("minima", []))
+            self.leg = Leg(_count(record["order"]), start, self.minima)
         elif kind == "start":
-            study = study_from_record(record)
-            self._point(study.setting.space.low)
-            self.study, self.end = study, None
+            self.end = None
         elif kind == "end":
-            self.end = standing_from_record(record)
+            end = standing_from_record(record)
+            self.end = replace(end, repeatable=end.repeatable and not self.leg.ticket)
+            self.minima = end.minima
             self.state.update(record["state"])
 
     def _take_evaluation(self, record: Record) -> None:
         id, status, x = _count(record["id"]), _CODES[record["status"]], self._pack(*record["x"])
-        detail, value = None, self._sign * record["fun"] if status == OK else math.inf
-        if status != OK or "outputs" in record:
-            outputs = {name: float(value) for name, value in record.get("outputs", {}).items()}
+        goal, outputs, detail, value = self._goal, record.get("outputs"), None, math.inf
+        if status == OK and not outputs:
+            value = goal.sign * record["fun"]
+            outputs = None if goal.is_plain else {goal.bare_name: float(record["fun"])}
+        if outputs and not set(map(type, outputs.values())) <= {float}:
+            outputs = {name: _output(stored) for name, stored in outputs.items()}
+        if status != OK or outputs:
             detail = Detail(status, None if status == OK else str(record["error"]), outputs)
         outcome = (value, float(record["start"]), float(record["seconds"]), detail)
         attempts, worker = _count(record["attempts"]) % 2**32, sys.intern(record["worker"])
@@ -102,24 +134,29 @@ class Stored:
         if id not in self._rows:
             self._rows[id] = len(self._rows)
             self._pending.append(entry)
-            if len(self._pending) * self._columns >= 2**14:
-                self._flush()
+            self.has_success |= status == OK
 
     def _point(self, values: Any) -> Any:
         return np.array(values, dtype=float).reshape(self._columns)
 
     def _flush(self) -> None:
+        self._flushed_at = self.size
         if self._pending:
             x, *columns = map(list, zip(*self._pending, strict=True))
             self.ledger.add(from_rows(x), *columns)
             self._pending = []
 
 
-def read(path: Path) -> Stored | None:
-    """``None`` if there is no file, or not one whole line in it yet."""
+def read(path: Path, goal_for: Callable[[Header], Goal] | None = None) -> Stored | None:
+    """``None`` if there is no file, or not one whole line in it yet.
+
+    ``goal_for`` chooses the goal that judges the points. By default, it is the stored one.
+    """
+    stored = None
     try:
-        found = _first_study(path) if path.is_file() else None
-        stored = Stored(path, *found) if found else None
+        if path.is_file() and (header := (latest := _latest_header(path)) or _stand_in(path)):
+            goal = goal_for(header) if goal_for else header.setting.goal
+            stored = Stored(path, header, latest is None, goal)
     except OSError as error:
         raise InputError(f"The journal {path} cannot be read: {error.strerror}.") from error
     if stored is not None and stored.damaged:
@@ -140,21 +177,32 @@ def _lines(path: Path) -> Iterator[tuple[bytes, list[Record], bool]]:
             yield (line, salvage(line), False) if record is None else (line, [record], True)
 
 
-def _first_study(path: Path) -> tuple[Header, bool] | None:
-    columns, has_lines = 0, False
+def _latest_header(path: Path) -> Header | None:
+    """Looks only at the lines that may hold one."""
+    records: list[Record] = []
+    with path.open("rb") as file:
+        for line in file:
+            if _HEADER_MARK in line:
+                whole = unseal(line.rstrip())
+                records += salvage(line) if whole is None else [whole]
+    for record in reversed(records):
+        _check_version(record)
+        with contextlib.suppress(*_MALFORMED):
+            return header_from_record(record)
+    return None
+
+
+def _stand_in(path: Path) -> Header | None:
+    """For a journal whose every header is damaged."""
+    has_lines = False
     for line, records, _ in _lines(path):
         has_lines |= line.endswith(b"\n")
         for record in records:
             _check_version(record)
-            try:
-                if record["type"] in ("header", "start"):
-                    return study_from_record(record), False
-                columns = columns or len(record["x"])
-            except _MALFORMED:
-                continue
-    if columns:
-        space = Space(dict.fromkeys(default_names(columns), Real(-math.inf, math.inf)), False, {})
-        return Header(Setting(space, "unknown", False, 0, 1), None, {}, ""), True
+            if isinstance(x := record.get("x"), list) and x:
+                anywhere = dict.fromkeys(default_names(len(x)), Real(-math.inf, math.inf))
+                space, goal = Space(anywhere, False, {}), Goal((_optimized(record),))
+                return Header(Setting(space, goal, "unknown", 0, 1), {}, "")
     if has_lines:
         raise InputError(
             f"{path} holds no record that this release can read: it is not a paropt journal, or "
@@ -162,6 +210,17 @@ def _first_study(path: Path) -> tuple[Header, bool] | None:
             "--fresh (fresh=True), which keeps the file."
         )
     return None
+
+
+def _optimized(record: Record) -> str | None:
+    """The output whose value is the record's ``fun``."""
+    outputs = record.get("outputs") or {}
+    return next((name for name in outputs if outputs[name] == record.get("fun")), None)
+
+
+def _output(stored: Any) -> Any:
+    value = vector_from_json(stored)
+    return value if isinstance(value, np.ndarray) and len(value) != 1 else float(value)
 
 
 def _check_version(record: Record) -> None:

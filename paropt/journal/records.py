@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from paropt.goal import Goal
 from paropt.journal.lines import Record
 from paropt.protocol import Array, Minimum
 from paropt.result import Setting, Standing, Status
-from paropt.space import Integer, Real, Space
+from paropt.space import KINDS, Kind, Space
 
 FILE_NAME = "journal.jsonl"
 FORMAT = "paropt-journal"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """A stretch of a run with one start of the solver. A diverged replay begins a new one."""
+    """A stretch of a run with one start of the solver: after a new goal, or a diverged replay."""
 
     ticket: int = 0
     start: Array | None = None
+    minima: Sequence[Minimum] = ()
+    """Those that earlier legs found, as the user's points and values."""
 
 
 @dataclass(frozen=True)
@@ -30,89 +33,108 @@ class Header:
     """What a journal's evaluations mean, and so what a resume has to agree with."""
 
     setting: Setting
-    output: str | None
     objective: dict[str, str]
     """Digests of its parts, by name."""
 
     python: str
     """The version that compiled the objective's code."""
 
-
-def number(value: float) -> float | str:
-    """JSON has no NaN or infinity, so they are written as text that ``float`` reads."""
-    return value if math.isfinite(value) else str(value)
+    version: int = VERSION
+    """The format in which the digests were taken."""
 
 
-def study_to_record(study: Header) -> Record:
-    setting, space = study.setting, study.setting.space
-    variables = [
-        {
-            "name": name,
-            "low": number(kind.low),
-            "high": number(kind.high),
-            "log": isinstance(kind, Real) and kind.log,
-            "integer": isinstance(kind, Integer),
-            "start": space.start.get(name),
-        }
-        for name, kind in space.variables.items()
-    ]
+def header_to_record(header: Header) -> Record:
+    setting, space = header.setting, header.setting.space
     return {
         "format": FORMAT,
         "version": VERSION,
-        "variables": variables,
+        "variables": [
+            {"name": name, **kind.record(), "start": space.start.get(name)}
+            for name, kind in space.variables.items()
+        ],
         "named": space.named,
+        "goal": setting.goal.record(),
         "solver": setting.solver,
-        "maximize": setting.maximize,
         "seed": setting.seed if setting.seed < 2**53 else str(setting.seed),
         "width": setting.width,
-        "output": study.output,
-        "objective": study.objective,
-        "python": study.python,
+        "asynchronous": setting.asynchronous,
+        "name": setting.name and _encodable(setting.name),
+        "command": setting.command and _encodable(setting.command),
+        "objective": header.objective,
+        "python": header.python,
     }
 
 
-def study_from_record(record: Record) -> Header:
-    variables: dict[str, Real | Integer] = {}
-    start = {}
-    for entry in record["variables"]:
-        name, low, high = str(entry["name"]), float(entry["low"]), float(entry["high"])
-        whole = entry["integer"]
-        variables[name] = Integer(int(low), int(high)) if whole else Real(low, high, entry["log"])
-        if entry["start"] is not None:
-            start[name] = float(entry["start"])
-    if not variables:
+def header_from_record(record: Record) -> Header:
+    entries = {str(entry["name"]): entry for entry in record["variables"]}
+    if not entries:
         raise ValueError("no variables")
-    space, seed, width = Space(variables, record["named"], start), record["seed"], record["width"]
+    start = {name: float(e["start"]) for name, e in entries.items() if e["start"] is not None}
+    space = Space({name: _kind(entry) for name, entry in entries.items()}, record["named"], start)
+    if record["version"] == 1:
+        goal = Goal((record["output"],), (-1.0 if record["maximize"] else 1.0,))
+    else:
+        goal = Goal.from_record(record["goal"], space)
     setting = Setting(
-        space, str(record["solver"]), record["maximize"], int(seed), max(1, int(width))
+        space,
+        goal,
+        str(record["solver"]),
+        int(record["seed"]),
+        max(1, int(record["width"])),
+        bool(record.get("asynchronous")),
+        record.get("name"),
+        record.get("command"),
     )
-    return Header(setting, record["output"], dict(record["objective"]), record["python"])
+    return Header(setting, dict(record["objective"]), record["python"], record["version"])
 
 
 def standing_to_record(standing: Standing) -> Record:
     return {
         "status": standing.status.value,
-        "message": standing.message.encode(errors="backslashreplace").decode(),
+        "message": _encodable(standing.message),
         "nit": standing.nit,
         "rounds": standing.rounds,
         "utilization": standing.utilization,
-        "minima": [
-            {"x": minimum.x.tolist(), "fun": minimum.fun, "converged": minimum.converged}
-            for minimum in standing.minima
-        ],
+        "minima": minima_to_record(standing.minima),
+        "repeatable": standing.repeatable,
     }
 
 
 def standing_from_record(record: Record) -> Standing:
-    minima = [
-        Minimum(np.array(entry["x"], dtype=float), float(entry["fun"]), bool(entry["converged"]))
-        for entry in record["minima"]
-    ]
     return Standing(
         Status(record["status"]),
         str(record["message"]),
         int(record["nit"]),
         int(record["rounds"]),
         float(record["utilization"]),
-        minima,
+        minima_from_record(record["minima"]),
+        bool(record.get("repeatable", True)),
     )
+
+
+def minima_to_record(minima: Sequence[Minimum]) -> list[Record]:
+    return [
+        {"x": m.x.tolist(), "fun": m.fun, "converged": m.converged, "searches": m.searches}
+        for m in minima
+    ]
+
+
+def minima_from_record(entries: list[Record]) -> list[Minimum]:
+    return [
+        Minimum(
+            np.array(entry["x"], dtype=float),
+            float(entry["fun"]),
+            bool(entry["converged"]),
+            int(entry.get("searches", 1)),
+        )
+        for entry in entries
+    ]
+
+
+def _kind(entry: Record) -> Kind:
+    return next(kind for each in KINDS if (kind := each.from_record(entry)) is not None)
+
+
+def _encodable(text: str) -> str:
+    """JSON has no lone surrogates."""
+    return text.encode(errors="backslashreplace").decode()

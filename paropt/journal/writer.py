@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 import time
@@ -13,9 +14,18 @@ from paropt.errors import RunError
 from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome
 from paropt.journal.lines import Record, seal
 from paropt.journal.reader import Stored
-from paropt.journal.records import Header, Leg, number, standing_to_record, study_to_record
+from paropt.journal.records import (
+    Header,
+    Leg,
+    header_to_record,
+    minima_to_record,
+    standing_to_record,
+)
 from paropt.protocol import Array
 from paropt.result import Standing
+from paropt.result.ledger import Ledger
+from paropt.text.formatting import json_number
+from paropt.text.vectors import vector_to_json
 
 _SYNC_EVERY = 0.5  # seconds
 
@@ -23,9 +33,10 @@ _SYNC_EVERY = 0.5  # seconds
 class Journal:
     """Writing never raises: after a failure it does nothing, and ``failure`` says what happened."""
 
-    def __init__(self, path: Path, stored: Stored | None, study: Header) -> None:
-        self._path, self._sign = path, study.setting.sign
+    def __init__(self, path: Path, stored: Stored | None, header: Header) -> None:
+        self._path = path
         self.leg = stored.leg if stored else Leg()
+        self.minima = stored.minima if stored else ()
         self.utilization = stored.utilization() if stored else 0.0
         self.failure: str | None = None
         try:
@@ -40,47 +51,39 @@ class Journal:
             self._file.truncate(stored.size if stored else 0)  # drops a torn last line
         except OSError as error:
             self._fail(error)
-        described = study_to_record(study)
+        described = header_to_record(header)
         if stored is None:
             self._write(seal({"type": "header", **described}))
         elif not stored.ends_in_newline:
             self._write(b"\n")
         self._append("start", {"time": time.time(), "release": __version__, **described})
 
-    def evaluations(
-        self,
-        x: Array,
-        ids: Sequence[int],
-        tickets: Sequence[int],
-        attempts: Sequence[int],
-        worker: str,
-        outcomes: Sequence[Outcome],
-    ) -> None:
-        lines = []
-        for point, id, ticket, tries, (value, start, seconds, detail) in zip(
-            x.tolist(), ids, tickets, attempts, outcomes, strict=True
-        ):
+    def evaluations(self, ledger: Ledger, x: Array, outcomes: Sequence[Outcome]) -> None:
+        """Those that were last added to the ledger."""
+        lines, sign, values = [], ledger.goal.sign, ledger.objectives[0]
+        rows = range(len(ledger) - len(x), len(ledger))
+        for row, point, (_, start, seconds, detail) in zip(rows, x.tolist(), outcomes, strict=True):
             record = {
                 "type": "evaluation",
-                "id": id,
-                "order": ticket,
+                "id": ledger.id[row],
+                "order": ledger.ticket[row],
                 "x": point,
-                "fun": self._sign * value,
+                "fun": sign * values[row],
                 "status": "ok",
-                "attempts": tries,
+                "attempts": ledger.attempts[row],
                 "start": start,
                 "seconds": seconds,
-                "worker": worker,
+                "worker": ledger.worker[row],
             }
             if detail is not None:
-                record.update(_details(detail))
+                record.update(_details(ledger, row, detail))
             lines.append(seal(record))
         self._write(b"".join(lines))
 
     def gradient(self, x: Array, attempts: int, worker: str, outcome: Outcome) -> None:
         _, start, seconds, detail = outcome
         assert detail is not None
-        gradient = [number(value) for value in detail.gradient] if detail.gradient else None
+        gradient = [json_number(value) for value in detail.gradient] if detail.gradient else None
         times = {"attempts": attempts, "start": start, "seconds": seconds, "worker": worker}
         status = {"status": STATUS_NAMES[detail.status], "error": detail.error}
         self._append("gradient", {"x": x.tolist(), "gradient": gradient, **status, **times})
@@ -90,7 +93,9 @@ class Journal:
 
     def restart(self, leg: Leg) -> None:
         start = None if leg.start is None else leg.start.tolist()
-        self._append("restart", {"order": leg.ticket, "x": start})
+        self._append(
+            "restart", {"order": leg.ticket, "x": start, "minima": minima_to_record(leg.minima)}
+        )
 
     def end(self, standing: Standing, state: Sequence[str]) -> None:
         """``state`` names the parts of the objective that it changed itself as it ran."""
@@ -132,10 +137,14 @@ class Journal:
         )
 
 
-def _details(detail: Detail) -> Record:
+def _details(ledger: Ledger, row: int, detail: Detail) -> Record:
     fields: Record = {}
-    if detail.status != OK:
-        fields = {"fun": None, "status": STATUS_NAMES[detail.status], "error": detail.error}
+    if ledger.status[row] != OK:
+        status = STATUS_NAMES[ledger.status[row]]
+        fields = {"fun": None, "status": status, "error": ledger.errors[row]}
     if detail.outputs:
-        fields["outputs"] = {name: number(value) for name, value in detail.outputs.items()}
+        fields["outputs"] = {
+            name: value if type(value) is float and math.isfinite(value) else vector_to_json(value)
+            for name, value in detail.outputs.items()
+        }
     return fields

@@ -12,7 +12,6 @@ import numpy as np
 from paropt.display.causes import Cause, causes
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
-from paropt.result.point_table import coordinate
 from paropt.text.formatting import counted, listed, one_line, plain
 
 _MOST_CAUSES, _MOST_FOLDERS = 25, 20
@@ -46,7 +45,7 @@ def _cause(result: Result, cause: Cause, links: list[str], is_open: bool) -> str
     first = cause.indices[0]
     [x] = next(x_in_slabs(result.history, np.array([first])))
     point = [
-        f"{one_line(name, 60)} = {coordinate(kind, value)}"
+        f"{one_line(name, 60)} = {kind.text(value)}"
         for (name, kind), value in zip(result.variables.items(), x.tolist(), strict=True)
     ]
     folders = f"<p>Kept folders: {listed(links, _MOST_FOLDERS)}</p>" if links else ""

@@ -19,7 +19,7 @@ from paropt.report.failures import failures, folder_link
 from paropt.report.timeline import timeline
 from paropt.report.values import ValueCharts
 from paropt.result import Result
-from paropt.result.point_table import coordinate, point_table
+from paropt.result.point_table import point_table
 from paropt.text.formatting import counted, duration, number, one_line
 from paropt.text.tables import Table
 
@@ -108,7 +108,7 @@ def _variables(result: Result, charts: ValueCharts) -> str:
 
 
 def _best_point(result: Result, run_dir: Path, page_dir: Path) -> str:
-    tables = [point_table(result.variables, result.params, _MOST_ROWS)]
+    tables = [point_table(result.space, result.x, _MOST_ROWS)]
     if outputs := [(name, number(value)) for name, value in best_outputs(result).items()]:
         tables.append(Table(outputs, ("output", "value")))
     folders = [run_dir / name for name in ("best", "points") if (run_dir / name).is_dir()]
@@ -122,7 +122,7 @@ def _minima(result: Result) -> str:
         (
             number(minimum.fun),
             "yes" if minimum.converged else "no",
-            *map(coordinate, variables.values(), minimum.x.tolist()),
+            *(k.text(x) for k, x in zip(variables.values(), minimum.x.tolist(), strict=False)),
         )
         for minimum in result.minima[:_MOST_MINIMA]
     ]

@@ -23,7 +23,7 @@ from paropt.report.canvas import (
 )
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
-from paropt.space import Integer, Real
+from paropt.space import Integer, Kind, Real
 
 _SAMPLED, _BEST, _STEPS = 5000, 500, 1500
 _ROUND = (1, 2, 5, 10)  # the distances of ticks
@@ -79,7 +79,7 @@ class ValueCharts:
         axes.set_xlim(left=0)
         return axes
 
-    def _against(self, x: Array, column: int, kind: Real | Integer) -> Axes:
+    def _against(self, x: Array, column: int, kind: Kind) -> Axes:
         axes, log = new_axes(3.55, 2.2, bottom=0.4), isinstance(kind, Real) and kind.log
         if log:
             axes.set_xscale("log")

@@ -2,32 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from paropt.protocol import Array
+from paropt.errors import warn
 from paropt.result.history import History
-from paropt.space import Integer, Real
+from paropt.text.formatting import listed
 
-Columns = dict[str, NDArray[Any]]
-
-
-def variable_columns(variables: Mapping[str, Real | Integer], x: Array) -> Columns:
-    return {
-        name: column.astype(np.int64) if isinstance(kind, Integer) else column
-        for (name, kind), column in zip(variables.items(), x.T, strict=True)
-    }
+LONGEST_VECTOR = 5000
+"""A longer one would leave no room in a spreadsheet, which has 16,384 columns."""
 
 
-def outcome_columns(variables: Mapping[str, Real | Integer], history: History) -> Columns:
-    """The columns after the variables."""
-    columns: Columns = {}
-    for name, column in _outcomes(history):
-        columns[free_name(name, {*variables, *columns})] = column
-    return columns
+class Columns:
+    """The variables, ``fun``, ``status``, the outputs, and how each point was evaluated."""
+
+    def __init__(self, history: History) -> None:
+        self._history, lengths = history, history.output_lengths
+        long = [name for name, length in lengths.items() if (length or 0) > LONGEST_VECTOR]
+        if long:
+            warn(
+                f"The vectors {listed(long)} have over {LONGEST_VECTOR:,} elements, too many for "
+                "columns, and are left out. `paropt.load(run_dir).history.outputs` has them."
+            )
+        self._outputs = [name for name in lengths if name not in long]
+        self._errors = np.full(len(history), "", dtype=object)
+        self._errors[list(history.errors)] = np.array(list(history.errors.values()), dtype=object)
+        taken: dict[str, None] = {}
+        for name, _ in self._named(np.arange(0)):
+            taken[free_name(name, taken)] = None
+        self.names = list(taken)
+
+    def at(self, indices: NDArray[np.intp]) -> list[NDArray[Any]]:
+        return [column for _, column in self._named(indices)]
+
+    def _named(self, indices: NDArray[np.intp]) -> Iterator[tuple[str, NDArray[Any]]]:
+        history, goal = self._history, self._history.ledger.goal
+        x = history.ledger.points.take(history.rows[indices])
+        for (name, kind), column in zip(history.ledger.space.variables.items(), x.T, strict=True):
+            yield name, kind.column(column)
+        yield "fun", history.fun[indices]
+        yield "status", history.status[indices]
+        if goal.limits:
+            yield "feasible", history.feasible[indices]
+        if goal.is_front:
+            yield "front", np.isin(indices, history.front)
+        for name in self._outputs:
+            values = history.output(name, indices)
+            if values.ndim == 1:
+                yield name, values
+            else:
+                yield from ((f"{name}[{i}]", element) for i, element in enumerate(values.T))
+        for name in ("id", "attempts", "start", "seconds", "worker"):
+            yield name, getattr(history, name)[indices]
+        yield "error", self._errors[indices]
 
 
 def free_name(name: str, taken: Container[str]) -> str:
@@ -35,14 +65,3 @@ def free_name(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name
-
-
-def _outcomes(history: History) -> Iterator[tuple[str, NDArray[Any]]]:
-    yield "fun", history.fun
-    yield "status", history.status
-    yield from history.outputs.items()
-    for name in ("id", "attempts", "start", "seconds", "worker"):
-        yield name, getattr(history, name)
-    errors = np.full(len(history), "", dtype=object)
-    errors[list(history.errors)] = np.array(list(history.errors.values()), dtype=object)
-    yield "error", errors

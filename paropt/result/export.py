@@ -5,33 +5,29 @@ from __future__ import annotations
 import csv
 from typing import Any, TextIO
 
+import numpy as np
 from numpy.typing import NDArray
 
-from paropt.result import Result
-from paropt.result.columns import outcome_columns, variable_columns
-from paropt.result.history import x_in_slabs
+from paropt.result.columns import Columns
+from paropt.result.result import Result
 from paropt.text.formatting import text_cell
 
-_ROWS_AT_ONCE = 4096
+_CELLS_AT_ONCE = 2**21  # more would save little time, and a cell takes about 50 bytes
 
 
 def write_csv(result: Result, file: TextIO) -> None:
     """``file`` was opened with ``newline=""``."""
-    writer, done = csv.writer(file, lineterminator="\n"), 0
-    outcomes = outcome_columns(result.variables, result.history)
-    writer.writerow(map(text_cell, [*result.variables, *outcomes]))
-    for slab in x_in_slabs(result.history):
-        for first in range(0, len(slab), _ROWS_AT_ONCE):
-            x = slab[first : first + _ROWS_AT_ONCE]
-            columns = list(variable_columns(result.variables, x).values())
-            columns += [column[done : done + len(x)] for column in outcomes.values()]
-            writer.writerows(zip(*map(_cells, columns), strict=True))
-            done += len(x)
+    writer, columns = csv.writer(file, lineterminator="\n"), Columns(result.history)
+    writer.writerow(map(text_cell, columns.names))
+    step = max(1, _CELLS_AT_ONCE // max(len(columns.names), 100))
+    for first in range(0, result.nfev, step):
+        slab = columns.at(np.arange(first, min(first + step, result.nfev)))
+        writer.writerows(zip(*map(_cells, slab), strict=True))
 
 
 def _cells(column: NDArray[Any]) -> list[Any]:
     values = column.tolist()
     if column.dtype.kind in "OU":
-        cells = {text: text_cell(text) for text in set(values)}
-        return [cells[text] for text in values]
+        cells = {value: text_cell(value) for value in set(values) if isinstance(value, str)}
+        return [cells.get(value, value) for value in values]
     return [value if value == value else "" for value in values]  # NaN is an empty cell

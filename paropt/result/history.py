@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -12,13 +13,14 @@ from numpy.typing import NDArray
 from paropt.evaluation import OK, STATUS_NAMES
 from paropt.protocol import Array
 from paropt.result.ledger import Ledger
+from paropt.result.points import gathered
 
 
 class History:
     """One entry for each of ``nfev`` evaluations. Each array is built when first used."""
 
-    def __init__(self, ledger: Ledger, sign: float) -> None:
-        self._ledger, self._sign, self._count = ledger, sign, len(ledger)
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger, self._count = ledger, len(ledger)
 
     def __len__(self) -> int:
         return self._count
@@ -29,66 +31,93 @@ class History:
     @cached_property
     def x(self) -> Array:
         """``(nfev, n)``. Above 256 MB it is a read-only map of a temporary file."""
-        return self._ledger.points.take(self._rows)
+        return self.ledger.points.take(self.rows)
 
     @cached_property
     def fun(self) -> Array:
         """The objective's values; NaN where it failed."""
-        ok = self._column(self._ledger.status) == OK
-        return np.where(ok, self._sign * self._column(self._ledger.value), np.nan)
+        ok = self._column(self.ledger.status) == OK
+        return np.where(ok, self.ledger.goal.sign * self._column(self.ledger.objectives[0]), np.nan)
+
+    @cached_property
+    def value(self) -> Array:
+        """The number that ranks each point as the goal does. The lowest is the best."""
+        return self._column(self.ledger.value)
+
+    @cached_property
+    def feasible(self) -> NDArray[np.bool_]:
+        """Which succeeded and meet every limit."""
+        return self.ledger.goal.is_feasible(self.value)
+
+    @cached_property
+    def front(self) -> NDArray[np.intp]:
+        """With several objectives: the indices of the feasible points that no other beats."""
+        if not self.ledger.goal.is_front:
+            return np.arange(0)
+        return np.argsort(self.rows)[self.ledger.non_dominated(self.rows)]
 
     @cached_property
     def status(self) -> NDArray[np.str_]:
         """``ok``, ``error``, ``nan``, ``timeout`` or ``crash``."""
-        return np.array(STATUS_NAMES)[self._column(self._ledger.status)]
+        return np.array(STATUS_NAMES)[self._column(self.ledger.status)]
 
     @cached_property
     def outputs(self) -> dict[str, Array]:
-        """Each named output; NaN where an evaluation did not give it."""
-        missing = np.full(self._count, np.nan)
-        return {
-            name: np.concatenate((column, missing))[self._rows]
-            for name, column in sorted(self._ledger.outputs.items())
-        }
+        """Each named output and formula; NaN where an evaluation did not give it."""
+        return {name: self.output(name) for name in self.output_lengths}
+
+    @cached_property
+    def output_lengths(self) -> dict[str, int | None]:
+        """By name: a vector's greatest length, or ``None`` for a number."""
+        return dict(sorted((self.ledger.outputs.lengths | self.ledger.derived.lengths).items()))
+
+    def output(self, name: str, indices: NDArray[Any] | None = None) -> Array:
+        """``outputs[name][indices]``, without building the rest. A vector has a row for each."""
+        ledger = self.ledger
+        table = ledger.derived if name in ledger.derived.lengths else ledger.outputs
+        rows, length = self.rows if indices is None else self.rows[indices], table.lengths[name]
+        column = functools.partial(table.column, name)
+        return column(rows) if length is None else gathered(column, rows, length)
 
     @cached_property
     def errors(self) -> dict[int, str]:
         """The traceback or message of each failed evaluation, by its index in the history."""
-        failed = np.flatnonzero(self._column(self._ledger.status) != OK)
-        return {int(i): self._ledger.errors[self._rows[i]] for i in failed}
+        failed = np.flatnonzero(self._column(self.ledger.status) != OK)
+        return {int(i): self.ledger.errors[self.rows[i]] for i in failed}
 
     @cached_property
     def id(self) -> NDArray[np.int64]:
         """As ``current_evaluation()`` gave it."""
-        return self._column(self._ledger.id)
+        return self._column(self.ledger.id)
 
     @cached_property
     def attempts(self) -> NDArray[np.int64]:
-        return self._column(self._ledger.attempts).astype(np.int64)
+        return self._column(self.ledger.attempts).astype(np.int64)
 
     @cached_property
     def start(self) -> Array:
         """When the last attempt began, in Unix time by the worker's clock."""
-        return self._column(self._ledger.start)
+        return self._column(self.ledger.start)
 
     @cached_property
     def seconds(self) -> Array:
         """How long the last attempt took."""
-        return self._column(self._ledger.seconds)
+        return self._column(self.ledger.seconds)
 
     @cached_property
     def worker(self) -> NDArray[np.object_]:
-        return np.array(self._ledger.worker[: self._count], dtype=object)[self._rows]
+        return np.array(self.ledger.worker[: self._count], dtype=object)[self.rows]
 
     @cached_property
-    def _rows(self) -> NDArray[np.intp]:
-        return np.argsort(self._ledger.ticket[: self._count], kind="stable")
+    def rows(self) -> NDArray[np.intp]:
+        """Each entry's row in the ledger."""
+        return np.argsort(self.ledger.ticket[: self._count], kind="stable")
 
     def _column(self, column: Any) -> NDArray[Any]:
-        return np.array(column[: self._count])[self._rows]
+        return np.array(column[: self._count])[self.rows]
 
 
 def x_in_slabs(history: History, indices: NDArray[Any] | None = None) -> Iterator[Array]:
     """``history.x[indices]`` some megabytes at a time, without ever building ``history.x``."""
-    rows = history._rows
-    return history._ledger.points.slabs(rows if indices is None else rows[indices])
+    rows = history.rows
+    return history.ledger.points.slabs(rows if indices is None else rows[indices])

@@ -1,47 +1,64 @@
-"""Every finished evaluation of a run, in memory, by column and in the order of finishing."""
+"""Every finished evaluation of a run and the goal's verdict on it, in the order of finishing."""
 
 from __future__ import annotations
 
 import math
 from array import array
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from paropt.evaluation import OK, Outcome
-from paropt.protocol import Array
+from paropt.evaluation import ERROR, OK, Detail, Outcome, Outputs
+from paropt.goal import Goal
+from paropt.protocol import Array, Measured
+from paropt.result.outputs import OutputTable
 from paropt.result.points import PointTable
+from paropt.space import Space
 
 
 class Ledger:
-    """Values are those to minimize: negated for ``maximize``, and ``inf`` for a failure.
+    """By column. A row's *ticket* is its place in the history, which timing does not change."""
 
-    A row's *ticket* is its place in the history, which timing does not change.
-    """
-
-    def __init__(self, columns: int) -> None:
-        self.points = PointTable(columns)
+    def __init__(self, space: Space, goal: Goal) -> None:
+        self.space, self.goal = space, goal
+        self.points = PointTable(len(space.names))
         self.id, self.ticket, self.attempts = array("q"), array("q"), array("I")
-        self.value, self.start, self.seconds = array("d"), array("d"), array("d")
+        self.start, self.seconds = array("d"), array("d")
+        self.value = array("d")
+        """The number that ranks a row: the lower the better, and ``inf`` for a failure."""
+
+        self.objectives = [self.value] if goal.is_plain else [array("d") for _ in goal.names]
+        """Each to be minimized, feasible or not."""
+
         self.status = array("B")
         self.worker: list[str] = []
         self.errors: dict[int, str] = {}
-        self.outputs: dict[str, array[float]] = {}
-        """A column ends at the last row that has that output."""
+        self.unusable: set[int] = set()
+        """The failed rows whose objective returned, but nothing that the goal can use."""
 
+        self.outputs, self.derived = OutputTable(), OutputTable()
         self.gradients: dict[int, Array] = {}
         """The user's gradient by the key of its point; NaN where it failed."""
 
-        self.failures = 0
         self.best: int | None = None
         """The row of the lowest value; of equals, that with the lowest ticket."""
 
         self.best_value = math.inf
-        self._best_x: tuple[int | None, Array] = (None, np.full(columns, np.nan))
+        self.lengths: tuple[int, ...] = ()
+        """Those of the vectors that the goal uses, at the successful row with the lowest ticket."""
+
+        self._lengths_ticket = math.inf
+        self._best_x: tuple[int | None, Array] = (None, np.full(len(space.names), np.nan))
         self._texts: dict[str, str] = {}
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @property
+    def failures(self) -> int:
+        return len(self.errors)
 
     def add(
         self,
@@ -52,6 +69,7 @@ class Ledger:
         workers: Sequence[str],
         outcomes: Sequence[Outcome],
     ) -> None:
+        """An outcome with outputs is judged here, whatever its own value and status."""
         first = len(self.value)
         values, starts, seconds, details = map(list, zip(*outcomes, strict=True))
         self.points.append(x)
@@ -62,23 +80,19 @@ class Ledger:
         self.start.fromlist(starts)
         self.seconds.fromlist(seconds)
         self.status.frombytes(bytes(len(values)))
+        if any(details):
+            values = [math.inf if d else value for value, d in zip(values, details, strict=True)]
+        for column in self.objectives if not self.goal.is_plain else ():
+            column.fromlist(values)
         self.value.fromlist(values)
         if min(values) <= self.best_value:
             for row, value in enumerate(values, first):
                 if value <= self.best_value:
                     self._rank(row)
-        if not any(details):
-            return
-        for row, detail in enumerate(details, first):
-            if detail is None:
-                continue
-            if detail.status != OK:
-                self.status[row] = detail.status
-                self.errors[row] = self._texts.setdefault(detail.error, detail.error)
-                self.failures += 1
-            for name, number in (detail.outputs or {}).items():
-                column = self.outputs.setdefault(name, array("d"))
-                column.extend([math.nan] * (row - len(column)) + [number])
+        if any(details):
+            for i, detail in enumerate(details):
+                if detail is not None:
+                    self._add_detail(first + i, x[i], outcomes[i][0], detail)
 
     def reorder(self, row: int, ticket: int) -> None:
         """Gives a row the earlier ticket of another strand that asked for the same point."""
@@ -91,14 +105,86 @@ class Ledger:
             self._best_x = (self.best, self.points.take(np.array([self.best]))[0])
         return self._best_x[1].copy()
 
-    def first_error(self) -> str:
-        return self.errors[min(self.errors, key=self.ticket.__getitem__)]
+    def first_error(self, rows: Any = None) -> str:
+        return self.errors[min(rows or self.errors, key=self.ticket.__getitem__)]
+
+    def outputs_at(self, row: int) -> Outputs:
+        """With the formulas' values."""
+        return self.outputs.row(row) | self.derived.row(row)
+
+    def measured(self, rows: Sequence[int | None]) -> Measured:
+        """For a solver. ``None`` stands for a point that was not evaluated."""
+        good = [None if row is None or self.status[row] != OK else row for row in rows]
+        values = np.array([math.inf if row is None else self.value[row] for row in good])
+        objectives = np.array(
+            [[math.nan if row is None else c[row] for c in self.objectives] for row in good]
+        ).reshape(len(rows), len(self.objectives))
+        is_used = any(self.lengths)
+        outputs = (self.outputs_at(row) if row is not None and is_used else None for row in good)
+        return self.goal.measured(values, objectives, outputs, self.lengths)
+
+    def non_dominated(self, rows: NDArray[Any]) -> NDArray[np.intp]:
+        """The feasible ones among ``rows`` that no other beats, sorted by the first objective."""
+        import moocore
+
+        feasible = [row for row in rows.tolist() if self.goal.is_feasible(self.value[row])]
+        rows = np.array(sorted(feasible, key=self._tie_break), dtype=np.intp)
+        if not len(rows):
+            return rows
+        objectives = np.array([[column[row] for column in self.objectives] for row in rows])
+        # Of equal points the earliest is kept.
+        distinct = np.sort(np.unique(objectives, axis=0, return_index=True)[1])
+        return rows[distinct[moocore.is_nondominated(objectives[distinct])]]
+
+    def _add_detail(self, row: int, x: Array, value: float, detail: Detail) -> None:
+        if detail.outputs:
+            self.outputs.put(row, detail.outputs)
+            self._judge(row, x, detail.outputs, detail.error)
+        elif detail.status == OK:
+            self.value[row] = value
+            self._rank(row)
+        else:
+            self._fail(row, detail.status, str(detail.error), detail.unusable)
+
+    def _judge(self, row: int, x: Array, outputs: Outputs, told: str | None) -> None:
+        """``told`` is an earlier verdict's error, which may go on to say where the folder is."""
+        verdict = self.goal.judge(self.space, x, outputs)
+        if verdict.derived:
+            self.derived.put(row, verdict.derived)
+        if verdict.error is not None:
+            error = told if told and told.startswith(verdict.error) else verdict.error
+            return self._fail(row, verdict.status, error, verdict.status == ERROR)
+        if self.ticket[row] < self._lengths_ticket:
+            is_change = self.lengths not in ((), verdict.lengths)
+            self.lengths, self._lengths_ticket = verdict.lengths, self.ticket[row]
+            if is_change:
+                return self._judge_again(row)
+        if verdict.lengths != self.lengths:
+            return self._fail(row, ERROR, self.goal.length_error(verdict.lengths, self.lengths))
+        for column, objective in zip(self.objectives, verdict.objectives, strict=True):
+            column[row] = objective
+        self.value[row] = verdict.value
+        self._rank(row)
+
+    def _judge_again(self, last: int) -> None:
+        """An earlier point has finished later, and its vectors have other lengths."""
+        self.best, self.best_value = None, math.inf
+        for row in range(last + 1):
+            if outputs := self.outputs.row(row):
+                self.status[row], self.value[row] = OK, math.inf
+                [x] = self.points.take(np.array([row]))
+                self._judge(row, x, outputs, self.errors.pop(row, None))
+
+    def _fail(self, row: int, status: int, error: str, unusable: bool = False) -> None:
+        self.status[row], self.errors[row] = status, self._texts.setdefault(error, error)
+        if unusable:
+            self.unusable.add(row)
 
     def _rank(self, row: int) -> None:
-        value = self.value[row]
-        if value < self.best_value or (
-            value == self.best_value
-            and self.best is not None
-            and self.ticket[row] < self.ticket[self.best]
-        ):
+        value, best = self.value[row], self.best
+        is_tie = value == self.best_value and best is not None
+        if value < self.best_value or (is_tie and self._tie_break(row) < self._tie_break(best)):
             self.best, self.best_value = row, value
+
+    def _tie_break(self, row: Any) -> tuple[float, ...]:
+        return (*(column[row] for column in self.objectives), self.ticket[row])

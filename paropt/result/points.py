@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from paropt.protocol import Array
 
 _BLOCK = 1024  # rows
+_SLAB = 2**21  # numbers
 _LARGEST_IN_MEMORY = 256 * 2**20  # bytes
 
 point_key = xxhash.xxh3_128_intdigest
@@ -27,6 +28,18 @@ def as_rows(x: Array) -> list[bytes]:
 def from_rows(rows: list[bytes]) -> Array:
     """Read-only."""
     return np.frombuffer(b"".join(rows)).reshape(len(rows), -1)
+
+
+def gathered(gather: Callable[[NDArray[Any]], Array], rows: NDArray[Any], columns: int) -> Array:
+    """``gather(rows)``; or, if that is very large, a read-only map of a temporary file."""
+    if len(rows) * columns * 8 <= _LARGEST_IN_MEMORY:
+        return gather(rows)
+    with tempfile.TemporaryFile(prefix="paropt-history-") as file:
+        step = max(1, _SLAB // columns)
+        for first in range(0, len(rows), step):
+            file.write(gather(rows[first : first + step]).data)
+        file.flush()
+        return np.memmap(file, dtype=float, mode="r", shape=(len(rows), columns))
 
 
 class PointTable:
@@ -50,18 +63,12 @@ class PointTable:
                 self._seal()
 
     def take(self, rows: NDArray[Any]) -> Array:
-        """The given rows. A very large answer is a read-only map of a temporary file."""
-        if len(rows) * self._columns * 8 <= _LARGEST_IN_MEMORY:
-            return self._gather(rows)
-        with tempfile.TemporaryFile(prefix="paropt-history-") as file:
-            for slab in self.slabs(rows):
-                file.write(slab.data)
-            file.flush()
-            return np.memmap(file, dtype=float, mode="r", shape=(len(rows), self._columns))
+        """The given rows."""
+        return gathered(self._gather, rows, self._columns)
 
     def slabs(self, rows: NDArray[Any]) -> Iterator[Array]:
         """The given rows, some megabytes at a time."""
-        step = max(_BLOCK, 2**20 // self._columns)
+        step = max(_BLOCK, _SLAB // self._columns)
         for first in range(0, len(rows), step):
             yield self._gather(rows[first : first + step])
 

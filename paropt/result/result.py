@@ -6,15 +6,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
+from paropt.evaluation import Outputs
+from paropt.goal import Goal
 from paropt.protocol import Array, Minimum
-from paropt.result.columns import outcome_columns, variable_columns
+from paropt.result.columns import Columns
 from paropt.result.history import History
 from paropt.result.ledger import Ledger
 from paropt.result.point_table import point_table
-from paropt.space import Integer, Real, Space
-from paropt.text.formatting import listed, number
+from paropt.result.uncertainty import Uncertainty, estimate
+from paropt.space import Kind, Space
+from paropt.text.formatting import counted, listed, number
 from paropt.text.tables import Table
 
 
@@ -28,12 +34,26 @@ class Status(StrEnum):
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
     FAILED = "failed"
+    INFEASIBLE = "infeasible"
     RUNNING = "running"
 
 
 @dataclass(frozen=True, eq=False)
+class FrontPoint:
+    """A feasible point that no other beats in every objective."""
+
+    x: Array
+    params: dict[str, Any]
+    outputs: Outputs
+    id: int
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
-    """``x`` and ``fun`` are the best point really evaluated; NaN if none has succeeded."""
+    """``x`` and ``fun`` are the best point really evaluated; NaN if none has succeeded.
+
+    It is the best feasible point or, if there is none, the one that breaks the limits least.
+    """
 
     x: Array
     fun: float
@@ -59,7 +79,65 @@ class Result:
     history: History
     solver: str
     maximize: bool
-    variables: dict[str, Real | Integer]
+    variables: dict[str, Kind]
+    feasible: bool = True
+    repeatable: bool = True
+    """Whether ``seed`` and ``width`` repeat the run. Not after a change, or if asynchronous."""
+
+    asynchronous: bool = False
+    name: str | None = None
+    """The study file's."""
+
+    command: str | None = None
+    """What the objective runs."""
+
+    row: int | None = field(default=None, repr=False)
+    """The best point's, in the ledger."""
+
+    @property
+    def goal(self) -> Goal:
+        return self.history.ledger.goal
+
+    @property
+    def space(self) -> Space:
+        return self.history.ledger.space
+
+    @cached_property
+    def outputs(self) -> Outputs:
+        """The best point's named numbers and vectors, with the formulas' values."""
+        return {} if self.row is None else self.history.ledger.outputs_at(self.row)
+
+    @cached_property
+    def front(self) -> list[FrontPoint]:
+        """With several objectives: the trade-off, sorted by the first. Otherwise it is empty."""
+        ledger, rows = self.history.ledger, self.history.rows[self.history.front]
+        return [
+            FrontPoint(x, self.space.params(x), ledger.outputs_at(row), ledger.id[row])
+            for row, x in zip(rows.tolist(), ledger.points.take(rows), strict=True)
+        ]
+
+    @cached_property
+    def residuals(self) -> Array | None:
+        """Those of a fit's best point."""
+        is_fit = self.goal.least_squares and self.row is not None
+        return self.goal.residuals(self.outputs) if is_fit else None
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty | None:
+        """``None`` unless it is a fit, with enough evaluations near its minimum."""
+        if not (self.goal.least_squares and self.feasible) or self.row is None:
+            return None
+        return estimate(self.history, self.row)
+
+    @property
+    def covariance(self) -> Array | None:
+        """In the order of ``x`` and the user's units, scaled by the residual variance."""
+        return None if self.uncertainty is None else self.uncertainty.covariance
+
+    @property
+    def stderr(self) -> Array | None:
+        """Infinite where the data do not determine a variable; NaN on a bound or if discrete."""
+        return None if self.uncertainty is None else self.uncertainty.stderr
 
     def to_dataframe(self) -> Any:
         """The history as a pandas ``DataFrame``, with the columns of ``paropt export``."""
@@ -67,8 +145,10 @@ class Result:
             import pandas
         except ImportError as error:
             raise ImportError("to_dataframe() needs pandas: pip install pandas") from error
-        points = variable_columns(self.variables, self.history.x)
-        return pandas.DataFrame(points | outcome_columns(self.variables, self.history))
+        columns = Columns(self.history)
+        return pandas.DataFrame(
+            dict(zip(columns.names, columns.at(np.arange(self.nfev)), strict=True))
+        )
 
     def __repr__(self) -> str:
         return "\n\n".join(table.as_text() for table in self._tables())
@@ -80,6 +160,8 @@ class Result:
         fields = {
             "status": f"{self.status}: {self.message}",
             "fun": number(self.fun) + (" (maximized)" if self.maximize else ""),
+            "feasible": self.feasible if self.goal.limits else None,
+            "front": counted(len(self.history.front), "point") if self.goal.is_front else None,
             "nfev": self.nfev,
             "njev": self.njev or None,
             "failures": self.failures,
@@ -92,7 +174,7 @@ class Result:
             "width": self.width,
         }
         facts = Table([(name, str(value)) for name, value in fields.items() if value is not None])
-        return [facts, point_table(self.variables, self.params, 20)] if self.params else [facts]
+        return [facts, point_table(self.space, self.x, 20)] if self.params else [facts]
 
 
 @dataclass(frozen=True)
@@ -105,6 +187,7 @@ class Standing:
     rounds: int = 0
     utilization: float = 0.0
     minima: Sequence[Minimum] = field(default_factory=list)
+    repeatable: bool = True
 
 
 @dataclass(frozen=True)
@@ -112,25 +195,25 @@ class Setting:
     """The part of a ``Result`` that is fixed before the first evaluation."""
 
     space: Space
+    goal: Goal
     solver: str
-    maximize: bool
     seed: int
     width: int
-
-    @property
-    def sign(self) -> float:
-        return -1.0 if self.maximize else 1.0
+    asynchronous: bool = False
+    name: str | None = None
+    command: str | None = None
 
     def result(self, ledger: Ledger, standing: Standing) -> Result:
-        x, found = ledger.best_x(), ledger.best is not None
-        fun = self.sign * ledger.best_value if found else math.nan
+        x, best, found = ledger.best_x(), ledger.best, ledger.best is not None
+        fun = math.nan if best is None else self.goal.sign * ledger.objectives[0][best]
+        feasible = bool(self.goal.is_feasible(ledger.best_value))
         at_limit = standing.status in (Status.MAX_EVALS, Status.MAX_TIME)
         settled = at_limit and any(best.converged for best in standing.minima[:1])
         return Result(
             x=x,
             fun=fun,
             params=self.space.params(x) if found else {},
-            success=found and (settled or standing.status in (Status.CONVERGED, Status.TARGET)),
+            success=feasible and (settled or standing.status in (Status.CONVERGED, Status.TARGET)),
             status=standing.status,
             message=standing.message,
             nfev=len(ledger),
@@ -142,10 +225,16 @@ class Setting:
             width=self.width,
             utilization=standing.utilization,
             minima=list(standing.minima) or ([Minimum(x.copy(), fun, False)] if found else []),
-            history=History(ledger, self.sign),
+            history=History(ledger),
             solver=self.solver,
-            maximize=self.maximize,
+            maximize=self.goal.sign < 0,
             variables=self.space.variables,
+            feasible=feasible,
+            repeatable=standing.repeatable and not self.asynchronous,
+            asynchronous=self.asynchronous,
+            name=self.name,
+            command=self.command,
+            row=best,
         )
 
 

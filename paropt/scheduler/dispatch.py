@@ -105,7 +105,7 @@ class Dispatcher:
             from_rows([point.x for point in points]),
             points[0].gradient,
             self._backend.chunk_seconds,
-            folders.wants_below(self._recorder.ledger.best_value),
+            folders.wants_below,
             folders.wants_failed,
         )
 
@@ -157,7 +157,7 @@ class Dispatcher:
 
     def _is_retried(self, point: Point, outcome: Outcome) -> bool:
         detail = outcome[3]
-        if detail is None or detail.status in (OK, NAN):
+        if detail is None or detail.status in (OK, NAN) or detail.unusable:
             return False
         # A signal that stops the run may have hit the simulator too; that is no result to keep.
         if point.attempts > self._retries and not self._interrupts.caught:

@@ -13,20 +13,23 @@ import numpy as np
 from paropt.backends.base import Backend
 from paropt.errors import warn
 from paropt.journal.records import Leg
-from paropt.protocol import Problem, Search
+from paropt.protocol import Array, Problem, Search
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
 from paropt.scheduler.blas import OneThread
+from paropt.scheduler.budget import Budget
 from paropt.scheduler.cache import Cache
 from paropt.scheduler.dispatch import Dispatcher
 from paropt.scheduler.minima import distinct_minima
 from paropt.scheduler.probation import Probation
 from paropt.scheduler.recorder import Recorder
+from paropt.scheduler.replay import Replay
 from paropt.scheduler.signals import Interrupts
+from paropt.scheduler.stall import Stall
 from paropt.scheduler.stepper import Stepper
 from paropt.scheduler.streams import Streams
 
 _TICK = 0.1  # seconds between looks at the clock, the signals and the display
-_NO_LIMIT = 2**200  # survives being shared out again and again
+_OWN_ENDS = (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME)
 
 Stop = tuple[Status, str]
 
@@ -37,7 +40,12 @@ class Plan:
 
     setting: Setting
     search: Callable[[Problem, np.random.Generator], Search[Any]]
-    has_gradient: bool = False
+    restarted_search: Callable[[Problem, np.random.Generator], Search[Any]]
+    """For a later leg, which starts from the best point whatever a warm start says."""
+
+    problem: Callable[[Array | None], Problem]
+    """What the solver sees, given a user's point to start from in the place of ``x0``."""
+
     vectorized: bool = False
     cache: bool = True
     retries: int = 0
@@ -45,6 +53,7 @@ class Plan:
     budget_is_default: bool = False
     max_time: float | None = None
     target: float | None = None
+    stall: int | None = None
     callback: Callable[[Result], Any] | None = None
     watcher: Watcher | None = None
 
@@ -65,13 +74,15 @@ class Scheduler:
             self._ledger, patience, plan.vectorized, self._dispatcher.enqueue
         )
         self._deadline = math.inf if plan.max_time is None else began + plan.max_time
-        self._target = -math.inf if plan.target is None else setting.sign * plan.target
+        self._target = -math.inf if plan.target is None else setting.goal.sign * plan.target
         self._next_display = 0.0
+        self._stored_minima = self._journal.minima if self._journal else ()
         self._begin(self._journal.leg if self._journal else Leg())
 
     def run(self) -> Standing:
         stop: Stop | None = None
         while stop is None:
+            self._probation.check_usable(self._dispatcher.quiet)
             self._run_solver()
             stop = self._reason_to_stop()
             if stop is None and self._dispatcher.quiet:
@@ -79,27 +90,45 @@ class Scheduler:
             elif stop is None:
                 self._show()
                 timeout = max(0.0, min(_TICK, self._deadline - time.monotonic()))
-                self._strands.deliver(self._dispatcher.exchange(timeout))
+                self._stepper.deliver(self._dispatcher.exchange(timeout))
                 if self._probation.held and self._ledger.best is not None:
                     self._probation.release()
         self._dispatcher.gather()
-        return self.standing(*stop)
+        status, message = stop
+        is_found = self._ledger.best is None or self._ledger.goal.is_feasible(
+            self._ledger.best_value
+        )
+        if not is_found and status in _OWN_ENDS:
+            return self.standing(Status.INFEASIBLE, f"No point met every limit. {message}")
+        return self.standing(status, message)
 
     def standing(self, status: Status = Status.RUNNING, message: str = "Running.") -> Standing:
-        strands, setting = self._strands, self._plan.setting
-        problem, utilization = strands.problem, self._dispatcher.utilization()
+        stepper, utilization = self._stepper, self._dispatcher.utilization()
         if utilization is None:
             utilization = self._journal.utilization if self._journal else 0.0
+        iterations, is_replayed = stepper.problem.notes.iterations, not stepper.budget.replay
+        earlier = self._leg.minima if is_replayed else self._stored_minima
         return Standing(
             status,
             message,
-            nit=strands.steps
-            if problem.notes.iterations is None
-            else int(problem.notes.iterations),
-            rounds=self._earlier_rounds + strands.root.effort(setting.width)[1],
+            nit=stepper.steps if iterations is None else int(iterations),
+            rounds=self._earlier_rounds + stepper.rounds,
             utilization=utilization,
-            minima=distinct_minima(problem, setting, self._ledger, status == Status.CONVERGED),
+            minima=distinct_minima(
+                stepper.problem, self._ledger, status == Status.CONVERGED, earlier
+            ),
+            repeatable=is_replayed and not self._leg.ticket,
         )
+
+    def start_from_best(self, keep_minima: bool) -> None:
+        """Begins a new leg. All that is stored stays, and is free to the solver."""
+        assert self._journal is not None
+        ledger = self._ledger
+        start = None if ledger.best is None else ledger.best_x()
+        minima = self._stored_minima if keep_minima else ()
+        leg = Leg(max(ledger.ticket) + 1, start, minima)
+        self._journal.restart(leg)
+        self._begin(leg)
 
     def progress(self, standing: Standing) -> Progress:
         plan, busy, workers = self._plan, self._dispatcher.busy, self._backend.workers
@@ -113,30 +142,36 @@ class Scheduler:
 
     def _begin(self, leg: Leg) -> None:
         plan, setting = self._plan, self._plan.setting
-        cache = Cache(self._recorder, plan.cache, plan.max_evals or _NO_LIMIT, leg.ticket)
-        problem = setting.space.problem(setting.width, plan.has_gradient, leg.start)
-        rng = Streams(np.random.PCG64([setting.seed, leg.ticket] if leg.ticket else setting.seed))
-        self._strands = Stepper(
-            plan.search, problem, setting.space, rng, cache, leg.ticket, self._probation.admit
+        cache, ledger, self._leg = Cache(plan.cache), self._ledger, leg
+        budget = Budget(plan.max_evals, self._recorder, cache, Replay(ledger, leg.ticket, cache))
+        self._stepper = Stepper(
+            plan.restarted_search if leg.ticket else plan.search,
+            plan.problem(leg.start),
+            Streams(np.random.PCG64([setting.seed, leg.ticket] if leg.ticket else setting.seed)),
+            ledger,
+            budget,
+            leg.ticket,
+            self._probation.admit,
+            Stall(ledger, plan.stall) if plan.stall else None,
         )
-        self._earlier_rounds, self._reported = -(-cache.used // setting.width), 0
+        self._earlier_rounds, self._reported = -(-budget.used // setting.width), 0
 
     def _run_solver(self) -> None:
         """Steps every strand that can go on. A replay happens here, all at once."""
-        strands = self._strands
-        if not strands.ready:
+        stepper = self._stepper
+        if not stepper.ready:
             return
         with OneThread():
-            while strands.ready and not self._interrupts.caught:
-                strands.step()
+            while stepper.ready and not self._interrupts.caught:
+                stepper.step()
                 self._show()
 
     def _reason_to_stop(self) -> Stop | None:
         plan = self._plan
         if self._journal is not None and self._journal.failure is not None:
             return Status.FAILED, self._journal.failure
-        if plan.callback is not None and self._strands.deliveries > self._reported:
-            self._reported = self._strands.deliveries
+        if plan.callback is not None and self._stepper.deliveries > self._reported:
+            self._reported = self._stepper.deliveries
             if self._callback_stops(plan.callback):
                 return Status.STOPPED, "The callback stopped the run."
         if self._ledger.best_value <= self._target:
@@ -149,33 +184,27 @@ class Scheduler:
 
     def _at_rest(self) -> Stop | None:
         """Nothing is queued or running. Ends the run, or gives it something to do."""
-        strands, plan = self._strands, self._plan
+        stepper, plan = self._stepper, self._plan
         if self._probation.held:
             return None if self._probation.extend() else (Status.FAILED, "Every point failed.")
-        if strands.diverged:
-            self._start_from_best()
-        elif strands.ended is not None:
-            return Status.CONVERGED, strands.ended
-        elif not strands.want_budget:
-            return Status.CONVERGED, "The solver only repeats points that it has evaluated."
-        elif strands.cache.remaining:
-            strands.share_again()
-        else:
+        if stepper.diverged:
+            warn(
+                f"The replay diverged from the journal after {stepper.budget.used} evaluations: "
+                "the solver, its width or a numerical library has changed. All "
+                f"{len(self._ledger)} records are kept, and the solver goes on from the best point."
+            )
+            self.start_from_best(keep_minima=True)
+        elif stepper.ended is not None:
+            return Status.CONVERGED, stepper.ended
+        elif stepper.want_budget and stepper.budget.remaining:
+            stepper.share_again()
+        elif stepper.want_budget or stepper.has_only_gradients:
             which = "default budget" if plan.budget_is_default else "budget"
-            return Status.MAX_EVALS, f"The {which} of {plan.max_evals} evaluations is used up."
+            how = "" if stepper.want_budget else ", by as many gradients in a row"
+            return Status.MAX_EVALS, f"The {which} of {plan.max_evals} evaluations is used up{how}."
+        else:
+            return Status.CONVERGED, "The solver only repeats points that it has evaluated."
         return None
-
-    def _start_from_best(self) -> None:
-        assert self._journal is not None
-        ledger = self._ledger
-        warn(
-            f"The replay diverged from the journal after {self._strands.cache.used} evaluations: "
-            "the solver, its width or a numerical library has changed. "
-            f"All {len(ledger)} records are kept, and the solver goes on from the best point."
-        )
-        leg = Leg(max(ledger.ticket) + 1, None if ledger.best is None else ledger.best_x())
-        self._journal.restart(leg)
-        self._begin(leg)
 
     def _callback_stops(self, callback: Callable[[Result], Any]) -> bool:
         try:

@@ -14,12 +14,11 @@ class Point:
     """The user's point; emptied once it is finished."""
 
     waiters: tuple[Any, ...] = ()
-    gradient: bool = False
-    value: Any = None
-    """For the solver: a float, or a gradient's array. ``None`` until it is finished."""
+    """The batches that hold it."""
 
-    row: int | None = None
-    """Its row in the ledger."""
+    gradient: bool = False
+    answer: Any = None
+    """Its row in the ledger, or a gradient's array. ``None`` until it is finished."""
 
     attempts: int = 1
     losses: int = 0

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from paropt.errors import ObjectiveError
 from paropt.result.ledger import Ledger
 from paropt.scheduler.point import Point
 
@@ -20,7 +21,7 @@ class Probation:
     ) -> None:
         self._ledger, self._patience, self._enqueue = ledger, patience, enqueue
         self._whole = whole  # a vectorized batch is one call, which is not worth cutting
-        self._line = patience
+        self._line, self._is_new = patience, ledger.best is None
         self.held: list[list[Point]] = []
 
     def admit(self, points: list[Point]) -> None:
@@ -37,6 +38,15 @@ class Probation:
         held, self.held = self.held, []
         for points in held:
             self.admit(points)
+
+    def check_usable(self, at_rest: bool) -> None:
+        """A return value that is of no use ends the run at its first point, or before a success."""
+        ledger = self._ledger
+        if self._is_new and ledger.unusable:
+            is_first = any(ledger.ticket[row] == 0 for row in ledger.unusable)
+            if is_first or (at_rest and ledger.best is None):
+                raise ObjectiveError(ledger.first_error(ledger.unusable))
+            self._is_new = ledger.best is None or 0 not in ledger.ticket
 
     def extend(self) -> bool:
         """All before the line have failed. Moves it on, unless they were enough to give up."""

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
 
 from paropt.errors import warn
-from paropt.evaluation import OK, Outcome
-from paropt.journal.kept_folders import Folders, discard
+from paropt.evaluation import OK, TIMEOUT, Outcome
+from paropt.journal.kept_folders import KeptFolders, discard
 from paropt.journal.writer import Journal
 from paropt.protocol import Array
-from paropt.result import Setting
 from paropt.result.ledger import Ledger
 from paropt.result.points import from_rows, point_key
 from paropt.scheduler.point import Point
+from paropt.simulation.failure import after_time_out
 
 
 class Recorder:
-    def __init__(
-        self, setting: Setting, ledger: Ledger, folders: Folders, journal: Journal | None
-    ) -> None:
-        self._space, self._sign = setting.space, setting.sign
+    def __init__(self, ledger: Ledger, folders: KeptFolders, journal: Journal | None) -> None:
+        self._space, self._sign = ledger.space, ledger.goal.sign
         self.ledger, self.folders, self.journal = ledger, folders, journal
         self._warned = False
 
@@ -36,6 +36,8 @@ class Recorder:
             if outcome[3] is not None and outcome[3].folder is not None
         ]
         for _, id, detail in with_folders:
+            if detail.status == TIMEOUT and (said := after_time_out(Path(str(detail.folder)))):
+                detail.error = f"{detail.error}\n{said}"
             if detail.status != OK:
                 self.folders.failed(id, detail)
         x = from_rows([point.x for point in points])
@@ -43,12 +45,14 @@ class Recorder:
         attempts = [point.attempts for point in points]
         ledger.add(x, ids, tickets, attempts, [worker] * len(points), outcomes)
         for row, id, detail in with_folders:
-            if detail.status == OK:
-                self.folders.succeeded(id, detail, row == ledger.best)
+            if ledger.status[row] == OK:
+                self.folders.succeeded(row, detail)
+            elif detail.folder is not None:  # only the ledger knows a vector's length
+                self.folders.failed(id, detail)
         if self.journal is not None:
-            self.journal.evaluations(x, ids, tickets, attempts, worker, outcomes)
-        for row, (point, outcome) in enumerate(zip(points, outcomes, strict=True), first):
-            point.row, point.value, point.x = row, outcome[0], b""
+            self.journal.evaluations(ledger, x, outcomes)
+        for row, point in enumerate(points, first):
+            point.answer, point.x = row, b""
 
     def reorder(self, row: int, ticket: int) -> None:
         self.ledger.reorder(row, ticket)
@@ -71,7 +75,7 @@ class Recorder:
         self.ledger.gradients[key] = np.array(detail.gradient or [np.nan] * len(x))
         if self.journal is not None:
             self.journal.gradient(x, point.attempts, worker, outcome)
-        point.value = self.known_gradient(key, point.x)
+        point.answer = self.known_gradient(key, point.x)
         if detail.status != OK and not self._warned:
             self._warned = True
             warn(

@@ -3,29 +3,60 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
+from types import FrameType
+from typing import Any
 
 from paropt.evaluation import ATTEMPT
+
+_replaced: list[tuple[int, Any]] = []  # each signal that is being caught, with its own handler
 
 
 class Interrupts:
     caught: str | None = None
+    _postponed: tuple[int, FrameType | None] | None = None
 
     @contextlib.contextmanager
     def catching(self) -> Iterator[None]:
-        """Only the main thread can handle signals; in another, this does nothing."""
-        with contextlib.ExitStack() as restore:
-            if threading.current_thread() is threading.main_thread():
-                for number in (signal.SIGINT, signal.SIGTERM):
-                    earlier = signal.signal(number, self._handle) or signal.SIG_DFL
-                    restore.callback(signal.signal, number, earlier)
-            yield
+        """On leaving, the script's own handler gets a signal that was caught.
 
-    def _handle(self, number: int, _: object) -> None:
+        Only the main thread can handle signals; in another, this does nothing.
+        """
+        depth = len(_replaced)
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                _replaced.append((number, signal.signal(number, self._handle) or signal.SIG_DFL))
+        handlers = dict(_replaced[depth:])
+        try:
+            yield
+        finally:
+            _restore(depth)
+            if self._postponed and _is_the_scripts(handler := handlers[self._postponed[0]]):
+                handler(*self._postponed)
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
         again = self.caught is not None and number == signal.SIGINT
         self.caught = self.caught or signal.Signals(number).name
+        self._postponed = self._postponed or (number, frame)
         attempt = ATTEMPT.get()
         if again or (attempt and attempt.interruptible):  # the objective runs in this thread
             raise KeyboardInterrupt
+
+
+def _is_the_scripts(handler: Any) -> bool:
+    """Not Python's, nor one that Ray or asyncio put there unasked, which would lose the result."""
+    module = getattr(getattr(handler, "func", handler), "__module__", None) or ""
+    is_default = handler is signal.default_int_handler or not callable(handler)
+    return not is_default and module.partition(".")[0] not in ("ray", "asyncio")
+
+
+def _restore(depth: int = 0) -> None:
+    while len(_replaced) > depth:
+        signal.signal(*_replaced.pop())
+
+
+if hasattr(os, "register_at_fork"):  # a pool that the objective forks must die when it is told to
+    os.register_at_fork(after_in_child=_restore)

@@ -1,118 +1,144 @@
-"""Drives the solver's generators: turns what they yield into points, and values into answers."""
+"""Steps the solver's generators: what they yield becomes points, and what those gave an answer."""
 
 from __future__ import annotations
 
 import itertools
 import operator
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from paropt.errors import InputError
-from paropt.protocol import Array, Fork, Gradient, Problem, Search
+from paropt.protocol import Array, Collect, Fork, Gradient, Measure, Problem, Search
+from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows
-from paropt.scheduler.cache import Cache, Diverged
+from paropt.scheduler.budget import Budget
+from paropt.scheduler.collection import Collection
 from paropt.scheduler.point import Point
+from paropt.scheduler.replay import Diverged
+from paropt.scheduler.requests import answer_to, checked_generator, points_of
+from paropt.scheduler.stall import Stall
 from paropt.scheduler.strand import Batch, Strand, share_out
 from paropt.scheduler.streams import Streams
-from paropt.space import Space
 
 IDLE_LIMIT = 2000
 """A strand that asks for nothing new this many times in a row is not resumed."""
 
+_FEWEST_GRADIENTS = 100  # in a row with no value, that any budget allows
 _WAITERS = operator.attrgetter("waiters")
 
 
 class Stepper:
-    """``enqueue`` is handed the new points of one strand at a time."""
+    """``enqueue`` is handed the new points of one batch at a time."""
 
     def __init__(
         self,
         search: Callable[[Problem, np.random.Generator], Search[Any]],
         problem: Problem,
-        space: Space,
         rng: Streams,
-        cache: Cache,
+        ledger: Ledger,
+        budget: Budget,
         first_ticket: int,
         enqueue: Callable[[list[Point]], None],
+        stall: Stall | None,
     ) -> None:
-        self.problem, self.cache = problem, cache
-        self._space, self._rng, self._enqueue = space, rng, enqueue
-        self._grid_size = space.size
-        self.root = Strand(_checked(search(problem, rng), "The solver"), first_ticket)
-        self._ready = deque([self.root])
-        self._dry: list[Strand] = []
+        self.problem, self.budget, self._cache = problem, budget, budget.cache
+        self._ledger, self._rng, self._enqueue, self._stall = ledger, rng, enqueue, stall
+        self._grid_size = ledger.space.size
+        self._root = Strand(checked_generator(search(problem, rng), "The solver"), first_ticket)
+        self._ready = deque([self._root])
+        self._dry: list[Batch] = []
+        self._collection = Collection(problem.asynchronous)
         self.steps = 0
-        """Batches and forks of the solver itself that were answered."""
+        """Requests of the solver itself that were answered."""
 
         self.deliveries = 0
-        """How often a strand got the last of the values that it waited for."""
+        """How often a batch got the last of the values that it waited for."""
 
         self.ended: str | None = None
-        self.diverged = False
+        self.diverged = self.has_only_gradients = False
 
     @property
     def ready(self) -> bool:
-        return bool(self._ready) and not self.diverged
+        return bool(self._ready) and not self.diverged and self.ended is None
 
     @property
     def want_budget(self) -> bool:
         return bool(self._dry)
 
+    @property
+    def rounds(self) -> int:
+        width = self.problem.width
+        return self._root.effort(width)[1] - (-self._collection.evaluated // width)
+
     def step(self) -> None:
         """Runs one strand up to its next yield."""
         strand = self._ready.popleft()
         answer = self._answer(strand)
-        if strand is self.root:
-            self.cache.settle()
-            strand.seen.clear()
-            strand.quota = self.cache.remaining
-            if self.cache.settled and self.cache.used >= self._grid_size:
-                self.ended = "Every point of the search space was evaluated."
-                return
-        if strand.idle >= IDLE_LIMIT:
-            return
-        self._rng.switch(strand)
-        try:
-            request = strand.generator.send(answer)
-        except StopIteration as stop:
-            self._finish(strand, stop.value)
-        else:
-            (self._fork if isinstance(request, Fork) else self._ask)(strand, request)
+        if strand is self._root:
+            self._settle()
+        if strand.gradients >= max(self.budget.limit, _FEWEST_GRADIENTS):
+            self.has_only_gradients = True
+        elif strand.idle < IDLE_LIMIT and self.ended is None:
+            self._rng.switch(strand)
+            try:
+                request = strand.generator.send(answer)
+            except StopIteration as stop:
+                self._finish(strand, stop.value)
+            else:
+                (self._fork if isinstance(request, Fork) else self._ask)(strand, request)
 
     def deliver(self, points: list[Point]) -> None:
         for waiters, group in itertools.groupby(points, _WAITERS):
             count = len(list(group))
-            for strand in waiters:
-                batch = strand.batch
+            for batch in waiters:
                 batch.waiting -= count
                 if not batch.waiting:
                     self.deliveries += 1
-                    if len(batch.answers) == len(batch.keys):
-                        self._ready.append(strand)
+                    self._offer(batch)
 
     def share_again(self) -> None:
         """Deals out the rest of the budget. Only when all is at rest is that rest repeatable."""
-        dry, self._dry = sorted(self._dry, key=operator.attrgetter("ticket")), []
-        for strand in self.root.family():
+        dry, self._dry = sorted(self._dry, key=lambda batch: batch.strand.ticket), []
+        for strand in self._root.descendants():
             strand.quota = 0
-        share_out(self.cache.remaining, dry)
-        for strand in dry:
-            self._claim(strand)
+        share_out(self.budget.remaining, list(dict.fromkeys(batch.strand for batch in dry)))
+        for batch in dry:
+            self._claim(batch)
 
     def _answer(self, strand: Strand) -> Any:
-        batch = strand.batch
         if not strand.started:
             strand.started = True
             return None
-        self.steps += strand is self.root
-        answer = strand.answer(self.problem.width)
-        if batch is None:
-            return answer
-        values = np.array(answer, dtype=float)
-        return values.reshape(-1, self.problem.dim) if batch.gradient else values
+        self.steps += strand is self._root
+        if strand.batch is None and strand.children is not None:
+            return strand.join(self.problem.width)
+        batch = strand.batch or self._collection.take()
+        strand.close(batch, self.problem.width)
+        may_stall = self._stall is not None and batch.kind is not Gradient
+        if (
+            may_stall
+            and self._stall
+            and self._stall.is_reached(batch.resolved(), self._rounds_sent)
+        ):
+            self.ended = f"There was no real gain in {self._stall.rounds} rounds."
+        return answer_to(batch, self._ledger, self.problem.dim)
+
+    @property
+    def _rounds_sent(self) -> int:
+        """``rounds`` without the collected points that the solver has yet to be sent."""
+        root, width = self._root, self.problem.width
+        return root.effort(width)[1] - (-root.collected // width)
+
+    def _settle(self) -> None:
+        """Between two steps of the solver itself, all strands have joined."""
+        cache, root = self._cache, self._root
+        cache.settle()
+        root.seen, root.quota = dict(cache.shared), self.budget.remaining
+        if cache.settled and self.budget.used >= self._grid_size:
+            self.ended = "Every point of the search space was evaluated."
 
     def _finish(self, strand: Strand, result: Any) -> None:
         strand.result = result
@@ -124,69 +150,87 @@ class Stepper:
                 self._ready.append(strand.parent)
 
     def _fork(self, strand: Strand, fork: Fork) -> None:
-        generators = [_checked(child, "A strand of a Fork") for child in fork.strands]
+        generators = [checked_generator(child, "A strand of a Fork") for child in fork.strands]
         strand.fork(generators, self._rng.branch(len(generators)))
         self._ready.extend(strand.children or [strand])
 
     def _ask(self, strand: Strand, request: Any) -> None:
-        gradient = isinstance(request, Gradient)
-        if gradient and not self.problem.has_gradient:
-            raise InputError("The solver yielded Gradient, but no `gradient` was given.")
-        x = self._space.to_user(_points(request.points if gradient else request, self.problem.dim))
-        if not np.isfinite(x).all():
-            raise InputError("The solver yielded a point with a NaN or infinite coordinate.")
-        rows = as_rows(x)
-        keys = self.cache.keys(rows, gradient, strand.ticket, strand.stride)
-        batch = strand.batch = Batch(rows, keys, gradient)
-        plain = strand is self.root and not gradient and len(keys) <= strand.quota
-        if plain and (points := self.cache.all_new(batch, strand.ticket, strand)):
+        points = points_of(request, self.problem)
+        if not isinstance(request, Collect):
+            kind = type(request) if isinstance(request, Gradient | Measure) else None
+            strand.batch = self._batch(strand, points, kind)
+            return self._start(strand.batch)
+        collection = self._collection
+        if strand is not self._root:
+            raise InputError("A strand of a Fork yielded Collect. Only the solver itself can.")
+        if collection.started + len(points) == collection.answered:
+            raise InputError("The solver yielded Collect with no point under way. Start one.")
+        for point in points:
+            batch = self._batch(strand, point[None], Collect)
+            batch.index, collection.started = collection.started, collection.started + 1
+            self._start(batch)
+        collection.is_awaited = True
+        self._wake_collector()
+
+    def _batch(self, strand: Strand, points: Array, kind: type | None) -> Batch:
+        known = None
+        if self.problem.known is not None and kind is not Gradient:
+            known = self.problem.known(points).values
+            points = points[known == 0]
+        rows = as_rows(self._ledger.space.to_user(points))
+        keys = self._cache.keys(rows, kind is Gradient, strand.ticket, strand.stride)
+        return Batch(strand, kind, rows, keys, known)
+
+    def _start(self, batch: Batch) -> None:
+        strand = batch.strand
+        is_plain = strand is self._root and batch.kind is not Gradient
+        fits = is_plain and len(batch.keys) <= strand.quota
+        if fits and (points := self.budget.charge_all(batch, strand.ticket)):
             batch.answers = points
             batch.charged = batch.waiting = len(points)
             strand.ticket += len(points)
             strand.quota -= len(points)
+            if batch.kind is Collect:  # the same request may hold the point again
+                strand.seen[batch.keys[0]] = points[0]
             self._enqueue(points)
         else:
-            self._claim(strand)
+            self._claim(batch)
 
-    def _claim(self, strand: Strand) -> None:
+    def _claim(self, batch: Batch) -> None:
         """Finds each row an answer or a point to wait for, as far as the quota goes."""
-        batch, cache, seen = strand.batch, self.cache, strand.seen
-        assert batch is not None
-        answers, settled, forked = batch.answers, cache.settled, strand.parent is not None
-        inherited = [elder.seen for elder in strand.lineage() if elder.seen and elder is not strand]
+        strand, answers, settled = batch.strand, batch.answers, self._cache.settled
+        seen = [elder.seen for elder in strand.lineage() if elder.seen or elder is strand]
         new: list[Point] = []
         for row in range(len(answers), len(batch.keys)):
             key = batch.keys[row]
             answer = settled.get(key)
             if answer is None:
-                answer = seen.get(key)
-            if answer is None and inherited:
-                answer = next((known[key] for known in inherited if key in known), None)
+                answer = next((known[key] for known in seen if key in known), None)
             if answer is None:
-                answer = (
-                    self._charge(strand, key, batch.rows[row], forked) if strand.quota else None
-                )
+                answer = self._charge(batch, row) if strand.quota else None
                 if answer is None:
-                    self._dry.append(strand)
+                    self._dry.append(batch)
                     break
-                seen[key] = answer
+                strand.seen[key] = answer
                 batch.charged += 1
-                if answer.value is None:
-                    if not answer.waiters:
-                        new.append(answer)
-                    answer.waiters += (strand,)
-                    batch.waiting += 1
+            is_awaited = type(answer) is Point and answer.answer is None
+            if is_awaited and batch not in answer.waiters:
+                if not answer.waiters:
+                    new.append(answer)
+                answer.waiters += (batch,)
+                batch.waiting += 1
             answers.append(answer)
         if new:
             self._enqueue(new)
-        if not batch.waiting and len(answers) == len(batch.keys):
-            self._ready.append(strand)
+        if not batch.waiting:
+            self._offer(batch)
 
-    def _charge(self, strand: Strand, key: int, x: bytes, forked: bool) -> Point | None:
-        if strand.batch.gradient:  # type: ignore[union-attr]
-            return self.cache.gradient(key, x, strand.ticket)
+    def _charge(self, batch: Batch, row: int) -> Point | None:
+        strand, key, x = batch.strand, batch.keys[row], batch.rows[row]
+        if batch.kind is Gradient:
+            return self.budget.gradient(key, x, strand.ticket)
         try:
-            point = self.cache.point(key, x, strand.ticket, forked)
+            point = self.budget.charge(key, x, strand.ticket, strand.parent is not None)
         except Diverged:
             self.diverged = True
             return None
@@ -195,27 +239,17 @@ class Stepper:
             strand.quota -= 1
         return point
 
+    def _offer(self, batch: Batch) -> None:
+        """Nothing of it is under way. If it is whole, its strand can go on."""
+        if len(batch.answers) < len(batch.keys):
+            return
+        if batch.kind is Collect:
+            self._collection.finish(batch)
+            self._wake_collector()
+        else:
+            self._ready.append(batch.strand)
 
-def _checked(generator: Any, subject: str) -> Search[Any]:
-    if not isinstance(generator, Generator):
-        raise InputError(
-            f"{subject} gave a {type(generator).__name__}, not a generator. "
-            "It must be the call of a function that yields batches of points."
-        )
-    return generator
-
-
-def _points(request: Any, dim: int) -> Array:
-    try:
-        points = np.asarray(request, dtype=float)
-    except (TypeError, ValueError):
-        points = np.empty(())
-    if points.shape in ((dim,), (0,)) or (dim == 1 and points.ndim == 1):
-        return points.reshape(-1, dim) if dim else np.empty((1, 0))
-    if points.ndim != 2 or points.shape[1] != dim:
-        raise InputError(
-            f"The solver yielded a {type(request).__name__} of shape {points.shape}. Yield an "
-            f"array of shape (m, {dim}), a row for each point and a column for each free variable, "
-            "or a paropt.Fork."
-        )
-    return points
+    def _wake_collector(self) -> None:
+        if self._collection.is_awaited and self._collection.has_answer:
+            self._collection.is_awaited = False
+            self._ready.append(self._root)

@@ -15,20 +15,34 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from paropt.protocol import Search
+from paropt.protocol import Array, Gradient, Search
 from paropt.scheduler.point import Point
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Batch:
+    """The points of one request."""
+
+    strand: Strand
+    kind: type | None
+    """The request's class, or ``None`` for a plain array."""
+
     rows: list[bytes]
     keys: list[int]
-    gradient: bool
+    known: Array | None = None
+    """Each point's value under the known constraints. ``rows`` has only those where it is 0."""
+
+    index: int | None = None
+    """Of a collected point."""
+
     answers: list[Any] = field(default_factory=list)
-    """A value or a ``Point`` for each row so far. The rest wait for budget."""
+    """An answer or a ``Point`` for each row so far. The rest wait for budget."""
 
     charged: int = 0
     waiting: int = 0
+
+    def resolved(self) -> list[Any]:
+        return [answer.answer if type(answer) is Point else answer for answer in self.answers]
 
 
 @dataclass(slots=True, eq=False)
@@ -42,40 +56,59 @@ class Strand:
     idle: int = 0
     """Steps in a row with no charge."""
 
+    gradients: int = 0
+    """Those since it was last charged for a value."""
+
     started: bool = False
     seen: dict[int, Point] = field(default_factory=dict)
     batch: Batch | None = None
-    children: list[Strand] = field(default_factory=list)
+    children: list[Strand] | None = None
     running: int = 0
     """Children that have not returned."""
 
     result: Any = None
     charged: int = 0
     rounds: int = 0
+    collected: int = 0
+    """The charges for collected points that it has been sent. They are not in ``charged``."""
 
     def fork(self, generators: Sequence[Search[Any]], streams: Sequence[Mapping[str, Any]]) -> None:
         count, stride = len(generators), self.stride
         self.children = [
-            Strand(generator, self.ticket + j * stride, count * stride, 0, self, stream, self.idle)
+            Strand(
+                generator,
+                self.ticket + j * stride,
+                count * stride,
+                0,
+                self,
+                stream,
+                self.idle,
+                self.gradients,
+            )
             for j, (generator, stream) in enumerate(zip(generators, streams, strict=True))
         ]
         share_out(self.quota, self.children)
         self.quota, self.running = 0, count
 
-    def answer(self, width: int) -> Any:
-        """Closes the finished batch or fork, and returns what the generator is to be sent."""
-        before = self.charged
+    def close(self, batch: Batch, width: int) -> None:
+        """Accounts for a batch that is whole."""
         self.charged, self.rounds = self.effort(width)
-        children, batch = self.children, self.batch
-        self.children, self.batch = [], None
-        idle = max(child.idle for child in children) if children else self.idle
-        self.idle = 0 if self.charged > before else idle + 1
-        if batch is not None:
-            return [answer.value if type(answer) is Point else answer for answer in batch.answers]
+        self.collected += batch.charged * (batch is not self.batch)
+        self.batch, self.idle = None, 0 if batch.charged else self.idle + 1
+        if batch.charged:
+            self.gradients = self.gradients + batch.charged if batch.kind is Gradient else 0
+
+    def join(self, width: int) -> list[Any]:
+        """Closes a fork whose strands have all returned, and gives what they returned."""
+        before, children = self.charged, self.children or []
+        self.charged, self.rounds = self.effort(width)
+        idle = max((child.idle for child in children), default=self.idle)
+        self.children, self.idle = None, 0 if self.charged > before else idle + 1
         for j, child in enumerate(children):
             self.ticket = max(self.ticket, child.ticket - j * self.stride)
             self.quota += child.quota
             self.seen.update(child.seen)
+        self.gradients = min((child.gradients for child in children), default=self.gradients)
         return [child.result for child in children]
 
     def effort(self, width: int) -> tuple[int, int]:
@@ -83,7 +116,7 @@ class Strand:
         if self.batch is not None:
             points, longest = max(0, self.batch.charged - self.batch.waiting), 0
         else:
-            efforts = [child.effort(width) for child in self.children]
+            efforts = [child.effort(width) for child in self.children or ()]
             points = sum(points for points, _ in efforts)
             longest = max((rounds for _, rounds in efforts), default=0)
         return self.charged + points, self.rounds + max(longest, -(-points // width))
@@ -94,10 +127,10 @@ class Strand:
             yield strand
             strand = strand.parent
 
-    def family(self) -> Iterator[Strand]:
+    def descendants(self) -> Iterator[Strand]:
         yield self
-        for child in self.children:
-            yield from child.family()
+        for child in self.children or ():
+            yield from child.descendants()
 
 
 def share_out(budget: int, strands: Sequence[Strand]) -> None:

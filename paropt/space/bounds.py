@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from paropt.errors import InputError, suggest
-from paropt.space import Integer, Real, Space, default_names
+from paropt.space.kind import Kind
+from paropt.space.mapping import Space, default_names
+from paropt.space.ranges import Real
 
+MOST_VARIABLES = 10_000
 _FORMS = "a list of (low, high), a SciPy Bounds, or a dict from name to (low, high)"
 
 
@@ -21,6 +24,11 @@ def read_space(bounds: Any, x0: Any = None) -> Space:
         bounds = dict(zip(default_names(len(pairs)), pairs, strict=True))
     if not bounds:
         raise InputError(f"The bounds are empty, so there is no variable. Give {_FORMS}.")
+    if len(bounds) > MOST_VARIABLES:
+        raise InputError(
+            f"There are {len(bounds):,} variables, and paropt takes {MOST_VARIABLES:,} at most. "
+            "Describe the problem by fewer, or use a solver that is built on exact gradients."
+        )
     variables = {name: _variable(name, given) for name, given in bounds.items()}
     start = _start(variables, x0)
     for name, kind in variables.items():
@@ -42,71 +50,41 @@ def _pairs(bounds: Any, x0: Any) -> list[Any]:
     return list(bounds)
 
 
-def _variable(name: Any, given: Any) -> Real | Integer:
+def _variable(name: Any, given: Any) -> Kind:
     if not isinstance(name, str) or not name:
         raise InputError(f"The variable name {name!r} is empty or not a string. Rename it.")
-    if not isinstance(given, Real | Integer):
+    if not isinstance(given, Kind):
         pair = list(given) if np.iterable(given) and not isinstance(given, str | Mapping) else []
         if len(pair) != 2:
             raise InputError(
-                f"Variable {name!r} has the bounds {given!r}. Give each variable its own "
-                "(low, high), paropt.Real or paropt.Integer, as in [(0, 1), (0, 5)]."
+                f"Variable {name!r} has the bounds {given!r}. Give each variable its own (low, "
+                "high), paropt.Real, paropt.Integer or paropt.Choice, as in [(0, 1), (0, 5)]."
             )
         given = Real(*pair)
-    low = -math.inf if given.low is None else _number(name, "lower bound", given.low)
-    high = math.inf if given.high is None else _number(name, "upper bound", given.high)
-    has = f"Variable {name!r} has the bounds ({low!r}, {high!r})"
-    if low > high:
-        raise InputError(f"{has}, which are reversed. Put the lower one first.")
-    if low == high and math.isinf(low):
-        raise InputError(f"{has}, which hold no number. Make one of them finite.")
-    if math.isinf(high - low) and math.isfinite(low) and math.isfinite(high):
-        raise InputError(f"{has}, whose distance overflows. Narrow them, or use infinities.")
-    if isinstance(given, Integer):
-        if not (low.is_integer() and high.is_integer() and max(-low, high) <= 2**53):
-            raise InputError(f"{has}. An integer needs whole numbers, of size 2**53 at most.")
-        return Integer(int(low), int(high))
-    if given.log and not (low > 0 and high < math.inf):
-        raise InputError(
-            f"{has}. A log scale needs finite bounds above 0: change them or the scale."
-        )
-    return Real(low, high, bool(given.log))
+    return given.checked(name)
 
 
-def _number(name: str, role: str, value: Any) -> float:
-    try:
-        number = math.nan if isinstance(value, str | bytes) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if math.isnan(number):
-        raise InputError(f"The {role} of variable {name!r} is {value!r}. Give a number.")
-    return number + 0.0
-
-
-def _start(variables: dict[str, Real | Integer], x0: Any) -> dict[str, float]:
+def _start(variables: dict[str, Kind], x0: Any) -> dict[str, float]:
     if x0 is None:
         return {}
+    if hasattr(x0, "keys") and any(key in variables for key in list(x0.keys())):
+        x0 = {key: x0[key] for key in list(x0.keys())}  # such as a pandas Series
     if not isinstance(x0, Mapping):
-        values = np.array(x0, dtype=object).ravel().tolist()
+        has_one_each = isinstance(x0, list | tuple) and len(x0) == len(variables)
+        has_objects = not all(kind.numeric for kind in variables.values())
+        values = x0 if has_one_each and has_objects else np.array(x0, dtype=object).ravel().tolist()
         if len(values) != len(variables):
             raise InputError(
                 f"x0 has {len(values)} values for {len(variables)} variables. "
                 "Give one for each, fixed variables included."
             )
         x0 = dict(zip(variables, values, strict=True))
-    start = {}
-    for name, given in x0.items():
+    for name in x0:
         if name not in variables:
             raise InputError(
                 f"x0 names {name!r}, which is no variable. {suggest(str(name), variables)}"
             )
-        kind, value = variables[name], _number(name, "start (x0)", given)
-        if not kind.low <= value <= kind.high or math.isinf(value):
-            raise InputError(
-                f"The start (x0) of variable {name!r}, {value!r}, is outside its bounds "
-                f"({kind.low!r}, {kind.high!r}). Move the start or widen the bounds."
-            )
-        if isinstance(kind, Integer) and not value.is_integer():
-            raise InputError(f"The start (x0) of integer variable {name!r} is {value!r}. Round it.")
-        start[name] = value
-    return start
+    return {
+        name: variables[name].read(f"The start (x0) of variable {name!r}", given)
+        for name, given in x0.items()
+    }

@@ -78,7 +78,7 @@ def _point(space: Space) -> Iterator[str]:
     start = space.params(space.to_user(space.problem(1, False).x0[None])[0])
     yield "Point"
     for name, kind in space.variables.items():
-        scale = ", integer" if isinstance(kind, Integer) else ", log" * kind.log
+        scale = ", integer" if isinstance(kind, Integer) else ", log" * getattr(kind, "log", False)
         span = "fixed" if kind.low == kind.high else f"{number(kind.low)} to {number(kind.high)}"
         yield f"  {one_line(name)} = {start[name]!r}  ({span}{scale})"
 

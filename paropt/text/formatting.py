@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 
 # Control characters but tab and line feed, marks that reorder or break a line, lone surrogates.
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_FORMULA = re.compile(r"""^(?=\t)|(?:^|(?<=[;\t\n]))(?=[ "\xa0]*[=+@-])""")
 
 
 def plain(text: str) -> str:
@@ -24,14 +26,20 @@ def one_line(text: str, most: int = 200) -> str:
 
 
 def text_cell(text: str) -> str:
-    """An apostrophe goes before whatever a spreadsheet would run as a formula."""
-    text = plain(text)
-    is_formula = text.startswith("\t") or text.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{text}" if is_formula else text
+    """An apostrophe goes before whatever a spreadsheet would run as a formula.
+
+    A cell also begins after a semicolon, a tab or a line end, where those are the separators.
+    """
+    return _FORMULA.sub("'", plain(text))
 
 
 def number(value: float, digits: int = 10) -> str:
     return str(value) if isinstance(value, int) else f"{value + 0.0:.{digits}g}"
+
+
+def json_number(value: float) -> float | str:
+    """JSON has no NaN or infinity, so they are written as text that ``float`` reads."""
+    return value if math.isfinite(value) else str(value)
 
 
 def counted(count: int, noun: str) -> str:

@@ -19,7 +19,6 @@ import paropt
 from paropt.display import plain, summary
 from paropt.display.causes import causes
 from paropt.display.clock import start_times
-from paropt.result.point_table import bound_reached, coordinate
 
 
 @given(st.text(st.characters(max_codepoint=0x2100)))
@@ -77,11 +76,11 @@ def test_causes_are_told_apart_by_the_last_exception_and_the_exit_code():
     ],
 )
 def test_on_a_bound(kind, value, side):
-    assert bound_reached(kind, value) == side
+    assert kind.bound_reached(value) == side
 
 
 def test_a_narrow_range_gets_the_digits_that_it_needs():
-    assert coordinate(paropt.Real(1e9, 1e9 + 1), 1e9 + 0.125) == "1000000000.125"
+    assert paropt.Real(1e9, 1e9 + 1).text(1e9 + 0.125) == "1000000000.125"
 
 
 @pytest.mark.parametrize(

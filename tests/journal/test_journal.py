@@ -41,7 +41,7 @@ def test_each_line_is_strict_json_with_all_of_an_evaluation(stored):
     header, _, *records, end = [
         json.loads(line, parse_constant=int) for line in journal.splitlines()
     ]
-    assert (header["version"], end["status"]) == (1, "max_evals")
+    assert (header["version"], end["status"]) == (2, "max_evals")
     assert [record["x"] for record in records] == result.history.x.tolist()
     assert all({"attempts", "start", "seconds", "worker"} < record.keys() for record in records)
     assert {record["status"] for record in records if record["fun"] is None} == {"error"}
@@ -127,7 +127,7 @@ def test_a_damaged_line_is_named_and_evaluated_again(stored, tmp_path):
     ("content", "words"),
     [
         (b"a shopping list\n", "not a paropt journal"),
-        (seal({"type": "header", "version": 2}), "version 2.*Upgrade"),
+        (seal({"type": "header", "version": 3}), "version 3.*Upgrade"),
     ],
 )
 def test_a_foreign_file_is_refused_and_kept(content, words, tmp_path):

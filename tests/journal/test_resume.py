@@ -81,7 +81,6 @@ def test_nested_forks_resume_in_any_order(tmp_path_factory, seed, stops, cache):
         ({"bounds": {"a": (-1, 1), "b": (-1, 2)}}, "variable 'b'"),
         ({"bounds": {"a": (-1, 1), "c": (-1, 1)}}, "a, b and are now a, c"),
         ({"x0": {"a": 1}}, r"start \(x0\) of variable 'a'"),
-        ({"output": "mass"}, "output"),
         ({"objective": lambda p: 0}, "the code of bowl"),
     ],
 )

@@ -202,7 +202,7 @@ def test_named_outputs_are_all_recorded():
     with pytest.raises(paropt.ObjectiveError, match="Did you mean 'error'"):
         serial(model, output="eror", **options)
     with pytest.raises(paropt.ObjectiveError, match="`output`"):
-        serial(model, **options)
+        serial(model, **options | {"solver": batches([2, 1])})
 
 
 def test_a_gradient_reaches_the_solver_in_its_own_coordinates():

@@ -1,0 +1,142 @@
+"""Reads ``output`` and ``constraints``, in any of their forms; or says what is wrong."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from paropt.errors import InputError
+from paropt.goal.fits import Fit
+from paropt.goal.formulas import Formulas
+from paropt.goal.goal import FUNCTION_PREFIX, Goal
+from paropt.goal.limits import Limit, read_limit
+from paropt.protocol import Array
+from paropt.space import Space
+
+MOST_OBJECTIVES = 8
+_SIGNS = {"min": 1.0, "minimize": 1.0, "max": -1.0, "maximize": -1.0}
+_FORMS = (
+    "Give a dict from an output's name to (low, high); or SciPy's LinearConstraint, "
+    "NonlinearConstraint or dict with 'type' and 'fun', or a list of those."
+)
+
+
+@dataclass(frozen=True)
+class ConstraintFunction:
+    """One of SciPy's constraints. It measures, as the objective does; its limit is in the goal."""
+
+    function: Callable[..., Any] | Array
+    """Or the matrix of a linear one."""
+
+    args: tuple[Any, ...] = ()
+    known: bool = False
+
+    def __call__(self, space: Space, x: Array) -> Any:
+        if not callable(self.function):
+            return (self.function * x).sum(axis=1)  # rounds alike in the driver and on a worker
+        point = _ByNameOrPlace(space.arguments(x)) if space.named else space.array(x)
+        return self.function(point, *self.args)
+
+
+class _ByNameOrPlace(dict[Any, Any]):
+    """The dict that the objective gets, which also serves a function written for SciPy's array."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(key) if isinstance(key, str) else np.asarray(self)[key]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(list(self.values()), dtype=dtype or float)
+
+
+def read_goal(
+    space: Space,
+    output: Any = None,
+    constraints: Any = None,
+    *,
+    maximize: bool = False,
+    least_squares: bool = False,
+    formulas: Mapping[str, str] | None = None,
+    fits: Sequence[Fit] = (),
+) -> tuple[Goal, dict[str, ConstraintFunction]]:
+    """The goal, and the functions among the constraints by the name of their output."""
+    names, signs = _objectives(output, -1.0 if maximize else 1.0)
+    least_squares = bool(least_squares or fits)
+    if least_squares and signs != (1.0,):
+        raise InputError(
+            "A fit minimizes one sum of squares. Let `output` name one vector, and do not maximize."
+        )
+    if fits and output is not None:
+        raise InputError("The fits say what to match, so `output` has no use. Remove it.")
+    limits, functions = _constraints(constraints, space)
+    parsed = Formulas(formulas, space.field_names())
+    return Goal(names, signs, limits, parsed, least_squares, tuple(fits)), functions
+
+
+def _objectives(output: Any, sign: float) -> tuple[tuple[str | None, ...], tuple[float, ...]]:
+    if output is None or isinstance(output, str):
+        return (output,), (sign,)
+    names = tuple(output) if isinstance(output, list | tuple | Mapping) else ()
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"output is {output!r}. Give the name of an output, a list of names, or a dict from "
+            "name to 'min' or 'max'."
+        )
+    if len(set(names)) < len(names) or len(names) > MOST_OBJECTIVES:
+        raise InputError(
+            f"output is {output!r}. Name each once, and {MOST_OBJECTIVES} at most: with many, "
+            "nearly every point is on the front. Make limits of the others."
+        )
+    if not isinstance(output, Mapping):
+        return names, (sign,) * len(names)
+    for name, direction in output.items():
+        if not isinstance(direction, str) or direction.lower() not in _SIGNS:
+            raise InputError(f"The direction of {name!r} is {direction!r}. Give 'min' or 'max'.")
+    return names, tuple(_SIGNS[direction.lower()] for direction in output.values())
+
+
+def _constraints(given: Any, space: Space) -> tuple[dict[str, Limit], dict[str, Any]]:
+    limits, functions = {}, {}
+    items = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    for index, item in enumerate(items):
+        if isinstance(item, Mapping) and not _is_scipys(item):
+            for name, limit in item.items():
+                if not isinstance(name, str) or name in limits:
+                    raise InputError(f"constraints has the key {name!r}. Name each output once.")
+                limits[name] = read_limit(name, limit)
+        else:
+            name = f"{FUNCTION_PREFIX}{index}]"
+            functions[name], limit = _scipys(name, item, space)
+            limits[name] = limit.checked(name)
+    return limits, functions
+
+
+def _is_scipys(item: Mapping[Any, Any]) -> bool:
+    return callable(item.get("fun")) or isinstance(item.get("type"), str)
+
+
+def _scipys(name: str, item: Any, space: Space) -> tuple[ConstraintFunction, Limit]:
+    if isinstance(item, Mapping):
+        kind, args = str(item.get("type")).lower(), tuple(item.get("args", ()))
+        if kind not in ("eq", "ineq") or not callable(item.get("fun")):
+            raise InputError(f"{name} needs a 'type' of 'eq' or 'ineq', and a function as 'fun'.")
+        function = ConstraintFunction(item["fun"], args, bool(item.get("keep_feasible")))
+        return function, Limit(0.0, 0.0 if kind == "eq" else None)
+    if callable(getattr(item, "fun", None)):
+        function = ConstraintFunction(item.fun)
+    elif hasattr(item, "A") and hasattr(item, "lb"):
+        dense = item.A.toarray() if hasattr(item.A, "toarray") else item.A
+        matrix = np.atleast_2d(np.array(dense, dtype=float))
+        if matrix.shape[1] != len(space.names):
+            raise InputError(
+                f"The matrix of {name} has {matrix.shape[1]} columns for {len(space.names)} "
+                "variables. Give one for each, fixed variables included."
+            )
+        function = ConstraintFunction(matrix)
+    else:
+        raise InputError(f"constraints holds a {type(item).__name__}. {_FORMS}")
+    known = bool(np.any(item.keep_feasible))
+    return dataclasses.replace(function, known=known), Limit(item.lb, item.ub)

@@ -1,0 +1,95 @@
+"""``Fit``: an output that is to match measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.errors import ObjectiveError
+from paropt.evaluation import Outputs
+from paropt.protocol import Array
+from paropt.text.vectors import vector_from_json, vector_to_json
+
+_RANGE_SLACK = 1e-9  # of the model's range: rounding, and no extrapolation
+_VECTORS = ("measured", "sigma", "abscissae")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The residuals are ``(model - measured) / sigma``. A row with a NaN in it is left out."""
+
+    output: str
+    measured: Array
+    sigma: Array | float | None = None
+    at: str | None = None
+    """The output that holds the model's abscissae. Without it, model and data match row by row."""
+
+    abscissae: Array | None = None
+    source: str = "the data"
+    """For messages, such as the file's name."""
+
+    @cached_property
+    def kept(self) -> NDArray[np.bool_]:
+        """The rows that give a residual."""
+        parts = [getattr(self, name) for name in _VECTORS]
+        return np.isfinite(sum(part for part in parts if part is not None))
+
+    @property
+    def needs(self) -> list[str]:
+        return [self.output] if self.at is None else [self.output, self.at]
+
+    def residuals(self, outputs: Outputs) -> Array:
+        sigma = np.broadcast_to(1.0 if self.sigma is None else self.sigma, self.kept.shape)
+        return (self.model(outputs) - self.measured[self.kept]) / sigma[self.kept]
+
+    def model(self, outputs: Outputs) -> Array:
+        """The model's value for each row that is kept."""
+        values = np.atleast_1d(outputs[self.output])
+        if self.at is not None:
+            return self._interpolated(np.atleast_1d(outputs[self.at]), values)
+        # The data may end in empty cells, where another column of the sheet is longer.
+        if not np.flatnonzero(self.kept).max(initial=0) < len(values) <= len(self.kept):
+            raise ObjectiveError(
+                f"The output {self.output!r} has {len(values):,} values, and {self.source} has "
+                f"{len(self.kept):,} rows. Make the lengths equal, or interpolate with `at`."
+            )
+        return values[self.kept[: len(values)]]
+
+    def _interpolated(self, places: Array, values: Array) -> Array:
+        assert self.abscissae is not None
+        wanted = self.abscissae[self.kept]
+        if len(places) != len(values) or not len(places):
+            raise ObjectiveError(
+                f"The output {self.output!r} has {len(values):,} values and its abscissae "
+                f"{self.at!r} have {len(places):,}. Read both from one table."
+            )
+        if places[0] > places[-1]:
+            places, values = places[::-1], values[::-1]
+        if not (np.isfinite(places).all() and (np.diff(places) >= 0).all()):
+            raise ObjectiveError(
+                f"The abscissae {self.at!r} neither rise nor fall throughout, so {self.output!r} "
+                "cannot be interpolated. Give one sweep, in order."
+            )
+        slack = _RANGE_SLACK * (places[-1] - places[0])
+        outside = wanted[(wanted < places[0] - slack) | (wanted > places[-1] + slack)]
+        if len(outside):
+            raise ObjectiveError(
+                f"The abscissa {outside[0]:.10g} of {self.source} is outside the model's range: "
+                f"{self.at!r} runs from {places[0]:.10g} to {places[-1]:.10g}, and paropt does "
+                "not extrapolate. Extend the model's range, cut the data, or check the units."
+            )
+        return np.interp(wanted, places, values)
+
+    def record(self) -> dict[str, Any]:
+        vectors = {name: vector_to_json(getattr(self, name)) for name in _VECTORS}
+        return {"output": self.output, "at": self.at, "source": self.source, **vectors}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Fit:
+        vectors = {name: vector_from_json(record[name]) for name in _VECTORS}
+        return cls(record["output"], at=record["at"], source=record["source"], **vectors)

@@ -1,0 +1,207 @@
+"""Named formulas over variables, outputs and each other.
+
+Python's parser reads them, and a stack machine that knows only ``functions`` works them out. So a
+formula in a study file or a journal can do nothing but arithmetic.
+"""
+
+from __future__ import annotations
+
+import ast
+import graphlib
+from collections import ChainMap
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from paropt.errors import EvaluationError, InputError, ObjectiveError, suggest
+from paropt.goal.functions import CONSTANTS, FUNCTIONS, OPERATORS, element, join, section
+from paropt.text.formatting import one_line
+
+LONGEST = 20_000  # characters
+_ONLY = "A formula has arithmetic, indexing and functions such as sqrt and max, and nothing else."
+_ROUNDING = ("round", "floor", "ceil")
+
+Step = str | float | None | tuple[Callable[..., Any], int]
+"""Push a name's value or a constant; or replace so many values with a function of them."""
+
+
+class Formula:
+    """``fields`` are the names that a point gives, such as ``wall`` and ``material.E``."""
+
+    def __init__(self, name: str, text: Any, fields: Collection[str]) -> None:
+        self.name, self.text, self._fields = name, text, fields
+        if not isinstance(text, str) or not 0 < len(text.strip()) <= LONGEST:
+            raise self._refusal(f"Give text of up to {LONGEST:,} characters, as in '2 * a + b'.")
+        try:
+            pending: list[ast.AST | None] = [ast.parse(" ".join(text.split()), mode="eval").body]
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            cause = getattr(error, "msg", "it is nested too deeply")
+            raise self._refusal(f"It cannot be read: {cause}. {_ONLY}") from None
+        self.steps: list[Step] = []
+        self._rounds = getattr(getattr(pending[0], "func", None), "id", "") in _ROUNDING
+        self._keeps_whole = not any(map(_may_give_fraction, ast.walk(pending[0])))  # type: ignore[arg-type]
+        while pending:
+            step, operands = self._step(pending.pop())
+            self.steps.append(step)
+            pending += operands
+        self.steps.reverse()
+        self.names = list(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        stack: list[Any] = []
+        try:
+            for step in self.steps:
+                if isinstance(step, tuple):
+                    first = len(stack) - step[1]
+                    stack[first:] = [step[0](*stack[first:])]
+                else:
+                    stack.append(self._value(step, values) if isinstance(step, str) else step)
+            result = np.asarray(stack.pop(), dtype=float).ravel()
+        except ObjectiveError:
+            raise
+        except (ValueError, TypeError, IndexError, OverflowError) as error:
+            raise ObjectiveError(f"{self._subject} fails: {error}.") from None
+        return result.item() if len(result) == 1 else result
+
+    def is_whole(self, values: Mapping[str, Any]) -> bool:
+        """Whether it counts something: not by chance, but whatever these values' sizes."""
+        of_whole = all(isinstance(values.get(name), int) for name in self.names)
+        return self._rounds or (self._keeps_whole and of_whole)
+
+    @property
+    def _subject(self) -> str:
+        return f"The formula {self.name} = {one_line(repr(self.text), 100)}"
+
+    def _refusal(self, why: str) -> InputError:
+        return InputError(f"{self._subject} cannot be used. {why}")
+
+    def _value(self, name: str, values: Mapping[str, Any]) -> Any:
+        value = values.get(name, CONSTANTS.get(name))
+        if value is None:
+            raise ObjectiveError(
+                f"{self._subject} uses {name!r}, which is no variable, output or formula. "
+                + suggest(name, values)
+            )
+        if isinstance(value, str):
+            raise ObjectiveError(f"{self._subject} uses {name!r}, which is text. Use a number.")
+        return np.asarray(value, dtype=float)
+
+    def _step(self, node: ast.AST | None) -> tuple[Step, list[Any]]:
+        """What to do for a node, once its operands have been worked out."""
+        match node:
+            case None:
+                return None, []
+            case ast.Name(id=name):
+                return name, []
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
+                return float(value), []
+            case (
+                ast.Attribute(value=ast.Name(id=name), attr=key)
+                | ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=str(key)))
+            ) if f"{name}.{key}" in self._fields:
+                return f"{name}.{key}", []
+            case ast.BinOp(op=ast.BitXor()):
+                raise self._refusal("Write ** for a power, in place of ^.")
+            case ast.BinOp(left=a, op=op, right=b) | ast.Compare(a, [op], [b]) if (
+                type(op) in OPERATORS
+            ):
+                return (OPERATORS[type(op)], 2), [a, b]
+            case ast.UnaryOp(op=sign, operand=a) if type(sign) in OPERATORS:
+                return (OPERATORS[type(sign)], 1), [a]
+            case ast.Subscript(value=a, slice=b) if not isinstance(b, ast.Tuple):
+                return (element, 2), [a, b]
+            case ast.Slice(lower=lower, upper=upper, step=stride):
+                return (section, 3), [lower, upper, stride]
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return (join, len(items)), items
+            case ast.Call(func=ast.Name(id=name), args=items, keywords=[]):
+                return (self._function(name, len(items)), len(items)), items
+        raise self._refusal(f"{_ONLY} Write a function by its short name, with no `np.`.")
+
+    def _function(self, name: str, count: int) -> Callable[..., Any]:
+        if name not in FUNCTIONS:
+            raise self._refusal(f"There is no function {name!r}. {suggest(name, FUNCTIONS)}")
+        function = FUNCTIONS[name]
+        if not function.least <= count <= function.most:
+            raise self._refusal(f"{name} takes {function.least} argument(s), and has {count}.")
+        return function.call
+
+
+class Formulas:
+    """A name that is no field of a point, formula or constant is taken to be an output."""
+
+    def __init__(self, texts: Mapping[str, str] | None = None, fields: Iterable[str] = ()) -> None:
+        self.texts, self.fields = dict(texts or {}), frozenset(fields)
+        for name in self.fields.intersection(self.texts):
+            raise InputError(f"{name!r} is both a variable and a formula. Rename the formula.")
+        parsed = {name: Formula(name, text, self.fields) for name, text in self.texts.items()}
+        uses = {name: [n for n in each.names if n in parsed] for name, each in parsed.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as error:
+            raise InputError(
+                f"The formulas {' -> '.join(error.args[1])} go round in a circle. A formula "
+                "cannot use itself, or have the name of an output that it uses."
+            ) from None
+        self._formulas = {name: parsed[name] for name in order}
+        self.derived: list[str] = []
+        """Those that need no output."""
+
+        given = {*self.fields, *(name for name in CONSTANTS if name not in parsed)}
+        for name, formula in self._formulas.items():
+            if given.issuperset(formula.names):
+                self.derived.append(name)
+                given.add(name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formulas, (self.texts, sorted(self.fields))
+
+    def __bool__(self) -> bool:
+        return bool(self.texts)
+
+    @property
+    def names(self) -> set[str]:
+        """All that any of them uses."""
+        return {name for formula in self._formulas.values() for name in formula.names}
+
+    def outputs_used(self) -> dict[str, str]:
+        """Each name that must be an output, with a formula that uses it."""
+        known = {*self.fields, *self.texts, *CONSTANTS}
+        pairs = ((used, name) for name, each in self._formulas.items() for used in each.names)
+        return {used: name for used, name in pairs if used not in known}
+
+    def only(self, names: Iterable[str]) -> Formulas:
+        """Those among ``names``, with the formulas that they use."""
+        needed = set(names)
+        for name, formula in reversed(self._formulas.items()):
+            if name in needed:
+                needed.update(formula.names)
+        return Formulas({n: text for n, text in self.texts.items() if n in needed}, self.fields)
+
+    def evaluate(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Each formula's number or vector, from a point's fields and its outputs."""
+        results: dict[str, Any] = {}
+        known = ChainMap(results, values)  # type: ignore[arg-type]
+        with np.errstate(all="ignore"):  # a NaN fails the point if the goal uses it
+            for name, formula in self._formulas.items():
+                results[name] = formula(known)
+        return results
+
+    def inputs(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """``fields`` and the formulas over them, for a template, where a count must stay whole."""
+        values = dict(fields)
+        for name, value in self.evaluate(fields).items():
+            if not isinstance(value, float) or not np.isfinite(value):
+                raise EvaluationError(
+                    f"The formula {name} is {value} here. An input needs a number."
+                )
+            is_count = value.is_integer() and self._formulas[name].is_whole(values)
+            values[name] = int(value) if is_count else value
+        return values
+
+
+def _may_give_fraction(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return getattr(node.func, "id", "") not in ("abs", "min", "max", "sum", "where", *_ROUNDING)
+    return isinstance(node, ast.Div | ast.Pow) or isinstance(getattr(node, "value", 0), float)

@@ -1,0 +1,280 @@
+"""``Goal``: the one place that knows what makes a point better than another."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from paropt.errors import InputError, ObjectiveError, suggest
+from paropt.evaluation import ERROR, NAN, OK, Outputs
+from paropt.goal.fits import Fit
+from paropt.goal.formulas import Formulas
+from paropt.goal.limits import Limit, read_limit
+from paropt.protocol import INFEASIBLE, Array, Measured
+from paropt.space import Space
+
+FUNCTION_PREFIX = "constraints["
+"""The outputs that SciPy's constraints give are named ``constraints[0]`` and so on."""
+
+_VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
+_LAST_FEASIBLE = math.nextafter(INFEASIBLE, 0)
+
+
+class Verdict(NamedTuple):
+    """What a goal makes of one point's outputs."""
+
+    value: float
+    """The one number that ranks it: the first objective if it is feasible, ``inf`` if it failed."""
+
+    objectives: Sequence[float] = ()
+    """Each to be minimized."""
+
+    derived: Outputs | None = None
+    """The formulas' values."""
+
+    lengths: tuple[int, ...] = ()
+    """Of each limited output and of the residuals. All points of a run must agree on them."""
+
+    status: int = OK
+    """``NAN`` for a number that is not finite, and ``ERROR`` for outputs that do not suit."""
+
+    error: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """By default, the least value of an objective that returns one number."""
+
+    names: tuple[str | None, ...] = (None,)
+    """The outputs to optimize; in a fit, that of the residuals. ``None`` is the only output."""
+
+    signs: tuple[float, ...] = (1.0,)
+    """-1 for each that is maximized."""
+
+    limits: Mapping[str, Limit] = field(default_factory=dict)
+    formulas: Formulas = field(default_factory=Formulas)
+    least_squares: bool = False
+    fits: tuple[Fit, ...] = ()
+
+    @property
+    def sign(self) -> float:
+        return self.signs[0]
+
+    @property
+    def is_front(self) -> bool:
+        return len(self.names) > 1
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether a bare number, times ``sign``, is all that there is to a verdict."""
+        return not (self.is_front or self.limits or self.formulas or self.least_squares)
+
+    @property
+    def bare_name(self) -> str:
+        """The output under which any other goal records what comes in no dict."""
+        return "residuals" if self.least_squares else "objective"
+
+    def is_feasible(self, value: Any) -> Any:
+        """Of a verdict's value, or an array of them."""
+        return value < (INFEASIBLE if self.limits else math.inf)
+
+    def judge(self, space: Space, x: Array, outputs: Outputs) -> Verdict:
+        derived = None
+        try:
+            if self.formulas:
+                for name in self.formulas.texts.keys() & outputs.keys():
+                    raise ObjectiveError(f"{name!r} is both an output and a formula. Rename one.")
+                derived = self.formulas.evaluate({**outputs, **space.fields(x)})
+            return self._weigh(outputs, derived)
+        except ObjectiveError as error:
+            return Verdict(math.inf, derived=derived, status=ERROR, error=str(error))
+
+    @property
+    def needs(self) -> set[str]:
+        """The outputs and formulas that a verdict rests on, apart from an only output."""
+        fitted = (name for fit in self.fits for name in fit.needs)
+        return {*filter(None, self.names), *self.limits, *fitted}
+
+    def check_names(self, outputs: Iterable[str]) -> None:
+        """Where the objective's outputs are known beforehand: an ``InputError`` for a misnomer."""
+        known = dict.fromkeys(outputs)
+        for name in self.formulas.texts.keys() & known.keys():
+            raise InputError(f"{name!r} is both an output and a formula. Rename one.")
+        known |= self.formulas.texts
+        for name, formula in self.formulas.outputs_used().items():
+            if name not in known:
+                raise InputError(
+                    f"The formula {formula} uses {name!r}, which is no variable, output or "
+                    f"formula. {suggest(name, [*known, *self.formulas.fields])}"
+                )
+        try:
+            for name in self.limits:
+                _look_up(name, known, " to limit")
+            for name in self.needs:
+                _look_up(name, known)
+        except ObjectiveError as error:
+            raise InputError(str(error)) from None
+
+    def residuals(self, outputs: Outputs) -> Array:
+        """Here and below, ``outputs`` include the formulas' values."""
+        if self.fits:
+            for name in (name for fit in self.fits for name in fit.needs):
+                _look_up(name, outputs, " to fit")
+            return np.concatenate([fit.residuals(outputs) for fit in self.fits])
+        return np.atleast_1d(outputs[self.resolved(outputs)[0]] if self.least_squares else ())
+
+    def resolved(self, outputs: Mapping[str, Any]) -> list[str]:
+        """``names``, with the only output in the place of ``None``."""
+        if self.names[0] is not None:
+            for name in self.names:
+                _look_up(str(name), outputs)
+            return list(map(str, self.names))
+        own = [
+            n for n in outputs if n not in self.formulas.texts and not n.startswith(FUNCTION_PREFIX)
+        ]
+        if len(own) != 1:
+            raise ObjectiveError(
+                f"The objective returned a dict with the outputs {own[:20]}. "
+                f"Name the one {'with the residuals' if self.least_squares else 'to optimize'} "
+                "with `output`."
+            )
+        return own
+
+    def measured(
+        self,
+        values: Array,
+        objectives: Array,
+        rows: Iterable[Outputs | None],
+        lengths: Sequence[int],
+    ) -> Measured:
+        """For a solver. ``lengths`` are a verdict's, or empty; a row is ``None`` if it failed."""
+        *sizes, count = lengths or [0] * (len(self.limits) + 1)
+        constraints = np.full((len(values), sum(sizes)), np.nan)
+        residuals = np.full((len(values), count), np.nan)
+        for i, outputs in enumerate(rows):
+            if outputs is not None and any(sizes):
+                constraints[i] = np.hstack([outputs[name] for name in self.limits])
+            if outputs is not None and count:
+                residuals[i] = self.residuals(outputs)
+        np.clip(constraints, -INFEASIBLE, INFEASIBLE, out=constraints)
+        return Measured(values, objectives, residuals, constraints, *self._edges(tuple(sizes)))
+
+    def limits_verdict(self, outputs: Outputs) -> tuple[float, tuple[int, ...]]:
+        """The violation of all limits, which is not finite if an output is not, and the lengths."""
+        violation, lengths = 0.0, []
+        for name, limit in self.limits.items():
+            value = _look_up(name, outputs, " to limit")
+            lengths.append(1 if isinstance(value, float) else len(value))
+            if limit.equal.ndim and len(limit.equal) != lengths[-1]:
+                raise ObjectiveError(
+                    f"The output {name!r} has {lengths[-1]} values, and its limit has "
+                    f"{len(limit.equal)} ends. Give one for each, or one for all."
+                )
+            violation += limit.violation(value)
+        return violation, tuple(lengths)
+
+    def length_error(self, lengths: Sequence[int], expected: Sequence[int]) -> str:
+        subjects = [*(f"The output {name!r}" for name in self.limits), "The vector of residuals"]
+        subject, now, was = next(
+            t for t in zip(subjects, lengths, expected, strict=True) if t[1] != t[2]
+        )
+        return f"{subject} has the length {now}, and had {was} at the first point. It must keep it."
+
+    def record(self) -> dict[str, Any]:
+        """For the journal. Goals with equal records are the same."""
+        return {
+            "output": list(self.names),
+            "maximize": [sign < 0 for sign in self.signs],
+            "limits": {name: limit.record() for name, limit in self.limits.items()},
+            "formulas": self.formulas.texts,
+            "least_squares": self.least_squares,
+            "fits": [fit.record() for fit in self.fits],
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], space: Space) -> Goal:
+        return cls(
+            tuple(record["output"]),
+            tuple(-1.0 if maximize else 1.0 for maximize in record["maximize"]),
+            {name: read_limit(name, limit) for name, limit in record["limits"].items()},
+            Formulas(record["formulas"], space.field_names()),
+            bool(record["least_squares"]),
+            tuple(map(Fit.from_record, record["fits"])),
+        )
+
+    def _weigh(self, outputs: Outputs, derived: Outputs | None) -> Verdict:
+        outputs, count = {**outputs, **derived} if derived else outputs, 0
+        if self.least_squares:
+            with np.errstate(all="ignore"):
+                residuals = self.residuals(outputs)
+                # No dot product, which rounds differently with the number of threads.
+                objectives, count = [float(np.square(residuals).sum())], len(residuals)
+            if not count:
+                raise ObjectiveError("The vector of residuals is empty. Return one for each datum.")
+        else:
+            names = zip(self.resolved(outputs), self.signs, strict=True)
+            objectives = [sign * _number(name, outputs[name]) for name, sign in names]
+        violation, lengths = self.limits_verdict(outputs)
+        if not all(map(math.isfinite, (violation, *objectives))):
+            return Verdict(math.inf, (), derived, (), NAN, self._not_finite(outputs, objectives))
+        value = min(objectives[0], _LAST_FEASIBLE) if self.limits else objectives[0]
+        return Verdict(
+            rank(violation) if violation else value, objectives, derived, (*lengths, count)
+        )
+
+    def _not_finite(self, outputs: Outputs, objectives: Sequence[float]) -> str:
+        for name, sign, value in zip(self.names, self.signs, objectives, strict=True):
+            if not math.isfinite(value):
+                if self.least_squares:
+                    return f"The residuals' sum of squares is {value}."
+                return f"The objective returned {sign * value}{f' for {name!r}' * self.is_front}."
+        worst = max(
+            self.limits,
+            key=lambda n: np.nan_to_num(self.limits[n].violation(outputs[n]), nan=np.inf),
+        )
+        return f"The limited output {worst!r} is NaN or infinite."
+
+    @cached_property
+    def _edges_by_sizes(self) -> dict[tuple[int, ...], tuple[Any, Any, Any]]:
+        return {}
+
+    def _edges(self, sizes: tuple[int, ...]) -> tuple[Any, Any, Any]:
+        """``lower``, ``upper`` and ``equal`` of all limited elements."""
+        if sizes not in self._edges_by_sizes:
+            parts = [np.empty((3, 0))] + [
+                np.array([np.broadcast_to(part, size) for part in (*limit.edges, limit.equal)])
+                for limit, size in zip(self.limits.values(), sizes, strict=True)
+                if size
+            ]
+            lower, upper, equal = np.hstack(parts)
+            self._edges_by_sizes[sizes] = lower, upper, equal.astype(bool)
+        lower, upper, equal = self._edges_by_sizes[sizes]
+        return lower.copy(), upper.copy(), equal.copy()
+
+
+def rank(violation: float) -> float:
+    """The value of a point that breaks limits: from ``INFEASIBLE`` to 1e15 times that."""
+    return INFEASIBLE * (1 + _VIOLATION_WEIGHT * math.asinh(violation))
+
+
+def _look_up(name: str, outputs: Mapping[str, Any], purpose: str = "") -> Any:
+    if name not in outputs:
+        hint = suggest(name, outputs) if outputs else "Return a dict with it."
+        if set(outputs) == {"objective"}:
+            hint = f"Return a dict, as in {{'cost': ..., {name!r}: ...}}."
+        raise ObjectiveError(f"The objective has no output {name!r}{purpose}. {hint}")
+    return outputs[name]
+
+
+def _number(name: str, value: Any) -> float:
+    if not isinstance(value, float):
+        raise ObjectiveError(
+            f"The objective's output {name!r} is a vector of shape {value.shape}. Return one real "
+            "number to optimize; or, if these are residuals, use least_squares."
+        )
+    return value

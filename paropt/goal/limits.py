@@ -1,0 +1,126 @@
+"""``Limit``: the values that one output may take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.errors import InputError
+from paropt.protocol import Array
+from paropt.text.arguments import is_number
+from paropt.text.formatting import number
+
+_EQUAL_WITHIN = 1e-6  # of an equality's size, or absolutely at zero
+
+
+@dataclass(frozen=True)
+class Limit:
+    """An output must lie between ``low`` and ``high``; ``None`` is no limit on that side.
+
+    ``low == high`` is an equality, which by default holds within 1e-6 of its size. ``tolerance``
+    is in the output's units. For a vector, each end is one number or one for each element.
+    """
+
+    low: Any = None
+    high: Any = None
+    tolerance: float | None = None
+
+    def checked(self, name: str) -> Limit:
+        """With each end a float, a tuple of them or ``None``; or an ``InputError``."""
+        subject = f"The limit on {name!r}"
+        low, high = _end(subject, self.low, -math.inf), _end(subject, self.high, math.inf)
+        if low.ndim and high.ndim and len(low) != len(high):
+            raise InputError(
+                f"{subject} has {len(low)} lower and {len(high)} upper ends. Give as many of each."
+            )
+        has = f"{subject} is ({self.low!r}, {self.high!r})"
+        if (low > high).any():
+            raise InputError(f"{has}, which is reversed. Put the lower end first.")
+        if (low == math.inf).any() or (high == -math.inf).any():
+            raise InputError(f"{has}, which no number meets. Write None for no limit.")
+        tolerance = self.tolerance
+        if tolerance is not None and not (is_number(tolerance) and 0 <= tolerance < math.inf):
+            raise InputError(f"{subject} has the tolerance {tolerance!r}. Give 0 or more.")
+        return Limit(_plain(low), _plain(high), None if tolerance is None else float(tolerance))
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        """``low`` and ``high``, infinite where there is none, and of one shape."""
+        low, high = np.broadcast_arrays(
+            _end("", self.low, -math.inf), _end("", self.high, math.inf)
+        )
+        return low, high
+
+    @cached_property
+    def equal(self) -> NDArray[np.bool_]:
+        return self.ends[0] == self.ends[1]
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array]:
+        """The ends, moved out by the tolerance."""
+        default = np.where(self.equal, _EQUAL_WITHIN * self.sizes[0], 0.0)
+        slack = default if self.tolerance is None else self.tolerance
+        return self.ends[0] - slack, self.ends[1] + slack
+
+    @cached_property
+    def sizes(self) -> tuple[Array, Array]:
+        """The yardstick of a violation at each end, so that units do not count."""
+        low, high = (np.where(np.isfinite(end), np.abs(end), 0.0) for end in self.ends)
+        fallback = np.where(low + high > 0, low + high, 1.0)
+        return np.where(low > 0, low, fallback), np.where(high > 0, high, fallback)
+
+    def violation(self, values: float | Array) -> float:
+        """0 if it holds, and else the sum of the relative excesses. NaN for NaN."""
+        (lower, upper), (below, above) = self.edges, self.sizes
+        with np.errstate(all="ignore"):
+            if ((lower <= values) & (values <= upper)).all():
+                return 0.0
+            excess = np.where(values >= lower, 0.0, (lower - values) / below)
+            excess += np.where(values <= upper, 0.0, (values - upper) / above)
+            return max(float(excess.sum()), math.ulp(0.0))
+
+    def __str__(self) -> str:
+        if self.ends[0].ndim:
+            return "by element"
+        low, high = (number(float(end), 6) for end in self.ends)
+        within = "" if self.tolerance is None else f" within {number(self.tolerance, 6)}"
+        if self.equal:
+            return f"= {low}{within}"
+        if self.low is None or self.high is None:
+            return (f"<= {high}" if self.low is None else f">= {low}") + within
+        return f"{low} to {high}{within}"
+
+    def record(self) -> dict[str, Any]:
+        low, high = (np.where(np.isfinite(end), end, None).tolist() for end in self.ends)  # type: ignore[call-overload]
+        return {"low": low, "high": high, "tolerance": self.tolerance}
+
+
+def read_limit(name: str, given: Any) -> Limit:
+    if isinstance(given, Mapping) and set(given) <= {"low", "high", "tolerance"}:
+        given = Limit(**given)
+    if isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) == 2:
+        given = Limit(*given)
+    if not isinstance(given, Limit):
+        raise InputError(
+            f"The limit on {name!r} is {given!r}. Give (low, high), with None for no limit, "
+            "or a paropt.Limit."
+        )
+    return given.checked(name)
+
+
+def _end(subject: str, given: Any, default: float) -> Array:
+    items = np.array(given, dtype=object)
+    values = [default if item is None else item for item in items.flat]
+    if not values or not all(is_number(value) and value == value for value in values):
+        raise InputError(f"{subject} has the end {given!r}. Give a number, or None for no limit.")
+    return np.array(values[0] if len(set(values)) == 1 else values, dtype=float)
+
+
+def _plain(end: Array) -> Any:
+    return tuple(end.tolist()) if end.ndim else float(end) if math.isfinite(end) else None

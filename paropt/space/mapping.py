@@ -1,0 +1,148 @@
+"""``Space``: the user's variables, and the map between their points and a solver's.
+
+A user's point holds the ``x`` of every variable. A solver's holds the coordinates of the free ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.protocol import Array, Problem
+from paropt.space.kind import Kind
+
+
+class Space:
+    """Checked variables; ``bounds.read_space`` makes one from what a user gives."""
+
+    def __init__(
+        self, variables: Mapping[str, Kind], named: bool, start: Mapping[str, float]
+    ) -> None:
+        self.variables = dict(variables)
+        self.names = tuple(variables)
+        self.named = named
+        """Whether the objective takes a dict."""
+
+        self.start = dict(start)
+        self._kinds = kinds = list(variables.values())
+        self.low = np.array([kind.low for kind in kinds], dtype=float)
+        self.high = np.array([kind.high for kind in kinds], dtype=float)
+        self.integer = np.array([kind.discrete for kind in kinds])
+        """Which variables a solver sees as whole numbers."""
+
+        self.numeric = all(kind.numeric for kind in kinds)
+        """Whether ``x`` as it is can be the objective's array."""
+
+        self.free = np.flatnonzero(self.low < self.high)
+        self._whole = np.flatnonzero(self.integer[self.free]).tolist()
+        self._coded = [(i, kinds[i]) for i in self.free.tolist() if kinds[i].coded]
+        self._not_floats = [(i, kind) for i, kind in enumerate(kinds) if not kind.is_float]
+        self._lower, self._upper = self.to_solver(self.low), self.to_solver(self.high)
+
+    @property
+    def size(self) -> float:
+        """The number of distinct points; infinite unless every free variable is discrete."""
+        if len(self._whole) < len(self.free):
+            return math.inf
+        return math.prod((self._upper - self._lower + 1).tolist())
+
+    def problem(self, width: int, has_gradient: bool, start: Array | None = None) -> Problem:
+        """What a solver sees. ``start``, a user's point, replaces the user's ``x0``."""
+        with np.errstate(invalid="ignore"):  # an unbounded variable has a start
+            x0 = self._lower / 2 + self._upper / 2
+        kinds = [self._kinds[i] for i in self.free]
+        for column, i in enumerate(self.free.tolist()):
+            value = self.start.get(self.names[i]) if start is None else start[i]
+            if value is not None:
+                x0[column] = kinds[column].coordinate(value)
+        x0[self._whole] = np.rint(x0[self._whole])
+        return Problem(
+            self._lower.copy(),
+            self._upper.copy(),
+            x0,
+            width,
+            self.integer[self.free],
+            x0_given=start is not None or bool(self.start),
+            has_gradient=has_gradient,
+            unordered=tuple(i for i, kind in enumerate(kinds) if not kind.ordered),
+            levels={i: sizes for i, kind in enumerate(kinds) if (sizes := kind.levels) is not None},
+        )
+
+    def to_solver(self, x: Array) -> Array:
+        """One point of the user's, as a solver sees it."""
+        x = np.array(x, dtype=float)
+        for i, kind in self._coded:
+            x[i] = kind.coordinate(x[i])
+        return x[self.free]
+
+    def to_user(self, points: Array) -> Array:
+        """A solver's ``(m, dim)`` points as the user's: inside the bounds, and a new array."""
+        x = np.maximum(points, self._lower, order="C")
+        np.minimum(x, self._upper, out=x)
+        if self._whole:
+            x[:, self._whole] = np.rint(x[:, self._whole])
+        if len(self.free) < len(self.names):
+            x, inside = np.tile(self.low, (len(x), 1)), x
+            x[:, self.free] = inside
+        for i, kind in self._coded:
+            x[:, i] = kind.decode(x[:, i], self.start.get(self.names[i]))
+        x += 0.0  # -0.0 and 0.0 are one point
+        return x
+
+    def gradient_to_solver(self, x: Array, gradient: Array) -> Array:
+        gradient = gradient.copy()
+        for i, kind in self._coded:
+            gradient[i] *= kind.slope(x[i])
+        return gradient[self.free]
+
+    def arguments(self, x: Array) -> dict[str, Any]:
+        """A user's point by name, as the objective gets it."""
+        return self._by_name(x, "argument")
+
+    def params(self, x: Array) -> dict[str, Any]:
+        """The same as results show it: a named choice by its name."""
+        return self._by_name(x, "parameter")
+
+    def labels(self, x: Array) -> dict[str, Any]:
+        """``params``, as JSON can hold them."""
+        return self._by_name(x, "label")
+
+    def array(self, x: Array) -> NDArray[Any]:
+        """A fresh array of one or many points for the objective: of objects, if it needs them."""
+        if self.numeric:
+            return x.copy()
+        values = x.astype(object)
+        for place in np.ndindex(x.shape):
+            values[place] = self._kinds[place[-1]].argument(x[place].item())
+        return values
+
+    def fields(self, x: Array) -> dict[str, Any]:
+        """What templates and formulas may use: each variable, and the likes of ``material.E``."""
+        fields = dict(zip(self.names, x.tolist(), strict=True))
+        for i, kind in self._not_floats:
+            fields.update({self.names[i] + end: v for end, v in kind.fields(x[i].item()).items()})
+        return fields
+
+    def field_names(self) -> list[str]:
+        """Those that every point has."""
+        names = list(self.names)
+        for i, kind in self._not_floats:
+            if not kind.ordered:
+                first, *rest = (kind.fields(x) for x in range(int(kind.high) + 1))
+                names += [self.names[i] + e for e in first if e and all(e in f for f in rest)]
+        return names
+
+    def _by_name(self, x: Array, form: str) -> dict[str, Any]:
+        values = x.tolist()
+        for i, kind in self._not_floats:
+            values[i] = getattr(kind, form)(values[i])
+        return dict(zip(self.names, values, strict=True))
+
+
+def default_names(count: int) -> Sequence[str]:
+    """The names of variables that were given as a list."""
+    return [f"x{i}" for i in range(count)]

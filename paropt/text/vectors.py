@@ -1,0 +1,23 @@
+"""Numbers and vectors in JSON, exactly and compactly."""
+
+from __future__ import annotations
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from paropt.text.formatting import json_number
+
+
+def vector_to_json(value: Any) -> Any:
+    """A vector becomes ``{"f64": ...}``: base64 of little-endian doubles. ``None`` stays."""
+    if isinstance(value, np.ndarray):
+        return {"f64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
+    return None if value is None else json_number(float(value))
+
+
+def vector_from_json(stored: Any) -> Any:
+    if isinstance(stored, dict):
+        return np.frombuffer(base64.b64decode(stored["f64"], validate=True), "<f8")
+    return None if stored is None else float(stored)
