@@ -20,10 +20,10 @@ from paropt.simulation.process import execute, shorten_logs
 from paropt.simulation.template import ID, SEED, Template
 from paropt.simulation.variables import check_expressions, check_placeholders, unused, values_of
 from paropt.simulation.watch import Watch
-from paropt.simulation.words import not_runnable, why_not_found
+from paropt.simulation.words import not_runnable, shell_line, why_not_found
 from paropt.system.exit_codes import ending
 from paropt.system.process_tree import guarded
-from paropt.text.formatting import listed
+from paropt.text.formatting import listed, one_line
 
 
 class Command(Simulation):
@@ -90,6 +90,11 @@ class Command(Simulation):
 
     def __repr__(self) -> str:
         return f"Command(steps={self._steps})" if self._steps[1:] else f"Command({self._steps[0]})"
+
+    @property
+    def text(self) -> str:
+        """What runs, on one line and as a shell would have it."""
+        return " && ".join(one_line(shell_line(words, self._stdin)) for words in self._steps)
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
         """A number, or with ``outputs`` a dict of numbers and vectors.

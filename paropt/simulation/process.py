@@ -9,7 +9,6 @@ import contextlib
 import errno
 import functools
 import os
-import shlex
 import subprocess
 import sys
 import time
@@ -20,7 +19,7 @@ from typing import Any
 from paropt.errors import EvaluationError, ObjectiveError
 from paropt.simulation.outputs.scan import LOGS, STDERR, STDOUT
 from paropt.simulation.watch import Watch
-from paropt.simulation.words import why_not_started
+from paropt.simulation.words import shell_line, why_not_started
 from paropt.system.process_tree import kill_tree, new_mark
 
 if sys.platform != "win32":
@@ -41,9 +40,8 @@ def execute(
     """Gives the exit code. ``env`` is added to this process's environment."""
     mark = new_mark()
     env = {**_UNBUFFERED, **os.environ, "PWD": str(folder), **env, mark: "1"}
-    line = shlex.join(words) + (f" < {shlex.quote(stdin)}" if stdin else "")
     with open(folder / COMMAND, "ab") as note:
-        note.write(os.fsencode(line) + b"\n")
+        note.write(os.fsencode(shell_line(words, stdin)) + b"\n")
     process = None
     try:
         with (

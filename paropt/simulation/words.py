@@ -9,7 +9,7 @@ import os
 import re
 import shlex
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,10 @@ def _split(command: str) -> list[str]:
             "For more, run a script."
         )
     return [re.sub("\0", lambda _: next(hidden), word) for word in words]
+
+
+def shell_line(words: Sequence[str], stdin: str | None) -> str:
+    return shlex.join(words) + (f" < {shlex.quote(stdin)}" if stdin else "")
 
 
 def why_not_found(program: str, environment: Mapping[str, str]) -> str | None:

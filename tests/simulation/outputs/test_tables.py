@@ -15,7 +15,7 @@ from paropt.simulation.outputs.tables import search
 
 pytestmark = pytest.mark.usefixtures("own_folders")
 
-# As XFOIL 6.99, CalculiX 2.20 and ngspice 39 print them, with fewer rows and columns.
+# As XFOIL 6.99, CalculiX 2.20, ngspice 39 and nec2c 1.3 print them, with fewer rows and columns.
 EMPTY_POLAR = """
        XFOIL         Version 6.99
 
@@ -85,6 +85,20 @@ STACKED = """
        1       10.5       -2.0     30.0
        2       11.5       -3.0     40.0
 """
+NEC = """
+   SEG  TAG    COORDINATES OF SEGM CENTER     SEGM    ------------- CURRENT (AMPS) -------------
+   No:  No:       X         Y         Z      LENGTH     REAL      IMAGINARY    MAGN        PHASE
+     1    1   -0.1935   -0.2349    0.0000   0.02349 -8.9983E-04  7.9828E-04  1.2029E-03  138.422
+
+                             ---------- RADIATION PATTERNS -----------
+
+ ---- ANGLES -----     ----- POWER GAINS -----       ---- POLARIZATION ----   ---- E(THETA) ----
+  THETA      PHI       VERTC    HORIZ    TOTAL       AXIAL      TILT  SENSE   MAGNITUDE    PHASE
+ DEGREES   DEGREES        DB       DB       DB       RATIO   DEGREES            VOLTS/M   DEGREES
+   90.00      0.00   -999.99     8.13     8.13      0.0000    -90.00 LINEAR  0.0000E+00      0.00
+   90.00     90.00   -999.99  -999.99  -999.99      0.0000      0.00         3.0191E-12     38.03
+   90.00    180.00   -999.99   -21.52   -21.52      0.0000    -90.00 LEFT    4.6744E-24    -41.30
+"""
 NASTRAN = """\
 1    BRACKET      MAY  3, 2020   PAGE    11
 0                                SUBCASE 1
@@ -133,6 +147,9 @@ def short(case):
         (STACKED, {"column": "Axial force (kN)"}, [10.5, 11.5]),
         (STACKED, {"column": "stress"}, [30, 40]),
         (STACKED, {"column": "Element"}, [1, 2]),
+        (NEC, {"table": "RADIATION", "column": "POWER GAINS TOTAL"}, [8.13, -999.99, -21.52]),
+        (NEC, {"column": "E(THETA) PHASE"}, [0, 38.03, -41.3]),
+        (NEC, {"table": "COORDINATES", "column": "REAL", "row": 1}, -8.9983e-4),
         (NASTRAN, {"table": "D I S P L", "column": "T1"}, [1e-3, 2e-3, 3e-3]),
         (NASTRAN, {"column": -1}, [0, -1.5e-3, 2.5e-3]),
     ],
@@ -242,6 +259,7 @@ def test_a_new_page_goes_on_and_a_new_print_replaces(text, expected):
         (POLAR, {"table": "calculated polar"}, "no line has.*nearest line is 'Calculated"),
         (POLAR, {"table": "alpha", "column": None}, "Say which"),
         (STACKED, {"column": "force"}, "in doubt.* columns 2 and 3"),
+        (NEC, {"table": "COORDINATES", "column": "CENTER"}, "in doubt"),
         (SPICE, {"column": "v(out)"}, "in doubt.* columns 3 and 4"),
         (SPICE.partition("2\t3.0")[0], {}, "cut short"),
         (SPICE.partition("9.656")[0], {}, "cut short"),

@@ -10,11 +10,13 @@ from paropt.errors import EvaluationError, suggest
 from paropt.simulation.outputs.scan import shortened
 from paropt.simulation.outputs.tables.cells import COMMENT, SPACES, Span, is_rule, split
 from paropt.simulation.outputs.tables.layout import Layout
+from paropt.text.formatting import listed
 
 _MOST_LINES = 8
 _UNIT = r"(?:\([^()]*\)|\[[^\[\]]*\])"
 _NAME = re.compile(rf"[^\s|]+(?: {_UNIT}(?!\S))*")
 PHRASE = re.compile(r"[^\s|]+(?: [^\s|]+)*")
+_GROUP = re.compile(r"[-=<*]{2,} ?(.*?) ?[-=>*]{2,}")  # ---- POWER GAINS ----
 _NUMERAL = re.compile(r"[-+]?[.\d]+(?:[EeDd][-+]?\d+)?")
 _BY_NUMBER = "Give the column's number."
 
@@ -65,7 +67,7 @@ def column_named(name: str, header: Sequence[str], layout: Layout) -> int:
             return columns[0]
         shown = repr(shortened(texts[bottom].strip()))
         if columns:
-            numbers = " and ".join(str(column + 1) for column in columns)
+            numbers = listed([str(column + 1) for column in columns])
             raise EvaluationError(
                 f"the column {name!r} is in doubt: in the header {shown}, it stands over the "
                 f"columns {numbers}. Give its whole name, or its number."
@@ -89,7 +91,7 @@ def _matching(wanted: str, lines: Sequence[list[str]]) -> list[int]:
         {" ".join(filter(None, parts[top:])) for top in range(len(parts))} if parts[-1] else set()
         for parts in columns
     ]
-    bare = [{re.sub(rf" ?{_UNIT}$", "", name) for name in column} for column in names]
+    bare = [{re.sub(rf" ?{_UNIT}", "", name) for name in column} for column in names]
     exact = [index for index, column in enumerate(names) if wanted in column]
     return exact or [index for index, column in enumerate(bare) if wanted in column]
 
@@ -102,12 +104,20 @@ def _parts(line: str, layout: Layout, spans: list[Span] | None) -> list[str] | N
         if len(names) == layout.width:
             counted = names
             break
-    placed = _by_place(_uncommented(line).expandtabs(), spans) if spans else None
-    if counted is None or placed is None:
-        return counted or placed
-    phrases = PHRASE.findall(_uncommented(line))
-    count_is_chance = 1 < len(phrases) < layout.width and not all(placed) and counted != placed
-    return None if count_is_chance else counted
+    if spans is None:
+        return counted
+    line = _uncommented(line).expandtabs()
+    if counted is None:
+        return _by_place(line, spans)
+    return None if _stands_elsewhere(line, spans) else counted
+
+
+def _stands_elsewhere(line: str, spans: Sequence[Span]) -> bool:
+    """Whether a line that is laid out over the columns has as many words as they by chance."""
+    names = [name.span() for name in _NAME.finditer(line)]
+    is_laid_out = 1 < len(PHRASE.findall(line)) < len(names) and names[-1][1] > spans[-1][0]
+    places = [_under(name, spans) for name in names] if len(names) == len(spans) else []
+    return is_laid_out and any(under and i not in under for i, under in enumerate(places))
 
 
 def _by_place(line: str, spans: Sequence[Span]) -> list[str] | None:
@@ -119,7 +129,9 @@ def _by_place(line: str, spans: Sequence[Span]) -> list[str] | None:
         if not columns or any(parts[column] for column in columns):
             return None
         words = [(w[0], _under(w.span(), spans)) for w in _NAME.finditer(line, *phrase.span())]
-        if len(columns) == 1 or not all(len(under) == 1 for _, under in words):
+        if group := _GROUP.fullmatch(phrase[0]):
+            words = [(group[1], columns)]
+        elif len(columns) == 1 or not all(len(under) == 1 for _, under in words):
             if columns[1:] and not phrases[1:] and words[2:]:
                 return None  # a sentence
             words = [(phrase[0], columns)]

@@ -39,10 +39,11 @@ class Layout:
         self.ends_in_separator = self.width > 1 and all(r.kinds[-1] == EMPTY for r in self._full)
 
     def _right_edges(self) -> list[int] | None:
-        """Where each cell ends, if that is the same in every row."""
-        ends = {tuple(end for _, end in row.spans) for row in self._full}
+        """Where each column ends, if its numbers all end there. Words may be of any length."""
+        ends = [{end for _, end in c} for c in zip(*(r.spans for r in self._full), strict=True)]
+        is_fixed = all(len(e) == 1 or k == WORDS for e, k in zip(ends, self.pattern, strict=True))
         is_padded = self.first.line.startswith(" ") or "  " in self.first.line or self._full[1:]
-        return [0, *ends.pop()] if len(ends) == 1 and is_padded else None
+        return [0, *map(max, ends)] if is_fixed and is_padded else None
 
     def spans(self) -> list[Span] | None:
         """Where each column stands on the page; ``None`` if the rows are not lined up."""
@@ -120,10 +121,10 @@ def _without_remark(row: Row) -> Row:
 
 
 def _cut(line: str, edges: Sequence[int]) -> list[str] | None:
-    """The fixed fields, if each is blank or holds one thing that ends at its edge."""
+    """The fixed fields, if each is blank or holds a word, or one thing up to its edge."""
     fields = [line[start:end] for start, end in itertools.pairwise(edges)]
     is_whole = len(line.rstrip()) == edges[-1] and fields[0].strip()
-    if is_whole and all(re.fullmatch(r" *\S*", field) for field in fields):
+    if is_whole and all(re.fullmatch(r" *(?:\S*|[A-Za-z]+ +)", field) for field in fields):
         return [field.strip() for field in fields]
     return None
 
@@ -151,16 +152,18 @@ def _evenly(row: Row, decimal: str) -> Row:
 def _plain_row(pattern: str, separator: str, decimal: str, column: int) -> re.Pattern[str]:
     point = re.escape(decimal)
     number = rf"[-+]?+(?:\d++{point}?+\d*+|{point}\d++)(?:[EeDd][-+]?+\d++|[-+]\d{{3}}(?![\d.,]))?+"
+    if separator in (decimal, "|"):
+        return re.compile("(?!)")  # such rows are split one by one
     if separator == SPACES:
         word, edge = r"(?!(?i:nan|inf))[A-Za-z_][\w-]*+", r"[ \t]*+"
         between = rf"(?:[ \t]++|(?=-\d*+{point}))"
+        cells = [word if kind == WORDS else number for kind in pattern]
     else:
-        word, edge = rf"[A-Za-z_][^\"\n{re.escape(separator)}]*+(?<! )", " *+"
-        number = f"(?:{number}|(?<=[,;\t])(?=\\n))"  # after a separator that ends the line
-        between = f" *+{re.escape(separator)} *+"
-    cells = [word if kind == WORDS else number for kind in pattern]
-    if separator == decimal or separator == "|":
-        return re.compile(r"(?!)()()()")
+        edge, between = " *+", f" *+{re.escape(separator)} *+"
+        anything = rf'(?:"[^"\n]*+"|[^"\n{re.escape(separator)}]*+)'
+        cells = [anything] * len(pattern)
+        cells[0] = ("(?![#%!/])" if pattern[0] == WORDS else r'(?=["-]?\d)') + anything
+        cells[column] = number
     cells[column] = f"({cells[column]})"
     cells[0] = f"({cells[0]})"
     runs = [(cell, len(list(same))) for cell, same in itertools.groupby(cells[1:])]

@@ -84,7 +84,7 @@ class Keys:
         self._rises = self._falls = self._is_whole = True
 
     def add(self, cells: Sequence[str]) -> None:
-        self._first = cells[0] if self._first is None else self._first
+        self._first = cells[0].strip('" ') if self._first is None else self._first
         try:
             keys = np.array(cells, dtype=float)
         except ValueError:

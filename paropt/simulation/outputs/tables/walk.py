@@ -37,6 +37,7 @@ class Walk:
     def __init__(self, lines: Lines, output: Output, last_title: int | None) -> None:
         self._lines, self._output, self._last_title = lines, output, last_title
         self._title = plain_text(output.table) if output.table else None
+        self._refused: tuple[Gap, int, str] | None = None  # the place below such a line, its kinds
         self.gap = Gap()
         """The text after the last row so far."""
 
@@ -95,7 +96,15 @@ class Walk:
     def _first_rows(self, line: str) -> list[Row]:
         """Nothing, unless a table begins with this line."""
         first = self._row(line, "\t" if "\t" in line and self._has_tabs(line) else None)
-        if first is None or not first.numbers or not self._begins_table(first):
+        if first is None or not first.numbers:
+            return []
+        repeats_a_log_line = first.words and self._refused == (
+            self.gap,
+            self.gap.count,
+            first.kinds,
+        )
+        if repeats_a_log_line or not self._begins_table(first):
+            self._refused = (self.gap, self.gap.count + 1, first.kinds)
             return []
         below = (self._row(self._lines.peek(i), first.separator) for i in range(1, _SAMPLE))
         rows = itertools.takewhile(lambda row: row and _follows(row, first), below)
@@ -112,14 +121,17 @@ class Walk:
         if not row.words:
             is_carriage_control = row.line.rstrip() in ("0", "1") and self.gap.breaks_page
             return not (is_carriage_control and self._row(self._lines.peek(1), SPACES) is None)
+        is_labelled = row.kinds[0] == WORDS
+        mostly_numbers = row.numbers > row.kinds.count(WORDS)
+        is_prose = row.separator == SPACES and is_labelled and not mostly_numbers
+        if is_prose and not self._is_marked_out(repeats=True):
+            return False
         below = (self._lines.peek(i) or "" for i in range(1, 4))
         text = next((line for line in below if line.strip() and not is_rule(line)), None)
         following = self._row(text, row.separator)
-        is_labelled = row.kinds[0] == WORDS
         if is_labelled and following and not following.words:
             return False  # a header such as "node 1 2 3"
         repeats = following is not None and following.pattern == row.pattern
-        mostly_numbers = row.numbers > row.kinds.count(WORDS)
         if row.separator != SPACES:
             return self._is_headed(row) or (repeats and row.numbers >= row.words)
         if not is_labelled:
