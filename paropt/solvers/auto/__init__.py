@@ -12,7 +12,7 @@ import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
 from paropt.solvers._options import check_number
-from paropt.solvers.auto import trust_region
+from paropt.solvers.auto import fronts, trust_region
 from paropt.solvers.auto.coordinates.searches import separable, sweeps
 from paropt.solvers.auto.descent.starts import first_descent, later_descents
 from paropt.solvers.auto.evolution.restarts import evolutions
@@ -36,6 +36,7 @@ class Auto(Solver):
     """End at a best point from which no step gains more than this, times the value if above 1."""
 
     needs_box: ClassVar[bool] = False
+    finds_fronts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:
@@ -51,6 +52,8 @@ class Auto(Solver):
 
 def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
     problem = shared.problem
+    if problem.objectives > 1:
+        return fronts.members(shared, rng)
     if problem.constrained or problem.least_squares:
         return trust_region.members(shared, rng)
     members = [
