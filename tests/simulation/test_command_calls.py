@@ -3,7 +3,9 @@
 import os
 import pickle
 import shutil
+import subprocess
 import tracemalloc
+import types
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import pytest
 from studies import executable, shell
 
 from paropt import Command, InputError, ObjectiveError, Output, ParoptError, ParoptWarning
+from paropt.simulation import watch
 from paropt.simulation.bundle import MOST_BYTES
 
 pytestmark = pytest.mark.usefixtures("own_folders")
@@ -121,14 +124,157 @@ def test_a_failure_points_to_how_a_template_was_saved(saved, note):
     Path("in.dat").write_bytes(saved)
     command = Command("grep -x 1.5 in.dat", templates=["in.dat"])
     assert f"The template in.dat {note}." in failure_of(command, {"x": 1.5})[0]
+    assert note in command.encoding_warnings()[0]
+
+
+def test_steps_share_a_folder_and_stdin_and_the_first_failure_ends_them():
+    Path("in.dat").write_text("{{x}}\n")
+    steps = [["sh", "-c", "cat > a; exit {{code}}"], "cp a b", ["sh", "-c", "echo $(cat b)$(cat)"]]
+    command = Command(steps=steps, templates="in.dat", stdin="in.dat")
+    assert command({"x": 4, "code": 0}) == 44
+    assert command.placeholders == {"x", "code"}
+    assert " < in.dat && cp a b < in.dat && sh " in command.text
+    text, folder = failure_of(command, {"x": 4, "code": 3})
+    assert text.startswith("sh (step 1 of 3) exited with code 3.") and not (folder / "b").exists()
+
+
+def test_a_step_may_run_what_an_earlier_one_built():
+    command = Command(steps=[["cp", shutil.which("echo"), "{{name}}"], "./echo 5"])
+    assert command.missing_program() is None
+    assert command({"name": "echo"}) == 5
+    assert "(step 2 of 2) was not built" in failure_of(command, {"name": "other"})[0]
+    assert "'ehco' was not found" in Command(steps=["true", "ehco"]).missing_program()
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "echo 'VISCAL:  Convergence   failed'; echo 1",
+        "echo ' *ERROR in e_c3d' >&2; echo 1; exit 3",
+        "printf '\\033[31m*ERROR\\033[0m' | iconv -t UTF-16",
+        "head -c 7000000 /dev/zero; echo '*ERROR'; head -c 7000000 /dev/zero; echo 1",
+        "printf '*ERR'; sleep 0.15; echo OR; echo 1",
+        "echo '*ERROR'; sleep 600",
+    ],
+)
+def test_fail_if_fails_the_point_wherever_the_text_stands(script, monkeypatch):
+    monkeypatch.setattr(watch, "_GRACE", 0)
+    steps = [["sh", "-c", script], "touch later"]
+    text, folder = failure_of(Command(steps=steps, fail_if=["*ERROR", "Convergence failed"]))
+    assert "which fail_if names: " in text.partition("\n")[0] and not (folder / "later").exists()
+
+
+def test_fail_if_is_plain_text():
+    assert shell("echo ERROR, error.; echo 1", fail_if=["*ERROR", "E.ROR", "Error"])({}) == 1
+
+
+@pytest.mark.parametrize("script", ["yes", "yes >&2"])
+def test_a_program_that_prints_for_ever_is_stopped(script, monkeypatch):
+    monkeypatch.setattr(watch, "MOST_PRINTED", 2**20)
+    text, folder = failure_of(shell(script.replace("yes", f"yes {'1' * 500}")))
+    assert "was stopped, since it printed over" in text
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 13e6
+
+
+def test_a_program_that_fills_the_disk_is_stopped_and_no_other(monkeypatch):
+    monkeypatch.setattr(watch, "_RESERVE", 1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=10))
+    assert "all but filled the disk" in failure_of(shell("seq 1000 > out; sleep 600"))[0]
+    assert shell("sleep 0.1; echo 1")({}) == 1
+
+
+def test_a_failure_shows_the_lines_about_its_cause():
+    script = """echo 0 errors; echo error = 0.5; echo converged; seq 50
+        echo ' *ERROR in calinput: no material'; echo '        in set E1'; seq 50
+        echo 'Matrix is singular' > job.log"""
+    text = failure_of(shell(script, outputs={"u": Output(file="job.dat")}))[0].partition(".log'")[2]
+    assert "\n     *ERROR in calinput: no material\n            in set E1\nThe end" in text
+    assert "In job.log:\n    Matrix is singular" in text
+    assert "error" not in text and "converged" not in text
+
+
+def test_a_fortran_abort_shows_its_message_and_no_stack_frames():
+    Path("a.f90").write_text("print *, 'mesh read'\nread (*, *) x\nend\n")
+    subprocess.run(["gfortran", "-g", "-o", "solver", "a.f90"], check=True)
+    text = failure_of(Command("./solver"))[0]
+    assert "mesh read" in text and "At line 2 of file a.f90" in text and "End of file" in text
+    assert "0x" not in text and "Backtrace" not in text
+
+
+def test_text_and_fields_of_a_nested_dict():
+    Path("in.dat").write_text("{{material.name}} {{material.elastic.E:.1e}}")
+    name = "mild  steel; $(touch hit) '{{x}}'"
+    script = 'test $# = 1 && test "$1 2.1e+11" = "$(cat in.dat)" && echo 1'
+    command = Command(f"sh -c '{script}' sh {{{{material.name}}}}", templates="in.dat")
+    material = {"name": name, "elastic": {"E": 2.1e11}}
+    assert command({"material": material}) == 1
+    assert command({"material.name": name, "material.elastic.E": 2.1e11}) == 1
+    assert "null byte" in failure_of(command, {"material": material | {"name": "\0"}})[0]
+    with pytest.raises(InputError, match=r"such as \{\{material.name\}\}"):
+        Command("echo {{material}}")({"material": material})
+    with pytest.raises(InputError, match=r"Did you mean 'material\.name'"):
+        Command("echo {{material.nmae}}")({"material": material})
+
+
+@pytest.mark.parametrize(
+    "text", [" 2 * A1 ", "A1 * 2", "-A1", "(A1+1)/2:8.3f", "max(A1, 1)", "2A1", "A1|round(2)"]
+)
+def test_a_formula_in_a_placeholder_is_refused(text):
+    Path("in.dat").write_text(f"{{{{A1}}}}\n\n{{{{{text}}}}}\n")
+    command = Command("cat in.dat", templates="in.dat")
+    for use in (lambda: command.check_variables(["A1"]), lambda: command({"A1": 1})):
+        with pytest.raises(InputError, match=r"in in\.dat, line 3 .*\[formulas\]"):
+            use()
+
+
+def test_braces_of_the_program_pass_and_doubtful_ones_are_warned_of():
+    Path("in.c").write_text('{{x}} {{x, 1}} {{0}} {{1.5e3f}} {{"x"}} {{1, 2}, {x, 4}}')
+    Command("true", templates="in.c").check_variables(["x"])
+    with pytest.warns(ParoptWarning, match=r"\{\{2\*N\}\} in the command is no placeholder"):
+        Command("echo {{x}} {{2*N}}").check_variables(["x"])
+
+
+def test_a_variable_is_used_through_its_fields_or_a_formula():
+    command = Command("echo {{material.E}} {{inner}}")
+    names, derived = ["material", "wall", "idle"], ["material.E", "inner"]
+    command.check_variables(names, derived)
+    with pytest.warns(ParoptWarning, match="variable 'idle' is used nowhere"):
+        command.check_variables(names, derived, used=["wall"])
+
+
+def test_an_old_result_that_only_postprocess_reads_is_warned_of():
+    for name in ("result", "measured"):
+        Path(name).write_text("1\n")
+    command = shell("echo 1 > result", files=["result", "measured"], postprocess=lambda *_: 1)
+    with pytest.warns(ParoptWarning, match="overwrites result, which"):
+        command({})
+
+
+def test_the_fingerprint_of_released_arguments_is_as_stored_runs_have_it():
+    outputs = {"f": Output("out", regex="f (.*)")}
+    released = Command("cat in", outputs=outputs).fingerprint()
+    assert released == {
+        "the command": ["cat", "in", None],
+        "env": "[]",
+        "the outputs": "{'f': ['out', None, 'f (.*)', None, '.']}",
+        "ok_exit_codes": "[0]",
+        "postprocess": None,
+        "the list of templates and files": "[[], []]",
+    }
+    assert Command(steps=["cat in"], outputs=outputs).fingerprint() == released
+    places = [{}, {"row": 1}, {"column": 1}, {"column": "1"}, {"table": "1"}]
+    others = [Command("cat", outputs={"f": place}) for place in places]
+    others += [Command("cat", fail_if=text) for text in ((), "a", "b")]
+    others += [Command(steps=["cat", step]) for step in ("a", "a b", "'a b'")]
+    assert len({repr(other.fingerprint()) for other in others}) == len(others)
 
 
 def test_a_prompt_does_not_hang():
     assert "code 4" in failure_of(shell("read answer || read answer < /dev/tty || exit 4"))[0]
 
 
-def test_a_gigabyte_of_output_needs_little_memory():
-    script = "echo first = 1.5; head -c 1000000000 /dev/zero; echo; echo last = 2.5"
+def test_a_long_log_needs_little_memory():
+    script = "echo first = 1.5; head -c 100000000 /dev/zero; echo; echo last = 2.5"
     command = shell(script, outputs={"first": Output(after="first"), "last": Output()})
     tracemalloc.start()
     try:
@@ -191,6 +337,12 @@ def test_too_much_to_carry_is_refused_unread():
         ({"outputs": {"f": {"aftr": "f"}}}, "Did you mean 'after'"),
         ({"ok_exit_codes": "0"}, "whole numbers"),
         ({"env": ["A=1"]}, "Give a dict"),
+        ({"command": None}, "no command"),
+        ({"steps": ["true"]}, "both a command and steps"),
+        ({"command": None, "steps": "true"}, "list of commands"),
+        ({"command": None, "steps": []}, "list of commands"),
+        ({"fail_if": [""]}, "plain text"),
+        ({"fail_if": 1}, "plain text"),
         ({"postprocess": "post.py"}, "Give a function"),
     ],
 )

@@ -27,7 +27,7 @@ middle = ["sh", "-c", 'sleep 600 & echo $! >> "$0"', log]
 subprocess.run(middle, start_new_session=True, **quiet)
 with open(log, "a") as file:
     print(os.getpid(), file=file)
-print(1.0)
+print('meshing, 1.0')
 time.sleep(0 if mode == "exit" else 600)
 """
 
@@ -143,6 +143,7 @@ def test_a_launchers_ranks_are_gone_before_the_next_point(backend, mode, status)
     history = run(objective, solver=batches([0], [1]), **options).history
     assert list(history.status) == [status, "ok"]
     assert len(log.entries()) == 2 and history.fun[1] == 10
+    assert mode == "exit" or "standard output:\n    meshing, 1.0\n" in history.errors[0]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -56,6 +57,7 @@ def test_numbers_as_programs_print_them(text, expected, how):
         *("3,14", "-3,14E+02", "1,234.5", "1.234,5", "1'234.5", "1\u202f234.5", "1_000"),
         *("4.7k", "10meg", "1.5E", "1.5E+", "1.25-10", "1.5\u00d710^3", "1.5 E+03", "0x1F"),
         *("1.2.3", "3/4", "12:30", "1.5-", "--1.5"),
+        *("0.500 e 6", "0.500 e-6", "0.5e 6", "1 234.5 kg", "-12 345 678", "1 000"),
     ],
 )
 def test_what_is_not_one_finite_number_fails_and_no_earlier_match_stands_in(text, how):
@@ -84,6 +86,16 @@ def test_a_regex_cannot_take_half_of_a_decimal_comma(regex):
         ("111.50222.25\n", {"regex": r"^.{6}(.{6})"}, 222.25),
         ("111.50222.25\n", {"regex": r"^(.{6})"}, 111.5),
         ("r = 4.7k\n", {"regex": r"(\S+)k"}, 4.7),
+        ("Re = 0.500 e 6  N = 9\n", {"regex": r"Re = +(\S+ e *\d+)"}, 5e5),
+        ("mass = 1 234.5 kg\n", {"regex": r"= (.*) kg"}, 1234.5),
+        ("mass = 1 234,5 kg\n", {"regex": r"= (.*) kg", "decimal": ","}, 1234.5),
+        ("f = 1 234.5\n", {"regex": r"= (\d+) "}, 1),
+        ("step 5 123.4\n", {}, 123.4),
+        ("f = 1 2345.6\n", {"after": "f"}, 1),
+        ("f = 1.5 234.5\n", {"after": "f"}, 1.5),
+        ("a = 1.5 e 0.25\n", {"after": "a"}, 1.5),
+        ('{"drag": 2.0, "residual": nan, "r": [-inf, -nan(ind), "nan"]}', {"json": "drag"}, 2),
+        ("{'f': 1}\nINFO {'g': 1}\nINFO {\"f\": 2}\n{'info': 3}\n", {"json": "f"}, 2),
         ("a=1 b=2\n", {"regex": r"a=(\d) b=(?P<value>\d)"}, 2),
         ("A=1\n", {"regex": re.compile(r"a=(\d)", re.IGNORECASE)}, 1),
         ("e = \u22122.5\n", {"after": "e"}, -2.5),
@@ -120,6 +132,14 @@ def test_finding_the_number(text, how, expected):
         ("x 1\n", {"regex": r"y (\d)"}, "nothing matches"),
         ("x 1 2\n", {"regex": r"x (.*)"}, "not one number"),
         ('{"drag": 1}', {"json": "darg"}, "Did you mean 'drag'"),
+        ("Error: 1\n", {"after": "error"}, "nearest line is 'Error: 1'"),
+        ("lift is 1\n", {"regex": r"lift += (\S+)"}, "nearest line is 'lift is 1'"),
+        ("the mass is 1 234.5 kg\n", {}, "has spaces"),
+        ('{"f": 1}\n{"f": nan}', {"json": "f"}, "not a finite"),
+        ('{"f": [1, null]}', {"json": "f"}, "item 1 of 'f' is None"),
+        ('{"f": []}', {"json": "f"}, "not a finite"),
+        ('{"m": [{"f": 1}, {}]}', {"json": "m[*].f"}, "no 'm"),
+        pytest.param('{"f": 1}\n' + '{"f":' * 200_000, {"json": "f"}, "nested", id="nested"),
         ('{"f": NaN}', {"json": "f"}, "not a finite"),
         ('{"f": true}', {"json": "f"}, "not a finite"),
         ('{"f": "3,14"}', {"json": "f"}, "comma"),
@@ -132,6 +152,33 @@ def test_finding_the_number(text, how, expected):
 def test_no_number_is_a_failure_that_says_why(text, how, message):
     with pytest.raises(EvaluationError, match=message):
         value(text, **how)
+
+
+@pytest.mark.parametrize(
+    ("key", "expected"),
+    [("u", [1, 2.5]), ("grid", [1, 2, 3, 4]), ("modes[*].hz", [5, 6]), ("grid[*][1]", [2, 4])],
+)
+def test_a_json_list_is_a_vector(key, expected):
+    text = '{"u": [1, "2.5"], "grid": [[1, 2], [3, 4]], "modes": [{"hz": 5}, {"hz": 6}]}'
+    assert value(text, json=key).tolist() == expected
+
+
+@pytest.mark.parametrize(("word", "codec"), [("表示", "cp932"), ("性能", "cp932"), ("許", "big5")])
+def test_json_with_a_backslash_inside_a_character(word, codec):
+    assert b"\\" in word.encode(codec)
+    assert value(f'{{"note": "{word}", "drag": 2.0}}'.encode(codec), json="drag") == 2
+
+
+def test_json_among_log_lines_is_not_parsed_from_the_start_for_each(monkeypatch):
+    seen, decode = [], json.JSONDecoder.raw_decode
+    monkeypatch.setattr(
+        json.JSONDecoder,
+        "raw_decode",
+        lambda self, text: seen.append(len(text)) or decode(self, text),
+    )
+    result = json.dumps({"log": "x" * 5000, "loss": 2})
+    assert value("{'loss': 0.1}\n" * 4000 + result, json="loss") == 2
+    assert sum(seen) < 4000 * 2000
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])

@@ -114,9 +114,13 @@ def _parts(line: str, layout: Layout, spans: list[Span] | None) -> list[str] | N
 
 def _stands_elsewhere(line: str, spans: Sequence[Span]) -> bool:
     """Whether a line that is laid out over the columns has as many words as they by chance."""
-    names = [name.span() for name in _NAME.finditer(line)]
-    is_laid_out = 1 < len(PHRASE.findall(line)) < len(names) and names[-1][1] > spans[-1][0]
-    places = [_under(name, spans) for name in names] if len(names) == len(spans) else []
+    phrases = list(PHRASE.finditer(line))
+    places = [
+        _under(name.span(), spans) or _under(phrase.span(), spans)
+        for phrase in phrases
+        for name in _NAME.finditer(line, *phrase.span())
+    ]
+    is_laid_out = 1 < len(phrases) < len(places) == len(spans) and phrases[-1].end() > spans[-1][0]
     return is_laid_out and any(under and i not in under for i, under in enumerate(places))
 
 
