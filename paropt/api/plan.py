@@ -21,8 +21,7 @@ def solver_for(request: Request) -> Solver:
         return request.solver
     from paropt.warm import warm_started
 
-    goal = request.goal
-    return warm_started(request.solver, request.warm_start, request.space, goal.sign, goal.names[0])
+    return warm_started(request.solver, request.warm_start, request.space, request.goal)
 
 
 class Problems:

@@ -1,8 +1,8 @@
-"""Earlier points, wherever they are from: which of them fit the search space, and their order."""
+"""Earlier points, wherever they are from, and which of them fit the search space."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,41 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paropt.errors import InputError, suggest, warn
+from paropt.evaluation import Outputs
 from paropt.protocol import Array
-from paropt.space import Space
+from paropt.space import Kind, Space
 from paropt.text.formatting import listed, one_line
+from paropt.text.sheets.names import exact, loose
+from paropt.text.sheets.numerals import readings
 
-_MOST_RANKED = 4096  # a run tries only as many as its width
 _ROUNDING = 1e-14  # a spreadsheet keeps 15 digits, which can push a point over its bound
+
+
+class ChoiceReader:
+    """The ``x`` of a choice's name. A name that it does not have gets one below the bounds."""
+
+    def __init__(self, kind: Kind) -> None:
+        names = [kind.text(x) for x in range(int(kind.high) + 1)]
+        self._by_spelling = [
+            (spelling, _unambiguous(list(map(spelling, names))))
+            for spelling in (exact, loose, lambda text: readings(text.replace(",", ".")).get("."))
+        ]
+        self._known: dict[str, int] = {}
+        self.strangers: dict[int, str] = {}
+
+    def __call__(self, text: str) -> float:
+        if text not in self._known:
+            found = (xs[key] for spelling, xs in self._by_spelling if (key := spelling(text)) in xs)
+            self._known[text] = x = next(found, -1 - len(self.strangers))
+            if x < 0:
+                self.strangers[x] = text
+        return self._known[text]
+
+
+def _unambiguous(keys: list[Any]) -> dict[Any, int]:
+    last = {key: index for index, key in enumerate(keys)}
+    first = {key: index for index, key in reversed(list(enumerate(keys)))}
+    return {key: index for key, index in first.items() if key is not None and last[key] == index}
 
 
 @dataclass(frozen=True)
@@ -23,8 +52,12 @@ class Earlier:
     """Points that are not known to have failed."""
 
     source: str
+    is_run: bool
     names: Sequence[str]
     """The free variables that it has a column for."""
+
+    choices: Mapping[str, ChoiceReader]
+    """Those among them that are names."""
 
     values: Array
     """NaN where a point has none."""
@@ -32,8 +65,16 @@ class Earlier:
     slabs: Callable[[NDArray[Any]], Iterable[Array]]
     """The points with these indices, some at a time."""
 
+    output_names: Collection[str]
+    outputs: Callable[[int], Outputs]
+    """Those that a point has."""
+
     place: Callable[[int], str]
     """Where the user finds a point."""
+
+
+def choice_readers(space: Space, names: Iterable[str]) -> dict[str, ChoiceReader]:
+    return {n: ChoiceReader(space.variables[n]) for n in names if not space.variables[n].ordered}
 
 
 def free_names(space: Space) -> list[str]:
@@ -58,16 +99,8 @@ def check_columns(source: str, space: Space, found: Container[str], others: list
         )
 
 
-def candidates(earlier: Earlier, space: Space, sign: float) -> tuple[Array, Array]:
-    """As a solver sees them: the best points that have values, in order; and all that have none."""
-    usable = _usable(earlier, space)
-    values = sign * earlier.values[usable]
-    has_value = ~np.isnan(values)
-    ranked = usable[has_value][np.argsort(values[has_value], kind="stable")[:_MOST_RANKED]]
-    return _distinct(earlier, space, ranked), _distinct(earlier, space, usable[~has_value])
-
-
-def _usable(earlier: Earlier, space: Space) -> NDArray[np.intp]:
+def inside_the_bounds(earlier: Earlier, space: Space) -> NDArray[np.intp]:
+    """Their indices. It warns of the others."""
     count = len(earlier.values)
     if not count:
         raise InputError(
@@ -75,7 +108,7 @@ def _usable(earlier: Earlier, space: Space) -> NDArray[np.intp]:
             "Name another, or start without."
         )
     slabs = earlier.slabs(np.arange(count))
-    fits = np.concatenate([_fits(_whole(earlier, space, x), space).all(axis=1) for x in slabs])
+    fits = np.concatenate([_fits(_filled(earlier, space, x), space).all(axis=1) for x in slabs])
     if not fits.all():
         misfit = _misfit(earlier, space, int(fits.argmin()))
         if not fits.any():
@@ -90,18 +123,43 @@ def _usable(earlier: Earlier, space: Space) -> NDArray[np.intp]:
     return np.flatnonzero(fits)
 
 
+def whole_points(earlier: Earlier, space: Space, indices: NDArray[np.intp]) -> Iterator[Array]:
+    """Slabs of the user's points. On a grid or in a catalogue, each takes the nearest size."""
+    for slab in earlier.slabs(indices):
+        x = np.clip(_filled(earlier, space, slab), space.low, space.high)
+        for i, kind in enumerate(space.variables.values()):
+            if (levels := kind.levels) is not None:
+                x[:, i] = levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, x[:, i])]
+            elif _has_sizes(kind):
+                x[:, i] = kind.decode(np.array([kind.coordinate(v) for v in x[:, i]]), None)
+        yield x
+
+
+def distinct(earlier: Earlier, space: Space, indices: NDArray[np.intp]) -> Array:
+    """As a solver sees them."""
+    slabs = whole_points(earlier, space, indices)
+    points = {x.tobytes(): space.to_solver(x) for slab in slabs for x in slab}
+    return np.array(list(points.values())).reshape(-1, len(space.free))
+
+
+def _has_sizes(kind: Kind) -> bool:
+    return kind.discrete and kind.coded
+
+
 def _misfit(earlier: Earlier, space: Space, index: int) -> str:
     [slab] = earlier.slabs(np.array([index]))
-    [x] = _whole(earlier, space, slab)
+    [x] = _filled(earlier, space, slab)
     i = int(_fits(x, space).argmin())
-    kind = space.variables[space.names[i]]
-    return (
-        f"{earlier.place(index)} has {space.names[i]!r} = {float(x[i])!r}, which is no "
-        f"{'integer' if space.integer[i] else 'number'} from {kind.low!r} to {kind.high!r}"
-    )
+    name = space.names[i]
+    kind, has = space.variables[name], f"{earlier.place(index)} has {name!r}"
+    if name in earlier.choices:
+        text = one_line(earlier.choices[name].strangers[int(x[i])], 40)
+        return f"{has} = '{text}', which is none of {kind.range_text()}"
+    noun = "integer" if kind.discrete and not _has_sizes(kind) else "number"
+    return f"{has} = {float(x[i])!r}, which is no {noun} from {kind.low!r} to {kind.high!r}"
 
 
-def _whole(earlier: Earlier, space: Space, slab: Array) -> Array:
+def _filled(earlier: Earlier, space: Space, slab: Array) -> Array:
     """With every variable: fixed ones as they are fixed now, and missing ones at their start."""
     rest = {name: space.start.get(name, kind.low) for name, kind in space.variables.items()}
     x = np.tile(np.array(list(rest.values()), dtype=float), (len(slab), 1))
@@ -112,13 +170,5 @@ def _whole(earlier: Earlier, space: Space, slab: Array) -> Array:
 
 def _fits(x: Array, space: Space) -> NDArray[np.bool_]:
     inside = np.abs(np.clip(x, space.low, space.high) - x) <= _ROUNDING * np.abs(x)
-    return inside & (~space.integer | (x == np.rint(x)))
-
-
-def _distinct(earlier: Earlier, space: Space, indices: NDArray[np.intp]) -> Array:
-    points = {
-        x.tobytes(): space.to_solver(x)
-        for slab in earlier.slabs(indices)
-        for x in np.clip(_whole(earlier, space, slab), space.low, space.high)
-    }
-    return np.array(list(points.values())).reshape(-1, len(space.free))
+    has_sizes = np.array([_has_sizes(kind) for kind in space.variables.values()])
+    return inside & (~space.integer | has_sizes | (x == np.rint(x)))

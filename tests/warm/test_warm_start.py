@@ -5,6 +5,7 @@ import pytest
 from everyday import bowl, command, nasty_run, run, scatter
 
 import paropt
+from paropt.goal.arguments import read_goal
 from paropt.solvers.registry import as_solver
 from paropt.space.bounds import read_space
 from paropt.warm import warm_started
@@ -15,8 +16,9 @@ EXPECTED = [[-0.25, 2], [1234.5, 1], [0.125, 3]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-def warm(source, bounds=BOUNDS, x0=None, sign=1, solver=scatter, output=None):
-    return warm_started(as_solver(solver), source, read_space(bounds, x0), sign, output)
+def warm(source, bounds=BOUNDS, x0=None, solver=scatter, **goal):
+    space = read_space(bounds, x0)
+    return warm_started(as_solver(solver), source, space, read_goal(space, **goal)[0])
 
 
 def first_batch(source, bounds=BOUNDS, x0=None, **options):
@@ -91,7 +93,7 @@ def test_what_is_left_out_or_filled_in_is_said(sheet):
 
 def test_ranking_by_an_output_and_for_maximize(sheet):
     path = sheet(CLEAN.replace("fun", "gain"))
-    assert first_batch(path, sign=-1, output="gain") == [[7, 4], [1234.5, 1], [0.125, 3]]
+    assert first_batch(path, maximize=True, output="gain") == [[7, 4], [1234.5, 1], [0.125, 3]]
 
 
 def test_a_run_folder_and_its_export_give_the_same_best_points(tmp_path):
