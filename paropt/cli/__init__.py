@@ -45,5 +45,5 @@ def _paropt(
 ) -> None:
     """Minimize an expensive function or a simulator on many workers.
 
-    Write a study file with `init`, try one point with `check`, then `run` it.
+    Write a study file with `init`, try it with `check`, then `run` it.
     """

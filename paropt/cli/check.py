@@ -15,11 +15,15 @@ def check(
     backend: flags.Backend = None,
     address: flags.Address = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep the evaluation's folder.")] = False,
+    start_only: Annotated[
+        bool, typer.Option("--start-only", help="Evaluate no point but the start.")
+    ] = False,
 ) -> None:
-    """Check a study, and evaluate one point.
+    """Check a study, and evaluate a few points.
 
-    It shows what was written, run and read at the study's start. It stays on this machine unless
-    --backend or --address says otherwise, and touches no run.
+    It shows what was written, run and read at the study's start. One more round shows whether the
+    variables count and long numbers are read in full. It stays on this machine unless --backend or
+    --address says otherwise, and touches no run.
     """
     from paropt.study import read_study
     from paropt.study.dry_run import dry_run
@@ -27,4 +31,4 @@ def check(
     study = read_study(study_file)
     if address is None and backend is None:
         backend = "serial" if study.tables.run.backend == "serial" else "processes"
-    dry_run(study.with_flags(backend=backend, address=address), say, keep)
+    dry_run(study.with_flags(backend=backend, address=address), say, keep, start_only)

@@ -42,4 +42,4 @@ def init(
     output = output or Path("study.toml")
     for line in write_starter(output, templates, command):
         say(line)
-    say(f"Edit it, then try one point:  paropt check {shlex.quote(str(output))}")
+    say(f"Edit it, then try it:  paropt check {shlex.quote(str(output))}")

@@ -9,9 +9,28 @@ from typing import Any
 from pydantic import ValidationError
 
 from paropt.errors import suggest
-from paropt.study.schema import ObjectiveTable, OutputTable, RunTable, Table, Tables, VariableTable
+from paropt.study import schema
 
 _MOST = 8
+_KINDS: dict[str, type[schema.Table]] = {
+    "": schema.Tables,
+    "objective": schema.ObjectiveTable,
+    "objective.outputs.*": schema.OutputTable,
+    "variables.*": schema.VariableTable,
+    "constraints.*": schema.LimitTable,
+    "fit.*": schema.FitTable,
+    "fit.*.at": schema.AbscissaTable,
+    "run": schema.RunTable,
+}
+_SYNONYMS = {
+    "min": "low",
+    "max": "high",
+    "lower": "low",
+    "upper": "high",
+    "values": "choices",
+    "file": "data",
+    "limits": "constraints",
+}
 _WANTED = {
     "bool_type": "true or false, without quotes",
     "dict_type": "a table, as in { key = value }",
@@ -52,22 +71,23 @@ def _complaint(fault: Mapping[str, Any]) -> str:
 
 def _unknown(table: tuple[str, ...], key: str) -> str:
     homes = [name for name in ("objective", "run") if key in _keys((name,))]
-    if homes and len(table) != 2:
+    if _SYNONYMS.get(key) in _keys(table):
+        hint = f"Did you mean {_SYNONYMS[key]!r}?"
+    elif homes and len(table) < 2:
         hint = f"Move it under [{homes[0]}]."
     elif key == "solver":
         hint = 'Write [solver], and name = "..." below it.'
+    elif table and key in _keys(()):
+        hint = f"Make it a table of its own: [{key}{'.NAME' * (key == 'fit')}]."
     else:
         hint = suggest(key, _keys(table))
     return f"{_place(table) if table else 'The file'} has an unknown key {key!r}. {hint}"
 
 
 def _keys(table: tuple[str, ...]) -> list[str]:
-    kinds: dict[tuple[str, ...], type[Table]] = {
-        (): Tables,
-        ("objective",): ObjectiveTable,
-        ("run",): RunTable,
-    }
-    kind = kinds.get(table, VariableTable if "variables" in table[:1] else OutputTable)
+    """Those that the table at this path may have."""
+    named = 2 if table[:1] == ("objective",) else 1  # the place of the user's own name
+    kind = _KINDS[".".join("*" if i == named else part for i, part in enumerate(table))]
     return [field.alias or name for name, field in kind.model_fields.items()]
 
 

@@ -1,92 +1,31 @@
-"""The tables and keys of a study file, and the type of each."""
+"""The tables and keys of a study file, and which keys go together."""
 
 from __future__ import annotations
 
-import re
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from paropt.api.request import BACKEND_NAMES
-from paropt.errors import suggest
-from paropt.study.document import BACKSLASH
+from paropt.goal import Limit
+from paropt.space import Choice, Integer, Kind, Real
+from paropt.study import values
+from paropt.study.values import Amount, Count, Natural, Paths, PathText, Reference, Seconds, Text
+from paropt.text.sheets.numerals import readings
 
 COMMAND_KEYS = (
+    "command",
+    "steps",
     "templates",
     "files",
     "outputs",
     "stdin",
+    "fail_if",
     "ok_exit_codes",
     "env",
     "postprocess",
     "keep_folders",
 )
-
-
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _no_stray_escape(text: str) -> str:
-    if re.search(r"[\b\f\r]|\w\t\w", text):
-        raise ValueError(BACKSLASH)
-    return text
-
-
-def _path(text: str) -> str:
-    if re.search(r"[\x00-\x1f]", text):
-        raise ValueError(BACKSLASH)
-    return text.replace("\\", "/")
-
-
-def _reference(text: str) -> str:
-    if not re.fullmatch(r".+:\s*[\w.]+\s*", text):
-        raise ValueError('Give a file and a function in it, as in "model.py:loss".')
-    return text
-
-
-def _words(value: Any) -> Any:
-    if isinstance(value, str):
-        return _no_stray_escape(value)
-    if not isinstance(value, list):
-        raise ValueError("Give text in quotes, or a list of words.")
-    return value
-
-
-def _paths(value: Any) -> Any:
-    items = value.values() if isinstance(value, dict) else _listed(value)
-    if not all(isinstance(item, str) for item in items):
-        raise ValueError('Give a list of paths, as in ["input.dat"].')
-    if isinstance(value, dict):
-        return {_path(name): _path(source) for name, source in value.items()}
-    return [_path(item) for item in items]
-
-
-def _requirements(value: Any) -> Any:
-    if not all(isinstance(item, str) for item in _listed(value)):
-        raise ValueError('Give a list such as ["scipy>=1.11"], or the path of a requirements file.')
-    return _path(value) if isinstance(value, str) else value
-
-
-def _backend(name: str) -> str:
-    if name not in BACKEND_NAMES:
-        raise ValueError(suggest(name, BACKEND_NAMES))
-    return name
-
-
-Whole = Annotated[int, BeforeValidator(_whole)]
-Natural = Annotated[Whole, Field(ge=0)]
-Count = Annotated[Whole, Field(ge=1)]
-Seconds = Annotated[float, Field(gt=0)]
-Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Text = Annotated[str, AfterValidator(_no_stray_escape)]
-PathText = Annotated[str, AfterValidator(_path)]
-Reference = Annotated[PathText, AfterValidator(_reference)]
-Paths = Annotated[Any, AfterValidator(_paths)]
+_MOST_STEPS = 10_000  # of an integer with a step, whose values are listed
 
 
 class Table(BaseModel):
@@ -98,6 +37,9 @@ class OutputTable(Table):
     after: Text | None = None
     regex: Text | None = None
     json_key: Text | None = Field(None, alias="json")
+    table: Text | None = None
+    row: values.Row = None
+    column: values.Column = None
     decimal: str = "."
 
 
@@ -106,70 +48,160 @@ class ObjectiveTable(Table):
     gradient: Reference | None = None
     vectorized: bool = False
 
-    command: Annotated[Any, AfterValidator(_words)] = None
+    command: values.Words = None
+    steps: values.Steps = None
     templates: Paths = ()
     files: Paths = ()
     outputs: dict[str, OutputTable] = {}
     stdin: PathText | None = None
-    ok_exit_codes: Annotated[list[int], BeforeValidator(_listed)] = [0]
+    fail_if: values.Texts = ()
+    ok_exit_codes: values.ExitCodes = [0]
     env: dict[str, Any] = {}
     postprocess: Reference | None = None
     keep_folders: bool = False
 
-    output: str | None = None
+    output: values.Objectives = None
     maximize: bool = False
+    least_squares: bool = False
+    setup: Reference | None = None
     timeout: Seconds | None = None
     retries: Natural = 0
     cache: bool = True
 
     cpus: Amount | None = None
     gpus: Amount | None = None
+    memory: values.Memory = None
     resources: dict[str, Amount] | None = None
     patience: Annotated[float, Field(ge=0)] | None = None
-    requirements: Annotated[Any, AfterValidator(_requirements)] = ()
+    requirements: values.Requirements = ()
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
-        if (self.python is None) == (self.command is None):
-            raise ValueError('Give one of python = "model.py:loss" and command = "program input".')
+        if sum(way is not None for way in (self.python, self.command, self.steps)) != 1:
+            raise ValueError(
+                'Give one of python = "model.py:loss", command = "program input" '
+                'and steps = ["first program", "second program"].'
+            )
         if self.python and (strays := [k for k in COMMAND_KEYS if k in self.model_fields_set]):
             raise ValueError(f"{strays[0]!r} goes with command, not with python. Remove it.")
-        if self.outputs and not self.postprocess:
-            if self.output is None and len(self.outputs) > 1:
-                first = next(iter(self.outputs))
-                raise ValueError(f'Name the output to optimize, as in output = "{first}".')
-            if self.output not in (None, *self.outputs):
-                hint = suggest(str(self.output), self.outputs)
-                raise ValueError(f"There is no output {self.output!r}. {hint}")
+        if self.maximize and isinstance(self.output, dict):
+            raise ValueError("output gives each direction, so maximize has no use. Remove it.")
         return self
 
 
 class VariableTable(Table):
-    low: float
-    high: float
+    low: float | None = None
+    high: float | None = None
     log: bool = False
     integer: bool = False
-    start: float | None = None
+    step: float | None = None
+    choices: values.Choices = None
+    start: Any = None
 
     @model_validator(mode="before")
     @classmethod
     def _from_short_forms(cls, value: Any) -> Any:
         if type(value) in (int, float):
             return {"low": value, "high": value, "integer": isinstance(value, int)}
+        items = value if isinstance(value, list) else [value]
+        if items and all(isinstance(item, str) and _is_a_name(item) for item in items):
+            return {"choices": items}
         if isinstance(value, list) and len(value) == 2:
             return {"low": value[0], "high": value[1]}
         if not isinstance(value, dict):
             raise ValueError(
                 "Give [low, high] with decimal points, { low = 1.0, high = 2.5 }, "
-                "or one number to fix it."
+                "{ choices = [1, 2, 5] }, or one number to fix it."
             )
         return value
 
     @model_validator(mode="after")
-    def _has_one_scale(self) -> Self:
+    def _is_of_one_kind(self) -> Self:
+        if self.choices is not None:
+            for key in sorted(self.model_fields_set - {"choices", "start"}):
+                raise ValueError(f"{key!r} does not go with choices. Remove one of them.")
+        elif self.low is None or self.high is None:
+            raise ValueError(f"{'low' if self.low is None else 'high'} is missing. Add it.")
+        elif isinstance(self.start, bool):
+            raise ValueError("start is no number. Give one between low and high.")
         if self.log and self.integer:
             raise ValueError("An integer has no log scale. Remove log or integer.")
+        if self.integer and self.step is not None:
+            self._whole_steps()
         return self
+
+    def _whole_steps(self) -> range:
+        low, high, step = (float(number or 0) for number in (self.low, self.high, self.step))
+        are_whole = low.is_integer() and high.is_integer() and step.is_integer()
+        if not (are_whole and step > 0 and 0 <= (high - low) / step < _MOST_STEPS):
+            raise ValueError(
+                "An integer with a step needs whole numbers, low before high, and fewer than "
+                f"{_MOST_STEPS:,} steps. Mend them, or remove integer."
+            )
+        return range(int(low), int(high) + 1, int(step))
+
+    def kind(self) -> Kind:
+        if self.choices is not None:
+            return Choice(self.choices)
+        ends: Any = (self.low, self.high)
+        if self.integer:
+            return Integer(*ends) if self.step is None else Choice(self._whole_steps())
+        return Real(ends[0], ends[1], self.log, self.step)
+
+
+def _is_a_name(text: str) -> bool:
+    """Not a number or a range that was put in quotes."""
+    return any(map(str.isalpha, text)) and not readings(text) and not text[0].isdigit()
+
+
+class LimitTable(Table):
+    low: values.End = None
+    high: values.End = None
+    equal: values.End = None
+    tolerance: Amount | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_pair(cls, value: Any) -> Any:
+        if isinstance(value, list) and len(value) == 2:
+            return {"low": value[0], "high": value[1]}
+        if not isinstance(value, dict):
+            raise ValueError("Give [low, high], { low = 1 }, { high = 2.5 } or { equal = 2 }.")
+        return value
+
+    @model_validator(mode="after")
+    def _has_an_end(self) -> Self:
+        if (self.low is None and self.high is None) == (self.equal is None):
+            raise ValueError("Give low, high or both; or else equal.")
+        return self
+
+    def limit(self) -> Limit:
+        low, high = (self.low, self.high) if self.equal is None else (self.equal, self.equal)
+        return Limit(low, high, self.tolerance)
+
+
+class AbscissaTable(Table):
+    output: str
+    column: values.Column = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_one_name(cls, value: Any) -> Any:
+        return {"output": value} if isinstance(value, str) else value
+
+
+class FitTable(Table):
+    data: PathText
+    column: values.Column = None
+    at: AbscissaTable | None = None
+    sigma: values.Sigma = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_a_name(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            raise ValueError('Write [fit.NAME] with an output\'s name, and data = "..." below it.')
+        return value
 
 
 class SolverTable(Table):
@@ -182,7 +214,7 @@ class RunTable(Table):
     max_time: Seconds | None = None
     target: Annotated[float, Field(allow_inf_nan=False)] | None = None
     seed: Natural | None = None
-    backend: Annotated[str, AfterValidator(_backend)] | None = None
+    backend: values.BackendName | None = None
     address: str | None = None
     workers: Count | None = None
     width: Count | None = None
@@ -203,5 +235,8 @@ OVERRIDES = ("solver", *(key for key in RunTable.model_fields if key not in ("ba
 class Tables(Table):
     objective: ObjectiveTable
     variables: dict[str, VariableTable]
+    formulas: dict[str, values.Formula] = {}
+    constraints: dict[str, LimitTable] = {}
+    fit: dict[str, FitTable] = {}
     solver: SolverTable = SolverTable()
     run: RunTable = RunTable()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import re
@@ -11,9 +12,13 @@ from pathlib import Path
 
 from paropt.errors import InputError, warn
 from paropt.simulation.bundle import Bundle
-from paropt.simulation.template import ID, SEED, Field, Template
+from paropt.simulation.template import ID, SEED, Field, FileTemplate, Template
 from paropt.study.imports import inside
+from paropt.study.shell_line import ShellLine, read_shell_line, unquoted
+from paropt.text.decoding import decode
 from paropt.text.formatting import counted, listed
+
+_LARGEST_TEMPLATE = 2**24  # bytes; a larger file in the command is not searched for placeholders
 
 _PYTHON = """\
 python = "model.py:loss"    # takes a dict of the variables; returns a number, or a dict of them
@@ -27,46 +32,66 @@ def loss(p):
 
 _COMMAND = """\
 # The command runs in a fresh folder for each point, without a shell.
-command = {command}
+{command}
 # In these, {{{{name}}}} or {{{{name:12.5E}}}} is replaced by the variable's value.
 templates = [{templates}]
 # files = ["models"]        # other files and folders that the program needs
-# stdin = "input.dat"       # for a program that reads standard input
+{stdin}
+# fail_if = ["ERROR", "not converged"]  # printed text that fails a point, whatever the exit code
 # ok_exit_codes = [0]
 # postprocess = "post.py:cost"  # cost(outputs, work_dir) returns the value
 """
 
+_STDIN = '# stdin = "input.dat"       # for a program that reads standard input'
+
 _OUTPUTS = """
 # With no outputs, the value is the last number that the program prints.
 # [objective.outputs]
-# error = { after = "error =" }
-# mass = { file = "result.txt", regex = 'mass +(\\S+)' }
+# mass = { after = "mass =" }
+# stress = { file = "result.txt", table = "stresses", column = 2 }  # a vector; row = 1 picks one
+# hertz = { file = "result.txt", regex = 'mode 1 +(\\S+)' }
 # drag = { file = "result.json", json = "forces.drag" }
 """
 
+_ASYNCHRONOUS = """\
+# No worker waits for a slow point. In return the seed no longer repeats the run, since the
+# order of finishing decides what is tried next. A resume still loses nothing.
+asynchronous = true
+"""
+
 _STUDY = """\
-# Try one point with `paropt check`, then optimize with `paropt run`.
+# Try it with `paropt check`, then optimize with `paropt run`.
 # Paths are relative to this file.
 
 [objective]
 {objective}\
-# output = "error"          # which of several outputs to optimize
+# output = "mass"           # which of several outputs to optimize
 # maximize = true
 # timeout = 600             # seconds for one evaluation
 # retries = 1
 {outputs}
 [variables]
 # Set each range. Other forms: {{ low = 1e3, high = 1e5, log = true, start = 1e4 }},
-# {{ low = 1, high = 8, integer = true }}, or one number to fix the variable.
+# {{ low = 1, high = 8, integer = true }}, {{ low = 1, high = 6, step = 0.5 }},
+# {{ choices = ["steel", "brass"] }}, or one number to fix the variable.
 {variables}
+
+# [formulas]                # over variables, outputs and other formulas
+# peak = "max(abs(stress))"
+
+# [constraints]             # limits on outputs and formulas
+# peak = {{ high = 250e6 }}
+# hertz = [50, 80]
 
 [solver]
 name = "auto"
 
 [run]
 max_evals = 200             # run again with a larger budget to go on
+{asynchronous}\
 # max_time = 3600           # seconds
 # target = 0.0              # stop at a value this good
+# stall = 20                # stop after this many rounds with no real gain
 # seed = 1
 # workers = 4               # by default, one for each CPU
 # backend = "processes"     # or "serial", "ray"
@@ -75,51 +100,92 @@ max_evals = 200             # run again with a larger budget to go on
 
 def write_starter(path: Path, templates: Sequence[Path], command: str | None) -> Iterator[str]:
     """Tells what it has written."""
-    if templates or command:
-        sources = [
-            Path(os.path.relpath(template, path.parent)).as_posix() for template in templates
-        ]
-        names, fields = _placeholders(path.parent, sources, command)
-        command = command or shlex.join(["your-program", *names[:1]])
-        objective = _COMMAND.format(
-            command=_quoted(command), templates=", ".join(map(_quoted, sources))
-        )
-        variables = _variables(fields)
-        outputs = _OUTPUTS
-    else:
-        objective, outputs = _PYTHON, ""
-        variables = {"x": "[-5.0, 5.0]", "y": "[-5.0, 5.0]"}
-    lines = "\n".join(f"{_key(name)} = {bounds}" for name, bounds in variables.items())
-    _create(path, _STUDY.format(objective=objective, outputs=outputs, variables=lines))
+    is_simulator, line = bool(templates or command), read_shell_line(command or "your-program")
+    objective, variables = _PYTHON, {"x": "[-5.0, 5.0]", "y": "[-5.0, 5.0]"}
+    if is_simulator:
+        if not path.parent.is_dir():
+            raise InputError(
+                f"There is no folder {path.parent}. Create it, or name another file with -o."
+            )
+        objective, variables = _simulator(path.parent, templates, line, bool(command))
+    text = _STUDY.format(
+        objective=objective,
+        outputs=_OUTPUTS * is_simulator,
+        variables="\n".join(f"{_key(name)} = {bounds}" for name, bounds in variables.items()),
+        asynchronous=_ASYNCHRONOUS * is_simulator,
+    )
+    _create(path, text)
     names = list(variables)
     yield f"Wrote {path} with {counted(len(names), 'variable')}: {listed(names, 20) or 'add some'}."
-    if not outputs and not (model := path.with_name("model.py")).exists():
+    yield from line.notes
+    if not is_simulator and not (model := path.with_name("model.py")).exists():
         _create(model, _MODEL)
         yield f"Wrote {model}, with a function to replace."
 
 
-def _placeholders(
-    folder: Path, sources: list[str], command: str | None
-) -> tuple[list[str], list[Field]]:
-    """The templates' names in an evaluation's folder, and all fields."""
-    if not folder.is_dir():
-        raise InputError(f"There is no folder {folder}. Create it, or name another file with -o.")
+def _simulator(
+    folder: Path, given: Sequence[Path], line: ShellLine, has_command: bool
+) -> tuple[str, dict[str, str]]:
+    """The keys of ``[objective]``, and the variables."""
+
+    def from_study(path: str | Path) -> str:
+        return Path(os.path.relpath(path, folder)).as_posix()
+
+    words = [unquoted(word) for step in line.steps for word in step]
+    found = filter(_has_placeholders, [*words, line.stdin or ""])
+    sources = list(dict.fromkeys(map(from_study, [*map(str, given), *found])))
     with inside(folder.absolute()):
         templates = Bundle(sources, (), ()).templates
     for name, template in templates.items():
         if not template.fields:
             warn(f"{name} has no placeholder. Write {{{{name}}}} where a variable's value goes.")
-    texts = [*templates.values(), Template(command or "", "the command")]
-    return list(templates), [field for text in texts for field in text.fields]
+    if not has_command:
+        line.steps[0] += map(shlex.quote, list(templates)[:1])
+    steps, stdin = [" ".join(step) for step in line.steps], _STDIN
+    keys = [f"command = {_quoted(steps[0])}"]
+    if steps[1:]:
+        keys = [f"steps = [{', '.join(map(_quoted, steps))}]"]
+    keys += [f"env.{name} = {_quoted(value)}" for name, value in line.env.items()]
+    if line.stdin is not None:
+        is_here = os.path.isfile(line.stdin)
+        if not is_here and line.stdin not in templates and not (folder / line.stdin).is_file():
+            warn(f"There is no {line.stdin} for standard input. It must exist before a run begins.")
+        stdin = f"stdin = {_quoted(from_study(line.stdin) if is_here else line.stdin)}"
+    texts = [Template(text, "the command") for text in (*steps, *line.env.values())]
+    objective = _COMMAND.format(
+        command="\n".join(keys), templates=", ".join(map(_quoted, sources)), stdin=stdin
+    )
+    return objective, _variables([*templates.values(), *texts])
 
 
-def _variables(fields: Sequence[Field]) -> dict[str, str]:
-    integers = {field.name for field in fields if field.spec.endswith("d")}
-    return {
-        f.name: "{ low = 1, high = 10, integer = true }" if f.name in integers else "[0.0, 1.0]"
-        for f in fields
-        if f.name not in (ID, SEED)
-    }
+def _has_placeholders(path: str) -> bool:
+    with contextlib.suppress(OSError, InputError):
+        if os.path.isfile(path) and os.path.getsize(path) <= _LARGEST_TEMPLATE:
+            data = Path(path).read_bytes()
+            return "\0" not in decode(data) and bool(FileTemplate(data, path).fields)
+    return False
+
+
+def _variables(templates: Sequence[Template]) -> dict[str, str]:
+    """A placeholder's format shows its kind, and ``{{material.E}}`` a choice with properties."""
+    for expression in (found for template in templates for found in template.expressions):
+        warn(f"{expression} is no name. Give it one under [formulas], and write that there.")
+    uses: dict[str, list[Field]] = {}
+    for field in (field for template in templates for field in template.fields):
+        if field.name not in (ID, SEED):
+            uses.setdefault(field.name.partition(".")[0], []).append(field)
+    return {name: _bounds(fields) for name, fields in uses.items()}
+
+
+def _bounds(fields: Sequence[Field]) -> str:
+    if properties := sorted({field.name.partition(".")[2] for field in fields} - {""}):
+        first, second = (", ".join(f"{_key(key)} = {n}.0" for key in properties) for n in (1, 2))
+        return f"{{ choices = {{ first = {{ {first} }}, second = {{ {second} }} }} }}"
+    if any(field.spec.endswith("s") for field in fields):
+        return '{ choices = ["first", "second"] }'
+    if any(field.spec.endswith("d") for field in fields):
+        return "{ low = 1, high = 10, integer = true }"
+    return "[0.0, 1.0]"
 
 
 def _key(name: str) -> str:

@@ -15,16 +15,33 @@ from typing import Any
 from pydantic import ValidationError
 
 import paropt
+from paropt.api.entry_points import optimize
+from paropt.api.request import Request
 from paropt.errors import InputError, suggest
+from paropt.goal import Limit
+from paropt.goal.arguments import read_goal
 from paropt.result import Result
 from paropt.solvers.registry import by_name
-from paropt.space import Integer, Real, Space
-from paropt.space.bounds import read_space
+from paropt.space import Space
+from paropt.space.bounds import MOST_VARIABLES, read_space
+from paropt.study import references
 from paropt.study.complaints import advice, complaints
 from paropt.study.document import read_document
 from paropt.study.imports import inside, load_function
+from paropt.study.measurements import read_fit
 from paropt.study.schema import COMMAND_KEYS, RunTable, SolverTable, Tables
 from paropt.text.decoding import read_text
+
+_PASSED_ON = {
+    "output",
+    "maximize",
+    "least_squares",
+    "timeout",
+    "retries",
+    "cache",
+    "vectorized",
+    "memory",
+}
 
 
 def read_study(given: str | os.PathLike[str]) -> StudyFile:
@@ -37,6 +54,12 @@ def read_study(given: str | os.PathLike[str]) -> StudyFile:
         hint = suggest(path.name, known) if known else "`paropt init` writes one."
         raise InputError(f"There is no study file {path}. {hint}")
     document = read_document(path)
+    variables = document.get("variables")
+    if isinstance(variables, dict) and len(variables) > MOST_VARIABLES:
+        raise InputError(
+            f"{path}: [variables] has {len(variables):,} variables, and the limit is "
+            f"{MOST_VARIABLES:,}. Describe the problem by fewer."
+        )
     try:
         study = StudyFile(Path(os.path.abspath(path)), Tables.model_validate(document))
         study.check()
@@ -59,6 +82,11 @@ class StudyFile:
         return self.path.stem
 
     @property
+    def title(self) -> str:
+        """For people: a ``study.toml`` goes by its folder's name."""
+        return (self.folder.name if self.name == "study" else "") or self.name
+
+    @property
     def folder(self) -> Path:
         return self.path.parent
 
@@ -69,7 +97,20 @@ class StudyFile:
     def check(self) -> None:
         if not self.tables.variables:
             raise InputError("[variables] is empty. Add a line such as x = [0.0, 1.0].")
-        self.space()
+        space, objective = self.space(), self.tables.objective
+        references.check_fits(self.tables, self.folder)
+        goal, _ = read_goal(
+            space,
+            objective.output,
+            self._limits(),
+            maximize=objective.maximize,
+            least_squares=objective.least_squares,
+            formulas=self.tables.formulas,
+        )
+        references.check_names(self.tables, space, goal)
+        self._check_solver()
+
+    def _check_solver(self) -> None:
         if ":" not in self.tables.solver.name:
             self._solver()
 
@@ -90,15 +131,15 @@ class StudyFile:
         if solver is not None and solver.lower() != self.tables.solver.name.lower():
             changes["solver"] = SolverTable(name=solver)  # the file's options are another solver's
         study = StudyFile(self.path, self.tables.model_copy(update=changes))
-        study.check()
+        study._check_solver()
         return study
 
     def space(self) -> Space:
-        bounds: dict[str, Real | Integer] = {}
-        for name, v in self.tables.variables.items():
-            bounds[name] = Integer(v.low, v.high) if v.integer else Real(v.low, v.high, v.log)  # type: ignore[arg-type]
-        start = {name: v.start for name, v in self.tables.variables.items() if v.start is not None}
-        return read_space(bounds, start)
+        bounds = {name: table.kind() for name, table in self.tables.variables.items()}
+        return read_space(bounds, self._start())
+
+    def _start(self) -> dict[str, Any]:
+        return {name: v.start for name, v in self.tables.variables.items() if v.start is not None}
 
     def requirements(self) -> list[str]:
         """The pip requirements of the objective, as the lines of a requirements file."""
@@ -111,10 +152,11 @@ class StudyFile:
     def named_paths(self) -> list[str]:
         """The files and glob patterns that it names; with a Python file, the modules beside it."""
         table = self.tables.objective
-        names = [table.stdin]
+        names = [table.stdin, *(fit.data for fit in self.tables.fit.values())]
         for paths in (table.templates, table.files):
             names += paths.values() if isinstance(paths, dict) else paths
-        for reference in (table.python, table.gradient, table.postprocess, self.tables.solver.name):
+        functions = (table.python, table.gradient, table.postprocess, table.setup)
+        for reference in (*functions, self.tables.solver.name):
             if reference and (source := reference.rpartition(":")[0].strip()).endswith(".py"):
                 names.append(os.path.join(os.path.dirname(source), "*.py"))
         return [name for name in names if name]
@@ -125,34 +167,38 @@ class StudyFile:
             if options.get(key) is not None:
                 options[key] = Path(options[key]).expanduser().absolute()
         with self.opened() as arguments:
-            return self.optimize(**{**arguments, **options})
-
-    @property
-    def optimize(self) -> Callable[..., Result]:
-        return paropt.maximize if self.tables.objective.maximize else paropt.minimize
+            return optimize(Request(**{**arguments, **options}))
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[dict[str, Any]]:
-        """Enters the folder, imports the user's code and gives the arguments of ``optimize``."""
+        """Enters the folder, imports the user's code and gives the arguments of a ``Request``."""
         objective, run, space = self.tables.objective, self.tables.run, self.space()
-        passed_on = {"output", "timeout", "retries", "cache", "vectorized"}
+        fits = [read_fit(name, table, self.folder) for name, table in self.tables.fit.items()]
         with inside(self.folder):
             yield {
-                "objective": self._objective(),
+                "objective": self._objective(space),
                 "gradient": objective.gradient and load_function(objective.gradient),
+                "setup": objective.setup and load_function(objective.setup),
                 "bounds": space.variables,
-                "x0": space.start or None,
+                "x0": self._start() or None,
+                "formulas": self.tables.formulas,
+                "constraints": self._limits(),
+                "fits": fits,
                 "solver": self._solver(),
                 "backend": self._backend(),
-                **objective.model_dump(include=passed_on),
-                **run.model_dump(exclude={"backend", "address"}, exclude_defaults=True),
+                "name": self.title,
+                **{key: getattr(objective, key) for key in _PASSED_ON},
+                **run.model_dump(exclude={"backend", "address"}),
             }
+
+    def _limits(self) -> dict[str, Limit]:
+        return {name: table.limit() for name, table in self.tables.constraints.items()}
 
     @property
     def _is_on_ray(self) -> bool:
         return self.tables.run.backend == "ray" or self.tables.run.address is not None
 
-    def _objective(self) -> Callable[..., Any]:
+    def _objective(self, space: Space) -> Callable[..., Any]:
         table = self.tables.objective
         if table.python is not None:
             return load_function(table.python)
@@ -161,7 +207,8 @@ class StudyFile:
         options["outputs"] = {
             name: output.model_dump(by_alias=True) for name, output in table.outputs.items()
         }
-        command = paropt.Command(table.command, **options)
+        command = paropt.Command(**options)
+        references.check_placeholders(self.tables, space, command.placeholders)
         if not self._is_on_ray and (missing := command.missing_program()):
             raise InputError(missing)
         return command

@@ -46,8 +46,10 @@ def test_from_a_template_to_one_point(temporary):
 def test_every_commented_key_is_real(temporary):
     command("init", "--command", "echo {{x}}")
     text = re.sub(r"(?m)^# (?=\w+ = |\[)", "", Path("study.toml").read_text())
-    Path("study.toml").write_text(text)
-    assert list(read_study(".").tables.objective.outputs) == ["error", "mass", "drag"]
+    Path("study.toml").write_text(text.replace("postprocess =", "#"))
+    tables = read_study(".").tables
+    assert list(tables.objective.outputs) == ["mass", "stress", "hertz", "drag"]
+    assert list(tables.constraints) == ["peak", "hertz"] and tables.objective.fail_if
 
 
 def test_nothing_is_overwritten(temporary):

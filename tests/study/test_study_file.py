@@ -61,7 +61,7 @@ def test_a_windows_path_in_single_quotes_is_the_same_path(tmp_path):
         (changed("max_evals", "max_eval"), r"\[run\].*'max_eval'.*Did you mean 'max_evals'"),
         (changed("[variables]", "[variable]"), r"Did you mean 'variables'\?$"),
         (changed("[0, 1]", "{ low = 0, hihg = 1 }"), r"\[variables\] x.*Did you mean 'high'\?$"),
-        (changed("[0, 1]", "{ low = 0 }"), r"\[variables\] x\.high is missing"),
+        (changed("[0, 1]", "{ low = 0 }"), r"\[variables\] x: high is missing"),
         (STUDY + "timeout = 3", r"Move it under \[objective\]"),
         (with_key("outputs.f = { afer = 'f' }", COMMAND), r"outputs\.f.*Did you mean 'after'"),
         (STUDY + "[solver]\nname = 'cmase'", "Did you mean 'cmaes'"),

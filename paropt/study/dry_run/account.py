@@ -1,104 +1,68 @@
-"""Evaluates a study's start, on a real worker, and tells what happened."""
+"""Words what one evaluation was given, what it wrote, ran and read, and how the goal judges it."""
 
 from __future__ import annotations
 
 import contextlib
-import shutil
-import tempfile
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from paropt.errors import EvaluationError, InputError, RunError
-from paropt.protocol import Problem, Search, Solver
-from paropt.result import Result, Status
+from paropt.errors import EvaluationError, InputError
+from paropt.goal import Goal, Limit
+from paropt.journal.kept_folders import MANIFEST
+from paropt.protocol import Array
 from paropt.simulation import Command, Output
 from paropt.simulation.failure import command_line
 from paropt.simulation.outputs.reading import read
 from paropt.simulation.outputs.scan import last_lines
 from paropt.simulation.process import COMMAND, STDERR, STDOUT
-from paropt.solvers.registry import as_solver, describe
-from paropt.space import Integer, Space
-from paropt.study.study_file import StudyFile
+from paropt.space import Space
+from paropt.study.dry_run.trials import Trial
 from paropt.text.decoding import read_text
-from paropt.text.formatting import duration, listed, number, one_line
+from paropt.text.formatting import counted, duration, listed, number, one_line
 
-_MOST_LINES = 30
-
-
-class _StartOnly(Solver):
-    """Stands in for the study's solver, and asks the same of the bounds."""
-
-    def __init__(self, real: Solver) -> None:
-        self.__name__, self.needs_box = describe(real), real.needs_box  # type: ignore[misc]
-
-    def search(self, problem: Problem, rng: np.random.Generator) -> Search[None]:
-        yield problem.x0[None]
+_MOST_LINES = 100  # of one section
+_MOST_ELEMENTS = 6
 
 
-def dry_run(study: StudyFile, say: Callable[[str], None], keep: bool) -> None:
-    """Raises ``RunError`` if the evaluation fails. Its folder is kept then."""
-    with study.opened() as arguments, _scratch() as run_dir:
-        say("\n".join(_point(study.space())))
-        arguments.update(solver=_StartOnly(as_solver(arguments["solver"])), run_dir=run_dir)
-        arguments.update(max_evals=1, max_time=None, retries=0, workers=1, progress=False)
-        try:
-            result = study.optimize(**arguments)
-        except RunError as error:
-            if error.result is None or not error.result.failures:
-                raise
-            result = error.result
-        if result.status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        folder = next(run_dir.glob("failed/*"), run_dir / "best")
-        for line in _simulation(arguments["objective"], folder, bool(result.failures)):
-            say(line)
-        if result.failures:
-            raise RunError(f"The evaluation failed.\n{result.history.errors[0]}")
-        say("\n".join(_outcome(result)))
-        if keep and folder.exists():
-            say(
-                f"Its folder is kept in {shutil.move(folder, tempfile.mkdtemp('', 'paropt-kept-'))}"
-            )
-
-
-@contextlib.contextmanager
-def _scratch() -> Iterator[Path]:
-    folder = Path(tempfile.mkdtemp(prefix="paropt-check-"))
-    try:
-        yield folder
-    finally:
-        if not (folder / "failed").exists():
-            shutil.rmtree(folder, ignore_errors=True)
-
-
-def _point(space: Space) -> Iterator[str]:
-    start = space.params(space.to_user(space.problem(1, False).x0[None])[0])
+def point(space: Space, x: Array) -> Iterator[str]:
+    labels = space.labels(x)
+    lines = (
+        f"{name} = {labels[name]!r}  ({'fixed' if kind.low == kind.high else kind.range_text()})"
+        for name, kind in space.variables.items()
+    )
     yield "Point"
-    for name, kind in space.variables.items():
-        scale = ", integer" if isinstance(kind, Integer) else ", log" * getattr(kind, "log", False)
-        span = "fixed" if kind.low == kind.high else f"{number(kind.low)} to {number(kind.high)}"
-        yield f"  {one_line(name)} = {start[name]!r}  ({span}{scale})"
+    yield from _indented(lines)
 
 
-def _simulation(objective: Any, folder: Path, failed: bool) -> Iterator[str]:
+def data(goal: Goal) -> Iterator[str]:
+    for fit in goal.fits:
+        gaps = len(fit.kept) - int(fit.kept.sum())
+        yield f"\nData for {one_line(fit.output)}"
+        yield f"  {one_line(fit.source)}: {_shown(fit.measured[fit.kept])}"
+        if fit.abscissae is not None:
+            yield f"  at {one_line(str(fit.at))}: {_shown(fit.abscissae[fit.kept])}"
+        if fit.sigma is not None:
+            sigma = fit.sigma if isinstance(fit.sigma, float) else fit.sigma[fit.kept]
+            yield f"  sigma: {_shown(sigma)}"
+        if gaps:
+            yield f"  {counted(gaps, 'row')} with an empty cell left out"
+
+
+def simulation(command: Command | None, trial: Trial) -> Iterator[str]:
     """A Python objective has a folder too, if it calls a ``Command``."""
-    command = objective if isinstance(objective, Command) else None
+    assert trial.folder is not None
     if command is not None:
-        yield from _written(command, folder)
-    if ran := command_line(folder):
-        yield f"\nRan\n  {ran[0]}"
-    if failed or not ran:
-        return  # the error shows what was printed
-    for title, name in (("Standard output", STDOUT), ("Standard error", STDERR)):
-        if end := last_lines(folder / name, 10):
-            yield "\n  ".join([f"\n{title} ends with", *end])
-    names = sorted({path.name for path in folder.iterdir()} - {COMMAND, STDOUT, STDERR})
-    if names:
-        yield f"\nThe folder holds\n  {listed(names, _MOST_LINES)}"
-    if command is not None and (lines := list(_read(command, folder))):
+        yield from _written(command, trial.folder)
+    if ran := command_line(trial.folder):
+        yield "\n  ".join(["\nRan", *ran])
+    if ran and trial.error is None:  # an error shows what was printed
+        yield from _left(trial.folder)
+    has_run_through = trial.error is None or bool(trial.outputs)
+    if command is not None and has_run_through and (lines := list(_read(command, trial.folder))):
         yield "\n".join(["\nRead", *lines])
 
 
@@ -108,21 +72,77 @@ def _written(command: Command, folder: Path) -> Iterator[str]:
             lines = dict(enumerate(read_text(folder / name).split("\n"), 1))
             filled = sorted({field.line for field in template.fields} & lines.keys())
             yield f"\nWrote {name}"
-            for line in filled[:_MOST_LINES]:
-                yield f"  {line:>4}: {one_line(lines[line])}"
+            yield from _indented(f"{line:>4}: {lines[line]}" for line in filled)
+
+
+def _left(folder: Path) -> Iterator[str]:
+    for title, name in (("Standard output", STDOUT), ("Standard error", STDERR)):
+        if end := last_lines(folder / name, 10):
+            yield "\n  ".join([f"\n{title} ends with", *end])
+    names = sorted({path.name for path in folder.iterdir()} - {COMMAND, STDOUT, STDERR, MANIFEST})
+    if names:
+        yield f"\nThe folder holds\n  {listed(names, 30)}"
 
 
 def _read(command: Command, folder: Path) -> Iterator[str]:
     last = {} if command.postprocess else {"the last number": Output()}
-    for name, output in (command.outputs or last).items():
+    for name, output in itertools.islice((command.outputs or last).items(), _MOST_LINES):
         with contextlib.suppress(EvaluationError):  # a long log has been shortened since
-            value, line = read(output, folder)
-            yield f"  {name} = {value!r}  from {output.file or 'standard output'}: {line}"
+            value, place = read(output, folder)
+            first, *rows = place.split("\n")
+            yield f"  {name} = {_shown(value)}  from {output.file or 'standard output'}: {first}"
+            yield from (f"      {row}" for row in rows)
 
 
-def _outcome(result: Result) -> Iterator[str]:
+def outcome(goal: Goal, trial: Trial) -> Iterator[str]:
+    outputs, texts = trial.outputs, goal.formulas.texts
+    if texts:
+        yield "\nFormulas"
+        yield from _indented(f"{n} = {_shown(outputs[n])}  from {texts[n]}" for n in texts)
+    if goal.limits:
+        yield "\nLimits"
+        yield from _indented(_limit(n, limit, outputs[n]) for n, limit in goal.limits.items())
+        if goal.limits_verdict(outputs)[0]:
+            yield "  The start need not be feasible: the run looks for points that are."
     yield "\nResult"
-    for name, column in result.history.outputs.items():
-        yield f"  {one_line(name)} = {float(column[0])!r}"
-    yield f"  The value to {'maximize' if result.maximize else 'minimize'} is {result.fun!r}"
-    yield f"  The evaluation took {duration(float(result.history.seconds[0]))}. The study can run."
+    yield from _indented(f"{n} = {_shown(value)}" for n, value in outputs.items() if n not in texts)
+    yield from _indented(_objectives(goal, trial))
+    yield f"  The evaluation took {duration(trial.seconds)}."
+
+
+def _limit(name: str, limit: Limit, value: Any) -> str:
+    values, (lower, upper) = np.atleast_1d(value), limit.edges
+    broken = int(np.count_nonzero((values < lower) | (values > upper)))
+    shown, verdict = _shown(value), "broken" if broken else "holds"
+    if len(values) > 1:
+        shown = f"{number(values.min(), 6)} to {number(values.max(), 6)}"
+        verdict += f" by {broken:,} of" if broken else " for all"
+        verdict += f" {len(values):,} elements"
+    return f"{name} = {shown}  (limit {limit}): {verdict}"
+
+
+def _objectives(goal: Goal, trial: Trial) -> Iterator[str]:
+    if goal.least_squares:
+        residuals = counted(len(goal.residuals(trial.outputs)), "residual")
+        yield f"The sum of squares to minimize is {trial.value!r}, of {residuals}"
+        return
+    for name, sign in zip(goal.names, goal.signs, strict=True):
+        value = trial.outputs.get(name or "", trial.value)
+        subject = f"The value to {'maximize' if sign < 0 else 'minimize'} is {value!r}"
+        yield f"{subject} ({name})" if name else subject
+
+
+def _shown(value: Any) -> str:
+    if np.ndim(value) == 0:
+        return repr(float(value))
+    half = _MOST_ELEMENTS // 2
+    ends = value if len(value) <= _MOST_ELEMENTS else [*value[:half], None, *value[-half:]]
+    items = ", ".join("..." if item is None else number(item, 6) for item in ends)
+    return f"[{items}] ({counted(len(value), 'value')})"
+
+
+def _indented(lines: Iterable[str]) -> Iterator[str]:
+    lines = iter(lines)
+    yield from (f"  {one_line(line)}" for line in itertools.islice(lines, _MOST_LINES))
+    if rest := sum(1 for _ in lines):
+        yield f"  and {rest:,} more"
