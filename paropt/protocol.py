@@ -206,8 +206,10 @@ class Solver:
     finds_fronts: ClassVar[bool] = False
     """Whether several objectives are accepted."""
 
-    most_variables: ClassVar[float] = math.inf
-    """For a solver whose batches grow with the square of their number."""
+    @property
+    def most_variables(self) -> float:
+        """A limit, for a solver whose batches grow with the square of their number."""
+        return math.inf
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
         raise NotImplementedError

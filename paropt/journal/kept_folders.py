@@ -84,7 +84,7 @@ class KeptFolders:
         ]
         with self._warning("points"):
             for path in stale:
-                self._put_aside(path)
+                _put_aside(path, self._home)
             if best_id is not None and best_folder(self._home) is None:
                 for path in kept_in(self._home):
                     if _manifest(path).get("id") == best_id:
@@ -101,7 +101,7 @@ class KeptFolders:
         beaten = [path for path in kept if _manifest(path).get("id") not in ids]
         with self._warning("front"):
             for path in beaten:
-                self._remove(path)
+                retire(path, self._home)
         return row in self._front and len(kept) - len(beaten) < FRONT_CAP
 
     def _keep(self, detail: Detail, id: int, group: str | None, copy: bool = False) -> Path | None:
@@ -119,31 +119,17 @@ class KeptFolders:
             place = self._home / group / str(id) if group else self._best_place()
             place.parent.mkdir(exist_ok=True)
             if is_kept(place):
-                self._remove(place)
-            return incoming.rename(_vacant(place))
+                retire(place, self._home)
+            return incoming.rename(vacant(place))
         return None
 
     def _best_place(self) -> Path:
         assert self._home is not None
-        usual, other = (self._home / name for name in BEST_NAMES)
-        if not is_kept(other) and (is_kept(usual) or not _exists(usual)):
-            return usual
-        if not self._has_warned and _exists(usual):
-            warn(f"{usual} is not paropt's, so the best point's folder is kept in {other}.")
-        self._has_warned = True
-        return other
-
-    def _remove(self, folder: Path) -> None:
-        if set(_listing(folder)) <= {MANIFEST, *_manifest(folder).get("files", ())}:
-            shutil.rmtree(folder)
-        else:
-            self._put_aside(folder)
-
-    def _put_aside(self, folder: Path) -> None:
-        assert self._home is not None
-        place = self._home / "points" / str(_manifest(folder).get("id", "earlier-best"))
-        place.parent.mkdir(exist_ok=True)
-        folder.rename(_vacant(place))
+        place, usual = best_place(self._home), self._home / BEST_NAMES[0]
+        if place != usual and not self._has_warned:
+            self._has_warned = True
+            warn(f"{usual} is not paropt's, so the best point's folder is kept in {place}.")
+        return place
 
     @contextlib.contextmanager
     def _warning(self, name: str) -> Iterator[None]:
@@ -168,6 +154,26 @@ def kept_in(run_dir: Path, *groups: str) -> list[Path]:
 
 def best_folder(run_dir: Path) -> Path | None:
     return next(filter(is_kept, (run_dir / name for name in reversed(BEST_NAMES))), None)
+
+
+def best_place(run_dir: Path) -> Path:
+    """Where the best point's folder is to go."""
+    usual, other = (run_dir / name for name in BEST_NAMES)
+    return usual if not is_kept(other) and (is_kept(usual) or not _exists(usual)) else other
+
+
+def retire(folder: Path, run_dir: Path) -> None:
+    """Removes a kept folder; or moves it to ``points``, if somebody has added to it."""
+    if set(_listing(folder)) <= {MANIFEST, *_manifest(folder).get("files", ())}:
+        shutil.rmtree(folder)
+    else:
+        _put_aside(folder, run_dir)
+
+
+def _put_aside(folder: Path, run_dir: Path) -> None:
+    place = run_dir / "points" / str(_manifest(folder).get("id", "earlier-best"))
+    place.parent.mkdir(exist_ok=True)
+    folder.rename(vacant(place))
 
 
 def discard(detail: Detail) -> None:
@@ -197,6 +203,6 @@ def _exists(path: Path) -> bool:
     return path.exists() or path.is_symlink()
 
 
-def _vacant(place: Path) -> Path:
+def vacant(place: Path) -> Path:
     others = (place.with_name(f"{place.name}-{count}") for count in itertools.count(1))
     return next(path for path in itertools.chain([place], others) if not _exists(path))

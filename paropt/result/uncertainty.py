@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from paropt.protocol import Array
+from paropt.protocol import Array, Measured
 from paropt.result.history import History
-from paropt.result.jacobian import jacobian_at
+from paropt.result.jacobian import Jacobian, jacobian_at
 
 _RESOLVED = 3.0  # a direction's effect counts if it is this many times its own error
 _SHARP = 0.05
@@ -45,55 +47,99 @@ class Uncertainty:
             return (self.covariance / np.outer(self.stderr, self.stderr)).clip(-1, 1)
 
 
+class _Directions(NamedTuple):
+    """The principal directions of a fit, as columns."""
+
+    ways: Array
+    strengths: Array
+    """How far the residuals move along each."""
+
+    images: Array
+    """Which way they move."""
+
+    errors: Array
+    """Of the strengths."""
+
+    @property
+    def is_seen(self) -> NDArray[np.bool_]:
+        return self.strengths > _RESOLVED * self.errors + len(self.ways) * np.finfo(float).eps
+
+    def involves(self, which: Any = slice(None)) -> NDArray[np.bool_]:
+        """The variables that these directions move."""
+        return np.linalg.norm(self.ways[:, which], axis=1) > _INVOLVED
+
+
 def estimate(history: History, row: int) -> Uncertainty | None:
     """At the ledger's ``row``. ``None`` if the evaluations do not show it to be a minimum."""
     ledger, space = history.ledger, history.ledger.space
     [x], kinds = ledger.points.take(np.array([row])), list(space.variables.values())
     real = np.array([i for i in space.free if not kinds[i].discrete], dtype=np.intp)
-    found = jacobian_at(history, row, real) if len(real) else None
-    if found is None:
+    jacobian = jacobian_at(history, row, real) if len(real) else None
+    if jacobian is None:
         return None
     on_bound = np.array([kinds[i].bound_reached(x[i]) is not None for i in real])
-    here = ledger.measured([row])
-    residuals, level = here.residuals[0], here.constraints[0]
-    slopes, limit_slopes = np.split(found.slopes, [len(residuals)])
-
-    # From here on, each variable is in the unit by which it moves the residuals by 1.
-    effects = np.linalg.norm(slopes, axis=0)
-    is_idle = effects <= _RESOLVED * np.sqrt(np.diag(found.doubt))
-    if (is_idle & ~found.varied & ~on_bound).any():
+    found = _covariance(jacobian, ledger.measured([row]), on_bound)
+    if found is None:
         return None
-    units = 1 / np.where(is_idle, np.inf, effects)
-    spread = np.linalg.norm(residuals) / np.sqrt(max(1, len(residuals) - len(real)))
-    margins = np.minimum(level - here.lower, here.upper - level)
-    reach = np.maximum(np.abs(level), spread * np.linalg.norm(limit_slopes * units, axis=1))
-    active = (limit_slopes * units)[here.equal | (margins <= _ACTIVE * reach)]
-    open_ways = _null_space(np.vstack([np.eye(len(real))[on_bound | is_idle], active]))
-    left, strengths, ways = _svd(slopes * units @ open_ways)
-    ways = open_ways @ ways.T
-    errors = np.sqrt(np.abs(np.sum(ways * (found.doubt * np.outer(units, units) @ ways), axis=0)))
-    is_seen = strengths > _RESOLVED * errors + len(real) * np.finfo(float).eps
-    if (errors[~is_seen] > _SHARP).any():
-        return None
-
-    freedom = len(residuals) - is_seen.sum()
-    variance = residuals @ residuals / max(1, freedom)
-    gain_left = np.linalg.norm(residuals @ left[:, is_seen[: left.shape[1]]])
-    if gain_left > max(_AT_MINIMUM * np.sqrt(variance * (freedom > 0)), _RESOLVED * found.noise):
-        return None
-    root = units[:, None] * ways[:, is_seen] / strengths[is_seen]
     covariance = np.zeros((len(x), len(x)))
-    covariance[np.ix_(real, real)] = variance * root @ root.T
-    is_lost = is_idle | (np.linalg.norm(ways[:, ~is_seen], axis=1) > _INVOLVED) | (freedom <= 0)
-    is_held = on_bound | (~is_idle & (np.linalg.norm(open_ways, axis=1) < _INVOLVED))
-    lost = real[is_lost & ~is_held].tolist()
-    held = sorted({*real[is_held].tolist(), *space.free.tolist()} - {*real[~is_held].tolist()})
-    covariance[[*lost, *held], :] = covariance[:, [*lost, *held]] = np.nan
-    covariance[lost, lost] = np.inf
-    names = space.names
-    return Uncertainty(
-        covariance, [names[i] for i in lost], [names[i] for i in held], len(active) > 0
+    covariance[space.free, space.free] = np.nan
+    covariance[np.ix_(real, real)], limited = found
+    variances = np.diag(covariance).copy()
+    lost, held = np.isinf(variances), np.isnan(variances)
+    covariance[lost | held] = covariance[:, lost | held] = np.nan
+    np.fill_diagonal(covariance, variances)
+    names = np.array(space.names, dtype=object)
+    return Uncertainty(covariance, names[lost].tolist(), names[held].tolist(), limited)
+
+
+def _covariance(
+    jacobian: Jacobian, here: Measured, on_bound: NDArray[np.bool_]
+) -> tuple[Array, bool] | None:
+    """That of the real variables, and whether a limit is active."""
+    residuals, axes = here.residuals[0], np.eye(len(on_bound))
+    slopes, limit_slopes = np.split(jacobian.slopes, [len(residuals)])
+    effects = np.linalg.norm(slopes, axis=0)
+    is_idle = effects <= _RESOLVED * np.sqrt(np.diag(jacobian.doubt))
+    if (is_idle & ~jacobian.varied & ~on_bound).any():
+        return None
+    units = 1 / np.where(is_idle, np.inf, effects)  # in which each moves the residuals by 1
+    slopes, doubt = slopes * units, jacobian.doubt * np.outer(units, units)
+    is_active = _active(here, limit_slopes * units)
+    limits = (limit_slopes * units)[is_active]
+    held = _directions(slopes, doubt, np.vstack([axes[is_idle | on_bound], limits]))
+    if (held.errors[~held.is_seen] > _SHARP).any():
+        return None
+
+    freedom = len(residuals) - held.is_seen.sum()
+    variance = residuals @ residuals / freedom if freedom > 0 else 0.0
+    gain_left = np.linalg.norm(residuals @ held.images[:, held.is_seen])
+    if gain_left > max(_AT_MINIMUM * np.sqrt(variance), _RESOLVED * jacobian.noise):
+        return None
+    root = units[:, None] * held.ways[:, held.is_seen] / held.strengths[held.is_seen]
+    covariance = variance * root @ root.T
+    # A valley with a level floor may end on a bound, which then pins nothing.
+    loose = _directions(slopes, doubt, np.vstack([axes[is_idle], limits[here.equal[is_active]]]))
+    is_lost = held.involves(~held.is_seen) | loose.involves(
+        ~loose.is_seen & (loose.errors < _SHARP)
     )
+    is_lost |= (is_idle & jacobian.varied) | (held.involves() & (freedom <= 0))
+    variances = np.where(held.involves(), np.diag(covariance), np.nan)
+    np.fill_diagonal(covariance, np.where(is_lost, np.inf, variances))
+    return covariance, bool(is_active.any())
+
+
+def _active(here: Measured, slopes: Array) -> NDArray[np.bool_]:
+    level, spread = here.constraints[0], np.sqrt(np.mean(here.residuals**2))
+    reach = np.maximum(np.abs(level), spread * np.linalg.norm(slopes, axis=1))
+    return here.equal | (np.minimum(level - here.lower, here.upper - level) <= _ACTIVE * reach)
+
+
+def _directions(slopes: Array, doubt: Array, barred: Array) -> _Directions:
+    """Those at right angles to every row of ``barred``."""
+    open_ways = _null_space(barred)
+    images, strengths, ways = _svd(slopes @ open_ways)
+    ways = open_ways @ ways.T
+    return _Directions(ways, strengths, images, np.sqrt(abs(np.sum(ways * (doubt @ ways), axis=0))))
 
 
 def _null_space(rows: Array) -> Array:

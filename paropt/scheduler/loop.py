@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ from paropt.scheduler.streams import Streams
 
 _TICK = 0.1  # seconds between looks at the clock, the signals and the display
 _OWN_ENDS = (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME)
+_BLIND_TO_LIMITS = (
+    " This solver sees only the points' rank, so it may stop where it meets a limit, short of the "
+    "best point along it. 'auto' follows limits."
+)
 
 Stop = tuple[Status, str]
 
@@ -146,7 +150,7 @@ class Scheduler:
         budget = Budget(plan.max_evals, self._recorder, cache, Replay(ledger, leg.ticket, cache))
         self._stepper = Stepper(
             plan.restarted_search if leg.ticket else plan.search,
-            plan.problem(leg.start),
+            self._problem(leg),
             Streams(np.random.PCG64([setting.seed, leg.ticket] if leg.ticket else setting.seed)),
             ledger,
             budget,
@@ -155,6 +159,15 @@ class Scheduler:
             Stall(ledger, plan.stall) if plan.stall else None,
         )
         self._earlier_rounds, self._reported = -(-budget.used // setting.width), 0
+
+    def _problem(self, leg: Leg) -> Problem:
+        """A later leg's search for a front begins with that of the earlier ones."""
+        problem, ledger = self._plan.problem(leg.start), self._ledger
+        if not (leg.ticket and ledger.goal.is_front):
+            return problem
+        front = ledger.non_dominated(np.flatnonzero(np.array(ledger.ticket) < leg.ticket))
+        starts = [ledger.space.to_solver(x) for x in ledger.points.take(front)]
+        return replace(problem, starts=np.array(starts) if starts else None)
 
     def _run_solver(self) -> None:
         """Steps every strand that can go on. A replay happens here, all at once."""
@@ -195,7 +208,8 @@ class Scheduler:
             )
             self.start_from_best(keep_minima=True)
         elif stepper.ended is not None:
-            return Status.CONVERGED, stepper.ended
+            is_blind = stepper.problem.constrained and not stepper.has_seen_outputs
+            return Status.CONVERGED, stepper.ended + _BLIND_TO_LIMITS * is_blind
         elif stepper.want_budget and stepper.budget.remaining:
             stepper.share_again()
         elif stepper.want_budget or stepper.has_only_gradients:

@@ -58,7 +58,7 @@ class Stepper:
         """How often a batch got the last of the values that it waited for."""
 
         self.ended: str | None = None
-        self.diverged = self.has_only_gradients = False
+        self.diverged = self.has_only_gradients = self.has_seen_outputs = False
 
     @property
     def ready(self) -> bool:
@@ -173,6 +173,7 @@ class Stepper:
         self._wake_collector()
 
     def _batch(self, strand: Strand, points: Array, kind: type | None) -> Batch:
+        self.has_seen_outputs |= kind in (Measure, Collect)
         known = None
         if self.problem.known is not None and kind is not Gradient:
             known = self.problem.known(points).values

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral, Real
 
 import numpy as np
 
 from paropt.errors import InputError, suggest
 from paropt.protocol import Array, Solver
+from paropt.text.arguments import is_number, whole
 
 
 def check_choice(solver: Solver, name: str, choices: tuple[str, ...]) -> None:
@@ -23,15 +23,12 @@ def check_count(solver: Solver, name: str, *, least: int = 1, optional: bool = F
     value = getattr(solver, name)
     if value is None and optional:
         return
-    whole = _is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
-    if not whole or value < least:
-        raise _refusal(solver, name, f"a whole number of at least {least}")
-    object.__setattr__(solver, name, int(value))
+    object.__setattr__(solver, name, whole(_label(solver, name), value, least))
 
 
 def check_number(solver: Solver, name: str, *, above: float = 0, most: float = math.inf) -> None:
     value = getattr(solver, name)
-    if not (_is_number(value) and above < value <= most):
+    if not (is_number(value) and above < value <= most):
         limit = f" and at most {most:g}" if most < math.inf else ""
         raise _refusal(solver, name, f"a number above {above:g}{limit}")
     object.__setattr__(solver, name, float(value))
@@ -46,7 +43,7 @@ def check_sizes(solver: Solver, name: str) -> None:
         value = value.tolist()
     several = isinstance(value, list | tuple)
     sizes = value if several else [value]
-    if not sizes or not all(_is_number(size) and 0 < size < math.inf for size in sizes):
+    if not sizes or not all(is_number(size) and 0 < size < math.inf for size in sizes):
         raise _refusal(solver, name, "a finite number above 0, or a list of one for each variable")
     object.__setattr__(solver, name, tuple(map(float, sizes)) if several else float(value))
 
@@ -57,10 +54,6 @@ def per_variable(solver: Solver, name: str, dim: int) -> Array:
     if isinstance(value, tuple) and len(value) != dim:
         raise _refusal(solver, name, f"one number, or {dim}: one for each variable not fixed")
     return np.full(dim, value, dtype=np.float64)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _label(solver: Solver, name: str) -> str:

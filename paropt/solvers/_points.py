@@ -10,6 +10,8 @@ import numpy as np
 from paropt.protocol import Array, Problem, Search
 
 _REDRAWS = 200
+SQUARE_BATCH_VARIABLES = 5000
+"""The most for a method with two points for each variable in a batch, which then takes 400 MB."""
 
 
 def snap(problem: Problem, points: Array) -> Array:

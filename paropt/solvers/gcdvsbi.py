@@ -15,7 +15,7 @@ import numpy as np
 
 from paropt.protocol import Array, Problem, Search, Solver
 from paropt.solvers._options import check_count, check_number
-from paropt.solvers._points import LookAhead, working_start
+from paropt.solvers._points import SQUARE_BATCH_VARIABLES, LookAhead, working_start
 
 _LEAST_SQUARED_MOVE = 1e-15  # tol_fun: despite its name, step 6 compares it with a distance
 
@@ -44,6 +44,10 @@ class GCDVSBI(Solver):
     """The most iterations in one run."""
 
     max_runs: int = 1000
+
+    @property
+    def most_variables(self) -> float:
+        return SQUARE_BATCH_VARIABLES
 
     def __post_init__(self) -> None:
         check_number(self, "min_step", most=0.5)

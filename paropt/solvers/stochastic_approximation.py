@@ -14,10 +14,10 @@ from typing import Literal
 
 import numpy as np
 
-from paropt.protocol import Array, Problem, Search, Solver
+from paropt.protocol import INFEASIBLE, Array, Problem, Search, Solver
 from paropt.solvers._halton import halton
 from paropt.solvers._options import check_choice, check_count, check_sizes, per_variable
-from paropt.solvers._points import snap, working_start
+from paropt.solvers._points import SQUARE_BATCH_VARIABLES, snap, working_start
 
 _ALPHA = 0.602
 _GAMMA = 0.101
@@ -26,6 +26,7 @@ _LEAST_TRUST = 1e-6
 
 # For automatic gains, as fractions of the box.
 _LONGEST_STEP = 0.2
+_RETREAT = 1.0  # from beyond a limit, times the decay: a first step of about 0.06
 _NOISY_C = 0.05
 _EXACT_C = 1e-4
 
@@ -51,6 +52,10 @@ class StochasticApproximation(Solver):
 
     averaging: int | Literal["auto"] = 1
     """How many estimates an iteration averages. "auto" takes as many as fill the width."""
+
+    @property
+    def most_variables(self) -> float:
+        return SQUARE_BATCH_VARIABLES if self.directions == "coordinates" else math.inf
 
     def __post_init__(self) -> None:
         check_choice(self, "directions", ("coordinates", "random", "halton"))
@@ -83,7 +88,10 @@ class StochasticApproximation(Solver):
                 continue
             last_working, trust = x, min(1.2 * trust, 1.0)
             decay = trust * (k + 1 + _STABILITY * self.iterations) ** -_ALPHA
-            if a is None:
+            if problem.constrained and values.max() >= INFEASIBLE:
+                # The paper knows no limits. Of such a slope only the direction counts.
+                x = x - _of_length(gradient, problem, _RETREAT * decay)
+            elif a is None:
                 x = automatic.step(x, gradient, values, decay)
             else:
                 x = x - a * decay * gradient  # (3)
@@ -144,6 +152,12 @@ def _estimate(
         slopes = (values[:pairs] - values[pairs:]) / (chords**2).sum(axis=1)
         gradient = (chords * slopes[:, np.newaxis])[np.isfinite(slopes)].sum(axis=0) / beta / count
     return np.where(np.isfinite(gradient), gradient, 0.0), values
+
+
+def _of_length(gradient: Array, problem: Problem, length: float) -> Array:
+    """A step along it, with the length a fraction of the box."""
+    span = problem.upper - problem.lower
+    return length * span * gradient * span / (math.hypot(*gradient * span) or 1.0)
 
 
 class _AutomaticGain:
