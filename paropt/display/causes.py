@@ -30,7 +30,7 @@ def causes(history: History) -> list[Cause]:
     found: dict[tuple[str, str], Cause] = {}
     statuses = history.status[list(history.errors)].tolist()
     for (index, text), status in zip(history.errors.items(), statuses, strict=True):
-        headline, pattern = _headline(text)
+        headline, pattern = headline_of(text)
         if (status, pattern) not in found:
             found[status, pattern] = Cause(status, headline)
         found[status, pattern].indices.append(index)
@@ -38,7 +38,7 @@ def causes(history: History) -> list[Cause]:
 
 
 @functools.lru_cache(maxsize=256)
-def _headline(text: str) -> tuple[str, str]:
+def headline_of(text: str) -> tuple[str, str]:
     """The exception of a traceback, or else the first line; and that without its particulars."""
     if text.startswith(("Traceback (most recent call last)", "  File ")) or "\nTraceback" in text:
         text = _FRAMES.split(text)[-1]

@@ -5,37 +5,102 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
+from paropt.display.advice import cautions
+from paropt.display.margins import Margins, margins_of
+from paropt.display.standard_errors import uncertainty_of, why_no_errors
+from paropt.evaluation import Outputs
+from paropt.protocol import Array
 from paropt.result import Result
-from paropt.space import Space
 
 
 def as_json(result: Result) -> dict[str, Any]:
-    """Strict JSON. With no successful point, ``fun`` and ``x`` are null."""
-    found, space = math.isfinite(result.fun), Space(result.variables, True, {})
+    """Strict JSON, with every key whatever the goal. A number that is not finite is null.
+
+    Why it is so stands beside it: in ``status`` for ``fun`` and ``x``, in ``not_finite`` for an
+    output, and in ``undetermined``, ``held`` or ``no_stderr`` for a standard error.
+    """
+    found = bool(result.params)
     return {
-        "fun": float(result.fun) if found else None,
-        "params": result.params,
-        "x": result.x.tolist() if found else None,
+        "fun": _strict(result.fun),
+        **(_point(result, result.x) if found else {"params": {}, "x": None}),
+        **_outputs(result.outputs),
+        "feasible": bool(result.feasible),
+        "constraints": {margins.name: _limit(margins) for margins in margins_of(result)},
+        **_standard_errors(result),
+        "front": [
+            {**_point(result, point.x), **_outputs(point.outputs), "id": point.id}
+            for point in result.front
+        ],
         "status": result.status.value,
         "success": bool(result.success),
         "message": result.message,
+        "warnings": cautions(result),
         "nfev": result.nfev,
         "njev": result.njev,
         "nit": result.nit,
         "failures": result.failures,
         "rounds": result.rounds,
         "utilization": float(result.utilization),
+        "name": result.name,
+        "command": result.command,
         "solver": result.solver,
         "maximize": bool(result.maximize),
         "seed": result.seed,
         "width": result.width,
+        "asynchronous": bool(result.asynchronous),
+        "repeatable": bool(result.repeatable),
         "minima": [
             {
-                "fun": float(minimum.fun),
-                "params": space.params(minimum.x),
-                "x": minimum.x.tolist(),
+                "fun": _strict(minimum.fun),
+                **_point(result, minimum.x),
                 "converged": bool(minimum.converged),
+                "searches": int(minimum.searches),
             }
             for minimum in result.minima
         ],
     }
+
+
+def _point(result: Result, x: Array) -> dict[str, Any]:
+    return {"params": result.space.labels(x), "x": x.tolist()}
+
+
+def _outputs(outputs: Outputs) -> dict[str, Any]:
+    odd: dict[str, str] = {}
+    for name, value in outputs.items():
+        if not isinstance(value, float):
+            odd |= {f"{name}[{i}]": str(value[i]) for i in np.flatnonzero(~np.isfinite(value))}
+        elif not math.isfinite(value):
+            odd[name] = str(value)
+    return {"outputs": {name: _strict(value) for name, value in outputs.items()}, "not_finite": odd}
+
+
+def _limit(found: Margins) -> dict[str, Any]:
+    """For a vector, these are lists with an entry for each element."""
+    parts = {
+        "value": _strict(found.values),
+        "margin": _strict(found.margins),
+        "active": found.active.tolist(),
+        "broken": found.broken.tolist(),
+    }
+    return found.limit.record() | {key: v if found.is_vector else v[0] for key, v in parts.items()}
+
+
+def _standard_errors(result: Result) -> dict[str, Any]:
+    found = uncertainty_of(result)
+    return {
+        "stderr": found and _strict(found.stderr),
+        "covariance": found and _strict(found.covariance),
+        "correlation": found and _strict(found.correlation),
+        "undetermined": found.undetermined if found else [],
+        "held": found.held if found else [],
+        "no_stderr": why_no_errors(result),
+    }
+
+
+def _strict(values: float | Array) -> Any:
+    if isinstance(values, float):
+        return float(values) if math.isfinite(values) else None
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TextIO
 
-from paropt.display.status import Glance
+from paropt.display.snapshot import Snapshot
 
 _DOWN_OR_SCROLL, _SAVE_CURSOR, _RESTORE_CURSOR = "\x1bD", "\x1b7", "\x1b8"
 # The rest of this line, and then all below it. Erased in one go from the top left corner, the
@@ -35,10 +35,10 @@ class Terminal:
         self._console: Any = None
         self._wrappers: dict[str, _Above] = {}
 
-    def draw(self, glance: Glance) -> float:
+    def draw(self, snapshot: Snapshot) -> float:
         if self._console is None:
             self._open()
-        lines = _styled(glance, self._console)
+        lines = _styled(snapshot, self._console)
         room = _DOWN_OR_SCROLL * len(lines) + f"\x1b[{len(lines)}A"
         body = "".join(f"\r\n{line}" for line in lines)
         with self._lock:
@@ -95,23 +95,27 @@ class _Above:
         return getattr(self.__dict__.get("stream"), name)
 
 
-def _styled(glance: Glance, console: Any) -> list[str]:
+def _styled(snapshot: Snapshot, console: Any) -> list[str]:
     """Each line fits the terminal, for one that wrapped would push the cursor's place away."""
     from rich.text import Text
 
     ascii_only = console.options.ascii_only
-    budget = Text(glance.evaluations)
-    if glance.done is not None:
+    budget = Text(snapshot.evaluations)
+    if snapshot.done is not None:
         full, empty = "#-" if ascii_only else "━─"
-        cells = round(glance.done * _BAR_WIDTH)
+        cells = round(snapshot.done * _BAR_WIDTH)
         bar = (full * cells, "green"), (empty * (_BAR_WIDTH - cells), "dim")
         budget = Text.assemble(*bar, "  ", budget)
-    trend = Text("" if ascii_only else glance.trend, "cyan")
+    trend = Text("" if ascii_only else snapshot.trend, "cyan")
     rows = [
-        [Text(glance.best, "bold"), trend, Text(glance.improved, "dim")],
-        [budget, Text(glance.failures, "red")],
-        [Text(glance.workers), Text(glance.time, "dim")],
+        [Text(snapshot.best, "bold"), trend, Text(snapshot.improved, "dim")],
+        [Text(snapshot.outputs)],
+        [budget],
+        [Text(snapshot.failures, "red")],
+        [Text(snapshot.warning, "yellow")],
+        [Text(snapshot.workers), Text(snapshot.time, "dim")],
     ]
+    rows = [row for row in rows if any(row)]
     with console.capture() as captured:
         for row in rows[: max(1, console.height - 1)]:
             line = Text("  ").join(part for part in row if part)

@@ -9,9 +9,9 @@ from importlib import resources
 from pathlib import Path
 
 from paropt._version import __version__
-from paropt.display.advice import cautions, next_step
-from paropt.display.clock import running_time
-from paropt.display.summary import best_outputs, repeated_by
+from paropt.display.advice import cautions, next_step, repeated_by
+from paropt.display.course import running_time
+from paropt.display.wording import output_in_full
 from paropt.errors import ParoptWarning, warn
 from paropt.journal.load import load
 from paropt.report.canvas import drawing
@@ -109,7 +109,7 @@ def _variables(result: Result, charts: ValueCharts) -> str:
 
 def _best_point(result: Result, run_dir: Path, page_dir: Path) -> str:
     tables = [point_table(result.space, result.x, _MOST_ROWS)]
-    if outputs := [(name, number(value)) for name, value in best_outputs(result).items()]:
+    if outputs := [(name, output_in_full(value)) for name, value in result.outputs.items()]:
         tables.append(Table(outputs, ("output", "value")))
     folders = [run_dir / name for name in ("best", "points") if (run_dir / name).is_dir()]
     links = ", ".join(folder_link(folder, page_dir) for folder in folders)

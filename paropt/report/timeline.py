@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from numpy.typing import NDArray
 
-from paropt.display.clock import start_times
+from paropt.display.course import start_times
 from paropt.protocol import Array
 from paropt.report.canvas import BLUE, RED, as_image, new_axes, time_unit
 from paropt.result.history import History

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
-from paropt.display.clock import start_times
+from paropt.display.course import start_times
 from paropt.protocol import Array
 from paropt.report.canvas import (
     BLUE,

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 
 from paropt.text.formatting import one_line
 
+NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+"""The HTML classes that keep a notebook from reading $...$ as mathematics."""
+
 
 @dataclass(frozen=True)
 class Table:
@@ -33,8 +36,7 @@ class Table:
         lines = [line(row, "td") for row in self.rows]
         lines += [line([rest], "td", len(self.rows[0])) for rest in self._rest()]
         body = "".join(f"<tr>{cells}</tr>" for cells in lines)
-        # The classes keep a notebook from reading $...$ as mathematics.
-        return f'<table class="tex2jax_ignore mathjax_ignore">{head}<tbody>{body}</tbody></table>'
+        return f'<table class="{NO_MATHEMATICS}">{head}<tbody>{body}</tbody></table>'
 
     def _rest(self) -> list[str]:
         return [f"... and {self.left_out:,} more"] if self.left_out else []

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import paropt
 from paropt.display import plain, summary
 from paropt.display.causes import causes
-from paropt.display.clock import start_times
+from paropt.display.course import start_times
 
 
 @given(st.text(st.characters(max_codepoint=0x2100)))

@@ -13,7 +13,7 @@ from everyday import bowl, run
 
 import paropt
 from paropt.display import watcher_for
-from paropt.display.status import Course
+from paropt.display.snapshot import Tracker
 from paropt.result import Progress
 
 
@@ -121,14 +121,14 @@ def test_the_time_left_goes_by_this_calls_own_pace():
         now = dataclasses.replace(result, nfev=nfev, fun=fun, failures=2)
         return Progress(now, elapsed, 40, 3, 4, 100, 3600)
 
-    course = Course(moment(0, 40, 1.7e308))
-    course.add(moment(60, 50, -1.7e308))
-    glance = course.glance(5)
-    assert glance.as_line() == (
-        "best -1.7e+308 (improved 5 s ago) | 50 of 100 evaluations (40 resumed) | "
+    tracker = Tracker(moment(0, 40, 1.7e308))
+    tracker.add(moment(60, 50, -1.7e308))
+    snapshot = tracker.snapshot(5)
+    assert snapshot.as_line() == (
+        "best value -1.7e+308 (improved 5 s ago) | 50 of 100 evaluations (40 resumed) | "
         "1 min 05 s elapsed, up to 5 min 00 s left | 3 of 4 workers busy | 2 failed"
     )
-    assert (glance.done, glance.trend[0], glance.trend[-1]) == (0.5, "█", "▁")
+    assert (snapshot.done, snapshot.trend[0], snapshot.trend[-1]) == (0.5, "█", "▁")
 
 
 def test_a_notebook_gets_one_output_that_ends_as_the_summary():

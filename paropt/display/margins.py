@@ -1,0 +1,138 @@
+"""How a point stands to each limit: its margin, and whether the limit is active or broken."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.display.wording import LONGEST_NAME
+from paropt.goal import Limit
+from paropt.protocol import Array
+from paropt.result import Result
+from paropt.text.formatting import counted, number, one_line
+from paropt.text.tables import Table
+
+ACTIVE = 1e-3
+"""Of a limit's size. Less would miss limits that a simulator's rounding keeps a search away from,
+and more would mark some that have room."""
+
+_SAMPLED = 64  # points that tell the size of an output whose limit is zero
+_USUAL = 0.75  # a quantile above the many points on the limit, and below the few far off
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """One limit at one point. Each array has an entry for each element of the output."""
+
+    name: str
+    limit: Limit
+    is_vector: bool
+    values: Array
+    margins: Array
+    """The distance to the nearer end, with its tolerance. It is negative beyond the end."""
+
+    sizes: Array
+    """What a margin is compared with, so that units do not count."""
+
+    active: NDArray[np.bool_]
+
+    @cached_property
+    def broken(self) -> NDArray[np.bool_]:
+        return self.margins < 0
+
+    @cached_property
+    def worst(self) -> int:
+        return int(np.argmin(self._shares))
+
+    @cached_property
+    def urgency(self) -> tuple[bool, bool, float]:
+        """Sorts the broken first, then the active, then by the room that is left."""
+        least = float(self._shares[self.worst]) if len(self.values) else np.inf
+        return not self.broken.any(), not self.active.any(), least
+
+    def label(self, element: int) -> str:
+        return one_line(self.name, LONGEST_NAME) + (f"[{element}]" if self.is_vector else "")
+
+    def limit_at(self, element: int) -> Limit:
+        ends = (float(np.broadcast_to(end, len(self.values))[element]) for end in self.limit.ends)
+        low, high = (end if np.isfinite(end) else None for end in ends)
+        return Limit(low, high, self.limit.tolerance)
+
+    def cells(self, element: int) -> tuple[str, ...]:
+        limit, margin = self.limit_at(element), float(self.margins[element])
+        state = "BROKEN" if margin < 0 else "active" if self.active[element] else ""
+        is_open = limit.low is None and limit.high is None
+        return (
+            self.label(element),
+            number(float(self.values[element]), 7),
+            "none" if is_open else str(limit),
+            "" if is_open else number(margin, 3),
+            state,
+        )
+
+    def row(self) -> tuple[str, ...]:
+        """A vector is given by its worst element."""
+        if not len(self.values):
+            return one_line(self.name, LONGEST_NAME), "empty", str(self.limit), "", ""
+        cells = self.cells(self.worst)
+        if not self.is_vector:
+            return cells
+        states = _states(int(self.broken.sum()), int(self.active.sum())).replace("broken", "BROKEN")
+        return *cells[:-1], f"worst of {len(self.values):,}: {states}"
+
+    def tightest(self, most: int) -> list[int]:
+        return np.argsort(self._shares, kind="stable")[:most].tolist()
+
+    @cached_property
+    def _shares(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.margins == 0, 0.0, self.margins / self.sizes)
+
+
+HEADER = ("limit on", "value", "limit", "margin", "state")
+
+
+def margins_of(result: Result) -> list[Margins]:
+    """At the best point, in the order in which the limits were given."""
+    if not (result.params and result.goal.limits):
+        return []
+    succeeded = np.flatnonzero(np.isfinite(result.history.value))
+    # Early points are spread most widely, so the sample favours them.
+    sample = succeeded[np.unique(np.geomspace(1, len(succeeded), _SAMPLED).astype(int)) - 1]
+    with np.errstate(all="ignore"):
+        return [_margins(result, name, sample) for name in result.goal.limits]
+
+
+def limits_table(found: list[Margins], most: int) -> Table:
+    """If there are too many, those with the least room."""
+    shown = found if len(found) <= most else sorted(found, key=lambda m: m.urgency)[:most]
+    return Table([margins.row() for margins in shown], HEADER, len(found) - len(shown))
+
+
+def limits_count(found: list[Margins]) -> str:
+    """Each element of a vector counts as a limit."""
+    broken, active = (sum(int(getattr(m, s).sum()) for m in found) for s in ("broken", "active"))
+    return f"{counted(sum(len(m.values) for m in found), 'limit')}, {_states(broken, active)}"
+
+
+def _states(broken: int, active: int) -> str:
+    states = [f"{broken:,} broken"] * bool(broken) + [f"{active:,} active"] * bool(active)
+    return ", ".join(states) or "none active"
+
+
+def _margins(result: Result, name: str, sample: NDArray[np.intp]) -> Margins:
+    limit, value = result.goal.limits[name], result.outputs[name]
+    values, (low, high), (lower, upper) = np.atleast_1d(value), limit.ends, limit.edges
+    margins = np.minimum(values - lower, upper - values)
+    end = np.where(values - lower < upper - values, low, high)
+    sizes = np.where(np.isfinite(end), np.abs(end), 1.0)
+    if (sizes == 0).any():
+        others = result.history.output(name, sample).reshape(len(sample), -1)[:, : len(values)]
+        sizes = np.where(sizes == 0, np.quantile(np.abs(others), _USUAL, axis=0), sizes)
+    sizes = np.where(limit.equal, sizes, np.minimum(sizes, high - low))
+    is_near = np.minimum(values - low, high - values) <= ACTIVE * sizes
+    active = (margins >= 0) & (is_near | limit.equal)
+    return Margins(name, limit, not isinstance(value, float), values, margins, sizes, active)

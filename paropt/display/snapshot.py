@@ -1,0 +1,184 @@
+"""What every live display says of a moment of a run, in words.
+
+A run may have millions of points, so only those that are new since the last look are read.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from paropt.display.causes import headline_of
+from paropt.display.wording import objective_names, other_outputs, output_text
+from paropt.evaluation import OK
+from paropt.result import Progress, Result
+from paropt.text.formatting import counted, duration, listed, number, one_line
+
+_BARS = "▁▂▃▄▅▆▇█"
+_TREND_WIDTH = 16
+_MOST_STEPS = 1000  # of the best value, from which the trend is drawn
+_MOST_OUTPUTS = 6
+_FAILURES_A_LOOK = 200  # a flood of failures is sampled, since reading each would slow the run
+_FLAT_AFTER = 10  # equal values. Fewer may be a solver's first small steps
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    best: str
+    trend: str
+    """The best value against evaluations, as a row of bars."""
+
+    improved: str
+    outputs: str
+    done: float | None
+    """The share of the budget or the time limit that is used, if there is one."""
+
+    evaluations: str
+    time: str
+    workers: str
+    failures: str
+    warning: str
+
+    def as_line(self) -> str:
+        best = f"{self.best} ({self.improved})" if self.improved else self.best
+        parts = (best, self.outputs, self.evaluations, self.time, self.workers, self.failures)
+        return " | ".join(filter(None, (*parts, self.warning)))
+
+
+class Tracker:
+    """Remembers how the run came to be where it is. Only ``add`` reads the run's ledger."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._seen = progress, 0
+        self._best, self._outputs, self._name = "no value yet", "", ""
+        self._shown: tuple[int | None, float] | None = None
+        self._steps: list[tuple[int, float]] = []
+        self._improved_at: float | None = None
+        self._pace = math.inf  # seconds for each evaluation
+        self._front = np.arange(0)
+        self._is_flat = True
+        self._causes, self._failures_seen = Counter[str](), 0
+        self._headlines: dict[str, str] = {}
+        self.add(progress)
+
+    def add(self, progress: Progress) -> None:
+        result = progress.result
+        if result.params:
+            has_front = result.goal.is_front and result.feasible
+            follow = self._follow_front if has_front else self._follow
+            if follow(result) and self._shown is not None:
+                self._improved_at = progress.elapsed
+            self._is_flat = self._is_flat and self._stays_flat(result)
+            self._shown = result.row, result.fun
+            self._seen = result.nfev
+        self._count_failures(result)
+        if result.nfev > max(progress.resumed, self._progress.result.nfev):
+            self._pace = progress.elapsed / (result.nfev - progress.resumed)
+        self._progress = progress
+
+    def snapshot(self, since: float) -> Snapshot:
+        """``since`` seconds after the latest news."""
+        progress, result = self._progress, self._progress.result
+        elapsed, max_evals = progress.elapsed + since, progress.max_evals
+        shares, left = [], math.inf
+        evaluations = counted(result.nfev, "evaluation")
+        if max_evals is not None:
+            evaluations = f"{result.nfev:,} of {counted(max_evals, 'evaluation')}"
+            shares.append(result.nfev / max_evals)
+            left = (max_evals - result.nfev) * self._pace if result.nfev < max_evals else 0
+        if progress.max_time is not None:
+            shares.append(elapsed / progress.max_time)
+            left = min(left, progress.max_time - elapsed)
+        if progress.resumed:
+            evaluations += f" ({progress.resumed:,} resumed)"
+        time = f"{_clock(elapsed)} elapsed"
+        if 0.5 < left < math.inf:  # the solver may well stop sooner
+            time += f", up to {_clock(left)} left"
+        busy = f"{progress.busy} of {counted(progress.workers, 'worker')} busy"
+        ago = None if self._improved_at is None else _clock(elapsed - self._improved_at)
+        is_flat = self._is_flat and result.nfev - result.failures >= _FLAT_AFTER
+        return Snapshot(
+            best=self._best,
+            trend=self._trend(),
+            improved=f"improved {ago} ago" if ago else "",
+            outputs=self._outputs,
+            done=min(1.0, max(shares)) if shares else None,
+            evaluations=evaluations,
+            time=time,
+            workers=busy if progress.workers else "waiting for workers",
+            failures=self._failures(),
+            warning=f"no variable has changed {self._name} so far" if is_flat else "",
+        )
+
+    def _follow(self, result: Result) -> bool:
+        """Takes in the best point, and tells whether it is a better one."""
+        if self._shown == (result.row, result.fun):
+            return False
+        self._name, outputs = objective_names(result)[0], other_outputs(result)
+        limits, first = result.goal.limits, itertools.islice(outputs, _MOST_OUTPUTS)
+        texts = [f"{one_line(name, 30)} {output_text(outputs[name], 5)}" for name in first]
+        self._outputs = listed(texts + [""] * (len(outputs) - len(texts)), _MOST_OUTPUTS)
+        self._best = f"best {self._name} {number(result.fun)}"
+        if not result.feasible:
+            broken = [one_line(n, 30) for n in limits if limits[n].violation(result.outputs[n])]
+            self._best = f"no feasible point yet: the least violating breaks {listed(broken, 3)}"
+            return True
+        if self._steps and result.fun == self._steps[-1][1]:
+            return False
+        if len(self._steps) >= _MOST_STEPS:
+            del self._steps[1::2]
+        self._steps.append((result.nfev, result.fun))
+        return True
+
+    def _follow_front(self, result: Result) -> bool:
+        if self._seen == result.nfev:
+            return False
+        ledger, names, before = result.history.ledger, objective_names(result), self._front
+        self._front = ledger.non_dominated(np.append(before, np.arange(self._seen, result.nfev)))
+        spans = (
+            f"{name} {output_text(sign * np.array([column[row] for row in self._front]), 5)}"
+            for name, sign, column in zip(names, ledger.goal.signs, ledger.objectives, strict=True)
+        )
+        self._best, self._name = f"front of {counted(len(self._front), 'point')}", names[0]
+        self._outputs = ", ".join(spans)
+        return not np.array_equal(before, self._front)
+
+    def _stays_flat(self, result: Result) -> bool:
+        ledger, fun = result.history.ledger, self._shown[1] if self._shown else result.fun
+        rows = (row for row in range(self._seen, result.nfev) if ledger.status[row] == OK)
+        return all(ledger.objectives[0][row] == result.goal.sign * fun for row in rows)
+
+    def _count_failures(self, result: Result) -> None:
+        new = min(max(0, result.failures - self._failures_seen), _FAILURES_A_LOOK)
+        for text in itertools.islice(reversed(result.history.ledger.errors.values()), new):
+            headline, pattern = headline_of(text)
+            if pattern in self._causes or len(self._causes) < _FAILURES_A_LOOK:
+                self._causes[pattern] += 1
+                self._headlines[pattern] = headline
+        self._failures_seen = result.failures
+
+    def _failures(self) -> str:
+        count = self._progress.result.failures
+        if not self._causes:
+            return f"{count:,} failed" if count else ""
+        [(commonest, _)] = self._causes.most_common(1)
+        which = ", most often" if len(self._causes) > 1 else ""
+        return f"{count:,} failed{which}: {one_line(self._headlines[commonest], 120)}"
+
+    def _trend(self) -> str:
+        if len(self._steps) < 2:
+            return ""
+        counts, values = np.array(self._steps).T
+        moments = np.linspace(counts[0], self._progress.result.nfev, _TREND_WIDTH)
+        values = values[np.searchsorted(counts, moments, side="right") - 1]
+        heights = np.log(values) if values.min() > 0 else values / 2  # halves cannot overflow
+        levels = (heights - heights.min()) / (np.ptp(heights) or 1) * (len(_BARS) - 1)
+        return "".join(_BARS[round(level)] for level in levels)
+
+
+def _clock(seconds: float) -> str:
+    return duration(round(seconds))

@@ -1,0 +1,110 @@
+"""The summary that ends a run, and that ``paropt show`` prints."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+from paropt.display.advice import cautions, next_step, repeated_by
+from paropt.display.causes import causes
+from paropt.display.course import running_time
+from paropt.display.margins import limits_count, limits_table, margins_of
+from paropt.display.standard_errors import correlation_table, fit_notes, variables_table
+from paropt.display.wording import (
+    LONGEST_NAME,
+    evenly,
+    front_table,
+    minima_text,
+    objective_names,
+    other_outputs,
+    output_in_full,
+)
+from paropt.result import Result
+from paropt.text.formatting import counted, duration, number, one_line, plain
+
+# What fits on a screen or two. `--json` has everything.
+_MOST_VARIABLES, _MOST_LIMITS, _MOST_OUTPUTS, _MOST_CORRELATED = 30, 20, 10, 8
+_FRONT_ROWS, _FRONT_VARIABLES = 20, 6
+_INDENT = "  "
+
+Paragraph = Sequence[str | None]
+
+
+def summary(result: Result) -> str:
+    """Plain text that is safe for a terminal, with no line end after it."""
+    title = ": ".join(one_line(text) for text in (result.name, result.command) if text)
+    paragraphs: list[Paragraph] = [
+        [title, f"Status: {result.status}. {plain(result.message)}"],
+        *_findings(result),
+        [_effort(result), _failures(result), repeated_by(result)],
+        [*(f"Warning: {text}" for text in cautions(result)), next_step(result)],
+    ]
+    return "\n\n".join(filter(None, ("\n".join(filter(None, lines)) for lines in paragraphs)))
+
+
+def _findings(result: Result) -> list[Paragraph]:
+    if not result.params:
+        return [["No evaluation has succeeded."]]
+    if result.goal.is_front and result.feasible:
+        return [_front(result), _limits(result, "At the front's first point: ")]
+    correlated = correlation_table(result, _MOST_CORRELATED)
+    return [
+        _best(result),
+        _limits(result),
+        [*fit_notes(result), correlated.as_text(_INDENT) if correlated else None],
+    ]
+
+
+def _best(result: Result) -> Paragraph:
+    name, value = objective_names(result)[0], number(result.fun)
+    heading = f"Best {name}: {value}{' (maximized)' if result.maximize else ''}"
+    if not result.feasible:
+        heading = f"No point is feasible. The least violating one, with {name} {value}:"
+    table = variables_table(result, _MOST_VARIABLES)
+    return [heading, table.as_text(_INDENT), _outputs(result), minima_text(result)]
+
+
+def _outputs(result: Result) -> str | None:
+    """Those that are limited have a table of their own."""
+    outputs = {n: v for n, v in other_outputs(result).items() if n not in result.goal.limits}
+    if result.goal.is_front:
+        outputs = {str(name): result.outputs[str(name)] for name in result.goal.names[1:]} | outputs
+    first = itertools.islice(outputs.items(), _MOST_OUTPUTS)
+    texts = [f"{one_line(name, LONGEST_NAME)} = {output_in_full(value)}" for name, value in first]
+    rest = f" and {len(outputs) - len(texts):,} more" if len(outputs) > len(texts) else ""
+    return f"Outputs there: {', '.join(texts)}{rest}" if texts else None
+
+
+def _limits(result: Result, where: str = "") -> Paragraph:
+    found = margins_of(result)
+    if not found:
+        return []
+    return [f"{where}{limits_count(found)}:", limits_table(found, _MOST_LIMITS).as_text(_INDENT)]
+
+
+def _front(result: Result) -> Paragraph:
+    front, count = result.history.front, len(result.variables)
+    shown = evenly(front, _FRONT_ROWS)
+    parts = [f"{len(shown)} points from end to end"] * (len(shown) < len(front))
+    parts += [f"{_FRONT_VARIABLES} of {count:,} variables"] * (count > _FRONT_VARIABLES)
+    return [
+        f"Front of {counted(len(front), 'point')} that no other beats:",
+        front_table(result, shown, _FRONT_VARIABLES).as_text(_INDENT),
+        f"These are {' and '.join(parts)}. --json and the export have all." if parts else None,
+    ]
+
+
+def _effort(result: Result) -> str:
+    gradients = f" and {counted(result.njev, 'gradient')}" if result.njev else ""
+    return (
+        f"{counted(result.nfev, 'evaluation')}{gradients} in {counted(result.rounds, 'round')} and "
+        f"{duration(running_time(result.history))}; workers {result.utilization:.0%} busy."
+    )
+
+
+def _failures(result: Result) -> str | None:
+    if not result.failures:
+        return None
+    commonest, *others = causes(result.history)
+    which = f"The commonest cause, {len(commonest.indices):,} of them" if others else "The cause"
+    return f"{result.failures:,} failed. {which}: {one_line(commonest.headline)}"
