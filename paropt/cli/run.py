@@ -38,7 +38,7 @@ def run(
         try:
             result = study.run(
                 run_dir=run_dir,
-                progress=watcher_for(True, closing_summary=False),
+                progress=watcher_for(True, with_summary=False),
                 fresh=fresh,
                 accept_changes=accept_changes,
                 **options,

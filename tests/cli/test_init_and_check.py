@@ -23,8 +23,8 @@ def check(*flags):
 
 
 def test_a_python_study_works_as_written(temporary):
-    assert command("init").code == 0
-    done = command("check", "study.toml")
+    assert command("init").code == 0 and not read_study(".").tables.run.asynchronous
+    done = command("check", "study.toml", "--start-only")
     assert done.code == 0 and "x = 0.0" in done.out and "minimize is 5.0" in done.out
     assert not Path("runs").exists() and not list(temporary.iterdir())
 
@@ -50,6 +50,55 @@ def test_every_commented_key_is_real(temporary):
     tables = read_study(".").tables
     assert list(tables.objective.outputs) == ["mass", "stress", "hertz", "drag"]
     assert list(tables.constraints) == ["peak", "hertz"] and tables.objective.fail_if
+
+
+@pytest.mark.parametrize(
+    ("line", "keys"),
+    [
+        ("solver < in.txt", {"command": "solver", "stdin": "in.txt"}),
+        ("solver -v<'in.txt' >out.txt 2>&1", {"command": "solver -v", "stdin": "in.txt"}),
+        ("cat in.txt | solver |& tee log", {"command": "solver", "stdin": "in.txt"}),
+        ("mesh in.txt > mesh.log && solve; post;", {"steps": ["mesh in.txt", "solve", "post"]}),
+        ("N='1 2' solver in.txt", {"command": "solver in.txt", "env": {"N": "1 2"}}),
+        ("awk '$1>2;{a|b}' {{x:>9}} in.txt", {"command": "awk '$1>2;{a|b}' {{x:>9}} in.txt"}),
+    ],
+)
+def test_a_shells_line_becomes_keys(temporary, line, keys):
+    Path("in.txt").write_text("{{x}}")
+    assert command("init", "--command", line).code == 0
+    tables = read_study(".").tables
+    assert tables.objective.model_dump(exclude_unset=True) == {"templates": ["in.txt"], **keys}
+    assert list(tables.variables) == ["x"] and tables.run.asynchronous
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solver | grep mass", "has a pipe.*objective.outputs.*script"),
+        ("mesh > part.msh && solve", "prints into part.msh"),
+        ("a < one; b < two", "both one and two"),
+        ("a; N=1 b", "sets N for some"),
+        ("cd case && solve", "shell's own `cd`"),
+        ("a || b", r"has \|\|"),
+        ("solve &", "has &"),
+        ("solve <<END", "has <<"),
+        ('solve "$CASE"', "would expand"),
+        ("solve *.inp", "would expand"),
+        ("solve <", "no file after <"),
+        ("solve 'a", "unpaired quote"),
+        (";", "names no program"),
+    ],
+)
+def test_what_needs_a_shell_is_refused(temporary, line, message):
+    done = command("init", "--command", line)
+    assert done.code == 2 and re.search(message, done.err) and not Path("study.toml").exists()
+
+
+def test_standard_input_and_choices_work_as_written(temporary):
+    Path("in.txt").write_text("{{mode:s}} {{material}} {{material.E}}")
+    command("init", "--command", "cat < in.txt")
+    done = check()
+    assert (done.code, done.err) == (0, "") and "first first 1.0" in done.out
 
 
 def test_nothing_is_overwritten(temporary):

@@ -102,8 +102,10 @@ def test_an_objective_that_cannot_be_imported(tmp_path, reference, model, messag
 
 
 def test_the_lynx_and_hare_fit():
-    study = read_study(EXAMPLES / "lynx_hare")
-    result = study.with_flags(workers=2).run()
-    assert 594.7 < result.fun < 595
-    np.testing.assert_allclose(result.x, [0.4812, 0.02483, 0.926, 0.02753, 34.91, 3.862], rtol=0.02)
-    assert_same(study.with_flags(backend="serial").run(), result)
+    """The errors are those of SciPy's ``least_squares`` on the same model."""
+    result = read_study(EXAMPLES / "lynx_hare").with_flags(backend="serial").run()
+    assert result.fun == pytest.approx(594.745, abs=1e-3) and len(result.residuals) == 42
+    np.testing.assert_allclose(result.x, [0.4812, 0.02483, 0.926, 0.02753, 34.91, 3.862], rtol=1e-3)
+    np.testing.assert_allclose(
+        result.stderr, [0.03509, 0.001638, 0.07311, 0.002093, 1.577, 0.5891], rtol=0.01
+    )

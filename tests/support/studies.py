@@ -23,6 +23,36 @@ max_evals = 6
 seed = 1
 backend = "serial"
 """
+TUBE = """\
+[objective]
+steps = [
+    ["cp", "in.dat", "mesh"],
+    ["awk", '{ s = 18 / (10 - $1) / $2; print "sag"; print 1, s / 2; print 2, -s }', "mesh"],
+]
+templates = ["in.dat"]
+fail_if = "ERROR"
+output = "mass"
+outputs.u = { table = "sag", column = 2 }
+
+[variables]
+wall = { low = 1, high = 6, step = 0.5 }
+metal = { choices = { steel = { E = 2, density = 5 }, brass = { E = 1, density = 2 } } }
+
+[formulas]
+inner = "10 - 2 * wall"
+mass = "wall * metal.density"
+sag = "max(abs(u))"
+
+[constraints]
+inner = { low = 2 }
+sag = { high = 3 }
+
+[run]
+max_evals = 6
+seed = 1
+width = 2
+backend = "serial"
+"""
 
 
 def write(folder, **files):

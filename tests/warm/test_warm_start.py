@@ -21,9 +21,9 @@ def warm(source, bounds=BOUNDS, x0=None, solver=scatter, **goal):
     return warm_started(as_solver(solver), source, space, read_goal(space, **goal)[0])
 
 
-def first_batch(source, bounds=BOUNDS, x0=None, **options):
+def first_batch(source, bounds=BOUNDS, x0=None, width=2, **options):
     space = read_space(bounds, x0)
-    search = warm(source, bounds, x0, **options).search(space.problem(2, False), None)
+    search = warm(source, bounds, x0, **options).search(space.problem(width, False), None)
     return space.to_user(next(search)).tolist()
 
 
@@ -47,6 +47,11 @@ def sheet(tmp_path):
         "# " + CLEAN + "Länge,n,fun\n# a note\n5,5,#DIV/0!\n",
         'sep=;\r\n"Trials" of n, so far;;\r\nn;;\r\n;;\r\n' + GERMAN.replace("\n", ";\r\n;;\r\n"),
         'note,N,Value,länge\n"a\nb",1,3,"1,234.5"\n,2,"1,5",\u22122.5E-1\n,3.0,,.125\n,4,9,7',
+        CLEAN.replace("Länge,n,fun", "Länge (mm),n [-],fun in kg"),
+        CLEAN.replace("fun\n", "fun\nmm,-,kg\n"),
+        CLEAN.replace(",\n", ",-\n").replace(",", "   "),
+        CLEAN.replace("\n", ",ok\n").replace("fun,ok", "fun,Status\n1,1,0,failed\n?,,,Timed out"),
+        CLEAN.replace("\n", ",TRUE\n").replace("fun,TRUE", "fun,converged\n1,1,0,FALSE"),
         GERMAN.replace("1234", "1.234").replace(";9", ";1.500"),
     ],
 )
@@ -89,6 +94,11 @@ def test_what_is_left_out_or_filled_in_is_said(sheet):
         assert first_batch(sheet("n\n1\n"), x0={"Länge": 5, "n": 2}) == [[5, 1], [5, 2]]
     with pytest.warns(paropt.ParoptWarning, match="name it 'fun'"):
         assert len(first_batch(sheet(CLEAN.replace("fun", "sse")))) == 4
+
+
+def test_a_status_that_is_not_known_is_named(sheet):
+    with pytest.warns(paropt.ParoptWarning, match="'kaputt' under 'status'.*Write 'failed'"):
+        assert first_batch(sheet("Länge,n,fun,status\n1,2,3,kaputt\n")) == [[1, 2]]
 
 
 def test_ranking_by_an_output_and_for_maximize(sheet):

@@ -33,7 +33,7 @@ _SLOWER, _GRACE = 3, 10.0  # times the start's duration, and seconds: the wait f
 _WRONG = 0.05  # the output's size. A new mesh or a last printed digit makes less
 _DOUBTFUL = 0.25  # its change since the start
 _ROUND_OFF = 1e-6  # its size at the start, or its limit; less is a zero that was computed
-_NOISE = 100  # times the gap between two evaluations of one point
+_NOISE = 1e4  # times the gap between two evaluations of one point; chance seldom makes as much
 
 
 def probe(bench: Bench, start: Trial, say: Callable[[str], None]) -> None:
@@ -59,7 +59,15 @@ def probe(bench: Bench, start: Trial, say: Callable[[str], None]) -> None:
         return
     if trials[1:]:
         _compare_lengths(bench, start, *trials)
-    _compare_with_start(request.goal, request.space, start, trials[0])
+    other = trials[0]
+    if is_far and _measures_the_same(request.goal, start, other):  # as a start at 0 may
+        [other] = _quietly(bench, pairs[-1][0][:1])
+    if (start.x != other.x).any() and _measures_the_same(request.goal, start, other):
+        warn(
+            "No variable changes the value: it is the same at "
+            f"{_changes(request.space, start.x, other.x)}. Does the objective read its input, "
+            "and give enough digits?"
+        )
 
 
 def _quietly(bench: Bench, points: list[Array], **options: Any) -> list[Trial]:
@@ -138,8 +146,8 @@ def _continuous(space: Space) -> list[int]:
     return [i for i in space.free.tolist() if not space.integer[i]]
 
 
-def _compare_with_start(goal: Goal, space: Space, start: Trial, other: Trial) -> None:
-    """By what the objective measured: a formula follows the variables whatever it does."""
+def _measures_the_same(goal: Goal, start: Trial, other: Trial) -> bool:
+    """Formulas do not count: they follow the variables, whatever the objective does."""
     used = {*goal.needs, *goal.formulas.only(goal.needs).outputs_used()}
     if goal.names[0] is None and not goal.fits:
         used.update(start.outputs)
@@ -149,13 +157,7 @@ def _compare_with_start(goal: Goal, space: Space, start: Trial, other: Trial) ->
         else {"": trial.value}
         for trial in (start, other)
     )
-    is_same = all(np.array_equal(value, after.get(name, ())) for name, value in before.items())
-    if before and is_same and (start.x != other.x).any():
-        warn(
-            "No variable changes the value: it is the same at "
-            f"{_changes(space, start.x, other.x)}. "
-            "Does the objective read its input, and give enough digits?"
-        )
+    return bool(before) and all(np.array_equal(v, after.get(n, ())) for n, v in before.items())
 
 
 def _compare_lengths(bench: Bench, start: Trial, short: Trial, long: Trial) -> None:
