@@ -11,6 +11,7 @@ import numpy as np
 
 from paropt.solvers.auto.evolution.restarts import evolutions
 from paropt.solvers.auto.member import Member
+from paropt.solvers.auto.polish.integers import integer_moves
 from paropt.solvers.auto.state import SharedState
 from paropt.solvers.auto.trust_region.penalty import penalized_evolutions
 from paropt.solvers.auto.trust_region.search import LocalSearch, Outcome
@@ -39,5 +40,9 @@ def members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
     return [
         Member(starts.first(), LEADING, LEADING, used=-credit),
         *(Member(starts.later(), TRAILING, LEADING) for _ in range(side_by_side)),
+        *(
+            Member(integer_moves(shared, starts.follow), 2 * TRAILING, LEADING)
+            for _ in range(int(problem.integer.any()))
+        ),
         evolution,
     ]

@@ -17,7 +17,7 @@ PRECISION = 1e-10
 class Merit:
     """An exact penalty, priced so that ``step`` is a gain."""
 
-    def __init__(self, around: Surroundings, step: Step, survey: Survey) -> None:
+    def __init__(self, around: Surroundings, step: Step, survey: Survey, tolerated: float) -> None:
         self._around, outputs, levels = around, survey.outputs, survey.levels
         price, relief = max(step.price, around.slope), around.violation - step.violation
         if relief > 0:
@@ -33,6 +33,7 @@ class Merit:
             noise = 2 * noise * math.sqrt(around.objective / outputs.head) + noise**2
         self.noise = noise + of_limits
         self.least_gain = max(resolved + of_limits, PRECISION * abs(around.objective))
+        self.least_gain = max(self.least_gain, tolerated / 100)
 
     def promise(self, step: Step) -> float:
         return self.gain(step.objective, step.violation)

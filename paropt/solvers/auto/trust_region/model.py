@@ -16,13 +16,13 @@ from paropt.protocol import Array
 # follow the samples more closely and extrapolate more wildly.
 LINEAR = 1e4
 QUADRATIC = 1.0
-SQUARES = 10.0
+SQUARES = 3.0
 """Added for a single variable's square: many outputs are nearly sums over the variables."""
 SPHERE = 1.0
 """Added for the sum of all squares, which lends curvature to directions not yet tried."""
 CUBIC = 1.0
-CUBES = 10.0
-REMAINDER = 1.0
+CUBES = 3.0
+REMAINDER = 0.3
 """Of the fourth order, which counts as noise. It makes far samples count less."""
 
 
@@ -66,9 +66,11 @@ class Secants:
         self.uncertainty: Array = -self._inverse[count:, count:]
         """The covariance of the gradient at the centre."""
 
-    def regress(self, outputs: Array) -> list[Array]:
+    def slopes(self, outputs: Array) -> Array:
+        return (outputs[1:] - outputs[self.links]) / self.lengths[:, None]
+
+    def regress(self, slopes: Array) -> list[Array]:
         """Each secant's weight in each output, and the gradients as columns."""
-        slopes = (outputs[1:] - outputs[self.links]) / self.lengths[:, None]
         return np.split(self._inverse[:, : len(slopes)] @ slopes, [len(slopes)])
 
 
@@ -78,7 +80,10 @@ class Model:
     def __init__(self, secants: Secants, outputs: Array) -> None:
         self.secants = secants
         self.centre: Array = outputs[0]
-        self._weights, self.gradients = secants.regress(outputs)
+        slopes = secants.slopes(outputs)
+        self.steepest: Array = np.abs(slopes).max(axis=0, initial=0.0)
+        """Of each output, anywhere among the samples."""
+        self._weights, self.gradients = secants.regress(slopes)
         squares = secants.squares.T @ self._weights
         self._squares = SQUARES * squares + SPHERE * squares.sum(axis=0)
         self._cubes = CUBES * secants.cubes.T @ self._weights

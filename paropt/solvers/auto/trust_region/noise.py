@@ -8,8 +8,10 @@ from paropt.protocol import Array
 from paropt.solvers.auto.box import EPSILON
 from paropt.solvers.auto.trust_region.outputs import Outputs
 
-PROBE = np.array([-1.0, 0.618])
-"""The places of a probe's two points on a line through the centre. They are uneven, so that the
+TINY = 1e-11
+"""A step that exact outputs show, in proportion, and that no others do."""
+MIDDLE = 0.382
+"""Where a probe's second point lies between the centre and its first. Off the half, so that the
 errors of rounding cannot cancel."""
 
 _SAMPLED_RESIDUALS = 50
@@ -24,6 +26,15 @@ class Noise:
         self._rounding: Array = np.zeros(1 + len(outputs.lower))
         self._probed: Array = np.zeros_like(self._rounding)
         self._printed: bool | None = None
+        self.exact: bool | None = None
+        """``None`` until the digits or a tiny step have told."""
+        self.known = False
+        """Whether the levels can be relied on."""
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it has been found by probes, and so may be different elsewhere."""
+        return bool(self._probed.any())
 
     def level(self, sizes: Array) -> Array:
         """For outputs that are worked out from numbers of these sizes."""
@@ -42,17 +53,28 @@ class Noise:
         self._rounding = np.where(np.isnan(found), self._rounding, found)
         if not np.isnan(found).all():
             self._printed = self._printed or bool(self._rounding.any())
+        if found[0] > 0 and self.exact is None:
+            self.exact, self.known = False, True
 
-    def read_probe(self, centre: Array, rows: Array, expected: Array, harmless: Array) -> None:
-        """``rows`` are at ``PROBE``. A bend up to ``harmless`` may be curvature.
+    def read_tiny_step(self, change: Array, expected: Array) -> None:
+        """``expected`` is each group's change, to its order of magnitude."""
+        sizes = self._outputs.sizes(change)
+        is_odd = ((sizes == 0) | (sizes > 100 * expected)) & (expected > 0) & (self._rounding == 0)
+        self._probed = np.where(is_odd, np.maximum(sizes, expected), 0.0)
+        self.exact = self.known = not is_odd.any()
+
+    def read_probe(self, changes: Array, expected: Array, harmless: Array) -> None:
+        """From the changes at a step and at its ``MIDDLE``. A ``harmless`` bend may be curvature.
 
         An output that does not show its ``expected`` change is coarser than that change.
         """
-        changes = rows - centre
-        bend = self._outputs.sizes(changes[0] * PROBE[1] - changes[1] * PROBE[0]) / 2
+        bend = self._outputs.sizes(changes[1] - MIDDLE * changes[0]) / 1.2
         blind = ~self._outputs.sizes(changes).any(axis=0)
         found = np.where(blind, np.where(self._rounding > 0, 0.0, expected), bend)
-        self._probed = np.where(found > harmless, np.maximum(found, self._probed), self._probed / 2)
+        found = np.where((found > harmless) | (self._probed > 0), found, 0.0)
+        # One number's bend may be small by chance, but not the norm of many.
+        kept = np.append(0.1 if self._outputs.head > 5 else 0.7, np.full(len(found) - 1, 0.7))
+        self._probed, self.known = np.maximum(found, kept * self._probed), True
 
 
 def _unit(changes: Array) -> Array:

@@ -13,6 +13,10 @@ from paropt.protocol import Array
 LEAST_CURVATURE = 1e-7
 """Relative to the slope across the trust region. Less costs the QP's solver its accuracy."""
 
+RIDGES = (0.0, 1e-10, 1e-6, 1e-2)
+"""Added in turn to a Hessian that is too ill-conditioned for the solver."""
+_INFEASIBLE = -1
+
 LEEWAY = 0.1
 """The share of the reachable gain in feasibility that is given up for the objective's sake."""
 
@@ -54,17 +58,25 @@ class Program:
         reach = np.abs(self.rows) @ np.maximum(-self.low, self.high)
         near = (self.upper < reach) | (self.lower > -reach)
         size = self.hessian.diagonal().max() * unit
-        step, _, status, details = daqp.solve(
-            self.hessian * (unit / size),
-            self.gradient / size,
-            self.rows[near],
-            np.minimum(np.append(self.high, self.upper[near]) / unit, 1e30),
-            np.maximum(np.append(self.low, self.lower[near]) / unit, -1e30),
-            primal_tol=1e-12,
-            zero_tol=1e-16,
-            eps_prox=0,
-        )
-        if status < 1 or not np.isfinite(step).all():
+        upper = np.minimum(np.append(self.high, self.upper[near]) / unit, 1e30)
+        lower = np.maximum(np.append(self.low, self.lower[near]) / unit, -1e30)
+        admits_zero = lower.max() <= 0 <= upper.min()
+        for ridge in RIDGES:
+            step, _, status, details = daqp.solve(
+                self.hessian * (unit / size) + ridge * np.eye(len(self.low)),
+                self.gradient / size,
+                self.rows[near],
+                upper,
+                lower,
+                primal_tol=1e-12,
+                zero_tol=1e-16,
+                eps_prox=0,
+            )
+            if status > 0 and np.isfinite(step).all():
+                break
+            if status == _INFEASIBLE and not admits_zero and ridge:
+                return None
+        else:
             return None
         multipliers = np.zeros(len(near))
         pressed, multipliers[near] = np.split(details["lam"] * size, [len(step)])

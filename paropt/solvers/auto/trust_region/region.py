@@ -24,7 +24,7 @@ OTHER_RADII = (0.35, 2.5, 0.12, 0.6, 6.0)
 """For spare slots, as multiples of the first trial's length."""
 NEAR = 1e-3
 """A shorter step within the radius is nearly always taken, so it needs no others."""
-AIM = 1.0
+AIM = 0.5
 """Steps aim inside a limit by so many times the model's last error there. More makes more
 iterates feasible, and each of them less good."""
 ROUNDINGS = 3

@@ -21,6 +21,7 @@ from paropt.solvers.auto.state import SharedState
 from paropt.solvers.auto.trust_region.known import Known
 from paropt.solvers.auto.trust_region.merit import Merit
 from paropt.solvers.auto.trust_region.model import LINEAR
+from paropt.solvers.auto.trust_region.quasi_newton import QuasiNewton
 from paropt.solvers.auto.trust_region.region import POOR, Region, Trial
 from paropt.solvers.auto.trust_region.surroundings import Surroundings
 from paropt.solvers.auto.trust_region.survey import Point, Survey
@@ -34,7 +35,7 @@ STALE = 10.0
 FRESH = 0.1
 """In lengths of the step: if all slopes are better, a failure is not their fault."""
 
-ENOUGH = 0.7
+ENOUGH = 0.5
 """The trial whose differences are at hand is taken if it has this share of the best gain."""
 PROBE_DISTANCE = 0.1
 """In lengths of the step."""
@@ -55,6 +56,9 @@ class Outcome(NamedTuple):
 
     stuck: bool = False
     """Whether it ended because the model was of no use."""
+
+    slack: float = 0.0
+    """A point nearby may be lower by this much through noise alone."""
 
 
 class LocalSearch:
@@ -87,19 +91,29 @@ class LocalSearch:
         """Whether the last step was poor, and old slopes may be to blame."""
         self._failures = self._idle = 0
         self._probed = self._stuck = False
+        self._slack = 0.0
+        self._moves = 0
+        """Of the centre, since the noise was last probed."""
+        self._quasi_newton = QuasiNewton()
+        self._surrounded: Array | None = None
 
     def run(self) -> Search[Outcome]:
         survey, start, converged = self._survey, self._variables.start, False
         if len(first := self._stencils.new(self._stencils.allowed(start[None], start))):
             differences = self._stencils.differences(first[0], LINEAR * np.eye(len(start)))
-            centre = yield from survey.begin(self._whole_rounds(np.vstack([first, differences])))
+            batch = np.vstack([first, differences])
+            probe = self._stencils.noise_probe(first[0], tiny=True)[: max(self._shared.room - len(batch), 0)]
+            centre = yield from survey.begin(self._whole_rounds(batch), probe)
             if centre is not None:
                 self._centre, self._region = centre, Region(survey, self._first_radius)
                 converged = yield from self._descend()
         if converged and survey.outputs.is_fit and survey.best.value <= self._rival():
             yield from survey.surround_best()
-        point = self._variables.to_box(survey.best.x)
-        return Outcome(point, survey.best.value, converged, self._stuck)
+        best = survey.best
+        if converged and best.value < self._centre.value - self._slack:
+            best = self._centre  # The lower point is another search's business.
+        point = self._variables.to_box(best.x)
+        return Outcome(point, best.value, converged, self._stuck, self._slack)
 
     def _descend(self) -> Search[bool]:
         region, room = self._region, self._shared.room
@@ -109,16 +123,38 @@ class LocalSearch:
             if len(needed) >= room or (len(needed) and not around.slopes.any()):
                 yield from self._measure_slopes(needed)
                 continue
+            if not around.outputs.is_fit and region.earlier is not None:
+                self._factors = around.factors(region.earlier.multipliers)
+                if self._surrounded is not None:
+                    self._quasi_newton.learn(around, self._factors, self._surrounded)
+                    self._surrounded = None
+                if self._gains and not len(self._lacking(around, FRESH * self._last_length)):
+                    self._quasi_newton.learn(around, self._factors, around.x)
+                around.lagrangian = self._quasi_newton.leader(around, self._factors)
             trials = region.trials(around)
             first = next(trials)
-            merit, length = Merit(around, first.step, self._survey), first.step.length
+            tolerated = self._shared.precision.tolerated(around.objective)
+            merit, length = Merit(around, first.step, self._survey, tolerated), first.step.length
             is_over = self._is_negligible(around, first, merit)
             lacking = self._lacking(around, 0.0 if is_over else FRESH * length)
             fresh = not len(lacking)
+            noise = self._survey.noise
+            if is_over and fresh and (not noise.known or (noise.is_measured and self._moves)):
+                probe, self._moves = self._stencils.noise_probe(around.x, noise.exact is None), 0
+                points = (yield from self._survey.evaluate(probe, len(probe))) if len(probe) else []
+                self._survey.read_probe(self._centre, points, around)
+                continue
             if (is_over and fresh) or self._idle > MOST_IDLE:
-                converged = fresh and self._is_minimum(around, merit)
-                self._stuck = not converged
+                converged = fresh and not first.step.solution.relaxed > 1e-6 and self._is_minimum(around, merit)
+                if not converged and self._survey.scales.zoom(around.x):
+                    region.radius, self._idle = 0.5, 0
+                    continue
+                self._stuck, self._slack = not converged, 10 * (merit.noise + merit.least_gain)
                 return converged
+            is_off_scale = region.radius < 1e-3 and self._failures and merit.promise(first.step) > abs(around.objective) / 10
+            if is_off_scale and self._survey.scales.zoom(around.x):
+                region.radius, self._failures = min(region.radius * 1e3, 0.5), 0
+                continue
             if self._is_hopeless(around, first, merit, fresh):
                 return False
             if is_over or self._doubt:
@@ -154,9 +190,13 @@ class LocalSearch:
         survey, stencils, first = self._survey, self._stencils, next(offered)
         room, dim = self._shared.room - len(needed) - 1, len(around.x)
         probe = ahead = needed[:0]
-        if self._failures >= (1 if room >= 2 else 2) and fresh and not self._probed:
-            probe, self._probed = stencils.noise_probe(around.x), True
-            room = max(room - len(probe), 0)
+        noise = survey.noise
+        is_due = self._failures >= (1 if room >= 2 else 2) and fresh and not self._probed
+        is_due |= noise.is_measured and self._moves >= 3
+        is_due |= not noise.known and (room > 0 or first.step.length < 0.1 or noise.exact is False)
+        if is_due:
+            probe = stencils.noise_probe(around.x, tiny=noise.exact is None)
+            self._probed, self._moves, room = len(probe) != 1, 0, max(room - len(probe), 0)
         if room:
             uncertainty = LINEAR * np.eye(dim)
             if room < dim:
@@ -181,7 +221,8 @@ class LocalSearch:
         if not wild[0]:
             survey.keep_differences(tried[0], at_first)
             survey.keep(beside)
-        is_noisier = survey.read_probe(self._centre, probed, around)
+            self._surrounded = first.x if len(ahead) == dim else None
+        is_noisier = is_due and survey.read_probe(self._centre, probed, around)
         self._judge(around, merit, trials, tried, wild, fresh, has_stencil=len(ahead) > 0)
         if is_noisier:
             self._region.radius = max(self._region.radius, 0.1)
@@ -201,21 +242,26 @@ class LocalSearch:
         gains = [merit.gain(survey.outputs.objective(p.row), around.distance(p.row)) for p in tried]
         promises = [merit.promise(trial.step) for trial in trials]
         best = int(np.argmax(gains))
-        if gains[best] <= 0 and 0 < promises[0] < 2 * merit.noise and gains[0] > -3 * merit.noise:
+        is_hidden = 0 < promises[0] < 3 * merit.noise and abs(gains[0] - promises[0]) < 4 * merit.noise
+        if is_hidden and gains[best] < 6 * merit.noise:
             best, gains[0] = 0, promises[0] / 2  # The noise hides it, so the model is believed.
-            self._idle += 3
+            self._idle += 1
         elif gains[best] <= 0:
             best = int(np.argmin([trial.step.length for trial in trials]))
         chosen = 0 if has_stencil and gains[0] >= ENOUGH * gains[best] > 0 else best
         ratio = gains[best] / promises[best] if promises[best] > 0 else np.sign(gains[best]) / 2
         self._region.resize(trials[best], ratio, fresh=fresh, wild=wild[best])
         self._doubt = ratio <= POOR and not fresh
+        if not wild[0] and not around.outputs.is_fit and self._gains:
+            self._quasi_newton.compare(around, self._factors, trials[0].step.move, tried[0].row)
         if not wild[chosen]:
             self._region.note_errors(around, trials[chosen].step, tried[chosen].row)
         if gains[chosen] > 0:
             survey.keep([tried[chosen]] if wild[chosen] else [])
             self._centre, self._failures, self._probed = tried[chosen], 0, False
             self._gains.append(gains[chosen])
+            self._moves += 1
+            self._last_length = trials[chosen].step.length
             is_real = gains[chosen] > 3 * max(merit.noise, merit.least_gain)
             self._idle = 0 if is_real else self._idle + 1
         else:

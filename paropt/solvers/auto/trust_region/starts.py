@@ -9,14 +9,17 @@ import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array, Search
 from paropt.solvers.auto.member import Member
-from paropt.solvers.auto.minima import SAME_POINT
-from paropt.solvers.auto.state import SharedState
+from paropt.solvers.auto.state import TRUSTED_SLACK, SharedState
 from paropt.solvers.auto.trust_region.search import LocalSearch, Outcome
 
 HOPS = 0.5
 """The share of the later starts that are near the best point. The others look everywhere."""
 FACTORS = 1.0
 """A variable without a range is multiplied by a log-normal factor with up to this sigma."""
+KEEPS_SIGN = 0.8
+"""The share of the starts in which it is."""
+SMALLER = 0.3
+"""The share of a fit's starts that are drawn by order of magnitude in a range that begins at 0."""
 LEAST_WEIGHT, MOST_WEIGHT = 0.5, 16.0
 """Of the global search. It grows with each local one that finds nothing."""
 
@@ -42,11 +45,19 @@ class Starts:
             yield from self._search(self._choose())
             yield None
 
+    def follow(self, shared: SharedState, start: Array) -> Search[tuple[Array, float]]:
+        """The real variables follow a move of an integer."""
+        real, rival = ~shared.box.integer, shared.value
+        outcome = yield from LocalSearch(shared, start, self._rng, free=real, rival=lambda: rival).run()
+        return outcome.point, outcome.value
+
     def _search(self, start: Array) -> Search[Outcome]:
         shared, before = self._shared, self._shared.value
         self._taken.append(start)
         outcome = yield from LocalSearch(shared, start, self._rng, rival=lambda: shared.value).run()
         if outcome.value < math.inf:
+            end = shared.minima.add(outcome.point, outcome.value, outcome.slack)
+            end.slack = max(end.slack, outcome.slack, shared.precision.slack(outcome.value), TRUSTED_SLACK * abs(outcome.value))
             shared.end(outcome.point, outcome.value, converged=outcome.converged)
         is_gain = outcome.value <= shared.value < before - 1e-6 * abs(shared.value)
         factor = 2.0 if outcome.stuck else 0.25 if is_gain else 1.2
@@ -57,7 +68,7 @@ class Starts:
 
     def _choose(self) -> Array:
         shared, best = self._shared, self._shared.best
-        is_tried = shared.has_end_near(best, SAME_POINT) or any(best is x for x in self._taken)
+        is_tried = shared.best_end() is not None or any(best is x for x in self._taken)
         if not is_tried and shared.leader is None and shared.value < math.inf:
             return best
         if shared.value < INFEASIBLE and len(shared.ends) and self._rng.random() < HOPS:
@@ -84,8 +95,10 @@ class Starts:
         points, zero = box.sample(rng, count), -box.origin / box.scale
         sigma = FACTORS * rng.uniform(0.1, 1, (count, 1))
         scaled = zero + (around - zero) * np.exp(sigma * rng.standard_normal(points.shape))
-        keeps_sign = box.open & (around != zero) & (rng.random() < SIGN)
-        return box.snap(np.where(keeps_sign, scaled, points))
-
-
-SIGN = 0.8
+        is_sized = box.open & (rng.random() < KEEPS_SIGN)
+        points = np.where(is_sized & (around != zero), scaled, points)
+        if self._shared.problem.least_squares and rng.random() < SMALLER:
+            from_zero = ~box.open & ~box.integer & (np.abs(box.lower - zero) < 1e-3)
+            shares = 1e-4 ** rng.random(points.shape)
+            points = np.where(from_zero, box.lower + shares * (box.upper - box.lower), points)
+        return box.snap(points)

@@ -6,8 +6,8 @@ import numpy as np
 
 from paropt.protocol import Array
 from paropt.solvers.auto.trust_region.known import Known
-from paropt.solvers.auto.trust_region.model import SQUARES
-from paropt.solvers.auto.trust_region.noise import PROBE
+from paropt.solvers.auto.trust_region.model import QUADRATIC, SPHERE, SQUARES
+from paropt.solvers.auto.trust_region.noise import MIDDLE, TINY
 from paropt.solvers.auto.trust_region.variables import Variables
 
 FIRST_LENGTH = 0.002 * 2**0.5
@@ -24,7 +24,7 @@ class Stencils:
     def __init__(self, variables: Variables, known: Known | None, rng: np.random.Generator) -> None:
         self._variables, self._known, self._rng = variables, known, rng
         self.asked: set[bytes] = set()
-        self.scale = variables.scale(variables.start)
+        self.scale = variables.range
         self.lengths: Array = np.full(variables.dim, FIRST_LENGTH)
         """Of each variable's difference, in units of the scale."""
         self.noise = 1e-16
@@ -59,7 +59,7 @@ class Stencils:
         lengths = np.linalg.norm(steps, axis=1)
         directions = steps / lengths[:, None]
         # The value at the next level is of use in itself, so its distance counts for little.
-        bias = np.where(steps[:, self._variables.discrete].any(axis=1), 0.1, SQUARES)
+        bias = np.where(steps[:, self._variables.discrete].any(axis=1), 0.1, 2 * QUADRATIC + SQUARES + SPHERE)
         own = bias * lengths**2 + 2 * (self.noise / lengths) ** 2
         enough = np.maximum(WORTHWHILE * own, max(tolerance**2, 1e-12 * uncertainty.max()))
         shared = directions @ uncertainty
@@ -83,11 +83,15 @@ class Stencils:
         points = self.allowed(x + np.where(outside, -steps, steps), x)
         return self.new(points[(points != x).any(axis=1)])
 
-    def noise_probe(self, x: Array) -> Array:
-        """Two points on a line through ``x``, or none."""
+    def noise_probe(self, x: Array, tiny: bool) -> Array:
+        """A tiny step; or a short one and its ``MIDDLE``. Nothing if they are not allowed."""
         variables = self._variables
-        step = self.scale * self.lengths / 30 * self._rng.uniform(-1, 1, len(x))
-        inner = np.minimum(x - variables.lower, variables.upper - x) > np.abs(step)
-        points = variables.snap(x + np.outer(PROBE, step * (inner & ~variables.discrete)))
-        is_allowed = self._known is None or self._known.measure(points).feasible.all()
-        return points if is_allowed and len(self.new(points)) == 2 else points[:0]
+        step = self.scale * (TINY if tiny else self.lengths / 10) * ~variables.discrete
+        step *= self._rng.uniform(0.3, 1, len(x)) * self._rng.choice([-1, 1], len(x))
+        outside = (x + step < variables.lower) | (x + step > variables.upper)
+        points = self.allowed(x + np.where(outside, -step, step)[None], x)
+        if not tiny and not np.isnan(points).any():
+            points = np.vstack([points, variables.snap(x + MIDDLE * (points - x))])
+        is_new = len(self.new(points)) == len(points)
+        is_allowed = is_new and (self._known is None or self._known.measure(points).feasible.all())
+        return points if is_allowed else points[:0]

@@ -16,7 +16,7 @@ from paropt.solvers.auto.trust_region.outputs import excess
 from paropt.solvers.auto.trust_region.qp import Program, Solution, damped
 from paropt.solvers.auto.trust_region.surroundings import Surroundings
 
-ITERATIONS = 8
+ITERATIONS = 10
 INNER = 0.3
 RETRIES = 4
 """With smaller radii, while the iterations end on a step that is worse than none."""
@@ -132,7 +132,7 @@ class Subproblem:
     def _step(self, move: Array, solution: Solution) -> tuple[Step, float]:
         """The step, and by how much it misses its aim."""
         around = self.around
-        row = around.model.predict(move)
+        row = around.predict(move)
         values = around.constraints(move, row)
         missed = (excess(values, *self._limits(move)) / around.norms).max(initial=0.0)
         objective = around.outputs.objective(row)

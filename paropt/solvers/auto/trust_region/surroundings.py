@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from paropt.protocol import Array
@@ -11,6 +13,19 @@ from paropt.solvers.auto.trust_region.outputs import Outputs, excess
 
 FARTHEST = 10.0
 """A flat constraint counts as at most this far off, so that it does not drown the others."""
+FLATTEST = 1e-4
+"""Its slope counts as at least this share of its steepest one."""
+
+
+class Lagrangian(NamedTuple):
+    """A quadratic model of the outputs' sum, each times its factor. The objective's is 1."""
+
+    factors: Array
+    gradient: Array
+    hessian: Array
+
+    def change(self, move: Array) -> float:
+        return float(move @ (self.gradient + self.hessian @ move / 2))
 
 
 class Surroundings:
@@ -37,8 +52,12 @@ class Surroundings:
         self.is_determined = bool(model.secants.uncertainty.max() < 100) or known is not None
         off = excess(outputs.constraints(model.centre), self.lower, self.upper)
         norms = np.maximum(self.slopes[1:], off / FARTHEST)
+        norms = np.maximum(norms, FLATTEST * outputs.constraints(model.steepest))
+        self.spreads[1:] = norms
         self.soft: Array = np.ones(len(norms))
         self._known_hessian: Array | None = None
+        self.lagrangian: Lagrangian | None = None
+        """If it is set, the objective is what it leaves of the model's constraints."""
         if known is not None:
             norms = np.append(norms, np.linalg.norm(known.linearize(x, scale)[1], axis=1))
             self.lower = np.append(self.lower, known.lower)
@@ -55,6 +74,17 @@ class Surroundings:
         off = excess(row[len(row) - len(outputs.lower) :], outputs.lower, outputs.upper)
         return float((off / self.norms[: len(off)]).max(initial=0.0))
 
+    def predict(self, move: Array) -> Array:
+        row, lagrangian = self.model.predict(move), self.lagrangian
+        if lagrangian is not None:
+            limits = (row - self.model.centre)[1:] @ lagrangian.factors[1:]
+            row[0] = self.objective + (lagrangian.change(move) - limits)
+        return row
+
+    def factors(self, multipliers: Array) -> Array:
+        """Of a design's outputs in its Lagrangian."""
+        return np.append(1.0, (multipliers / self.norms)[: len(self.outputs.lower)])
+
     def constraints(self, move: Array, row: Array) -> Array:
         values = self.outputs.constraints(row)
         if self.known is None:
@@ -68,7 +98,13 @@ class Surroundings:
         factors = multipliers / self.norms
         own = 2 * row[:head] if self.outputs.is_fit else np.ones(1)
         gradient = own @ jacobian[:head]
-        hessian = model.hessian(move, np.append(own, factors[:count]))
+        weights = np.append(own, factors[:count])
+        if self.lagrangian is None:
+            hessian = model.hessian(move, weights)
+        else:
+            given, slope, curvature = self.lagrangian
+            gradient = slope + curvature @ move - given[1:] @ jacobian[1:]
+            hessian = curvature + model.hessian(move, weights - given)
         if self.outputs.is_fit:
             hessian = _with_gauss_newton(hessian, jacobian[:head], bool(multipliers.any()))
         values, jacobian = row[head:], jacobian[head:]

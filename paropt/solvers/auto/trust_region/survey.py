@@ -12,22 +12,20 @@ from numpy.typing import NDArray
 from paropt.protocol import Array, Measured, Search
 from paropt.solvers.auto.member import Quorum
 from paropt.solvers.auto.trust_region.known import Known
-from paropt.solvers.auto.trust_region.noise import PROBE, Noise
+from paropt.solvers.auto.trust_region.noise import Noise
 from paropt.solvers.auto.trust_region.outputs import Outputs, excess
 from paropt.solvers.auto.trust_region.samples import Samples
-from paropt.solvers.auto.trust_region.stencil import LONGEST, Stencils
+from paropt.solvers.auto.trust_region.scales import Scales
+from paropt.solvers.auto.trust_region.stencil import FIRST_LENGTH, LONGEST, Stencils
 from paropt.solvers.auto.trust_region.subproblem import Step
 from paropt.solvers.auto.trust_region.surroundings import Surroundings
 from paropt.solvers.auto.trust_region.variables import Variables
 
 WILD = 10.0
 """A change of so many times the expected one is kept out of the model."""
-SHORTEST = 3e-8
+SHORTEST = 1e-7
 NOISE_STEPS = 0.5
 """A difference is so many times the root of the relative noise."""
-MOST_EFFECT = 1.0
-"""In a fit, a variable with more than so many times the median effect gets a smaller scale."""
-LEAST_SHRINK = 1e-2
 
 
 class Point(NamedTuple):
@@ -53,13 +51,15 @@ class Survey:
         self.best = Point(variables.start, np.empty(0), math.inf)
         self._boost: Array = np.ones(variables.dim)
         """Lengthens the differences of variables that showed no effect."""
-        self._shrink: Array = np.ones(variables.dim)
+        self.scales = Scales(variables)
+        self.stencils.scale = self.scales.at(variables.start)
         self.levels: Array = np.zeros(1)
         """The noise of each group of outputs at the centre."""
 
-    def begin(self, x: Array) -> Search[Point | None]:
+    def begin(self, x: Array, probe: Array) -> Search[Point | None]:
         """Evaluates the first points, of which the first is the start. ``None`` if that fails."""
-        measured, _ = yield from self._measure(x, essential=len(x))
+        count, x = len(x), np.vstack([x, probe])
+        measured, _ = yield from self._measure(x, essential=1)
         works = measured.values < math.inf
         if not works[0]:
             return None
@@ -70,7 +70,9 @@ class Survey:
         self.noise, self.samples = Noise(self.outputs), Samples(self.outputs, x.shape[1])
         points = self._points(x, measured)
         self.keep(points[:1])
-        self.keep_differences(points[0], points[1:])
+        self.keep_differences(points[0], points[1:count])
+        if len(probe):
+            self.read_probe(points[0], points[count:], self._surroundings(points[0]))
         return points[0]
 
     def evaluate(self, x: Array, essential: int) -> Search[list[Point]]:
@@ -111,13 +113,18 @@ class Survey:
 
     def read_probe(self, centre: Point, points: list[Point], around: Surroundings) -> bool:
         """Returns whether there is far more noise than was thought."""
-        if len(points) == len(PROBE) and all(point.value < math.inf for point in points):
-            move = (points[0].x - centre.x) / around.scale
+        noise, was_known = self.noise, self.noise.known
+        if not points or any(point.value == math.inf for point in points):
+            noise.known = True
+            return False
+        move = (points[0].x - centre.x) / around.scale
+        changes = np.array([point.row - centre.row for point in points])
+        if len(points) == 1:
+            noise.read_tiny_step(changes[0], np.sqrt(move**2 @ around.effects**2))
+        else:
             expected = around.outputs.sizes(move @ around.model.gradients)
-            harmless = around.spreads * self.stencils.lengths.min() ** 2 / 3
-            rows = np.array([point.row for point in points])
-            self.noise.read_probe(centre.row, rows, expected, harmless)
-        return bool((self.noise.level(self.levels * 0) > 10 * self.levels).any())
+            noise.read_probe(changes, expected, around.spreads * (move @ move) * 30)
+        return was_known and bool((noise.level(0 * self.levels) > 10 * self.levels).any())
 
     def look(self, centre: Point, multipliers: Array | None) -> Surroundings:
         """``multipliers`` tell the active constraints, whose noise counts."""
@@ -131,7 +138,7 @@ class Survey:
 
     def _surroundings(self, centre: Point) -> Surroundings:
         stencils = self.stencils
-        scale = stencils.scale = self.variables.scale(centre.x) * self._shrink
+        scale = stencils.scale = self.scales.at(centre.x)
         self.samples.sort(centre.x, scale)
         model, outputs = self.samples.model(centre.x, scale, stencils.noise)
         return Surroundings(centre.x, scale, model, outputs, self.known)
@@ -141,7 +148,7 @@ class Survey:
 
         Returns whether the model should be made again.
         """
-        stencils, before = self.stencils, (self.stencils.noise, self._shrink)
+        stencils, before = self.stencils, self.stencils.noise
         sizes = self.outputs.sizes(centre.row) + np.abs(centre.x / around.scale) @ around.effects
         self.levels = self.noise.level(sizes)
         relative = np.where(around.spreads > 0, self.levels / around.spreads, 0.0)
@@ -150,12 +157,13 @@ class Survey:
         effects = around.effects[:, 0]
         if self.outputs.is_fit and effects.any() and around.is_determined:
             lengths *= np.sqrt(np.minimum(effects.max() / (effects + 1e-300), 1e4))
-            natural = effects / self._shrink
-            typical = MOST_EFFECT * np.median(natural[natural > 0])
-            self._shrink = np.clip(typical / (natural + 1e-300), LEAST_SHRINK, 1.0)
-        stencils.lengths = np.minimum(np.maximum(lengths, SHORTEST) * self._boost, LONGEST)
-        change = np.abs(np.log(self._shrink / before[1])).max()
-        return bool(stencils.noise > 10 * before[0] + 1e-13 or change > 0.7)
+        if around.is_determined:
+            self.scales.adapt(around)
+        change = np.abs(np.log(self.scales.at(centre.x) / around.scale))
+        self._boost[change > 5] = 1.0
+        shortest = SHORTEST if self.noise.known else FIRST_LENGTH
+        stencils.lengths = np.minimum(np.maximum(lengths, shortest) * self._boost, LONGEST)
+        return bool(stencils.noise > 10 * before + 1e-13 or change.max() > 0.7)
 
     def _measure(self, x: Array, essential: int) -> Search[tuple[Measured, NDArray[np.bool_]]]:
         self.stencils.asked |= {point.tobytes() for point in x + 0.0}

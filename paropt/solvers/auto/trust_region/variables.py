@@ -1,7 +1,6 @@
 """The variables that a local search moves, by their values and not by their places in the box.
 
-Outputs are smooth in a catalogue's values, not in its numbering. And a variable's own size is often
-a better scale than its range.
+Outputs are smooth in a catalogue's values, not in its numbering.
 """
 
 from __future__ import annotations
@@ -11,11 +10,6 @@ from numpy.typing import NDArray
 
 from paropt.protocol import Array
 from paropt.solvers.auto.box import Box
-
-SIZES = 2.0
-"""A variable's scale is so many times its size, but at most its range..."""
-LEAST_OF_RANGE = 0.2
-"""...and at least this share of its range, for a variable may pass through 0."""
 
 
 class Variables:
@@ -37,10 +31,6 @@ class Variables:
         """Whether the bounds say how far a variable may sensibly move."""
         self.range: Array = np.where(self.ranged, self.upper - self.lower, box.scale[free])
         self.start = self.from_box(start)
-
-    def scale(self, x: Array) -> Array:
-        size = np.maximum(SIZES * np.abs(x), LEAST_OF_RANGE * self.range)
-        return np.where(self.ranged, np.minimum(size, self.range), size)
 
     def from_box(self, points: Array) -> Array:
         return self._values(self._box.to_user(points)[..., self._free])
