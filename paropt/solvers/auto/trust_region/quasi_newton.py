@@ -13,11 +13,14 @@ import numpy as np
 
 from paropt.protocol import Array
 from paropt.solvers.auto.trust_region.surroundings import Lagrangian, Surroundings
+from paropt.solvers.auto.trust_region.survey import Point
 
 MEMORY = 0.7
 """The weight of earlier trials in the contest. Less switches sooner, and more often by chance."""
 HANDICAP = 0.4
-FIRST = 0.2
+"""The lead that an update needs. With few variables the regression is better as a rule."""
+FIRST_CURVATURE = 0.2
+"""Of that along the first step. The updates mend too little curvature sooner than too much."""
 LEAST_CURVATURE = 0.2
 """Powell's damping: an update of BFGS keeps this share of the curvature along its step."""
 
@@ -44,24 +47,51 @@ class _Visit(NamedTuple):
 
 
 class QuasiNewton:
-    """It keeps the user's units, as scales change. ``factors`` weigh the Lagrangian's outputs."""
+    """It keeps the user's units, as scales change."""
 
     def __init__(self) -> None:
         self._hessians: list[Array] = []
         self._last: _Visit | None = None
-        self._leads = np.zeros(2)
+        self._surrounded: Array | None = None
+        self._factors: Array = np.ones(1)
+        self._leads: Array = np.zeros(2)
         """The mean logarithm of the regression's error over each update's."""
 
-    def learn(self, around: Surroundings, factors: Array, x: Array) -> None:
+    def advise(self, around: Surroundings, multipliers: Array, is_fresh: bool) -> Lagrangian | None:
+        """The leader's model around the centre, or ``None`` if the regression leads."""
+        self._factors = around.factors(multipliers)
+        if self._surrounded is not None:
+            self._learn(around, self._surrounded)
+        if is_fresh:
+            self._learn(around, around.x)
+        self._surrounded = None
+        if not self._hessians or self._leads.max() <= HANDICAP:
+            return None
+        return self._lagrangians(around)[int(self._leads.argmax())]
+
+    def compare(self, around: Surroundings, point: Point, is_surrounded: bool) -> None:
+        """The predictions at a trial, which is learnt from if it is surrounded by differences."""
+        self._surrounded = point.x if is_surrounded else None
+        if self._hessians:
+            move, model = (point.x - around.x) / around.scale, around.model
+            change = (point.row - model.centre) @ self._factors
+            errors = np.array([change - each.change(move) for each in self._lagrangians(around)])
+            ratios = np.abs((point.row - model.predict(move)) @ self._factors / errors)
+            leads = np.clip(np.nan_to_num(np.log(ratios)), -3, 3)
+            self._leads = MEMORY * self._leads + (1 - MEMORY) * leads
+
+    def _learn(self, around: Surroundings, x: Array) -> None:
         """From a point at which the model's slopes are fresh."""
-        last, scale = self._last, around.scale
+        last, scale, factors = self._last, around.scale, self._factors
         self._last = _Visit(x, around.model.jacobian((x - around.x) / scale) / scale)
         if last is None or np.array_equal(last.x, x):
             return
         step, change = (x - last.x) / scale, factors @ (self._last.jacobian - last.jacobian) * scale
         units = np.outer(scale, scale)
         if not self._hessians and step @ change > 0:
-            self._hessians = 2 * [np.eye(len(x)) * FIRST * (step @ change) / (step @ step) / units]
+            self._hessians = 2 * [
+                np.eye(len(x)) * FIRST_CURVATURE * (step @ change) / (step @ step) / units
+            ]
         self._hessians = [
             update(hessian * units, step, change) / units
             for update, hessian in zip((bfgs, sr1), self._hessians, strict=False)
@@ -69,22 +99,7 @@ class QuasiNewton:
         if not np.isfinite(self._hessians).all():
             self._hessians = []
 
-    def leader(self, around: Surroundings, factors: Array) -> Lagrangian | None:
-        """``None`` if the regression leads."""
-        leads = self._leads - HANDICAP
-        if not self._hessians or leads.max() <= 0:
-            return None
-        return self._lagrangians(around, factors)[int(leads.argmax())]
-
-    def compare(self, around: Surroundings, factors: Array, move: Array, row: Array) -> None:
-        """``row`` was measured at the move."""
-        if self._hessians:
-            change = (row - around.model.centre) @ factors
-            errors = [change - each.change(move) for each in self._lagrangians(around, factors)]
-            ratios = np.abs((row - around.model.predict(move)) @ factors / np.array(errors))
-            leads = np.clip(np.nan_to_num(np.log(ratios)), -3, 3)
-            self._leads = MEMORY * self._leads + (1 - MEMORY) * leads
-
-    def _lagrangians(self, around: Surroundings, factors: Array) -> list[Lagrangian]:
-        gradient, units = around.model.gradients @ factors, np.outer(around.scale, around.scale)
+    def _lagrangians(self, around: Surroundings) -> list[Lagrangian]:
+        factors, units = self._factors, np.outer(around.scale, around.scale)
+        gradient = around.model.gradients @ factors
         return [Lagrangian(factors, gradient, hessian * units) for hessian in self._hessians]

@@ -9,7 +9,6 @@ import numpy as np
 
 from paropt.protocol import Array
 from paropt.solvers.auto.trust_region.lattice import roundings
-from paropt.solvers.auto.trust_region.outputs import Outputs
 from paropt.solvers.auto.trust_region.qp import Solution
 from paropt.solvers.auto.trust_region.subproblem import Aim, Step, Subproblem
 from paropt.solvers.auto.trust_region.surroundings import Surroundings
@@ -20,6 +19,7 @@ FIRST_RADIUS, LARGEST_RADIUS = 0.5, 10.0
 GOOD, POOR = 0.7, 0.2
 """Shares of the promised gain, above which the radius grows and below which it shrinks."""
 GROWTH, EXACT_GROWTH, SHRINKING = 2.0, 3.0, 0.5
+"""A failed trial improves the model, so the radius need not shrink by more."""
 OTHER_RADII = (0.35, 2.5, 0.12, 0.6, 6.0)
 """For spare slots, as multiples of the first trial's length."""
 NEAR = 1e-3
@@ -28,6 +28,7 @@ AIM = 0.5
 """Steps aim inside a limit by so many times the model's last error there. More makes more
 iterates feasible, and each of them less good."""
 ROUNDINGS = 3
+"""Of the discrete variables, that are tried in one round."""
 
 
 class Trial(NamedTuple):
@@ -37,9 +38,9 @@ class Trial(NamedTuple):
 
 
 class Region:
-    def __init__(self, survey: Survey, radius: float | None) -> None:
+    def __init__(self, survey: Survey, radius: float) -> None:
         self._survey = survey
-        self.radius = radius or FIRST_RADIUS
+        self.radius = radius
         self.earlier: Solution | None = None
         """Of the last first trial."""
         self.patience = 3 + int(survey.variables.discrete.sum())
@@ -52,7 +53,9 @@ class Region:
         first = found[0]
         self.earlier = first.step.solution
         yield first
-        yield from (trial for trial in found[1:ROUNDINGS] if self.is_new(trial))
+        for trial in found[1:ROUNDINGS]:
+            if self.is_new(trial) and _breach(trial.step) <= _breach(first.step):
+                yield trial
         length, is_cut_short = first.step.length, first.step.length > 0.9 * self.radius
         for factor in OTHER_RADII:
             if is_cut_short or (factor < 1 and length > NEAR):
@@ -80,7 +83,7 @@ class Region:
 
     def note_errors(self, around: Surroundings, step: Step, row: Array) -> None:
         """``row`` was measured at the step."""
-        outputs: Outputs = self._survey.outputs
+        outputs = self._survey.outputs
         errors = np.abs(outputs.constraints(row) - around.outputs.constraints(step.row))
         self._errors = np.maximum(errors - 2 * self._survey.levels[1:], 0.0) / step.length**2
 
@@ -123,10 +126,8 @@ class Region:
         points = around.x + around.scale * np.array([step.move for step in steps])
         points = self._survey.stencils.allowed(points, around.x)
         trials = [Trial(x, step, radius) for x, step in zip(points, steps, strict=True)]
-        return sorted(
-            trials,
-            key=lambda trial: not self.is_new(trial) and trial.x.tobytes() != around.x.tobytes(),
-        )
+        # The centre itself keeps its rank: no worse step is to be tried in its place.
+        return sorted(trials, key=lambda t: not (self.is_new(t) or np.array_equal(t.x, around.x)))
 
     def _on_levels(self, problem: Subproblem, radius: float, low: Array, high: Array) -> list[Step]:
         """Steps to the likeliest levels, on which the real variables follow. The best first."""
@@ -147,6 +148,9 @@ class Region:
             problem.solve(radius, np.where(discrete, move, low), np.where(discrete, move, high))
             for move in np.unique((np.array(places) - x) / scale * discrete, axis=0)
         ]
-        return sorted(
-            steps, key=lambda step: (step.violation > 1e-7 and step.violation, step.objective)
-        )
+        return sorted(steps, key=lambda step: (_breach(step), step.objective))
+
+
+def _breach(step: Step) -> float:
+    """Its violation, unless that is only the subproblem's inaccuracy."""
+    return step.violation if step.violation > 1e-7 else 0.0

@@ -14,13 +14,13 @@ LEAST_OF_RANGE = 0.5
 """...and at least this share of its range, for a variable may pass through 0."""
 LEAST_OF_START = 0.2
 """The same, where the range is only a guess from the start."""
-MOST_EFFECT = 1.0
-"""In a fit, a variable with more than so many times the median effect gets a smaller scale..."""
 LEAST_SHRINK = 1e-4
-"""...down to this factor."""
+"""In a fit, a variable with more than the median effect gets a smaller scale, down to this share.
+Unlike Moré's scaling, a feeble one gets no larger one, with which it would run off to infinity."""
 FEEBLE = 1e-4
 """A variable with a tiny start and less than this share of the others' effect gets a larger one."""
 ZOOM, MOST_ZOOMS = 1e-3, 4
+"""For bounds that are many orders too wide."""
 
 
 class Scales:
@@ -35,15 +35,16 @@ class Scales:
         return np.where(variables.ranged, np.minimum(size, variables.range), size) * self._shrink
 
     def adapt(self, around: Surroundings) -> None:
-        """To the variables' effects, which must all be known."""
-        sizes = np.append(around.outputs.sizes(around.model.centre)[0], np.zeros(len(around.slopes) - 1))
-        shares = (around.effects / (around.spreads + sizes + 1e-300)).max(axis=1)
+        """To the variables' effects, which must have been measured."""
+        sizes = around.spreads + 1e-300
+        sizes[0] += around.outputs.sizes(around.model.centre)[0]
+        shares = (around.effects / sizes).max(axis=1)
         is_feeble = (shares < FEEBLE * shares.max()) | (shares < FEEBLE**2)
         is_feeble &= ~self._variables.ranged & (around.scale < FEEBLE)
         self._least = np.where(is_feeble, around.scale / FEEBLE, self._least)
         effects = around.effects[:, 0] / self._shrink
         if around.outputs.is_fit and effects.any():
-            typical = MOST_EFFECT * np.median(effects[effects > 0])
+            typical = np.median(effects[effects > 0])
             self._shrink = np.clip(typical / (effects + 1e-300), LEAST_SHRINK, 1.0)
 
     def zoom(self, x: Array) -> bool:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -20,30 +19,24 @@ from paropt.protocol import Array, Measured, Search
 from paropt.solvers.auto.state import SharedState
 from paropt.solvers.auto.trust_region.known import Known
 from paropt.solvers.auto.trust_region.merit import Merit
-from paropt.solvers.auto.trust_region.model import LINEAR
+from paropt.solvers.auto.trust_region.progress import Progress
 from paropt.solvers.auto.trust_region.quasi_newton import QuasiNewton
-from paropt.solvers.auto.trust_region.region import POOR, Region, Trial
-from paropt.solvers.auto.trust_region.surroundings import Surroundings
-from paropt.solvers.auto.trust_region.survey import Point, Survey
+from paropt.solvers.auto.trust_region.region import FIRST_RADIUS, POOR, Region, Trial
+from paropt.solvers.auto.trust_region.round import try_steps
+from paropt.solvers.auto.trust_region.stencil import MANY_VARIABLES
+from paropt.solvers.auto.trust_region.surroundings import UNKNOWN, Surroundings
+from paropt.solvers.auto.trust_region.survey import Survey
 from paropt.solvers.auto.trust_region.variables import Variables
 
-# A slope's standard error is a distance: how far away it would be right.
-UNKNOWN = 10.0
-"""No step is tried before such a slope is asked for."""
+# A slope's standard error is a distance: from how far away it would be right. These are in
+# lengths of the step.
 STALE = 10.0
-"""In lengths of the step: such a slope is measured again first."""
+"""Such a slope is measured again first. Less wastes rounds on few workers, more wastes steps."""
 FRESH = 0.1
-"""In lengths of the step: if all slopes are better, a failure is not their fault."""
+"""If all slopes are better, a failure is not their fault."""
 
-ENOUGH = 0.5
-"""The trial whose differences are at hand is taken if it has this share of the best gain."""
-PROBE_DISTANCE = 0.1
-"""In lengths of the step."""
-PROBES = 1.0
-HOPELESS = 0.02
-"""A search is dropped when a step gains this share of its lag, or of its violation."""
-MOST_IDLE = 12
-"""Steps in a row whose gains are lost in the noise."""
+TEST_RADIUS = 0.01
+"""Within it, a minimum may promise no gain but what the slopes' errors feign."""
 
 
 class Outcome(NamedTuple):
@@ -79,95 +72,81 @@ class LocalSearch:
         rival: Callable[[], float] = lambda: math.inf,
         radius: float | None = None,
     ) -> None:
-        self._shared, self._rival, self._first_radius = shared, rival, radius
+        self._shared, self._rival, self._first_radius = shared, rival, radius or FIRST_RADIUS
         free = np.ones(shared.box.dim, dtype=bool) if free is None else free.copy()
         free[list(shared.problem.unordered)] = False
         self._variables = Variables(shared.box, start, free)
         known = shared.problem.known and Known(shared.problem.known, self._variables)
         self._survey = Survey(self._variables, known, view, rng)
-        self._stencils = self._survey.stencils
-        self._gains: deque[float] = deque(maxlen=8)
+        self._progress, self._quasi_newton = Progress(rival), QuasiNewton()
         self._doubt = False
         """Whether the last step was poor, and old slopes may be to blame."""
-        self._failures = self._idle = 0
-        self._probed = self._stuck = False
-        self._slack = 0.0
-        self._moves = 0
-        """Of the centre, since the noise was last probed."""
-        self._quasi_newton = QuasiNewton()
-        self._surrounded: Array | None = None
+        self._waits = 0
+        """Batches of differences since the last trial."""
+        self._last_length = 0.0
 
     def run(self) -> Search[Outcome]:
-        survey, start, converged = self._survey, self._variables.start, False
-        if len(first := self._stencils.new(self._stencils.allowed(start[None], start))):
-            differences = self._stencils.differences(first[0], LINEAR * np.eye(len(start)))
-            batch = np.vstack([first, differences])
-            probe = self._stencils.noise_probe(first[0], tiny=True)[: max(self._shared.room - len(batch), 0)]
-            centre = yield from survey.begin(self._whole_rounds(batch), probe)
-            if centre is not None:
-                self._centre, self._region = centre, Region(survey, self._first_radius)
-                converged = yield from self._descend()
-        if converged and survey.outputs.is_fit and survey.best.value <= self._rival():
-            yield from survey.surround_best()
-        best = survey.best
-        if converged and best.value < self._centre.value - self._slack:
-            best = self._centre  # The lower point is another search's business.
-        point = self._variables.to_box(best.x)
-        return Outcome(point, best.value, converged, self._stuck, self._slack)
+        survey, stencils, start = self._survey, self._survey.stencils, self._variables.start
+        if len(start) and len(first := stencils.new(stencils.allowed(start[None], start))):
+            batch = np.vstack([first, stencils.differences(first[0])])
+            spare = max(self._shared.room - len(batch), 0)
+            probe = stencils.noise_probe(first[0], tiny=True)[:spare]
+            if (yield from survey.begin(self._whole_rounds(batch), probe)):
+                self._region = Region(survey, self._first_radius)
+                while (outcome := (yield from self._iterate())) is None:
+                    pass
+                return outcome
+        return self._outcome()
 
-    def _descend(self) -> Search[bool]:
-        region, room = self._region, self._shared.room
-        while True:
-            around = self._survey.look(self._centre, region.earlier and region.earlier.multipliers)
-            room, needed = self._shared.room, self._lacking(around, UNKNOWN)
-            if len(needed) >= room or (len(needed) and not around.slopes.any()):
-                yield from self._measure_slopes(needed)
-                continue
-            if not around.outputs.is_fit and region.earlier is not None:
-                self._factors = around.factors(region.earlier.multipliers)
-                if self._surrounded is not None:
-                    self._quasi_newton.learn(around, self._factors, self._surrounded)
-                    self._surrounded = None
-                if self._gains and not len(self._lacking(around, FRESH * self._last_length)):
-                    self._quasi_newton.learn(around, self._factors, around.x)
-                around.lagrangian = self._quasi_newton.leader(around, self._factors)
-            trials = region.trials(around)
-            first = next(trials)
-            tolerated = self._shared.precision.tolerated(around.objective)
-            merit, length = Merit(around, first.step, self._survey, tolerated), first.step.length
-            is_over = self._is_negligible(around, first, merit)
-            lacking = self._lacking(around, 0.0 if is_over else FRESH * length)
-            fresh = not len(lacking)
-            noise = self._survey.noise
-            if is_over and fresh and (not noise.known or (noise.is_measured and self._moves)):
-                probe, self._moves = self._stencils.noise_probe(around.x, noise.exact is None), 0
-                points = (yield from self._survey.evaluate(probe, len(probe))) if len(probe) else []
-                self._survey.read_probe(self._centre, points, around)
-                continue
-            if (is_over and fresh) or self._idle > MOST_IDLE:
-                converged = fresh and not first.step.solution.relaxed > 1e-6 and self._is_minimum(around, merit)
-                if not converged and self._survey.scales.zoom(around.x):
-                    region.radius, self._idle = 0.5, 0
-                    continue
-                self._stuck, self._slack = not converged, 10 * (merit.noise + merit.least_gain)
-                return converged
-            is_off_scale = region.radius < 1e-3 and self._failures and merit.promise(first.step) > abs(around.objective) / 10
-            if is_off_scale and self._survey.scales.zoom(around.x):
-                region.radius, self._failures = min(region.radius * 1e3, 0.5), 0
-                continue
-            if self._is_hopeless(around, first, merit, fresh):
-                return False
-            if is_over or self._doubt:
-                needed = lacking
-            elif not len(needed) and room <= len(around.x):
-                needed = self._lacking(around, STALE * length)
-            if is_over or len(needed) >= room:
-                yield from self._measure_slopes(needed)
-            else:
-                yield from self._try(around, merit, itertools.chain([first], trials), needed, fresh)
+    def _iterate(self) -> Search[Outcome | None]:
+        survey, region, progress = self._survey, self._region, self._progress
+        around, room = self._look(), self._shared.room
+        needed, dim = self._lacking(around, UNKNOWN), len(around.x)
+        if self._waits > 10 + 3 * dim:  # Differences keep failing.
+            return self._outcome(stuck=True)
+        if len(needed) >= room or (len(needed) and not around.slopes.any()):
+            yield from self._measure_slopes(needed)
+            return None
+
+        trials = region.trials(around)
+        first = next(trials)
+        merit = Merit(
+            around, first.step, survey, self._shared.precision.tolerated(around.objective)
+        )
+        is_over = merit.is_negligible(first.step) or not region.is_new(first)
+        lacking = self._lacking(around, 0.0 if is_over else FRESH * first.step.length)
+        fresh = not len(lacking)
+        if fresh and (is_over or progress.has_stalled):
+            return (yield from self._finish(first, merit))
+        if progress.is_hopeless(first, merit, fresh=fresh):
+            return self._outcome()
+        is_far_too_wide = (
+            region.radius < 1e-3 and merit.promise(first.step) > abs(around.objective) / 10
+        )
+        if progress.failures and is_far_too_wide and self._zoom():
+            return None
+
+        if is_over or self._doubt or progress.has_stalled or dim > MANY_VARIABLES:
+            needed = lacking
+        elif not len(needed) and room <= dim:
+            needed = self._lacking(around, STALE * first.step.length)
+        if is_over or progress.has_stalled or len(needed) >= room:
+            yield from self._measure_slopes(needed)
+        else:
+            yield from self._step(merit, first, trials, needed, fresh)
+        return None
+
+    def _look(self) -> Surroundings:
+        earlier = self._region.earlier
+        around = self._survey.look(earlier and earlier.multipliers)
+        if earlier is not None and not around.outputs.is_fit:
+            is_fresh = not len(self._lacking(around, FRESH * self._last_length))
+            around.lagrangian = self._quasi_newton.advise(around, earlier.multipliers, is_fresh)
+        return around
 
     def _lacking(self, around: Surroundings, tolerance: float) -> Array:
-        return self._stencils.differences(around.x, around.model.secants.uncertainty, tolerance)
+        uncertainty = around.model.secants.uncertainty
+        return self._survey.stencils.differences(around.x, uncertainty, tolerance)
 
     def _whole_rounds(self, points: Array) -> Array:
         """Those that would leave a round part empty are planned again, beside a step."""
@@ -176,128 +155,73 @@ class LocalSearch:
 
     def _measure_slopes(self, needed: Array) -> Search[None]:
         points = yield from self._survey.evaluate(self._whole_rounds(needed), essential=0)
-        self._survey.keep_differences(self._centre, points)
+        self._survey.keep_differences(self._survey.centre, points)
         self._doubt &= len(points) < len(needed)
+        self._waits += 1
 
-    def _try(
-        self,
-        around: Surroundings,
-        merit: Merit,
-        offered: Iterator[Trial],
-        needed: Array,
-        fresh: bool,
+    def _step(
+        self, merit: Merit, first: Trial, others: Iterator[Trial], needed: Array, fresh: bool
     ) -> Search[None]:
-        survey, stencils, first = self._survey, self._stencils, next(offered)
-        room, dim = self._shared.room - len(needed) - 1, len(around.x)
-        probe = ahead = needed[:0]
-        noise = survey.noise
-        is_due = self._failures >= (1 if room >= 2 else 2) and fresh and not self._probed
-        is_due |= noise.is_measured and self._moves >= 3
-        is_due |= not noise.known and (room > 0 or first.step.length < 0.1 or noise.exact is False)
-        if is_due:
-            probe = stencils.noise_probe(around.x, tiny=noise.exact is None)
-            self._probed, self._moves, room = len(probe) != 1, 0, max(room - len(probe), 0)
-        if room:
-            uncertainty = LINEAR * np.eye(dim)
-            if room < dim:
-                uncertainty = survey.samples.uncertainty(first.x, around.scale, stencils.noise)
-            ahead = stencils.differences(first.x, uncertainty)[:room]
-        trials = [first, *itertools.islice(offered, room - len(ahead))]
-        room -= len(ahead) + len(trials) - 1
-        distance = PROBE_DISTANCE * min(first.radius, first.step.length)
-        extra = stencils.curvature_probes(
-            first.x, distance, min(room, int(PROBES * dim * (dim + 1) / 2), 2 * dim + 10)
-        )
+        survey, region, progress = self._survey, self._region, self._progress
+        around, room = merit.around, self._shared.room
+        spare = room - len(needed) - 1
+        is_troubled = fresh and progress.failures == (1 if spare >= 2 else 2)
+        is_cheap = spare > 0 or first.step.length < 0.1
+        probe = survey.noise_probe(is_troubled=is_troubled, is_cheap=is_cheap)
+        offered = itertools.chain([first], others)
+        outcome = yield from try_steps(survey, merit, offered, needed, probe, room)
 
-        parts = [np.array([trial.x for trial in trials]), needed, ahead, probe, extra]
-        points = iter((yield from survey.evaluate(np.vstack(parts), len(trials))))
-        tried, at_centre, at_first, probed, beside = ([next(points) for _ in p] for p in parts)
-        survey.keep_differences(self._centre, at_centre)
-        wild = [
-            survey.is_wild(self._centre, p, t.step, around)
-            for p, t in zip(tried, trials, strict=True)
-        ]
-        survey.keep([point for point, is_wild in zip(tried, wild, strict=True) if not is_wild])
-        if not wild[0]:
-            survey.keep_differences(tried[0], at_first)
-            survey.keep(beside)
-            self._surrounded = first.x if len(ahead) == dim else None
-        is_noisier = is_due and survey.read_probe(self._centre, probed, around)
-        self._judge(around, merit, trials, tried, wild, fresh, has_stencil=len(ahead) > 0)
-        if is_noisier:
-            self._region.radius = max(self._region.radius, 0.1)
-
-    def _judge(
-        self,
-        around: Surroundings,
-        merit: Merit,
-        trials: list[Trial],
-        tried: list[Point],
-        wild: list[bool],
-        fresh: bool,
-        has_stencil: bool,
-    ) -> None:
-        """Moves the centre if a trial gains, and resizes the region."""
-        survey = self._survey
-        gains = [merit.gain(survey.outputs.objective(p.row), around.distance(p.row)) for p in tried]
-        promises = [merit.promise(trial.step) for trial in trials]
-        best = int(np.argmax(gains))
-        is_hidden = 0 < promises[0] < 3 * merit.noise and abs(gains[0] - promises[0]) < 4 * merit.noise
-        if is_hidden and gains[best] < 6 * merit.noise:
-            best, gains[0] = 0, promises[0] / 2  # The noise hides it, so the model is believed.
-            self._idle += 1
-        elif gains[best] <= 0:
-            best = int(np.argmin([trial.step.length for trial in trials]))
-        chosen = 0 if has_stencil and gains[0] >= ENOUGH * gains[best] > 0 else best
-        ratio = gains[best] / promises[best] if promises[best] > 0 else np.sign(gains[best]) / 2
-        self._region.resize(trials[best], ratio, fresh=fresh, wild=wild[best])
-        self._doubt = ratio <= POOR and not fresh
-        if not wild[0] and not around.outputs.is_fit and self._gains:
-            self._quasi_newton.compare(around, self._factors, trials[0].step.move, tried[0].row)
-        if not wild[chosen]:
-            self._region.note_errors(around, trials[chosen].step, tried[chosen].row)
-        if gains[chosen] > 0:
-            survey.keep([tried[chosen]] if wild[chosen] else [])
-            self._centre, self._failures, self._probed = tried[chosen], 0, False
-            self._gains.append(gains[chosen])
-            self._moves += 1
-            self._last_length = trials[chosen].step.length
-            is_real = gains[chosen] > 3 * max(merit.noise, merit.least_gain)
-            self._idle = 0 if is_real else self._idle + 1
+        telling, chosen = outcome.telling, outcome.chosen
+        region.resize(telling.trial, telling.ratio, fresh=fresh, wild=telling.is_wild)
+        if outcome.is_noisier:  # The failures that shrank it were the noise's.
+            region.radius = max(region.radius, 0.1)
+        self._doubt, self._waits = telling.ratio <= POOR and not fresh, 0
+        if not outcome.first.is_wild:
+            is_surrounded = outcome.differences == len(around.x)
+            self._quasi_newton.compare(around, outcome.first.point, is_surrounded)
+        if not chosen.is_wild:
+            region.note_errors(around, chosen.trial.step, chosen.point.row)
+        progress.tried(survey.best.value)
+        if chosen.gain > 0:
+            survey.move(chosen.point)
+            progress.moved(chosen.gain, merit)
+            self._last_length = chosen.trial.step.length
         else:
-            self._failures += fresh
+            progress.failures += fresh
 
-    def _is_negligible(self, around: Surroundings, trial: Trial, merit: Merit) -> bool:
-        step, promise = trial.step, merit.promise(trial.step)
-        if not self._region.is_new(trial) or step.length < 1e-13:
-            return True
-        if around.violation > 0:
-            return step.violation > 0 and promise <= merit.least_gain
-        is_zero = step.length < 1e-9 and promise < 1e-16 * around.spreads[0]
-        return promise <= merit.least_gain or (is_zero and not around.outputs.is_fit)
+    def _finish(self, trial: Trial, merit: Merit) -> Search[Outcome | None]:
+        """``None`` if there is reason to go on after all."""
+        survey = self._survey
+        if len(probe := survey.noise_probe(is_last=True)):
+            survey.read_probe((yield from survey.evaluate(probe, len(probe))), merit.around)
+            self._waits += 1
+            return None
+        if not self._is_minimum(trial, merit):
+            return None if self._zoom() else self._outcome(stuck=True)
+        if survey.outputs.is_fit and survey.best.value <= self._rival():
+            yield from survey.surround_best()
+        # A point that is truly lower lies elsewhere, and is another search's business.
+        is_elsewhere = survey.best.value < survey.centre.value - merit.slack
+        end = survey.centre if is_elsewhere else survey.best
+        return Outcome(self._variables.to_box(end.x), end.value, True, slack=merit.slack)
 
-    def _is_minimum(self, around: Surroundings, merit: Merit) -> bool:
-        """Whatever has become of the radius, no gain is left but what the slopes' errors feign."""
-        if around.violation > 0 or not around.spreads[0] > 0:
+    def _is_minimum(self, trial: Trial, merit: Merit) -> bool:
+        """It does not rest on the radius, which failures may have shrunk to nothing."""
+        around, lengths = merit.around, self._survey.stencils.lengths
+        is_inside = around.violation == 0 and trial.step.solution.relaxed < 1e-6
+        if not (is_inside and around.is_determined and around.spreads[0] > 0):
             return False
-        radius = 0.01
-        feigned = 10 * merit.noise * radius / self._stencils.lengths.min()
-        allowed = max(
-            100 * merit.least_gain,
-            min(feigned, 1000 * merit.noise),
-            1e-14 * around.spreads[0] ** (1 + around.outputs.is_fit),
-        )
-        return self._region.first_order_gain(around, radius) <= allowed
+        feigned = merit.noise * min(10 * TEST_RADIUS / lengths.min(), 1000)
+        allowed = max(100 * merit.least_gain, feigned)
+        return self._region.first_order_gain(around, TEST_RADIUS) <= allowed
 
-    def _is_hopeless(self, around: Surroundings, trial: Trial, merit: Merit, fresh: bool) -> bool:
-        step, gains = trial.step, self._gains
-        lag = min(step.objective, around.objective) - self._rival()
-        is_interior = step.length < trial.radius / 2 and not step.solution.relaxed
-        if (
-            is_interior
-            and len(gains) >= 2
-            and abs(merit.promise(step)) < HOPELESS * lag * (1 if fresh else 0.01)
-        ):
-            return True
-        behind = max(lag, merit.price * around.violation / 5)
-        return len(gains) == gains.maxlen and sum(gains) < 5 * HOPELESS * behind
+    def _zoom(self) -> bool:
+        has_zoomed = self._survey.scales.zoom(self._survey.centre.x)
+        if has_zoomed:
+            self._region.radius = FIRST_RADIUS
+            self._progress.forgive()
+        return has_zoomed
+
+    def _outcome(self, stuck: bool = False) -> Outcome:
+        best = self._survey.best
+        return Outcome(self._variables.to_box(best.x), best.value, False, stuck)

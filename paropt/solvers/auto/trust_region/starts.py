@@ -12,6 +12,10 @@ from paropt.solvers.auto.member import Member
 from paropt.solvers.auto.state import TRUSTED_SLACK, SharedState
 from paropt.solvers.auto.trust_region.search import LocalSearch, Outcome
 
+ATTEMPTS = 10
+"""In one turn, as a start may be outside the known constraints."""
+WARM_STARTS = 3
+"""Of the points known to be good. The rest are mostly their neighbours."""
 HOPS = 0.5
 """The share of the later starts that are near the best point. The others look everywhere."""
 FACTORS = 1.0
@@ -31,7 +35,8 @@ class Starts:
         self._shared, self._rng, self._evolution = shared, rng, evolution
         self._origin = shared.best
         self._taken: deque[Array] = deque([self._origin], maxlen=100)
-        self._polishing = False
+        warm = shared.problem.starts
+        self._warm = [] if warm is None else list(shared.box.from_user(warm[1 : 1 + WARM_STARTS]))
 
     def first(self) -> Search[None]:
         """From the problem's start or, if that fails, from the best point that works."""
@@ -42,13 +47,16 @@ class Starts:
 
     def later(self) -> Search[None]:
         while True:
-            yield from self._search(self._choose())
+            for _ in range(ATTEMPTS):
+                yield from self._search(self._choose())
             yield None
 
     def follow(self, shared: SharedState, start: Array) -> Search[tuple[Array, float]]:
         """The real variables follow a move of an integer."""
         real, rival = ~shared.box.integer, shared.value
-        outcome = yield from LocalSearch(shared, start, self._rng, free=real, rival=lambda: rival).run()
+        outcome = yield from LocalSearch(
+            shared, start, self._rng, free=real, rival=lambda: rival
+        ).run()
         return outcome.point, outcome.value
 
     def _search(self, start: Array) -> Search[Outcome]:
@@ -56,9 +64,7 @@ class Starts:
         self._taken.append(start)
         outcome = yield from LocalSearch(shared, start, self._rng, rival=lambda: shared.value).run()
         if outcome.value < math.inf:
-            end = shared.minima.add(outcome.point, outcome.value, outcome.slack)
-            end.slack = max(end.slack, outcome.slack, shared.precision.slack(outcome.value), TRUSTED_SLACK * abs(outcome.value))
-            shared.end(outcome.point, outcome.value, converged=outcome.converged)
+            self._note(outcome)
         is_gain = outcome.value <= shared.value < before - 1e-6 * abs(shared.value)
         factor = 2.0 if outcome.stuck else 0.25 if is_gain else 1.2
         self._evolution.weight = min(
@@ -66,11 +72,22 @@ class Starts:
         )
         return outcome
 
+    def _note(self, outcome: Outcome) -> None:
+        shared, (point, value, converged, _, slack) = self._shared, outcome
+        # Beside a limit or in noise, a point near a true minimum may be a little lower.
+        slack = max(slack, TRUSTED_SLACK * abs(value), shared.precision.slack(value))
+        end = shared.minima.add(point, value, slack)
+        end.slack = max(end.slack, slack)
+        shared.end(point, value, converged=converged)
+
     def _choose(self) -> Array:
         shared, best = self._shared, self._shared.best
         is_tried = shared.best_end() is not None or any(best is x for x in self._taken)
         if not is_tried and shared.leader is None and shared.value < math.inf:
             return best
+        while self._warm:
+            if not shared.has_end_near(start := self._warm.pop(0), 0.1):
+                return start
         if shared.value < INFEASIBLE and len(shared.ends) and self._rng.random() < HOPS:
             return self._hop(best)
         return self._remote()

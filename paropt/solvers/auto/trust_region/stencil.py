@@ -6,7 +6,7 @@ import numpy as np
 
 from paropt.protocol import Array
 from paropt.solvers.auto.trust_region.known import Known
-from paropt.solvers.auto.trust_region.model import QUADRATIC, SPHERE, SQUARES
+from paropt.solvers.auto.trust_region.model import LINEAR, QUADRATIC, SPHERE, SQUARES
 from paropt.solvers.auto.trust_region.noise import MIDDLE, TINY
 from paropt.solvers.auto.trust_region.variables import Variables
 
@@ -14,6 +14,8 @@ FIRST_LENGTH = 0.002 * 2**0.5
 """Of a difference, before the noise is known: outputs with four digits show it. It is irrational,
 so that exact outputs do not look printed."""
 LONGEST = 0.1
+MANY_VARIABLES = 60
+"""With more, a model costs too much time to be made each round, so stencils are taken whole."""
 WORTHWHILE = 8.0
 """A difference must cut a slope's variance by about this factor."""
 
@@ -23,7 +25,7 @@ class Stencils:
 
     def __init__(self, variables: Variables, known: Known | None, rng: np.random.Generator) -> None:
         self._variables, self._known, self._rng = variables, known, rng
-        self.asked: set[bytes] = set()
+        self._asked: set[int] = set()
         self.scale = variables.range
         self.lengths: Array = np.full(variables.dim, FIRST_LENGTH)
         """Of each variable's difference, in units of the scale."""
@@ -31,9 +33,12 @@ class Stencils:
         """Relative to an output's change over a unit step."""
 
     def new(self, points: Array) -> Array:
-        usable = points[~np.isnan(points).any(axis=1)] + 0.0  # -0.0 + 0.0 is 0.0.
-        kept = {key: x for x in usable if (key := x.tobytes()) not in self.asked}
+        usable = points[~np.isnan(points).any(axis=1)]
+        kept = {key: x for x in usable if (key := _key(x)) not in self._asked}
         return np.reshape(list(kept.values()), (-1, self._variables.dim))
+
+    def mark(self, points: Array, *, asked: bool) -> None:
+        (self._asked.update if asked else self._asked.difference_update)(map(_key, points))
 
     def allowed(self, points: Array, near: Array) -> Array:
         """The nearest points that can be evaluated. NaN where there is none."""
@@ -51,18 +56,28 @@ class Stencils:
         points = self.allowed(points.reshape(-1, len(x)), x)
         return self.new(points[np.abs((points - x) / steps).max(axis=1) > 0.05])
 
-    def differences(self, x: Array, uncertainty: Array, tolerance: float = 0.0) -> Array:
+    def differences(
+        self, x: Array, uncertainty: Array | None = None, tolerance: float = 0.0
+    ) -> Array:
         """Each along the direction whose slope is then least certain, until all are within the
         tolerance or as certain as a difference can make them."""
         points = self.sides(x)
+        uncertainty = LINEAR * np.eye(len(x)) if uncertainty is None else uncertainty
         steps = (points - x) / self.scale
         lengths = np.linalg.norm(steps, axis=1)
         directions = steps / lengths[:, None]
         # The value at the next level is of use in itself, so its distance counts for little.
-        bias = np.where(steps[:, self._variables.discrete].any(axis=1), 0.1, 2 * QUADRATIC + SQUARES + SPHERE)
+        bias = np.where(
+            steps[:, self._variables.discrete].any(axis=1), 0.1, 2 * QUADRATIC + SQUARES + SPHERE
+        )
         own = bias * lengths**2 + 2 * (self.noise / lengths) ** 2
         enough = np.maximum(WORTHWHILE * own, max(tolerance**2, 1e-12 * uncertainty.max()))
         shared = directions @ uncertainty
+        if len(x) > MANY_VARIABLES and self._known is None:
+            wanted = np.flatnonzero(np.einsum("ij,ij->i", shared, directions) > enough)
+            return points[
+                wanted[np.unique(np.abs(steps[wanted]).argmax(axis=1), return_index=True)[1]]
+            ]
         chosen: list[int] = []
         while len(chosen) < min(len(x), len(points)):
             variances = np.einsum("ij,ij->i", shared, directions)
@@ -95,3 +110,7 @@ class Stencils:
         is_new = len(self.new(points)) == len(points)
         is_allowed = is_new and (self._known is None or self._known.measure(points).feasible.all())
         return points if is_allowed else points[:0]
+
+
+def _key(x: Array) -> int:
+    return hash((x + 0.0).tobytes())  # -0.0 + 0.0 is 0.0.

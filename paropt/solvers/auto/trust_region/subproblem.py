@@ -17,7 +17,8 @@ from paropt.solvers.auto.trust_region.qp import Program, Solution, damped
 from paropt.solvers.auto.trust_region.surroundings import Surroundings
 
 ITERATIONS = 10
-INNER = 0.3
+SHORTER = 0.3
+"""The most that a change may be of one before it that gained nothing."""
 RETRIES = 4
 """With smaller radii, while the iterations end on a step that is worse than none."""
 SETTLED = 1e-3
@@ -97,7 +98,7 @@ class Subproblem:
             if change <= SETTLED * step.length:
                 return step
             if min(merits) < merits[-1]:
-                reach = min(reach, change) * INNER
+                reach = min(reach, change) * SHORTER
         if not visited:
             return self._step(move, solution)[0]
         return visited[int(np.nanargmin([*merits, math.inf])) % len(visited)][0]

@@ -11,6 +11,8 @@ from paropt.solvers.auto.trust_region.known import Known
 from paropt.solvers.auto.trust_region.model import Model
 from paropt.solvers.auto.trust_region.outputs import Outputs, excess
 
+UNKNOWN = 10.0
+"""A slope with this standard error has not been measured."""
 FARTHEST = 10.0
 """A flat constraint counts as at most this far off, so that it does not drown the others."""
 FLATTEST = 1e-4
@@ -49,7 +51,6 @@ class Surroundings:
             self.slope = float(self.slopes[0])
             hessian = model.hessian(np.zeros(len(x)), np.eye(1, len(model.centre))[0])
             self.spreads[0] += np.abs(hessian).max() / 10
-        self.is_determined = bool(model.secants.uncertainty.max() < 100) or known is not None
         off = excess(outputs.constraints(model.centre), self.lower, self.upper)
         norms = np.maximum(self.slopes[1:], off / FARTHEST)
         norms = np.maximum(norms, FLATTEST * outputs.constraints(model.steepest))
@@ -65,6 +66,10 @@ class Surroundings:
             self.soft = np.append(self.soft, np.zeros(len(known.lower)))
         self.norms: Array = np.where(norms > 0, norms, 1.0)
         """Each constraint's change over a unit step. Dividing by it takes out the user's units."""
+        doubts, count = model.secants.uncertainty, 0 if known is None else len(known.lower)
+        # A known constraint may leave no room for a difference across it.
+        unknown = np.linalg.eigvalsh(doubts) if count else doubts.diagonal()
+        self.is_determined = bool(np.sum(unknown > UNKNOWN**2) <= count)
         self.objective = outputs.objective(model.centre)
         self.violation = self.distance(model.centre)
 

@@ -24,6 +24,7 @@ from paropt.solvers.auto.trust_region.variables import Variables
 WILD = 10.0
 """A change of so many times the expected one is kept out of the model."""
 SHORTEST = 1e-7
+"""Of a difference. Longer ones bias the slopes, and shorter ones trip on unseen noise."""
 NOISE_STEPS = 0.5
 """A difference is so many times the root of the relative noise."""
 
@@ -53,32 +54,52 @@ class Survey:
         """Lengthens the differences of variables that showed no effect."""
         self.scales = Scales(variables)
         self.stencils.scale = self.scales.at(variables.start)
+        self._moves = 0
+        """Of the centre, since the noise was last probed."""
         self.levels: Array = np.zeros(1)
         """The noise of each group of outputs at the centre."""
 
-    def begin(self, x: Array, probe: Array) -> Search[Point | None]:
-        """Evaluates the first points, of which the first is the start. ``None`` if that fails."""
+    def begin(self, x: Array, probe: Array) -> Search[bool]:
+        """Evaluates the start and the points after it. Returns whether the start works."""
         count, x = len(x), np.vstack([x, probe])
         measured, _ = yield from self._measure(x, essential=1)
         works = measured.values < math.inf
         if not works[0]:
-            return None
+            return False
         modelled = np.ones(len(measured.lower), dtype=bool)
         if self.known is not None:
             modelled = ~self.known.among(x[works], measured[works])
         self.outputs = Outputs.of(measured, modelled)
         self.noise, self.samples = Noise(self.outputs), Samples(self.outputs, x.shape[1])
         points = self._points(x, measured)
+        self.centre = points[0]
         self.keep(points[:1])
         self.keep_differences(points[0], points[1:count])
         if len(probe):
-            self.read_probe(points[0], points[count:], self._surroundings(points[0]))
-        return points[0]
+            self.read_probe(points[count:], self._surroundings())
+        return True
 
     def evaluate(self, x: Array, essential: int) -> Search[list[Point]]:
         measured, late = yield from self._measure(x, essential)
-        self.stencils.asked -= {point.tobytes() for point in x[late] + 0.0}
+        self.stencils.mark(x[late], asked=False)
         return self._points(x, measured)
+
+    def move(self, centre: Point) -> None:
+        self.centre = centre
+        self._moves += 1
+
+    def noise_probe(
+        self, *, is_troubled: bool = False, is_cheap: bool = False, is_last: bool = False
+    ) -> Array:
+        """Points around the centre, if the noise is unknown, in doubt, or may have changed."""
+        noise = self.noise
+        is_outdated = noise.is_measured and self._moves >= (1 if is_last else 3)
+        is_awaited = not noise.known and (is_cheap or is_last or noise.exact is False)
+        if not (is_troubled or is_outdated or is_awaited):
+            return np.empty((0, self.variables.dim))
+        probe, self._moves = self.stencils.noise_probe(self.centre.x, noise.exact is None), 0
+        noise.known |= not len(probe)
+        return probe
 
     def surround_best(self) -> Search[None]:
         """Central differences, from which a fit's standard errors are worked out afterwards."""
@@ -92,9 +113,9 @@ class Survey:
             if point.value < math.inf:
                 self.samples.add(point.x, point.row[None])
 
-    def is_wild(self, centre: Point, point: Point, step: Step, around: Surroundings) -> bool:
+    def is_wild(self, point: Point, step: Step, around: Surroundings) -> bool:
         """Whether it failed, or its objective is so far off that no polynomial could take it in."""
-        change = self.outputs.sizes(point.row - centre.row)[0]
+        change = self.outputs.sizes(point.row - self.centre.row)[0]
         expected = around.outputs.sizes(step.row - around.model.centre)[0]
         most = WILD * (expected + around.spreads[0] * step.length + self.levels[0])
         return point.value == math.inf or bool(change > most and around.spreads[0] > 0)
@@ -111,10 +132,10 @@ class Survey:
             else:
                 self.keep([point])
 
-    def read_probe(self, centre: Point, points: list[Point], around: Surroundings) -> bool:
+    def read_probe(self, points: list[Point], around: Surroundings) -> bool:
         """Returns whether there is far more noise than was thought."""
-        noise, was_known = self.noise, self.noise.known
-        if not points or any(point.value == math.inf for point in points):
+        noise, was_known, centre = self.noise, self.noise.known, self.centre
+        if any(point.value == math.inf for point in points):
             noise.known = True
             return False
         move = (points[0].x - centre.x) / around.scale
@@ -126,29 +147,28 @@ class Survey:
             noise.read_probe(changes, expected, around.spreads * (move @ move) * 30)
         return was_known and bool((noise.level(0 * self.levels) > 10 * self.levels).any())
 
-    def look(self, centre: Point, multipliers: Array | None) -> Surroundings:
+    def look(self, multipliers: Array | None) -> Surroundings:
         """``multipliers`` tell the active constraints, whose noise counts."""
-        count = len(self.outputs.lower)
-        active = np.zeros(count, dtype=bool) if multipliers is None else multipliers[:count] != 0
-        active |= (
-            excess(self.outputs.constraints(centre.row), self.outputs.lower, self.outputs.upper) > 0
-        )
-        around = self._surroundings(centre)
-        return self._surroundings(centre) if self._adapt(centre, around, active) else around
+        outputs = self.outputs
+        active = excess(outputs.constraints(self.centre.row), outputs.lower, outputs.upper) > 0
+        if multipliers is not None:
+            active |= multipliers[: len(active)] != 0
+        around = self._surroundings()
+        return self._surroundings() if self._adapt(around, active) else around
 
-    def _surroundings(self, centre: Point) -> Surroundings:
-        stencils = self.stencils
+    def _surroundings(self) -> Surroundings:
+        stencils, centre = self.stencils, self.centre
         scale = stencils.scale = self.scales.at(centre.x)
         self.samples.sort(centre.x, scale)
         model, outputs = self.samples.model(centre.x, scale, stencils.noise)
         return Surroundings(centre.x, scale, model, outputs, self.known)
 
-    def _adapt(self, centre: Point, around: Surroundings, active: Array) -> bool:
+    def _adapt(self, around: Surroundings, active: NDArray[np.bool_]) -> bool:
         """Suits the differences to the noise of the objective and the ``active`` constraints.
 
         Returns whether the model should be made again.
         """
-        stencils, before = self.stencils, self.stencils.noise
+        stencils, before, centre = self.stencils, self.stencils.noise, self.centre
         sizes = self.outputs.sizes(centre.row) + np.abs(centre.x / around.scale) @ around.effects
         self.levels = self.noise.level(sizes)
         relative = np.where(around.spreads > 0, self.levels / around.spreads, 0.0)
@@ -166,7 +186,7 @@ class Survey:
         return bool(stencils.noise > 10 * before + 1e-13 or change.max() > 0.7)
 
     def _measure(self, x: Array, essential: int) -> Search[tuple[Measured, NDArray[np.bool_]]]:
-        self.stencils.asked |= {point.tobytes() for point in x + 0.0}
+        self.stencils.mark(x, asked=True)
         measured, late = yield Quorum(self.variables.to_box(x), essential=essential)
         return measured if self._view is None else self._view(measured), late
 
