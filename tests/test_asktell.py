@@ -3,6 +3,7 @@ import random
 
 import numpy as np
 import pytest
+from core_helpers import assert_same, serial
 from everyday import bowl, run, scatter
 
 import paropt
@@ -104,3 +105,25 @@ def test_a_warm_start_is_asked_for_first(tmp_path):
     (tmp_path / "points.csv").write_text("x0,x1\n0.5,1\n-1,2\n")
     trials = paropt.AskTell(BOX, warm_start=tmp_path / "points.csv").ask()
     assert [trial.x.tolist() for trial in trials] == [[0.5, 1], [-1, 2]]
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        {"output": "f", "constraints": {"v": (0, None)}},
+        {"output": "f", "constraints": {"type": "ineq", "fun": lambda x: x[0] - 0.5}},
+        {"output": "v", "least_squares": True},
+        {"output": ["f", "g"]},
+    ],
+)
+def test_limits_fits_and_fronts_give_the_history_of_minimize(goal):
+    def design(x):
+        return {"f": bowl(x), "g": x[0], "v": x - 0.5}
+
+    options = {"seed": 1, "width": 3, "max_evals": 40}
+    study = paropt.AskTell([(0, 1)] * 2, **options, **goal)
+    while not study.done:
+        for trial in reversed(study.ask()):
+            study.tell(trial, design(trial.x))
+    optimize = paropt.least_squares if goal.pop("least_squares", False) else paropt.minimize
+    assert_same(study.result(), serial(design, [(0, 1)] * 2, optimize, **options, **goal))

@@ -1,5 +1,6 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs, as does that of each released manual, and its links lead somewhere."""
 
+import importlib
 import re
 import subprocess
 import sys
@@ -7,24 +8,65 @@ from pathlib import Path
 
 import pytest
 
+import paropt
+from paropt.study import read_study
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RELEASED = sorted(ROOT.glob("tests/fixtures/manual-*/*"))
 
 
 def code_of(page):
+    if page.suffix == ".py":
+        return page.read_text()
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 
 
-def with_marks(page):
-    starts_ray = re.search(r"""backend=["']ray|Ray\(|Cluster\(""", code_of(page))
-    return pytest.param(page, id=page.name, marks=[pytest.mark.ray] if starts_ray else [])
+def programs():
+    """One that has not changed since a release is run once."""
+    pages = {code_of(page): page for page in [*PAGES, *RELEASED]}
+    for code, page in pages.items():
+        starts_ray = re.search(r"""backend=["']ray|Ray\(|Cluster\(""", code)
+        name = f"{page.parent.name}/{page.name}"
+        if code:
+            yield pytest.param(code, id=name, marks=[pytest.mark.ray] if starts_ray else [])
 
 
-@pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if code_of(page)])
-def test_the_code_of_a_page_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text(code_of(page))
+@pytest.mark.parametrize("code", list(programs()))
+def test_the_code_of_a_page_runs(code, tmp_path):
+    (tmp_path / "page.py").write_text(code)
     done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("path", [p for p in RELEASED if p.suffix == ".toml"], ids=lambda p: p.name)
+def test_a_released_study_file_is_read(path):
+    assert read_study(path).space().names
+
+
+def test_released_names_keep_their_import_paths():
+    homes = {
+        "api": "maximize minimize",
+        "asktell": "AskTell",
+        "backends.ray.options": "Ray",
+        "cluster.client": "Cluster",
+        "errors": "InputError ObjectiveError ParoptError ParoptWarning RunError",
+        "evaluation": "current_evaluation",
+        "journal.load": "load",
+        "protocol": "Fork Gradient Minimum Problem",
+        "result": "Result Status",
+        "scipy_adapter": "scipy_method",
+        "simulation.command": "Command",
+        "simulation.output": "Output",
+        "solvers.dqmp": "DQMP",
+        "solvers.gcdvsbi": "GCDVSBI",
+        "solvers.pscdm": "PSCDM",
+        "solvers.stochastic_approximation": "StochasticApproximation",
+        "space": "Integer Real",
+    }
+    for home, names in homes.items():
+        module = importlib.import_module(f"paropt.{home}")
+        assert all(getattr(module, name) is getattr(paropt, name) for name in names.split())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

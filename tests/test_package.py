@@ -2,8 +2,10 @@
 
 import ast
 import graphlib
+import inspect
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -18,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"cluster", "report", "study", "scipy_adapter", "asktell"},
+    {"cluster", "report", "study", "scipy_adapter", "asktell", "gest"},
     {"api"},
     {"scheduler", "display", "warm"},
     {"backends", "journal"},
@@ -71,11 +73,19 @@ def test_no_heavy_library_is_loaded_by_import_or_by_a_local_run():
     assert {"ray", "scipy", "pandas", "matplotlib", "rich"}.isdisjoint(loaded)
 
 
-def test_every_public_name_is_in_the_manual():
+def test_every_public_name_and_argument_is_in_the_manual():
     manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
-    assert [name for name in paropt.__all__ if name not in manual] == []
+    code = " ".join(re.findall(r"^```.*?^```|`[^`\n]+`", manual, re.S | re.M))
+    arguments = [*inspect.signature(paropt.minimize).parameters]
+    assert {*paropt.__all__, *arguments} - set(re.findall(r"\w+", code)) == set()
     with pytest.raises(AttributeError):
         _ = paropt.minimise
+
+
+def test_the_package_has_few_loose_modules_and_each_part_says_what_it_owns():
+    assert len(list(ROOT.glob("paropt/*.py"))) <= 9
+    for path in ROOT.glob("paropt/**/__init__.py"):
+        assert ast.get_docstring(ast.parse(path.read_text())), path
 
 
 def test_the_wheel_runs_the_example_outside_the_checkout(tmp_path):

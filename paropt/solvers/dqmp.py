@@ -23,6 +23,8 @@ _FIRST_STEP = 0.5  # tau bar
 _FACE = 0.05  # delta
 _FIRST_ACCURACY = 5e-3  # epsilon bar
 _SEPARATION = 0.01
+_LARGEST_DEFAULT = 100  # members, unless the width asks for more
+_MOST_COORDINATES = 200_000_000  # in all members' batches, which is 1.6 GB
 _RADII_IN_BOX = 10
 _MOST_STRETCH = 2.0**40
 _BETWEEN = np.array([[0.21], [0.47], [0.79]])  # uneven, so as not to hit a row of minima
@@ -58,6 +60,11 @@ class DQMP(Solver):
             object.__setattr__(self, "lipschitz", math.inf)
         check_number(self, "lipschitz")
         check_number(self, "tolerance", most=0.1)
+
+    @property
+    def most_variables(self) -> float:
+        """Every member holds a batch with two points for each variable."""
+        return math.isqrt(_MOST_COORDINATES // (2 * (self.population or _LARGEST_DEFAULT)))
 
     def default_budget(self, problem: Problem) -> int | None:
         """Without a box, a member can walk downhill for ever."""
@@ -99,7 +106,9 @@ class DQMP(Solver):
         return kept
 
     def _size(self, problem: Problem) -> int:
-        return self.population or max(20, min(10 * problem.dim, 100), problem.width // problem.dim)
+        return self.population or max(
+            20, min(10 * problem.dim, _LARGEST_DEFAULT), problem.width // problem.dim
+        )
 
     def _radius(self, problem: Problem) -> Array:
         if self.radius is None:

@@ -130,3 +130,22 @@ def test_killed_twice_with_the_last_record_cut_in_half(backends, tmp_path):
         assert paropt.load(journal).status == "interrupted"
         os.truncate(journal, journal.stat().st_size - 80)
     finish(tmp_path, backends[2])
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_the_scripts_own_handler_is_called_once_the_run_is_saved(number, tmp_path):
+    def objective(x):
+        if paropt.current_evaluation().id == 3:
+            signal.raise_signal(number)
+        return x[0]
+
+    def handler(*_):
+        sys.exit(f"{paropt.load(tmp_path).status} after {paropt.load(tmp_path).nfev}")
+
+    earlier = signal.signal(number, handler)
+    try:
+        with pytest.raises(SystemExit, match="interrupted after 3"):
+            paropt.minimize(objective, [(0, 1)], backend="serial", run_dir=tmp_path)
+        assert signal.getsignal(number) is handler
+    finally:
+        signal.signal(number, earlier)

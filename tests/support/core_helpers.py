@@ -53,12 +53,35 @@ def batches(*lists):
 
 
 def assert_same(one, other):
-    for name in ("x", "fun", "status", "id"):
-        np.testing.assert_array_equal(getattr(one.history, name), getattr(other.history, name))
-    np.testing.assert_array_equal(one.x, other.x)
-    for name in ("fun", "nfev", "njev", "nit", "rounds", "failures", "status"):
-        assert getattr(one, name) == getattr(other, name), name
-    assert [(m.fun, list(m.x)) for m in one.minima] == [(m.fun, list(m.x)) for m in other.minima]
+    def told(result):
+        history = result.history
+        fields = ("x", "fun", "nfev", "njev", "nit", "rounds", "failures", "status", "success")
+        return {
+            **{name: getattr(result, name) for name in (*fields, "feasible", "outputs")},
+            "history": {
+                name: getattr(history, name)
+                for name in ("x", "fun", "status", "id", "feasible", "outputs", "front")
+            },
+            "minima": [vars(minimum) for minimum in result.minima],
+        }
+
+    np.testing.assert_equal(told(one), told(other))
+
+
+def serial(objective, bounds, optimize=None, **options):
+    defaults = {"backend": "serial", "seed": 1}
+    return (optimize or paropt.minimize)(objective, bounds, **defaults | options)
+
+
+def counting(objective):
+    """The objective, which now keeps its arguments in ``calls``."""
+
+    def counted(x):
+        counted.calls.append(x)
+        return objective(x)
+
+    counted.calls = []
+    return counted
 
 
 class CallLog:
