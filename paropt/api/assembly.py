@@ -134,7 +134,7 @@ class Run:
             width=1,
             asynchronous=bool(request.asynchronous),
             name=request.name,
-            command=repr(objective) if isinstance(objective, Command) else None,
+            command=objective.text if isinstance(objective, Command) else None,
         )
         self._header: Header | None = (
             None if run_dir is None else header_for(self.setting, self.job)

@@ -71,7 +71,7 @@ def test_a_goal_that_the_stored_points_do_not_suit_is_refused_and_loses_nothing(
 
 def collector_of_minima(problem, rng):
     while True:
-        points = rng.uniform(problem.lower, problem.upper, (problem.width, 2))
+        points = rng.uniform(-5, 5, (2, problem.width)).T
         values = yield points
         problem.notes.minima[values[0]] = paropt.Minimum(points[0], values[0])
 
