@@ -28,15 +28,15 @@ from paropt.backends.base import Chunk, Reply
 from paropt.backends.payload import Payload
 from paropt.backends.processes.relay import show
 from paropt.backends.ray.archive import extract_archive
-from paropt.backends.ray.capacity import Capacity
-from paropt.backends.ray.demand import Demand
+from paropt.backends.ray.bad_nodes import BadNodes
+from paropt.backends.ray.capacity import NODE_LABEL, Capacity
 from paropt.backends.ray.proxy import News, Proxy, Terms
-from paropt.errors import ParoptError, RunError, warn
+from paropt.backends.ray.scaling import Scaling
+from paropt.errors import warn
 from paropt.system.cpus import thread_settings
 
-_REVIEW = 1.0  # seconds between looks at the cluster, while workers are short
 _FAREWELL = 2.0  # seconds for the actors to end their processes
-_FALSE_STARTS = 5  # deaths in a row during start-up, beyond one for each actor
+_AFTER_FALSE_START = 0.5  # seconds without new actors; on a bad node they can die in no time
 _BURST = 200  # actors created in one wait, so that the first get work meanwhile
 
 
@@ -44,15 +44,12 @@ _BURST = 200  # actors created in one wait, so that the first get work meanwhile
 class _Actor:
     handle: Any
     number: int
-    host: str | None = None
+    node: str | None = None
     """``None`` until Ray has placed it."""
 
+    name: str = ""
     ids: set[int] = field(default_factory=set)
     """Its points that are in no reply yet."""
-
-    @property
-    def name(self) -> str:
-        return f"worker-{self.number}@{self.host}"
 
 
 class Actors:
@@ -64,13 +61,13 @@ class Actors:
         # Dicts serve as ordered sets.
         self._actors: dict[_Actor, None] = {}
         self._unready: dict[_Actor, None] = {}  # those that have never been free
+        self._unplaced: dict[_Actor, None] = {}
         self._idle: dict[_Actor, None] = {}
         self._answers: queue.SimpleQueue[tuple[_Actor, Future[bytes]]] = queue.SimpleQueue()
         self._births = itertools.count()
-        self._points = self._room = self._false_starts = 0
-        self._next_review = 0.0
-        self._demand: Demand | None = None
-        self._error: ParoptError | None = None
+        self._bad_nodes = BadNodes(capacity)
+        self._scaling = Scaling(capacity, self._bad_nodes, workers)
+        self._points, self._next_birth = 0, 0.0
         self._inbox: str | None = None
 
     @cached_property
@@ -99,8 +96,6 @@ class Actors:
             self._hear(*self._answers.get(timeout=timeout), replies)
             for _ in range(self._answers.qsize()):
                 self._hear(*self._answers.get_nowait(), replies)
-        if self._error is not None and not replies:  # finished points are recorded first
-            raise self._error
         return replies
 
     def close(self) -> None:
@@ -114,25 +109,21 @@ class Actors:
                 shutil.rmtree(self._inbox, ignore_errors=True)
 
     def _resize(self, backlog: int) -> None:
-        capacity, now = self._capacity, time.monotonic()
-        if self._demand is None:
-            self._demand = Demand(self._limit, not capacity.is_private, now)
-        if self.workers:
-            capacity.fed()
-        if backlog and now >= self._next_review:
-            self._next_review, self._room = now + _REVIEW, capacity.count()
-            if not self.workers:
-                capacity.starving(self._room)
-        chunks = self.workers - self.free + backlog
-        wanted = self._demand.wanted(
-            points=self._points + backlog, chunks=chunks, room=self._room, now=now
-        )
-        for _ in range(min(wanted - len(self._actors), _BURST)):
-            self._create()
+        scaling, chunks = self._scaling, self.workers - self.free + backlog
+        wanted = scaling.wanted(self._points + backlog, chunks, backlog, self.workers)
+        may_ask_for = scaling.may_ask_for
+        while self._unplaced and (len(self._unplaced) > may_ask_for or len(self._actors) > wanted):
+            self._dismiss(next(reversed(self._unplaced)))
         while len(self._actors) > wanted and (self._unready or self._idle):
-            self._dismiss(
-                next(reversed(self._unready)) if self._unready else next(iter(self._idle))
-            )
+            self._dismiss(next(iter(self._unready or self._idle)))
+        if scaling.is_owing:
+            for actor in [*self._unready, *self._idle]:
+                if scaling.owes(actor.node):
+                    self._dismiss(actor)
+        if time.monotonic() >= self._next_birth:
+            missing = min(wanted - len(self._actors), may_ask_for - len(self._unplaced), _BURST)
+            for _ in range(int(missing)):
+                self._create()
 
     @cached_property
     def _recipe(self) -> tuple[Any, Any, Terms]:
@@ -150,8 +141,10 @@ class Actors:
 
     def _create(self) -> None:
         kind, payload, terms = self._recipe
+        if avoided := self._bad_nodes.avoided:
+            kind = kind.options(label_selector={NODE_LABEL: f"!in({','.join(avoided)})"})
         actor = _Actor(kind.remote(), next(self._births))
-        self._actors[actor] = self._unready[actor] = None
+        self._actors[actor] = self._unready[actor] = self._unplaced[actor] = None
         self._listen(actor, actor.handle.start.remote(payload, terms))
 
     def _listen(self, actor: _Actor, call: Any) -> None:
@@ -160,11 +153,13 @@ class Actors:
     def _hear(self, actor: _Actor, answer: Future[bytes], replies: list[Reply]) -> None:
         if actor not in self._actors:
             return
-        if (error := answer.exception()) is not None:
+        try:
+            news: News = pickle.loads(answer.result())
+        except Exception as error:  # Ray's, or the news is of another release of paropt
             self._lose(actor, error, replies)
             return
-        news: News = pickle.loads(answer.result())
-        actor.host = actor.host or news.host
+        if news.node is not None:
+            self._place(actor, news.node)
         _print(news)
         for reply in news.replies:
             reply.worker = actor.name
@@ -174,39 +169,38 @@ class Actors:
                 self._unpack_folders(reply, news.folders)
             replies.append(reply)
         if news.error is not None:
-            self._error = type(news.error)(f"On the Ray node {actor.host}: {news.error}")
-        elif news.free:
+            self._bad_nodes.refused_by(str(actor.node), news.error)
+            self._give_up(actor, replies)
+        elif not news.free:
+            self._listen(actor, actor.handle.step.remote(None))
+        elif self._scaling.owes(actor.node):
+            self._dismiss(actor)
+        else:
             self._idle[actor] = None
             if actor in self._unready:
                 del self._unready[actor]
-                self._false_starts = 0
-        else:
-            self._listen(actor, actor.handle.step.remote(None))
+                self._bad_nodes.started_on(str(actor.node))
+
+    def _place(self, actor: _Actor, node: str) -> None:
+        actor.node, actor.name = node, f"worker-{actor.number}@{self._capacity.host(node)}"
+        del self._unplaced[actor]
+        self._scaling.placed_on(node)
 
     def _lose(self, actor: _Actor, error: BaseException, replies: list[Reply]) -> None:
-        if actor.ids:
-            replies.append(Reply(actor.name, sorted(actor.ids), lost=True))
-            self._points -= len(actor.ids)
         if actor in self._unready:
-            self._false_start(error)
-        self._dismiss(actor)
+            self._bad_nodes.false_start(actor.node, error, len(self._actors))
+            self._next_birth = time.monotonic() + _AFTER_FALSE_START
+        self._give_up(actor, replies)
         # Idle actors may have gone with it. They answer first, or a point could be lost on each.
         while self._idle:
             other, _ = self._idle.popitem()
             self._listen(other, other.handle.step.remote(None))
 
-    def _false_start(self, error: BaseException) -> None:
-        from ray.exceptions import RayTaskError, RuntimeEnvSetupError
-
-        self._false_starts += 1
-        will_recur = isinstance(error, RayTaskError | RuntimeEnvSetupError)
-        will_recur |= getattr(error, "actor_init_failed", False)
-        if will_recur or self._false_starts >= _FALSE_STARTS + len(self._actors):
-            last_words = "\n".join(str(error).strip().splitlines()[-12:])
-            self._error = RunError(
-                "A worker cannot start on a Ray node. Every node needs paropt and its dependencies "
-                f"installed; `paropt submit` ships them. Ray says:\n{last_words}"
-            )
+    def _give_up(self, actor: _Actor, replies: list[Reply]) -> None:
+        if actor.ids:
+            replies.append(Reply(actor.name, sorted(actor.ids), lost=True))
+            self._points -= len(actor.ids)
+        self._dismiss(actor)
 
     def _unpack_folders(self, reply: Reply, archives: dict[str, bytes]) -> None:
         for *_, detail in reply.outcomes:
@@ -224,20 +218,23 @@ class Actors:
     def _dismiss(self, actor: _Actor) -> None:
         import ray
 
-        for group in (self._actors, self._unready, self._idle):
+        for group in (self._actors, self._unready, self._unplaced, self._idle):
             group.pop(actor, None)
+        if actor.node is not None:
+            self._scaling.gone_from(actor.node)
         ray.kill(actor.handle)
 
     def _dismiss_all(self, actors: list[_Actor]) -> None:
+        self._scaling.close()
         if not actors:
             return
         import ray
 
         with contextlib.suppress(ray.exceptions.RayError):
             for actor in actors:  # first, or Ray would start them in the room that others leave
-                if actor.host is None:
+                if actor.node is None:
                     ray.kill(actor.handle)
-            placed = [actor.handle for actor in actors if actor.host is not None]
+            placed = [actor.handle for actor in actors if actor.node is not None]
             calls = [handle.close.remote() for handle in placed]
             for call in ray.wait(calls, num_returns=len(calls), timeout=_FAREWELL)[0]:
                 with contextlib.suppress(ray.exceptions.RayError):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from paropt.backends.base import Backend, Job
 from paropt.errors import InputError
+from paropt.text import arguments
+from paropt.text.arguments import is_number
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Ray:
         resources: Custom resources for one evaluation, such as ``{"licence": 1}``.
         patience: Seconds to wait while no node fits an evaluation. By default, 30 minutes where
             such a node can be expected to join, and otherwise 10 seconds.
+        memory: What one evaluation may take, in bytes or as ``"2 GB"``; by default the run's
+            ``memory``. Ray puts no more on a node than fit, and a point that takes more fails.
     """
 
     address: str | None = None
@@ -31,12 +34,14 @@ class Ray:
     gpus: float = 0
     resources: Mapping[str, float] | None = None
     patience: float | None = None
+    memory: float | str | None = None
 
     def __post_init__(self) -> None:
         if self.address is not None:
             _check_address(self.address)
         if not isinstance(self.resources, Mapping | None):
             raise InputError(f"resources is {self.resources!r}. Give a dict like {{'licence': 1}}.")
+        arguments.memory("memory", self.memory)
         _check_amount("cpus", self.cpus)
         _check_amount("gpus", self.gpus)
         for name, amount in (self.resources or {}).items():
@@ -46,7 +51,7 @@ class Ray:
                     "and CPUs and GPUs as cpus= and gpus=."
                 )
             _check_amount(f"resources[{name!r}]", amount)
-        if self.patience is not None and not (_is_number(self.patience) and self.patience >= 0):
+        if self.patience is not None and not (is_number(self.patience) and self.patience >= 0):
             raise InputError(f"patience is {self.patience!r}. Give a number of seconds, or None.")
 
     def open(self, job: Job, workers: int | None) -> Backend:
@@ -54,9 +59,18 @@ class Ray:
         from paropt.backends.ray.actors import Actors
         from paropt.backends.ray.capacity import Capacity
 
+        memory = arguments.memory("memory", self.memory) or job.memory
+        if job.memory not in (None, memory):
+            raise InputError(
+                f"memory is {job.memory:,} bytes for the run, and {self.memory!r} in paropt.Ray. "
+                "Give it in one place."
+            )
         amounts = {"CPU": self.cpus, "GPU": self.gpus, **(self.resources or {})}
+        amounts |= {"memory": memory} if memory else {}
         needs = {name: float(amount) for name, amount in amounts.items() if amount}
-        return Actors(pack(job), Capacity(self.address, needs, self.patience), workers)
+        return Actors(
+            pack(replace(job, memory=memory)), Capacity(self.address, needs, self.patience), workers
+        )
 
 
 def _check_address(address: Any) -> None:
@@ -71,11 +85,7 @@ def _check_address(address: Any) -> None:
 
 
 def _check_amount(name: str, amount: Any) -> None:
-    if not (_is_number(amount) and (amount == 0 or 1e-4 <= amount < math.inf)):
+    if not (is_number(amount) and (amount == 0 or 1e-4 <= amount < math.inf)):
         raise InputError(f"{name} is {amount!r}. Give 0, or a number of at least 0.0001.")
     if name != "cpus" and amount > 1 and amount != int(amount):
         raise InputError(f"{name} is {amount!r}. Above 1, Ray takes only whole numbers.")
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -55,7 +55,9 @@ class News:
     printed: list[tuple[str, str]] = field(default_factory=list)
     """The name of a stream, and text for it."""
 
-    host: str | None = None
+    node: str | None = None
+    """The id of the actor's node, in the answer to ``start``."""
+
     error: ParoptError | None = None
 
 
@@ -68,10 +70,11 @@ class Proxy:
         self._pool: Processes | None = None
 
     def start(self, payload: Payload, terms: Terms) -> bytes:
+        """Returns at once, so that the driver knows the node whatever the objective does."""
         import ray
 
         with self._turn:
-            news = News(False, host=ray.util.get_node_ip_address())  # type: ignore[no-untyped-call]
+            news = News(False, node=ray.get_runtime_context().get_node_id())
             if terms.release != __version__:
                 news.error = RunError(
                     f"It has paropt {__version__}, and the driver {terms.release}. "
@@ -84,7 +87,7 @@ class Proxy:
             sys.stdout = _Tap("stdout", self._printed, self._closing)
             sys.stderr = _Tap("stderr", self._printed, self._closing)
             self._pool = Processes(_rebased(payload), workers=1, threads=terms.threads)
-            return self._await(news)
+            return pickle.dumps(news)
 
     def step(self, chunk: bytes | None) -> bytes:
         """Begins ``chunk``, if there is one, and returns as soon as there is news."""

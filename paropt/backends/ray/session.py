@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from paropt.backends.ray import internals
 from paropt.errors import InputError, RunError
 from paropt.system.cpus import granted_cpus
 from paropt.system.process_tree import guarded
@@ -95,12 +96,13 @@ def _begin(address: str) -> Session:
     with contextlib.ExitStack() as exits, kept(os.environ):
         if "://" in os.environ.get("RAY_ADDRESS", ""):
             del os.environ["RAY_ADDRESS"]
-        os.environ.update(RAY_USAGE_STATS_ENABLED="0")
+        os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
         options: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
         scratch = None
         if address == "local":
             scratch, mark = exits.enter_context(guarded())
             os.environ[mark] = "1"
+            os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # keeps every port on loopback
             options.update(num_cpus=granted_cpus(), include_dashboard=False)
             if "RAY_TMPDIR" not in os.environ:
                 is_short = len(bytes(scratch)) <= _LONGEST_TEMP_DIR or os.name != "posix"
@@ -143,8 +145,7 @@ def _initialized(address: str, options: dict[str, Any]) -> Iterator[None]:
         ray.shutdown()
 
     keeper = threading.Thread(target=keep, name="paropt-ray", daemon=True)
-    # Ray prints its nodes' complaints on standard output, whatever log_to_driver says.
-    with _overridden(ray._private.worker, _worker_logs_enabled=False):
+    with internals.muted():
         keeper.start()
         try:
             started.result()
@@ -159,13 +160,8 @@ def _initialized(address: str, options: dict[str, Any]) -> Iterator[None]:
 def _init(address: str, options: dict[str, Any]) -> None:
     import ray
 
-    # Ray reads these from the environment when it is imported, which the caller may have done.
-    settings = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
-    if address == "local":
-        settings["ENABLE_RAY_CLUSTER"] = False  # keeps every port on loopback
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     try:
-        with _overridden(ray._private.ray_constants, **settings):
+        with internals.settings_as_at_import(address == "local"):
             ray.init(address, **options)
     except ray.exceptions.AuthenticationError:
         raise RunError(f"The Ray at {address} did not accept a token. {TOKEN_HELP}") from None
@@ -191,13 +187,3 @@ def kept(environment: MutableMapping[str, str]) -> Iterator[None]:
         for name in environment.keys() - before.keys():
             del environment[name]
         environment.update(before.items() - environment.items())
-
-
-@contextlib.contextmanager
-def _overridden(module: object, **settings: bool) -> Iterator[None]:
-    before = {name: getattr(module, name, None) for name in settings}
-    vars(module).update(settings)
-    try:
-        yield
-    finally:
-        vars(module).update(before)

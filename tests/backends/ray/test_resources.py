@@ -1,15 +1,20 @@
 """What the Ray back end asks of a cluster, and what it gives back."""
 
 import os
+import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from core_helpers import batches, random_search, sphere, wait_for
-from ray_nodes import free_port
+from ray_nodes import free_port, node
 from ray_session import running_ray
 
 import paropt
-from paropt.backends.ray.demand import Demand
+from paropt.backends.ray import internals, scaling
+from paropt.backends.ray.scaling import OBSERVER, Demand, Observer
 
 OFFER = {"CPU": 2, "GPU": 1, "licence": 1}
 
@@ -81,9 +86,120 @@ def test_a_request_that_no_node_fits_is_explained(ray, needs, says):
         paropt.minimize(sphere, [(0, 1)], backend=backend, max_evals=5)
 
 
+class Until:
+    """A watcher and a callback: it knows the run's workers, and stops the run when told to."""
+
+    def __init__(self):
+        self.workers, self.nfev, self.waited_for, self.over = 0, 0, set(), threading.Event()
+
+    def update(self, progress):
+        self.workers, self.nfev = progress.workers, progress.result.nfev
+
+    def close(self, progress):
+        pass
+
+    def run(self, name, objective=None, **options):
+        OBSERVER.set(Observer(name, self.waited_for.add))
+        return paropt.minimize(
+            objective or (lambda x: time.sleep(0.05) or x[0]),
+            [(0, 1)],
+            **{"backend": "ray", "solver": random_search, "width": 4, "max_time": 120, **options},
+            progress=self,
+            callback=lambda _: self.over.is_set(),
+        )
+
+
+@pytest.fixture
+def brisk(monkeypatch):
+    for name, seconds in {"_REVIEW": 0.1, "_CROWDED": 0.2, "_LEAST_TURN": 0.3}.items():
+        monkeypatch.setattr(scaling, name, seconds)
+
+
+@pytest.mark.ray
+def test_two_runs_share_the_workers_and_the_last_gets_them_all(ray, brisk):
+    first, second = Until(), Until()
+    with ThreadPoolExecutor() as threads:
+        try:
+            runs = [threads.submit(first.run, "first")]
+            wait_for(lambda: first.workers == 2)
+            runs.append(threads.submit(second.run, "second"))
+            wait_for(lambda: (first.workers, second.workers) == (1, 1) and second.nfev > 8)
+            first.over.set()
+            wait_for(lambda: second.workers == 2)
+        finally:
+            first.over.set()
+            second.over.set()
+    assert any("workers that first holds" in reason for reason in second.waited_for)
+    assert all(run.result().history.attempts.max() == 1 for run in runs)
+    wait_for(lambda: is_all_free(ray) and not ray.util.list_named_actors(all_namespaces=True))
+
+
+@pytest.mark.ray
+@pytest.mark.slow
+def test_two_runs_take_turns_with_one_licence(ray, brisk):
+    first, second, backend = Until(), Until(), paropt.Ray(resources={"licence": 1})
+    with ThreadPoolExecutor() as threads:
+        try:
+            threads.submit(first.run, "first", backend=backend)
+            wait_for(lambda: first.nfev)
+            threads.submit(second.run, "second", backend=backend)
+            wait_for(lambda: second.nfev)
+            before = first.nfev
+            wait_for(lambda: first.nfev > before)
+        finally:
+            first.over.set()
+            second.over.set()
+
+
+@pytest.mark.ray
+def test_a_node_that_cannot_load_the_objective_is_left_out(ray, brisk):
+    def load():
+        if "BROKEN_NODE" in os.environ:
+            raise ImportError("libsolver.so is missing")
+        return lambda x: time.sleep(0.05) or x[0]
+
+    class Objective:
+        def __call__(self, x):
+            return x[0]
+
+        def __reduce__(self):
+            return load, ()
+
+    until, address = Until(), ray.get_runtime_context().gcs_address
+    only_there = paropt.Ray(resources={"there": 1})
+    with node(f"--address={address}", "--num-cpus=1", '--resources={"there": 1}', BROKEN_NODE="1"):
+        with pytest.warns(paropt.ParoptWarning, match="(?s)node is left out.*libsolver") as warned:
+            until.over.is_set = lambda: len(warned) > 0
+            result = until.run("run", Objective())
+        assert (result.status, result.failures, len(warned)) == ("stopped", 0, 1)
+        with pytest.raises(paropt.ObjectiveError, match=r"On the Ray node .* libsolver"):
+            Until().run("run", Objective(), backend=only_there)
+
+
+@pytest.mark.parametrize("module", [None, threading], ids=["gone", "changed"])
+def test_a_ray_with_other_private_modules_still_serves(monkeypatch, module):
+    for name in ("worker", "ray_constants", "state"):
+        monkeypatch.setitem(sys.modules, f"ray._private.{name}", module)
+    before = dict(vars(threading))
+    with internals.muted(), internals.settings_as_at_import(is_private=True):
+        assert internals.autoscaler_node_types() == []
+        assert vars(threading) == before
+
+
+def test_no_other_file_uses_rays_private_modules():
+    files = Path(paropt.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if "ray._" in file.read_text()] == ["internals.py"]
+
+
 @pytest.mark.parametrize(
     "options",
-    [{"cpus": -1}, {"gpus": 1.5}, {"resources": {"GPU": 1}}, {"address": "http://head:8265"}],
+    [
+        {"cpus": -1},
+        {"gpus": 1.5},
+        {"memory": 2},
+        {"resources": {"GPU": 1}},
+        {"address": "http://head:8265"},
+    ],
 )
 def test_bad_options_are_named(options):
     with pytest.raises(paropt.InputError, match=next(iter(options))):
