@@ -54,9 +54,11 @@ head_setup_commands:
   - pip install "boto3>=1.34"
 worker_setup_commands: []
 
+# The variable gives pip half an hour for a study's requirements.
 head_start_ray_commands:
   - ray stop
   - >-
+    RAY_JOB_START_TIMEOUT_SECONDS=1800
     ray start --head --port=6379 --object-manager-port=8076 --dashboard-host=127.0.0.1
     --autoscaling-config=~/ray_bootstrap_config.yaml --disable-usage-stats
 worker_start_ray_commands:

@@ -25,9 +25,11 @@ setup_commands:
   - ~/ray-env/bin/pip install "ray[default]==2.61.0"
   - grep -q ray-env ~/.bashrc || echo 'export PATH=~/ray-env/bin:$PATH' >> ~/.bashrc
 
+# The variable gives pip half an hour for a study's requirements.
 head_start_ray_commands:
   - ray stop
   - >-
+    RAY_JOB_START_TIMEOUT_SECONDS=1800
     ray start --head --port=6379 --num-cpus=0 --dashboard-host=127.0.0.1
     --autoscaling-config=~/ray_bootstrap_config.yaml --disable-usage-stats
 worker_start_ray_commands:

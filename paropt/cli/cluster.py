@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,7 +13,7 @@ import typer
 
 import paropt
 from paropt.cli import flags
-from paropt.cli.terminal import FAILED, INTERRUPTED, json_output, say, tell
+from paropt.cli.terminal import FAILED, exit_as_the_run_ended, json_output, say, tell
 from paropt.text.formatting import counted, number, one_line
 
 if TYPE_CHECKING:
@@ -38,22 +39,18 @@ Output = Annotated[
 ]
 
 
+@flags.with_overrides
 def submit(
     study_file: flags.StudyFile,
     address: Url = None,
     wait: Wait = False,
     run_dir: HeadDir = None,
     continue_from: From = None,
-    workers: flags.Workers = None,
-    width: flags.Width = None,
-    max_evals: flags.MaxEvals = None,
-    max_time: flags.MaxTime = None,
-    target: flags.Target = None,
-    seed: flags.Seed = None,
-    solver: flags.Solver = None,
     fresh: flags.Fresh = False,
     accept_changes: flags.AcceptChanges = False,
     json: flags.Json = False,
+    *,
+    overrides: flags.Overrides,
 ) -> None:
     """Start a study as a job on a Ray cluster, or resume it there."""
     with _answer(json) as answer:
@@ -64,13 +61,7 @@ def submit(
             continue_from=continue_from,
             fresh=fresh,
             accept_changes=accept_changes,
-            workers=workers,
-            width=width,
-            max_evals=max_evals,
-            max_time=max_time,
-            target=target,
-            seed=seed,
-            solver=solver,
+            **overrides,
         )
         if not wait:
             say(job)
@@ -81,10 +72,7 @@ def submit(
             tell(text.removesuffix("\n"))
         ending = cluster.status(job)
         _report(ending, cluster, answer)
-    if ending.status == "interrupted":
-        raise typer.Exit(INTERRUPTED)
-    if ending.status == "failed" or not ending.params:
-        raise typer.Exit(FAILED)
+    exit_as_the_run_ended(ending.status, bool(ending.params))
 
 
 def jobs(address: Url = None, json: flags.Json = False) -> None:
@@ -132,8 +120,19 @@ def fetch(job: Job, address: Url = None, output: Output = None, json: flags.Json
         say(f"{summary(result)}\n\nThe run is stored in {run_dir}")
 
 
-def _answer(json: bool) -> contextlib.AbstractContextManager[dict[str, Any]]:
-    return json_output() if json else contextlib.nullcontext({})
+@contextlib.contextmanager
+def _answer(json: bool) -> Iterator[dict[str, Any]]:
+    """A head that cannot be asked says nothing of the study, so that is not ``failed``."""
+    from paropt.cluster.dashboard import NoContact
+
+    with contextlib.ExitStack() as exits:
+        answer = exits.enter_context(json_output()) if json else {}
+        try:
+            yield answer
+        except NoContact as error:
+            answer.update(status="unknown", success=False, message=str(error))
+            tell(f"Error: {error}")
+            raise typer.Exit(FAILED) from None
 
 
 def _report(job: JobStatus, cluster: paropt.Cluster, answer: dict[str, Any]) -> None:
@@ -143,7 +142,8 @@ def _report(job: JobStatus, cluster: paropt.Cluster, answer: dict[str, Any]) -> 
         "Status": f"{job.status}. {job.message}",
         "Evaluations": f"{job.nfev:,}, with {counted(job.failures, 'failure')}",
         "Best value": _best(job),
-        "At": one_line(", ".join(f"{k} = {number(v, 6)}" for k, v in job.params.items()), 400),
+        "Front": counted(len(front), "point") if (front := job.result.get("front")) else "",
+        "At": one_line(", ".join(f"{k} = {_shown(v)}" for k, v in job.params.items()), 400),
         "Workers": "" if job.ended else f"{job.workers:,}, of which {job.busy:,} busy",
         "On the head": job.run_dir,
         "To fetch": f"{_command('fetch', job.job, cluster)} -o runs/{job.job}" if job.nfev else "",
@@ -166,8 +166,15 @@ def _table(found: list[JobStatus]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def _shown(value: Any) -> str:
+    """A choice may be anything."""
+    return number(value, 6) if isinstance(value, float) else str(value)
+
+
 def _best(job: JobStatus) -> str:
-    return "none yet" if job.fun is None else number(job.fun)
+    if job.fun is None:
+        return "none yet"
+    return number(job.fun) + ("" if job.result.get("feasible", True) else " (not feasible)")
 
 
 def _command(name: str, job: str, cluster: paropt.Cluster) -> str:

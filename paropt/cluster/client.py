@@ -6,33 +6,32 @@ import hashlib
 import io
 import json
 import os
-import posixpath
 import re
 import secrets
 import shlex
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from paropt.backends.ray.archive import extract_archive
-from paropt.cluster.dashboard import ENDED, Dashboard, Details
+from paropt.cluster.dashboard import Dashboard, Details, has_ended
 from paropt.cluster.errands import errand
+from paropt.cluster.logs import growing_log, whole_log
 from paropt.cluster.merge import covers, take_over
 from paropt.cluster.package import pack_study
-from paropt.cluster.requirements import own_requirements, study_requirements
+from paropt.cluster.requirements import Requirements, own_requirements, study_requirements
 from paropt.cluster.status import RUN_DIR_KEY, STUDY_KEY, JobStatus, bulletin_name, job_status
 from paropt.errors import InputError, RunError, suggest
 from paropt.journal.load import load
 from paropt.journal.records import FILE_NAME
 from paropt.journal.run_folder import is_live, locked
 from paropt.result import Result
-from paropt.study import StudyFile, read_study
+from paropt.study import OVERRIDES, StudyFile, read_study
 
-_FLAGS = ("solver", "workers", "width", "max_evals", "max_time", "target", "seed")
-_TO_STOP, _TO_INSTALL = 60, 1800  # seconds
+_TO_STOP = 60  # seconds
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0  # seconds
 
 AnyPath = str | os.PathLike[str]
@@ -70,26 +69,27 @@ class Cluster:
             continue_from: A local run folder to go on with.
             fresh: Starts again, and sets the cluster's run aside.
             accept_changes: Resumes although the objective's code or files have changed.
-            flags: ``solver``, ``workers``, ``width``, ``max_evals``, ``max_time``, ``target`` and
-                ``seed`` override the study file.
+            flags: ``solver``, ``workers``, ``width``, ``max_evals``, ``max_time``, ``target``,
+                ``seed``, ``stall`` and ``asynchronous`` override the study file.
         """
-        for name in flags.keys() - set(_FLAGS):
-            raise InputError(f"submit has no option {name!r}. {suggest(name, _FLAGS)}")
+        for name in flags.keys() - set(OVERRIDES):
+            raise InputError(f"submit has no option {name!r}. {suggest(name, OVERRIDES)}")
         checked = read_study(study).with_flags(**flags)
-        package = pack_study(checked, None if continue_from is None else _idle_run(continue_from))
-        wanted = study_requirements(checked, posixpath.dirname(package.study_file))
-        head = self._survey(_run_name(checked) if run_dir is None else os.fspath(run_dir))
-        job, pip = f"{_label(checked)}-{secrets.token_hex(3)}", [*wanted, *head["missing"]]
+        wanted = study_requirements(checked)
+        earlier = None if continue_from is None else _idle_run(continue_from)
+        package = pack_study(checked, earlier, wanted.files)
+        head = self._survey(_run_name(checked) if run_dir is None else os.fspath(run_dir), wanted)
+        job, environment = f"{_label(checked)}-{secrets.token_hex(3)}", _environment(wanted, head)
         order = {"job": job, "study_file": package.study_file, "run_dir": head["run_dir"]}
+        order |= {"name": checked.title, "installed": wanted.digests}
         order["flags"] = {name: value for name, value in flags.items() if value is not None}
         order |= {"fresh": bool(fresh), "accept_changes": bool(accept_changes)}
-        python = "python" if pip else head["python"]  # Ray activates the environment that it makes
-        environment = {"pip": {"packages": pip}, "config": {"setup_timeout_seconds": _TO_INSTALL}}
+        python = "python" if environment else head["python"]  # Ray activates what it makes
         self._dashboard.submit(
             job,
             shlex.join([python, "-m", "paropt.cluster.job", json.dumps(order)]),
             package.data,
-            runtime_env=environment if pip else {},
+            runtime_env=environment,
             metadata={STUDY_KEY: str(checked.path), RUN_DIR_KEY: head["run_dir"]},
         )
         return job
@@ -103,18 +103,11 @@ class Cluster:
 
     def logs(self, job: str) -> str:
         """Progress lines, warnings and what the objective has printed so far."""
-        self._details(job)
-        return self._dashboard.log(job)
+        return whole_log(self._dashboard, self._details(job))
 
     def follow(self, job: str) -> Iterator[str]:
         """The log, piece by piece, until the job has ended."""
-        shown = 0
-        for details in self._watch(job):
-            text = self._dashboard.log(job)
-            end = len(text) if _has_ended(details) else text.rfind("\n") + 1
-            if end > shown:
-                yield text[shown:end]
-                shown = end
+        return growing_log(self._dashboard, lambda: self._details(job), _pauses())
 
     def wait(self, job: str) -> JobStatus:
         """Returns when the job has ended, for whatever reason."""
@@ -128,7 +121,7 @@ class Cluster:
         for details in self._watch(job):
             if time.monotonic() > deadline:
                 raise RunError(f"The job {job} has not stopped in {_TO_STOP} s. Try again.")
-            if not _has_ended(details):
+            if not has_ended(details):
                 self._dashboard.stop(job)  # each time: a job that is starting does not hear it
         return self.status(job)
 
@@ -165,9 +158,9 @@ class Cluster:
             file.seek(0)
             extract_archive(file, folder)
 
-    def _survey(self, run_dir: str) -> dict[str, Any]:
-        studies = self._studies()
-        with errand(self._dashboard, "survey", run_dir, *own_requirements()) as (head, _):
+    def _survey(self, run_dir: str, wanted: Requirements) -> dict[str, Any]:
+        studies, asked = self._studies(), [*own_requirements(), *wanted.wheels]
+        with errand(self._dashboard, "survey", run_dir, *asked) as (head, _):
             pass
         if head["version"] < [3, 11]:
             raise RunError(
@@ -176,7 +169,7 @@ class Cluster:
                 )
             )
         for details in studies:
-            if details["metadata"][RUN_DIR_KEY] == head["run_dir"] and not _has_ended(details):
+            if details["metadata"][RUN_DIR_KEY] == head["run_dir"] and not has_ended(details):
                 raise InputError(
                     f"The job {details['submission_id']} is running in {head['run_dir']} already. "
                     "Wait for it, stop it, or name another --run-dir."
@@ -206,20 +199,38 @@ class Cluster:
         return job_status(details, json.loads(file.getvalue() or "{}"))
 
     def _watch(self, job: str) -> Iterator[Details]:
-        """Asks often at first, and seldom once the job proves long."""
-        began = time.monotonic()
-        while not _has_ended(details := self._details(job)):
+        pause = _pauses()
+        while not has_ended(details := self._details(job)):
             yield details
-            time.sleep(min(_SHORTEST_PAUSE + (time.monotonic() - began) / 50, _LONGEST_PAUSE))
+            time.sleep(pause())
         yield details
+
+
+def _pauses() -> Callable[[], float]:
+    """Seconds between looks at a job: few at first, and more once it proves long."""
+    began = time.monotonic()
+    return lambda: min(_SHORTEST_PAUSE + (time.monotonic() - began) / 50, _LONGEST_PAUSE)
+
+
+def _environment(wanted: Requirements, head: dict[str, Any]) -> dict[str, Any]:
+    """Ray's ``runtime_env``. Empty if there is nothing to install.
+
+    pip gets as long as the head gives a job to start, which no client can change.
+    """
+    lines = [*wanted.lines, *(line for line in head["missing"] if line not in wanted.wheels)]
+    if all(line.startswith(("-", "#")) for line in lines) and "-r" not in " ".join(lines).split():
+        return {}
+    options = ["--disable-pip-version-check", "--no-cache-dir"]
+    if any(wheel not in head["missing"] for wheel in wanted.wheels):
+        options.append("--force-reinstall")  # the head has another build of that version
+    return {
+        "pip": {"packages": lines, "pip_install_options": options},
+        "config": {"setup_timeout_seconds": max(1, int(head["time_to_start"]))},
+    }
 
 
 def _is_study(details: Details) -> bool:
     return details.get("type") == "SUBMISSION" and RUN_DIR_KEY in (details.get("metadata") or {})
-
-
-def _has_ended(details: Details) -> bool:
-    return details["status"] in ENDED
 
 
 def _idle_run(run_dir: AnyPath) -> Path:
@@ -232,8 +243,7 @@ def _idle_run(run_dir: AnyPath) -> Path:
 
 
 def _label(study: StudyFile) -> str:
-    name = study.folder.name if study.name == "study" else study.name
-    return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40] or "study"
+    return re.sub(r"[^A-Za-z0-9_]+", "-", study.title).strip("-")[:40] or "study"
 
 
 def _run_name(study: StudyFile) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 
 from paropt.backends.ray import archive
 from paropt.cluster import head
-from paropt.cluster.dashboard import ENDED, Dashboard, Details
+from paropt.cluster.dashboard import Dashboard, Details, has_ended
 from paropt.cluster.package import zipped
 from paropt.errors import ParoptError, RunError
 
@@ -40,10 +40,10 @@ def _await_answer(dashboard: Dashboard, job: str) -> tuple[dict[str, Any], Detai
     deadline = time.monotonic() + _TO_START
     while details := dashboard.job(job):
         is_pending = details["status"] == "PENDING"
-        for line in [] if is_pending else dashboard.log(job).splitlines(keepends=True):
+        for line in [] if is_pending else dashboard.short_log(job).splitlines(keepends=True):
             if line.startswith(head.ANSWER) and line.endswith("\n"):
                 return json.loads(line.removeprefix(head.ANSWER)), details
-        if details["status"] in ENDED or (is_pending and time.monotonic() > deadline):
+        if has_ended(details) or (is_pending and time.monotonic() > deadline):
             break
         time.sleep(_POLL)
     raise RunError(

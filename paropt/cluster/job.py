@@ -13,15 +13,18 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from paropt.backends.ray.scaling import OBSERVER, Observer
 from paropt.cluster.head import log_folder
-from paropt.cluster.merge import covers, take_over
+from paropt.cluster.merge import INSTALLED, covers, take_over
 from paropt.cluster.package import RUN_FOLDER
 from paropt.cluster.status import bulletin_name
 from paropt.display import as_json, watcher_for
-from paropt.errors import InputError, ParoptError
+from paropt.errors import InputError, ParoptError, warn
+from paropt.journal.records import FILE_NAME
 from paropt.journal.run_folder import locked, set_aside
 from paropt.result import Progress, Result
 from paropt.study import read_study
+from paropt.text.formatting import listed
 
 _EVERY = 0.5  # seconds between bulletins
 
@@ -40,6 +43,9 @@ class Bulletin:
             self._due = time.monotonic() + _EVERY
             self.publish(progress.result, load={"workers": progress.workers, "busy": progress.busy})
 
+    def note_wait(self, waiting_for: str) -> None:
+        self._fields["waiting_for"] = waiting_for
+
     def close(self, progress: Progress | None) -> None:
         self.publish(progress.result if progress else None)
         if self._log is not None:
@@ -55,21 +61,57 @@ class Bulletin:
             draft.replace(self._path)
 
 
-def main(job: str, study_file: str, run_dir: str, flags: dict[str, Any], **options: bool) -> int:
+def main(
+    job: str,
+    name: str,
+    study_file: str,
+    run_dir: str,
+    flags: dict[str, Any],
+    installed: dict[str, str],
+    **options: bool,
+) -> int:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     if os.environ.get("OMP_NUM_THREADS") == "1":
         del os.environ["OMP_NUM_THREADS"]  # Ray's setting for this driver, not the user's for all
     bulletin = Bulletin(log_folder() / bulletin_name(job))
+    OBSERVER.set(Observer(job, bulletin.note_wait))
     try:
         study = read_study(study_file).with_flags(address=os.environ["RAY_ADDRESS"], **flags)
         if os.path.isdir(RUN_FOLDER):
             _continue_from(Path(RUN_FOLDER), Path(run_dir), options.pop("fresh"))
-        result = study.run(run_dir=run_dir, progress=bulletin, **options)
+        _check_installed(installed, Path(run_dir), any(options.values()))
+        result = study.run(run_dir=run_dir, name=name, progress=bulletin, **options)
     except ParoptError as error:
         bulletin.publish(error.result, error=str(error))
         print(f"Error: {error}", file=sys.stderr)
         return 1
-    return 0 if result.params and result.status not in ("failed", "interrupted") else 1
+    return (
+        0 if result.params and result.status not in ("failed", "interrupted", "infeasible") else 1
+    )
+
+
+def _check_installed(installed: dict[str, str], run_dir: Path, may_change: bool) -> None:
+    """A rebuilt wheel is another objective, which the journal cannot see among the libraries.
+
+    A folder may have changed in a file of no account, so that is only worth a warning.
+    """
+    record, before = run_dir / INSTALLED, {}
+    if (run_dir / FILE_NAME).exists() and not may_change:
+        with contextlib.suppress(OSError, ValueError):
+            before = json.loads(record.read_text())
+    if changed := [name for name in before if installed.get(name) != before[name]]:
+        problem = (
+            f"Of the requirements, {listed(changed)} changed since the run in {run_dir} began."
+        )
+        if not all(name.endswith("/") for name in changed):
+            raise InputError(
+                f"{problem} Add --fresh to start again, or --accept-changes if the stored values "
+                "still hold."
+            )
+        warn(f"{problem} The stored values are kept; if they no longer hold, submit with --fresh.")
+    if installed or record.exists():
+        with locked(run_dir):
+            record.write_text(json.dumps(installed))
 
 
 def _continue_from(shipped: Path, run_dir: Path, fresh: bool) -> None:

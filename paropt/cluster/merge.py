@@ -1,4 +1,4 @@
-"""Puts a copy of a run in the place of an older copy, and never loses a record by that."""
+"""Puts a copy of a run in the place of an older copy, and loses no record and no user's file."""
 
 from __future__ import annotations
 
@@ -10,10 +10,17 @@ from pathlib import Path
 
 import xxhash
 
-from paropt.errors import InputError
+from paropt.backends.ray.archive import LEFT_OUT
+from paropt.journal.kept_folders import best_folder, best_place, is_kept, kept_in, retire, vacant
 from paropt.journal.lines import salvage, seal, unseal
 from paropt.journal.records import FILE_NAME
 from paropt.journal.run_folder import LOCK_NAME
+
+INSTALLED = "paropt-installed.json"
+"""In the folder of a submitted run: the digests of its local requirements."""
+
+_OWN_FILES = (INSTALLED, LEFT_OUT)
+_IN_PASSING = (LOCK_NAME, ".paropt-incoming", ".incoming-")  # how their names begin
 
 
 def covers(run_dir: Path, other: Path) -> bool:
@@ -23,21 +30,31 @@ def covers(run_dir: Path, other: Path) -> bool:
 
 def take_over(incoming: Path, run_dir: Path) -> None:
     """Moves what is in ``incoming``, which ``covers`` it, to ``run_dir``. Hold that one's lock."""
-    entries = [path for path in incoming.iterdir() if path.name not in (LOCK_NAME, FILE_NAME)]
-    if not (run_dir / FILE_NAME).exists():
-        for path in entries:
-            if os.path.lexists(run_dir / path.name):
-                raise InputError(
-                    f"{run_dir} is no run folder, and its {path.name} would be overwritten. "
-                    "Name a new or empty folder."
-                )
     # The journal goes first: should the rest be cut short, a second try completes it.
     os.replace(incoming / FILE_NAME, run_dir / FILE_NAME)
-    for path in sorted(entries):
-        if (path / FILE_NAME).exists() and path.name.startswith("earlier-"):
+    _take_kept_folders(incoming, run_dir)
+    for path in sorted(incoming.iterdir()):
+        if path.name.startswith("earlier-") and (path / FILE_NAME).exists():
             _take_earlier(path, run_dir)
+        elif path.name in _OWN_FILES:
+            os.replace(path, run_dir / path.name)
+        elif not path.name.startswith(_IN_PASSING):
+            _add(path, run_dir / path.name)
+
+
+def _take_kept_folders(incoming: Path, run_dir: Path) -> None:
+    """Which point is the best, and which are on the front, only the newer copy knows."""
+    for outdated in kept_in(run_dir, "front"):
+        retire(outdated, run_dir)
+    if best := best_folder(incoming):
+        best.rename(vacant(best_place(run_dir)))
+    for folder in kept_in(incoming):
+        place = run_dir / folder.relative_to(incoming)
+        if is_kept(place):
+            shutil.rmtree(folder)  # a point's folder does not change
         else:
-            _replace(path, run_dir / path.name, merge=path.name != "best")
+            place.parent.mkdir(exist_ok=True)
+            folder.rename(vacant(place))
 
 
 def _take_earlier(earlier: Path, run_dir: Path) -> None:
@@ -51,13 +68,13 @@ def _take_earlier(earlier: Path, run_dir: Path) -> None:
             return
 
 
-def _replace(source: Path, target: Path, merge: bool) -> None:
-    if merge and source.is_dir() and target.is_dir():
+def _add(source: Path, target: Path) -> None:
+    """What paropt did not make comes along, but replaces nothing."""
+    if not os.path.lexists(target):
+        source.rename(target)
+    elif source.is_dir() and target.is_dir() and not is_kept(target):
         for path in list(source.iterdir()):
-            _replace(path, target / path.name, merge=False)
-    else:
-        shutil.rmtree(target, ignore_errors=True)
-        os.replace(source, target)
+            _add(path, target / path.name)
 
 
 def _records(run_dir: Path) -> set[int]:

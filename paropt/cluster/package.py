@@ -27,6 +27,7 @@ STUDY_FOLDER, RUN_FOLDER = "shipped-study", "shipped-run"
 
 _SECRETS = (".env", ".env.*", "*.env", ".envrc", ".netrc", ".ssh", ".aws", ".ray")
 _CLUTTER = (".git", ".hg", ".svn", ".venv", ".tox", "__pycache__", ".*_cache", ".ipynb_checkpoints")
+_BUILT = ("lib", "bdist", "temp")  # how the folders begin that setuptools leaves in build/
 _SIGNS = (FILE_NAME, "pyvenv.cfg", "conda-meta")  # of a run, and of a virtual environment
 
 
@@ -37,19 +38,35 @@ class Package:
     """Its path inside the package."""
 
 
-def pack_study(study: StudyFile, run_dir: Path | None) -> Package:
-    outside = list(_named_outside(study))
+def pack_study(
+    study: StudyFile, run_dir: Path | None, for_pip: Mapping[str, Path | bytes]
+) -> Package:
+    named = list(_named(study))
+    outside = [path for path in named if not path.is_relative_to(study.folder)]
     root, is_left = Path(os.path.commonpath([study.folder, *outside])), _left_behind(study.folder)
+    paths = {path for top in (study.folder, *outside) for path in _walk(top, is_left)}
+    paths -= {path for path in for_pip.values() if isinstance(path, Path) and path.suffix == ".whl"}
+    paths |= {study.path, *(path for path in named if path.is_file() and not _is_secret(path))}
 
     def place(path: Path) -> str:
         return f"{STUDY_FOLDER}/{path.relative_to(root).as_posix()}"
 
-    files = {place(path): path for top in (study.folder, *outside) for path in _walk(top, is_left)}
-    files[place(study.path)] = study.path
+    files = {**for_pip, **{place(path): path for path in paths}}
     files |= _tree(Path(paropt.__file__).parent, "paropt", "__pycache__")
     if run_dir is not None:
-        files |= _tree(run_dir, RUN_FOLDER, LOCK_NAME)
+        files |= _tree(run_dir, RUN_FOLDER, f"{LOCK_NAME}*")
     return Package(zipped(files), place(study.path))
+
+
+def project_files(study: StudyFile, project: Path) -> Iterator[Path]:
+    """Those of a project that pip is to build, less what earlier builds left: it would reuse it."""
+    is_left = _left_behind(study.folder)
+
+    def is_no_source(path: Path) -> bool:
+        is_built = path.parent == project / "build" and path.name.startswith(_BUILT)
+        return is_built or path.suffix == ".egg-info" or path == study.path or is_left(path)
+
+    return _walk(project, is_no_source)
 
 
 def zipped(files: Mapping[str, Path | bytes]) -> bytes:
@@ -100,7 +117,7 @@ def _too_large(paths: list[Path]) -> InputError:
 
 
 def _tree(folder: Path, place: str, but: str) -> dict[str, Path]:
-    paths = _walk(folder, lambda path: path.name == but)
+    paths = _walk(folder, lambda path: fnmatch.fnmatch(path.name, but))
     return {f"{place}/{path.relative_to(folder).as_posix()}": path for path in paths}
 
 
@@ -126,8 +143,7 @@ def _left_behind(folder: Path) -> Callable[[Path], bool]:
     """A pattern with a slash in it matches the path from ``folder``; any other, a name."""
     lines = read_text(folder / IGNORE_FILE).splitlines() if (folder / IGNORE_FILE).exists() else []
     own = [line.strip().rstrip("/") for line in lines if not line.startswith("#")]
-    patterns = [*_SECRETS, *_CLUTTER, "/runs", *own]
-    token_file = os.path.realpath(os.environ.get("RAY_AUTH_TOKEN_PATH") or folder)
+    patterns = [*_CLUTTER, "/runs", *own]
 
     def is_left(path: Path) -> bool:
         relative = Path(os.path.relpath(path, folder)).as_posix()
@@ -137,22 +153,23 @@ def _left_behind(folder: Path) -> Callable[[Path], bool]:
                 for pattern in patterns
             )
             or any(os.path.exists(path / sign) for sign in _SIGNS)
-            or os.path.realpath(path) == token_file
+            or _is_secret(path)
         )
 
     return is_left
 
 
-def _named_outside(study: StudyFile) -> Iterator[Path]:
-    """What the study names as ``../...``; with a Python file, the modules beside it."""
-    table = study.tables.objective
-    names = [table.stdin]
-    for paths in (table.templates, table.files):
-        names += paths.values() if isinstance(paths, dict) else paths
-    for reference in (table.python, table.gradient, table.postprocess, study.tables.solver.name):
-        if reference and (source := reference.rpartition(":")[0].strip()).endswith(".py"):
-            names.append(os.path.join(os.path.dirname(source), "*.py"))
-    for name in filter(None, names):
-        if os.path.normpath(name).startswith(os.pardir + os.sep):
-            found = [study.folder / name, *study.folder.glob(name)]
+def _is_secret(path: Path) -> bool:
+    token_file = os.environ.get("RAY_AUTH_TOKEN_PATH")
+    is_token = token_file is not None and os.path.realpath(path) == os.path.realpath(token_file)
+    return is_token or any(fnmatch.fnmatch(path.name, pattern) for pattern in _SECRETS)
+
+
+def _named(study: StudyFile) -> Iterator[Path]:
+    """What the study names by a relative path. Of a pattern's matches, only those outside it."""
+    for name in study.named_paths():
+        if not os.path.isabs(name):
+            found = [study.folder / name]
+            if os.path.normpath(name).startswith(os.pardir + os.sep):
+                found += study.folder.glob(name)
             yield from (Path(os.path.normpath(path)) for path in found if path.exists())

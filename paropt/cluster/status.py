@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from paropt.cluster.dashboard import ENDED, Details
+from paropt.cluster.head import TIME_TO_START
 
 RUN_DIR_KEY, STUDY_KEY = "paropt_run_dir", "paropt_study"
 """In the metadata of a job."""
+
+_TIMED_OUT = re.compile(r"setup_timeout_seconds|failed to start within")  # in Ray's message
 
 
 def bulletin_name(job: str) -> str:
@@ -42,6 +46,9 @@ class JobStatus:
     result: dict[str, Any] = field(default_factory=dict, repr=False)
     """What ``paropt show --json`` would print; empty before the run has begun."""
 
+    waiting_for: str = ""
+    """What holds a job up that has not ended, if anything does."""
+
     @property
     def ended(self) -> bool:
         return self.state.upper() in ENDED
@@ -50,8 +57,12 @@ class JobStatus:
 def job_status(details: Details, bulletin: dict[str, Any]) -> JobStatus:
     state, result = details["status"], bulletin.get("result", {})
     status, message = "running", "The run is going on." if result else "The job is starting."
+    waiting_for = "" if state in ENDED else _waiting_for(details, bulletin)
     if state in ENDED:
         status, message = _ending(details, bulletin)
+    elif waiting_for:
+        going_on = f"{message} " if bulletin.get("load", {}).get("workers") else ""
+        message = f"{going_on}It is waiting for {waiting_for}."
     return JobStatus(
         job=details["submission_id"],
         state=state.lower(),
@@ -61,9 +72,20 @@ def job_status(details: Details, bulletin: dict[str, Any]) -> JobStatus:
         run_dir=details["metadata"][RUN_DIR_KEY],
         submitted=(details.get("start_time") or 0) / 1000,
         result=result,
+        waiting_for=waiting_for,
         **{key: result[key] for key in ("nfev", "fun", "params", "failures") if key in result},
         **({} if state in ENDED else bulletin.get("load", {})),
     )
+
+
+def _waiting_for(details: Details, bulletin: dict[str, Any]) -> str:
+    if details["status"] == "PENDING" and _has_pip(details):
+        return "pip to install its requirements on the head"
+    return bulletin.get("waiting_for", "")
+
+
+def _has_pip(details: Details) -> bool:
+    return bool((details.get("runtime_env") or {}).get("pip"))
 
 
 def _ending(details: Details, bulletin: dict[str, Any]) -> tuple[str, str]:
@@ -75,4 +97,10 @@ def _ending(details: Details, bulletin: dict[str, Any]) -> tuple[str, str]:
     if details["status"] == "STOPPED":
         return "interrupted", "The job was stopped."
     last_words = "\n".join(details["message"].strip().splitlines()[-20:])
+    if _has_pip(details) and _TIMED_OUT.search(details["message"]):
+        return "failed", (
+            "pip did not finish in the time that Ray gives a job to start. Install the large "
+            "requirements on the nodes beforehand, or start the head with a larger "
+            f"{TIME_TO_START} in its environment. Ray says: {last_words}"
+        )
     return "failed", f"The job ended without a result. Ray says: {last_words}"

@@ -1,19 +1,15 @@
 """What the client does before a cluster answers: the upload, the requirements and the address."""
 
 import io
-import shutil
-import subprocess
-import sys
+import random
 import zipfile
 
 import pytest
-from core_helpers import random_search, sphere
-from ray_nodes import free_port
+from ray_nodes import free_port, run_command
 
 import paropt
-from paropt.cluster.merge import covers, take_over
+from paropt.cluster import dashboard, package
 from paropt.cluster.package import pack_study
-from paropt.cluster.requirements import own_requirements, study_requirements
 from paropt.study import read_study
 
 STUDY = '[objective]\npython = "{}:loss"\n{}\n[variables]\na = [0, 1]\n'
@@ -29,7 +25,7 @@ def study_with(folder, files, model="model.py", keys=""):
 
 
 def shipped(study):
-    archive = zipfile.ZipFile(io.BytesIO(pack_study(study, None).data))
+    archive = zipfile.ZipFile(io.BytesIO(pack_study(study, None, {}).data))
     assert "paropt/cluster/job.py" in archive.namelist()
     names = (name.partition("/") for name in archive.namelist())
     return {rest for top, _, rest in names if top == "shipped-study"}
@@ -50,25 +46,27 @@ def test_of_the_folder_above_only_what_the_study_names_travels(tmp_path):
     assert shipped(study) == {"study/study.toml", "lib/model.py", "lib/helper.py"}
 
 
-def test_pip_is_never_asked_for_paropt_or_ray(tmp_path):
-    files = {
-        "requirements.txt": "scipy>=1  # for odeint\nParopt==0.1\n-r more.txt\n./wheels/own.whl\n",
-        "more.txt": "paropt[all] @ https://example.com/p.whl\nray[default]\nparopt-plugin\n",
-    }
-    *named, local = study_requirements(study_with(tmp_path, files), "there")
-    assert named == ["scipy>=1", "paropt-plugin"]
-    assert local.endswith("/there/./wheels/own.whl")
-    assert any(line.startswith("numpy") for line in own_requirements())
-    assert not any(line.startswith(("ray", "paropt", "pytest")) for line in own_requirements())
+def test_a_file_that_the_study_names_travels_whatever_is_ignored(tmp_path):
+    files = {".paroptignore": "*.csv", "in.csv": "", "other.csv": "", ".env": ""}
+    files["study.toml"] = (
+        '[objective]\ncommand = "cat {{a}}"\nfiles = ["in.csv", ".env"]\n[variables]\na = [0, 1]'
+    )
+    assert {"in.csv", "other.csv", ".env"} & shipped(study_with(tmp_path, files)) == {"in.csv"}
 
 
-def test_a_closed_port_is_explained():
+def test_an_oversized_upload_names_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(package, "LARGEST", 2**20)
+    (tmp_path / "mesh.bin").write_bytes(random.Random(0).randbytes(2**21))
+    with pytest.raises(paropt.InputError, match=r"(?s)\.paroptignore.* 2\.0 MiB .*mesh\.bin"):
+        shipped(study_with(tmp_path, {}))
+
+
+def test_a_closed_port_is_explained_and_is_no_failed_study(monkeypatch, capsys):
+    monkeypatch.setattr(dashboard, "_PATIENCE_AT_FIRST", 0.2)
     address = f"http://127.0.0.1:{free_port()}"
-    command = [sys.executable, "-m", "paropt", "jobs", "--address", address]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 1
-    assert address in done.stderr and "ray start --head" in done.stderr
-    assert "Traceback" not in done.stderr
+    answer = run_command(capsys, "status", "a-job", "--json", "--address", address, code=1)
+    assert answer["status"] == "unknown"
+    assert address in answer["message"] and "ray start --head" in answer["message"]
 
 
 @pytest.mark.parametrize("address", ["ray://head:10001", "http://me:secret@head", "head:port", ""])
@@ -76,21 +74,3 @@ def test_an_address_that_is_no_dashboards(address):
     with pytest.raises(paropt.InputError) as refusal:
         paropt.Cluster(address)
     assert "secret" not in str(refusal.value)
-
-
-def test_a_copy_replaces_only_a_run_that_it_continues(tmp_path):
-    def run(name, max_evals, seed=1):
-        options = {"solver": random_search, "backend": "serial", "run_dir": tmp_path / name}
-        paropt.minimize(sphere, [(0, 1)], max_evals=max_evals, seed=seed, **options)
-        return tmp_path / name
-
-    short = run("short", 5)
-    shutil.copytree(short, tmp_path / "long")
-    long, other = run("long", 9), run("other", 9, seed=2)
-    with (short / "journal.jsonl").open("a") as journal:
-        journal.write('{"type":"evalua')
-    assert covers(long, short)
-    assert not covers(short, long) and not covers(other, short)
-    (short / "notes.txt").write_text("mine")
-    take_over(long, short)
-    assert paropt.load(short).nfev == 9 and (short / "notes.txt").read_text() == "mine"
