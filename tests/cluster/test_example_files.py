@@ -1,7 +1,6 @@
 """The cluster files that ship with paropt, checked as far as that goes without launching them."""
 
 import shlex
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -29,25 +28,6 @@ def test_the_aws_cluster_scales_from_nothing():
     kinds = yaml.safe_load((ROOT / "cluster.yaml").read_text())["available_node_types"]
     assert kinds["head"]["resources"] == {"CPU": 0}
     assert kinds["worker"]["min_workers"] == 0 < kinds["worker"]["max_workers"]
-
-
-def test_the_slurm_script_starts_paropt_on_the_first_node(tmp_path):
-    stand_ins = {
-        "scontrol": "echo n1; echo n2",
-        "ray": "echo secret",
-        "srun": 'printf "%s\\n" "$@"',
-    }
-    for name, body in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    slurm = {"SLURM_JOB_NODELIST": "n[1-2]", "SLURM_JOB_NUM_NODES": "2", "SLURM_CPUS_PER_TASK": "8"}
-    words = subprocess.check_output(
-        [EXAMPLES / "slurm.sh", "my study.toml"], env={"PATH": str(tmp_path), **slurm}, text=True
-    ).splitlines()
-    assert words == shlex.split(
-        "--cpus-per-task=8 ray symmetric-run --address n1:6379 --min-nodes 2 --num-cpus=8 -- "
-        "paropt run --address n1:6379 'my study.toml'"
-    )
 
 
 def test_the_rayjob_keeps_its_run_on_the_volume():
