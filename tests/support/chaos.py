@@ -1,6 +1,7 @@
-"""One seeded chaos run: kill workers and drivers, tear the journal, and compare with a calm run.
+"""One seeded chaos run: kill workers, actors, nodes and drivers, and tear the journal.
 
-Run as a script, this file is the driver.
+The run then has to equal a calm one. An asynchronous run has no such twin: it has to keep every
+record, evaluate none again, and replay without diverging. Run as a script, this is the driver.
 """
 
 import contextlib
@@ -16,63 +17,118 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from core_helpers import CallLog, assert_same, bearers, wait_for, walkers
+from core_helpers import CallLog, assert_same, bearers, is_alive, wait_for, walkers
 
 import paropt
 
 BUDGET = 240
-SOLVERS = [walkers, "auto", "gcdvsbi", "pscdm", "dqmp", "rd", "cmaes"]
+KINDS = ["plain", "constraints", "fit", "asynchronous"]
+SOLVERS = [walkers, "auto", "gcdvsbi", "pscdm", "dqmp", "auto", "rd", "cmaes", "auto"]
+TIMES = np.linspace(0, 1, 7)
+SIGNALS = [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT]
 
 
-def value(x):
-    return np.nan if x[0] > 1.2 else float((x**2).sum() + np.sin(5 * x).sum())
+def kind_of(seed):
+    """The two lists' lengths share no factor, so the seeds go through every pair."""
+    return KINDS[seed % len(KINDS)]
 
 
-def study(seed):
-    solver = SOLVERS[seed % len(SOLVERS)]
-    return {"bounds": [(-2, 2)] * 3, "solver": solver, "seed": seed, "width": 4}
+def measure(x, kind):
+    value = np.nan if x[0] > 1.2 else float((x**2).sum() + np.sin(5 * x).sum())
+    if kind == "constraints":
+        return {"value": value, "sum": x.sum(), "steps": np.diff(x)}
+    if kind == "fit":
+        return x[0] * np.sin(3 * x[1] * TIMES) + x[2] - np.cos(4 * TIMES) + 0 * value
+    return value
 
 
-def drive(folder, seed, workers, backend):
-    log = CallLog(Path(folder) / "calls")
+def optimize(objective, seed, **options):
+    kind, solver = kind_of(seed), SOLVERS[seed % len(SOLVERS)]
+    if kind == "constraints":
+        options.update(output="value", constraints={"sum": (0.5, None), "steps": (-1, 1)})
+    options.update(solver=solver, seed=seed, width=4, asynchronous=kind == "asynchronous")
+    entry_point = paropt.least_squares if kind == "fit" else paropt.minimize
+    return entry_point(objective, [(-2, 2)] * 3, max_evals=BUDGET, **options)
+
+
+def drive(folder, seed, workers, address):
+    log, kind = CallLog(Path(folder) / "calls"), kind_of(int(seed))
 
     def objective(x):
-        log.add(f"{os.getpid()} {paropt.current_evaluation().id}")
+        log.add(f"{os.getpid()} {paropt.current_evaluation().id} {x.tobytes().hex()}")
         time.sleep(random.uniform(0, 0.008))
-        return value(x)
+        return measure(x, kind)
 
-    run_dir = Path(folder) / "run"
-    options = {"max_evals": BUDGET, "retries": 20, "workers": int(workers), "backend": backend}
-    paropt.minimize(objective, **study(int(seed)), **options, run_dir=run_dir)
+    options = {"retries": 20, "workers": int(workers), "run_dir": Path(folder) / "run"}
+    optimize(
+        objective, int(seed), backend=paropt.Ray(address) if address else "processes", **options
+    )
 
 
-def chaos_run(seed, folder, backend="processes"):
-    """Returns how often each kind of harm was done."""
-    dice, harm = random.Random(seed), Counter()
+def chaos_run(seed, folder, ray=None):
+    """Returns how often each kind of harm was done. ``ray`` is a ``ray_nodes.FragileRay``."""
+    dice, harm, kept = random.Random(seed), Counter(), {}
     journal, log = folder / "run" / "journal.jsonl", CallLog(folder / "calls")
-    environment = {**os.environ, "CHAOS_RUN": str(folder)}
+    environment = {**os.environ, **(ray.environment if ray else {}), "CHAOS_RUN": str(folder)}
+    victims = ["workers", "actors", "nodes"] if ray else ["workers"]
     for blows_left in range(dice.randint(2, 3), -1, -1):
-        stored, before = _stored_ids(journal), len(log.entries())
-        command = [sys.executable, __file__, folder, str(seed), str(dice.randint(1, 3)), backend]
-        with subprocess.Popen(command, env=environment) as driver:
-            for _ in range(dice.randint(0, 2)):
+        stored, before = _records(journal), len(log.entries())
+        assert kept.items() <= stored.items()
+        arguments = [folder, str(seed), str(dice.randint(1, 3)), ray.address if ray else ""]
+        with _driver(arguments, environment, folder / "said") as driver:
+            for victim in dice.choices(victims, k=dice.randint(0, 2)):
                 _wait_for_calls(driver, log, dice.randint(1, 30))
-                harm["workers killed"] += _kill_worker(log, folder)
+                harm[f"{victim} killed"] += driver.poll() is None and _kill(
+                    victim, log, folder, ray
+                )
             if blows_left:
                 _wait_for_calls(driver, log, dice.randint(0, 40))
                 time.sleep(dice.uniform(0, 0.01))
-                blow = dice.choice([signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+                blow = dice.choice(SIGNALS)
                 harm[f"drivers hit by {blow.name}"] += driver.poll() is None
                 driver.send_signal(blow)
-        wait_for(lambda: not bearers("CHAOS_RUN", str(folder)))
-        assert stored.isdisjoint(int(entry.split()[1]) for entry in log.entries()[before:])
+        calls = _calls_once_all_is_quiet(log, before, folder)
+        assert stored.keys().isdisjoint(int(id) for _, id, _ in calls)
+        assert {
+            np.array(json.loads(line)["x"], float).tobytes().hex() for line in stored.values()
+        }.isdisjoint(x for *_, x in calls)
+        assert stored.items() <= _records(journal).items()
         if blows_left and journal.exists() and dice.random() < 0.7:
             os.truncate(journal, max(0, journal.stat().st_size - dice.randint(1, 500)))
             harm["tails torn"] += 1
-    assert driver.returncode == 0
-    calm = paropt.minimize(value, **study(seed), max_evals=BUDGET, backend="serial")
-    assert_same(paropt.load(folder / "run"), calm)
+        kept = _records(journal)
+    said = (folder / "said").read_text()
+    assert driver.returncode == 0 and "diverged" not in said, said
+    _check(paropt.load(folder / "run"), seed)
     return harm
+
+
+def _check(result, seed):
+    kind, history = kind_of(seed), result.history
+    if kind == "asynchronous":
+        assert result.nfev == BUDGET or result.status == "converged"
+        assert len(np.unique(history.x, axis=0)) == result.nfev
+        np.testing.assert_array_equal(history.fun, [measure(x, kind) for x in history.x])
+        assert result.fun == np.nanmin(history.fun)
+        return
+    calm = optimize(lambda x: measure(x, kind), seed, backend="serial")
+    assert_same(result, calm)
+    np.testing.assert_array_equal(history.feasible, calm.history.feasible)
+    np.testing.assert_equal((result.residuals, result.stderr), (calm.residuals, calm.stderr))
+
+
+@contextlib.contextmanager
+def _driver(arguments, environment, said):
+    with said.open("a") as file:
+        driver = subprocess.Popen(
+            [sys.executable, __file__, *arguments], env=environment, stderr=file
+        )
+    try:
+        yield driver
+        wait_for(lambda: driver.poll() is not None, 200)
+    finally:
+        driver.kill()
+        driver.wait()
 
 
 def _wait_for_calls(driver, log, count):
@@ -80,18 +136,34 @@ def _wait_for_calls(driver, log, count):
     wait_for(lambda: len(log.entries()) >= goal or driver.poll() is not None)
 
 
-def _kill_worker(log, folder):
+def _calls_once_all_is_quiet(log, first, folder):
+    """Nothing may outlive the driver. Workers on Ray do not descend from it."""
+    wait_for(lambda: not bearers("CHAOS_RUN", str(folder)))
+    wait_for(lambda: not any(is_alive(call.split()[0]) for call in log.entries()[first:]))
+    return [call.split() for call in log.entries()[first:]]
+
+
+def _kill(victim, log, folder, ray):
+    """The worker that was called last, its actor or its node. False if it has gone already."""
+    if victim == "nodes":
+        ray.replace_node()
+        return True
+    mark, ours = ("CHAOS_NODE", ray.address) if ray else ("CHAOS_RUN", str(folder))
     with contextlib.suppress(psutil.Error, IndexError):
         worker = psutil.Process(int(log.entries()[-1].split()[0]))
-        if worker.environ().get("CHAOS_RUN") == str(folder):
-            worker.kill()
+        process = worker if victim == "workers" else worker.parent()
+        is_orphan = victim == "actors" and not process.name().startswith("ray::")
+        if worker.environ().get(mark) == ours and not is_orphan:
+            process.kill()
             return True
     return False
 
 
-def _stored_ids(journal):
+def _records(journal):
+    """The line of each stored evaluation, by its id."""
     lines = journal.read_bytes().split(b"\n")[:-1] if journal.exists() else []
-    return {record["id"] for record in map(json.loads, lines) if record["type"] == "evaluation"}
+    records = zip(map(json.loads, lines), lines, strict=True)
+    return {record["id"]: line for record, line in records if record["type"] == "evaluation"}
 
 
 if __name__ == "__main__":

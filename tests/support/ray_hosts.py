@@ -1,7 +1,9 @@
-"""A head and worker hosts on a private network, one of which dies while another joins.
+"""A head and worker hosts on a private network, of which one dies and then another joins.
 
-Run as ``python ray_hosts.py FOLDER RAY_TMPDIR`` in new network, mount and PID namespaces, whose end
-ends every process here. It submits the study in ``FOLDER/private`` and fetches its run to there.
+Run as ``python ray_hosts.py FOLDER RAY_TMPDIR DEATH`` in new network, mount and PID namespaces,
+whose end ends every process here. It submits the study in ``FOLDER/private`` and fetches its run to
+there. Each step waits for the one before, so neither the solver nor the machine's speed matters.
+``DEATH`` is ``crash``, after which the host refuses connections, or ``silence``.
 """
 
 import os
@@ -12,21 +14,21 @@ import sys
 from pathlib import Path
 
 from core_helpers import wait_for
-from ray_nodes import ray_start
+from ray_nodes import QUICK_TO_NOTICE, ray_start
 from ray_session import ray_environment
 
 import paropt
 
 HEAD = "10.77.0.1"
-ISOLATED = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
+OWN_PROCESSES = ["unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
+ISOLATED = [*OWN_PROCESSES, "--net"]
+EVALUATIONS = 20
 
-# After one run on a host it waits at a gate, so that the test knows where the study stands.
-# A waiting host holds up its round, so both gates must lie within the first round's four points.
+# On the host that is to die, the second run never ends.
 GATED_NGSPICE = """#!/bin/sh
-echo >> "$GATE.runs"
-if [ "$(wc -l < "$GATE.runs")" -gt 1 ]; then
+if [ -n "$GATE" ] && ! mkdir "$GATE.passed" 2> /dev/null; then
   touch "$GATE.reached"
-  until [ -e "$GATE.open" ]; do sleep 0.05; done
+  exec sleep 3600
 fi
 exec {ngspice} "$@"
 """
@@ -37,79 +39,72 @@ def ip(*commands):
         subprocess.run(["ip", *command.split()], check=True)
 
 
-def start_head(folder):
+def start_head(folder, environment):
     ip(
         "link set lo up",
         "link add lan type bridge",
         f"addr add {HEAD}/24 dev lan",
         "link set lan up",
     )
+    subprocess.run(["mount", "-t", "tmpfs", "none", "/run"], check=True)  # for `ip netns`
     command = ray_start("--head", "--num-cpus=0", f"--node-ip-address={HEAD}")
-    quick_to_notice = {"RAY_health_check_period_ms": "500", "RAY_health_check_timeout_ms": "5000"}
     with (folder / "head.log").open("w") as log:
-        environment = {**os.environ, **quick_to_notice, "PAROPT_RUNS": str(folder / "private/head")}
+        environment = {**os.environ, **environment, "PAROPT_RUNS": str(folder / "private/head")}
         subprocess.Popen(command, env=environment, stdout=log, stderr=log)
     wait_for(lambda: "Ray runtime started" in (folder / "head.log").read_text())
 
 
-def start_host(folder, number):
-    """It sees neither the study, nor the head's files, nor paropt."""
+def start_host(folder, number, gate=""):
+    """It sees neither the study, nor the head's files, nor paropt. Its network outlasts it."""
     hidden = (folder / "private", os.environ["RAY_TMPDIR"], Path(paropt.__file__).parent)
-    address = f"10.77.0.{number}"
-    script = [
-        "echo isolated; read plugged",
-        *(f"mount -t tmpfs none {shlex.quote(str(path))}" for path in hidden),
-        f"ip link set lo up; ip addr add {address}/24 dev eth0; ip link set eth0 up",
-        "exec >&2 "
-        + shlex.join(
-            ray_start(f"--address={HEAD}:6379", "--num-cpus=1", f"--node-ip-address={address}")
-        ),
-    ]
-    own = {"GATE": str(folder / f"gate-{number}"), "PATH": f"{folder}/bin:{os.environ['PATH']}"}
-    host = subprocess.Popen(
-        [*ISOLATED, "sh", "-ec", "\n".join(script)],
-        env={**os.environ, **own},
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-    )
-    assert host.stdout.readline() == b"isolated\n"
+    name, address = f"host-{number}", f"10.77.0.{number}"
     ip(
-        f"link add to-{number} type veth peer name eth0 netns {host.pid}",
-        f"link set to-{number} master lan up",
+        f"netns add {name}",
+        f"link add to-{number} up master lan type veth peer name eth0 netns {name}",
+        f"-n {name} addr add {address}/24 dev eth0",
+        f"-n {name} link set eth0 up",
+        f"-n {name} link set lo up",
     )
-    host.stdin.write(b"\n")
-    host.stdin.flush()
-    return host
+    start = ray_start(f"--address={HEAD}:6379", "--num-cpus=1", f"--node-ip-address={address}")
+    script = [f"mount -t tmpfs none {shlex.quote(str(path))}" for path in hidden]
+    return subprocess.Popen(
+        [
+            *OWN_PROCESSES,
+            "nsenter",
+            f"--net=/run/netns/{name}",
+            "sh",
+            "-ec",
+            "\n".join([*script, f"exec {shlex.join(start)}"]),
+        ],
+        env={**os.environ, "GATE": gate, "PATH": f"{folder}/bin:{os.environ['PATH']}"},
+    )
 
 
-def main(folder):
+def main(folder, death):
     (folder / "bin").mkdir()
     ngspice = shlex.quote(shutil.which("ngspice"))
     (folder / "bin/ngspice").write_text(GATED_NGSPICE.format(ngspice=ngspice))
     (folder / "bin/ngspice").chmod(0o755)
-    start_head(folder)
+    start_head(folder, QUICK_TO_NOTICE if death == "crash" else {})
     cluster = paropt.Cluster("http://127.0.0.1:8265")
-    job = cluster.submit(folder / "private/study", max_evals=60)  # to a cluster that is empty
+    job = cluster.submit(
+        folder / "private/study", max_evals=EVALUATIONS
+    )  # to a cluster that is empty
+    doomed = start_host(folder, 2, gate=str(folder / "gate"))
 
-    def await_gate(number):
-        def is_reached():
-            assert not cluster.status(job).ended, cluster.logs(job)
-            return (folder / f"gate-{number}.reached").exists()
+    def is_at_the_gate():
+        assert not cluster.status(job).ended, cluster.logs(job)
+        return (folder / "gate.reached").exists() and cluster.status(job).nfev == 1
 
-        wait_for(is_reached, 300)
-
-    doomed, _ = start_host(folder, 2), start_host(folder, 3)
-    await_gate(2)
-    await_gate(3)
+    wait_for(is_at_the_gate, 500)
+    if death == "silence":
+        ip("link set to-2 nomaster")
     doomed.kill()
-    start_host(folder, 4)
-    wait_for((folder / "gate-4.runs").exists, 300)
-    (folder / "gate-3.open").touch()
-    (folder / "gate-4.open").touch()
+    start_host(folder, 3)
     assert cluster.wait(job).state == "succeeded", cluster.logs(job)
     cluster.fetch(job, folder / "private/run")
 
 
 if __name__ == "__main__":
     os.environ.update(ray_environment(sys.argv[2]))
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[3])
