@@ -33,6 +33,9 @@ class Payload:
     job: bytes
     timeout: float | None
     vectorized: bool
+    memory: int | None
+    """The most bytes that a worker's process tree may hold."""
+
     path: list[str]
     argv: list[str]
     folder: str
@@ -70,7 +73,7 @@ def pack(job: Job) -> Payload:
         ) from error
     path = [os.path.abspath(entry) for entry in sys.path]
     surroundings = (path, list(sys.argv), os.getcwd(), _user_modules())
-    return Payload(pickled, job.timeout, job.vectorized, *surroundings)
+    return Payload(pickled, job.timeout, job.vectorized, job.memory, *surroundings)
 
 
 def _pickled(job: Job) -> bytes:

@@ -16,7 +16,7 @@ from typing import Any
 
 from paropt.backends.base import Chunk, Job, Reply
 from paropt.backends.evaluator import Evaluator, TimedOut
-from paropt.errors import InputError
+from paropt.errors import InputError, warn
 from paropt.evaluation import Workspace
 from paropt.system.process_tree import guarded
 
@@ -30,9 +30,15 @@ class Serial:
         self.chunk_seconds = 0.0 if journalled else 0.02
         if job.timeout is not None:
             job = _with_alarm(job, job.timeout)
+        if job.memory is not None:
+            warn(
+                "`memory` is not kept on the serial back end, which has no process to stop but its "
+                'own. Use backend="processes", with workers=1 for one point at a time.'
+            )
         self._exits = contextlib.ExitStack()
         self._evaluator = Evaluator(job, "serial", functools.cache(self._open_workspace))
         self._chunk: Chunk | None = None
+        self._is_prepared = False
 
     @property
     def free(self) -> int:
@@ -43,7 +49,12 @@ class Serial:
 
     def wait(self, timeout: float, backlog: int) -> list[Reply]:
         chunk, self._chunk = self._chunk, None
-        return [] if chunk is None else [self._evaluator.run(chunk)]
+        if chunk is None:
+            return []
+        if not self._is_prepared:  # only now, since a finished run has no use for it
+            self._evaluator.prepare()
+            self._is_prepared = True
+        return [self._evaluator.run(chunk)]
 
     def close(self) -> None:
         self._exits.close()

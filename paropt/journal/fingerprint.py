@@ -22,8 +22,8 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from paropt.evaluation import Simulation
 from paropt.journal.bytecode import instructions
+from paropt.simulation import Command
 from paropt.system.user_code import is_user_file
 
 CODE = "the code of "
@@ -73,7 +73,7 @@ class _Walk:
                     self.visit(part_name, part, depth + 1)
 
     def _parts(self, name: str, value: Any, depth: int) -> Parts:
-        if isinstance(value, Simulation):
+        if isinstance(value, Command):
             yield from value.fingerprint().items()
         elif isinstance(value, list | tuple | dict):
             items = list(value.items()) if isinstance(value, dict) else value

@@ -1,1 +1,1 @@
-"""What paropt asks of the operating system: process trees, CPUs, exit codes, whose file it is."""
+"""What paropt asks of the system: process trees, CPUs, memory, exit codes, whose file it is."""

@@ -38,19 +38,23 @@ def thread_settings(threads: int, environment: Mapping[str, str]) -> dict[str, s
     return {name: str(threads) for name in _THREAD_VARIABLES if name not in environment}
 
 
-def _cgroup_quotas(root: Path) -> Iterator[int]:
+def cgroups(controller: str, root: Path) -> Iterator[Path]:
+    """The folders of this process's control groups and their parents, whose limits bind too."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
     for membership in memberships:
         _, controllers, path = membership.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-        group = Path(path.lstrip("/"))
-        for level in (group, *group.parents):  # a parent's quota binds too
-            folder = root / "sys/fs/cgroup" / controllers / level
+        if not controllers or controller in controllers.split(","):  # version 2 names none
+            group = Path(path.lstrip("/"))
+            for level in (group, *group.parents):
+                yield root / "sys/fs/cgroup" / controllers / level
+
+
+def _cgroup_quotas(root: Path) -> Iterator[int]:
+    for folder in cgroups("cpu", root):
+        for files in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"
                 words = " ".join((folder / name).read_text() for name in files).split()
                 quota, period = map(int, words)

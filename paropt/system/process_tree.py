@@ -15,18 +15,25 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 _PATIENCE = 5.0  # seconds; a process in an uninterruptible call dies only when that returns
 # A subshell does the waiting, because Ray kills the direct children of an actor that it ends.
 _WAIT_THEN_RUN = 'trap "" HUP INT TERM; (read line || exec "$@"); exit'
 
 
+class _Entry(NamedTuple):
+    process: Any
+    parent: int
+    session: int
+    environment: Mapping[str, str]
+
+
 def new_mark() -> str:
     """The name of an environment variable to set for a child. Marks nest."""
-    return f"PAROPT_FAMILY_{secrets.token_hex(8).upper()}"
+    return f"PAROPT_TREE_{secrets.token_hex(8).upper()}"
 
 
 def kill_tree(mark: str, leaders: Iterable[int] = ()) -> None:
@@ -38,31 +45,58 @@ def kill_tree(mark: str, leaders: Iterable[int] = ()) -> None:
 
     sessions = set(leaders)
     deadline = time.monotonic() + _PATIENCE
-    while (members := _members(mark, sessions)) and time.monotonic() < deadline:
+    while (members := _members(_process_table(), mark, sessions)) and time.monotonic() < deadline:
         for process in members:
             with contextlib.suppress(psutil.Error):
                 process.kill()
         time.sleep(0.005)
 
 
-def _members(mark: str, sessions: set[int]) -> list[Any]:
+def descendants(pid: int) -> list[int]:
+    """It and those whose line of parents leads to it. Quick on Linux, and elsewhere only itself."""
+    found = [pid]
+    for parent in found:  # grows as it goes
+        with contextlib.suppress(OSError):
+            for thread in os.listdir(f"/proc/{parent}/task"):
+                with open(f"/proc/{parent}/task/{thread}/children") as children:
+                    found += map(int, children.read().split())
+    return found
+
+
+def trees(marks: Mapping[int, str]) -> dict[int, set[int]]:
+    """The members of each leader's tree, given its mark. This reads the whole process table."""
+    table = _process_table()
+    return {
+        leader: {process.pid for process in _members(table, mark, {leader})}
+        for leader, mark in marks.items()
+    }
+
+
+def _process_table() -> list[_Entry]:
     import psutil
 
-    members, children, by_session = [], {}, {}  # type: ignore[var-annotated]
+    table = []
     for pid in psutil.pids():
         with contextlib.suppress(psutil.Error, OSError):
             process = psutil.Process(pid)
-            if pid == os.getpid() or process.status() == psutil.STATUS_ZOMBIE:
-                continue
-            session = os.getsid(pid) if hasattr(os, "getsid") else pid
-            children.setdefault(process.ppid(), []).append(process)
-            by_session.setdefault(session, []).append(process)
-            if mark in process.environ():
-                members.append(process)
-                if session == pid:
-                    sessions.add(session)
-    for session in sessions:
-        members += by_session.get(session, [])
+            if pid != os.getpid() and process.status() != psutil.STATUS_ZOMBIE:
+                session = os.getsid(pid) if hasattr(os, "getsid") else pid
+                environment = {}
+                with contextlib.suppress(psutil.Error, OSError):  # another user's
+                    environment = process.environ()
+                table.append(_Entry(process, process.ppid(), session, environment))
+    return table
+
+
+def _members(table: list[_Entry], mark: str, sessions: set[int]) -> list[Any]:
+    """It adds to ``sessions`` those that marked processes lead."""
+    sessions.update(
+        e.session for e in table if mark in e.environment and e.session == e.process.pid
+    )
+    members = [e.process for e in table if mark in e.environment or e.session in sessions]
+    children: dict[int, list[Any]] = {}
+    for entry in table:
+        children.setdefault(entry.parent, []).append(entry.process)
     for process in members:  # grows as it goes
         members += children.pop(process.pid, [])
     return members
@@ -70,7 +104,7 @@ def _members(mark: str, sessions: set[int]) -> list[Any]:
 
 @contextlib.contextmanager
 def guarded() -> Iterator[tuple[Path, str]]:
-    """A private scratch folder and a mark. On exit the folder goes and the family is killed.
+    """A private scratch folder and a mark. On exit the folder goes and all who bear it die.
 
     That holds even if this process gets SIGKILL: a guardian process waits for the end of a
     pipe, which the system closes when we die.

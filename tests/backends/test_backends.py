@@ -98,7 +98,7 @@ def test_a_sibling_module_and_a_relative_path(backend, tmp_path, monkeypatch):
 def test_a_script_with_no_main_guard_runs_once(start, tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, sys, paropt\n"
-        "assert not any(name.startswith('PAROPT_FAMILY') for name in os.environ)\n"
+        "assert not any(name.startswith('PAROPT_TREE') for name in os.environ)\n"
         "def loss(x): return float(sys.argv[1])\n"
         "print(paropt.minimize(loss, [(0, 1)], workers=1, max_evals=1).fun)"
     )

@@ -1,4 +1,4 @@
-"""Resident worker processes on this machine, each replaceable on its own."""
+"""Worker processes on this machine, kept for the whole run, each replaceable on its own."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ import time
 from paropt.backends.base import Chunk, Reply
 from paropt.backends.evaluator import timeout_detail
 from paropt.backends.payload import Payload
+from paropt.backends.processes.memory_watch import MemoryWatch
 from paropt.backends.processes.relay import relayed
 from paropt.backends.processes.worker import Worker
 from paropt.errors import ObjectiveError, RunError
-from paropt.evaluation import Detail
+from paropt.evaluation import CRASH, Detail
 from paropt.system.cpus import granted_cpus, thread_settings
 from paropt.system.process_tree import guarded, kill_tree
 
@@ -28,7 +29,9 @@ _FALSE_STARTS = 5  # deaths in a row during start-up, beyond one for each worker
 class Processes:
     """``threads`` is each worker's share for BLAS; by default, the CPUs over the workers.
 
-    No more than ``most`` are started: a small budget has no use for more.
+    No more than ``most`` are started: a small budget has no use for more. When more than the
+    share ``memory_ceiling`` of the machine's memory is in use, the largest point fails; by default
+    that is just before the system would kill something.
     """
 
     chunk_seconds = 0.003
@@ -40,6 +43,7 @@ class Processes:
         workers: int | None,
         threads: int | None = None,
         most: int | None = None,
+        memory_ceiling: float | None = None,
     ) -> None:
         cpus = granted_cpus()
         self.planned = workers or cpus
@@ -48,6 +52,7 @@ class Processes:
         self._pool: dict[int, Worker] = {}  # by slot
         self._idle: list[Worker] = []
         self._busy = 0
+        self._memory = MemoryWatch(payload.memory, memory_ceiling)
         self._births = itertools.count()
         self._false_starts = 0
         self._next_sweep = 0.0
@@ -117,11 +122,12 @@ class Processes:
 
     def _hear(self, slot: int, replies: list[Reply]) -> None:
         worker = self._pool[slot]
+        has_worked = worker.chunk is not None
         try:
-            if worker.chunk is not None:
+            if has_worked:
                 replies.append(worker.receive())
                 self._busy -= 1
-            elif (refusal := worker.connection.recv()) is not None:
+            elif refusal := worker.connection.recv() or self._memory.admit(worker):
                 raise ObjectiveError(refusal)
             else:
                 worker.ready, self._false_starts = True, 0
@@ -131,6 +137,9 @@ class Processes:
             self._retire(slot, replies)
         else:
             self._idle.append(worker)
+            if has_worked and self._memory.is_worn(worker):
+                worker.dismiss(_FAREWELL)
+                self._retire(slot, replies)
 
     def _sweep(self, replies: list[Reply]) -> None:
         timeout = self._payload.timeout
@@ -143,15 +152,28 @@ class Processes:
             # A forked child can hold the line open after the worker's death, hence the poll.
             if (late or worker.process.poll() is not None) and not worker.connection.poll():
                 self._retire(slot, replies, timeout_detail(timeout) if late else None)
+        busy = {worker: slot for slot, worker in self._pool.items() if worker.chunk is not None}
+        for worker, error in list(self._memory.culprits(busy)):
+            if not worker.connection.poll():
+                cause = Detail(CRASH, error) if error else None
+                self._retire(busy[worker], replies, cause, is_blameless=error is None)
 
-    def _retire(self, slot: int, replies: list[Reply], cause: Detail | None = None) -> None:
+    def _retire(
+        self,
+        slot: int,
+        replies: list[Reply],
+        cause: Detail | None = None,
+        is_blameless: bool = False,
+    ) -> None:
         worker = self._pool.pop(slot)
+        self._memory.forget(worker)
         self._selector.unregister(worker.connection)
         worker.kill()
         with contextlib.closing(worker):
             if worker.chunk is not None:
                 self._busy -= 1
-                replies.append(worker.last_reply(self._payload.vectorized, cause or worker.crash()))
+                cause = None if is_blameless else cause or worker.crash()
+                replies.append(worker.last_reply(self._payload.vectorized, cause))
             elif worker.ready:
                 self._idle.remove(worker)
             else:

@@ -1,6 +1,6 @@
 """Shared memory on which a worker shows how far it is in its chunk.
 
-A reply comes once a chunk. The board lets the driver time the running point, blame a crash on
+A reply comes once a chunk. This lets the driver time the running point, blame a crash on
 it alone, and save its finished chunk-mates, at the cost of no system call.
 """
 

@@ -21,7 +21,7 @@ from paropt.system.exit_codes import ending
 from paropt.system.process_tree import kill_tree, new_mark
 
 # Started by name, not by importing the user's script again: no __main__ guard is needed.
-_START = (
+START = (
     "import sys; arguments, sys.path[:] = sys.argv[1:4], sys.argv[4:]; del sys.argv[1:]; "
     "from paropt.backends.processes.worker_main import main; main(*arguments)"
 )
@@ -31,23 +31,23 @@ class Worker:
     def __init__(
         self, name: str, folder: Path, environment: dict[str, str], output: tuple[int, int]
     ) -> None:
-        self.name, self._folder, self._mark = name, folder, new_mark()
+        self.name, self._folder, self.mark = name, folder, new_mark()
         self.ready = False
         self.chunk: Chunk | None = None
         self._open = slice(0, 0)  # the points of the chunk that are in no reply yet
         folder.mkdir()
-        self._board = ChunkProgress(folder / "board")
+        self._progress = ChunkProgress(folder / "progress")
         ours, theirs = socket.socketpair()
         with theirs:
             ours.setblocking(True)  # whatever socket.setdefaulttimeout says
             theirs.setblocking(True)
-            arguments = (str(theirs.fileno()), str(folder), self._mark, *map(str, sys.path))
+            arguments = (str(theirs.fileno()), str(folder), self.mark, *map(str, sys.path))
             self.process = subprocess.Popen(
-                [sys.executable, "-u", "-c", _START, *arguments],
+                [sys.executable, "-u", "-c", START, *arguments],
                 stdin=subprocess.PIPE,
                 stdout=output[0],
                 stderr=output[1],
-                env={**environment, self._mark: "1"},
+                env={**environment, self.mark: "1"},
                 pass_fds=[theirs.fileno()] if os.name == "posix" else [],
                 start_new_session=True,  # Ctrl-C is for the driver to handle
             )
@@ -59,7 +59,7 @@ class Worker:
 
     def send(self, chunk: Chunk) -> None:
         self.chunk, self._open = chunk, slice(0, len(chunk.ids))
-        self._board.clear()
+        self._progress.clear()
         with contextlib.suppress(OSError):  # it has died; the next wait finds that out
             self.connection.send_bytes(encode_chunk(chunk))
 
@@ -74,11 +74,11 @@ class Worker:
         """The age of the running point; and, if it is slow, a reply that frees its chunk-mates.
 
         That is safe: a worker announces a point before it looks at the clock, so past the chunk's
-        time it begins no point but the one on the board.
+        time it begins no point but the one that it has announced.
         """
         assert self.chunk is not None
         now = time.monotonic()
-        outcomes, began = self._board.read()
+        outcomes, began = self._progress.read()
         age = 0.0 if began is None else now - began
         first, end, running = self._open.start, self._open.stop, len(outcomes)
         if vectorized or end - first == 1 or age <= 2 * self.chunk.seconds:
@@ -87,15 +87,21 @@ class Worker:
         ids = self.chunk.ids[first:running] + self.chunk.ids[running + 1 : end]
         return age, Reply(self.name, ids, outcomes[first:])
 
+    def dismiss(self, patience: float) -> None:
+        """Lets an idle worker run its exit handlers and flush its files."""
+        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+            self.connection.send_bytes(b"")
+            self.process.wait(patience)
+
     def kill(self) -> None:
         """Ends the process and all that descends from it."""
-        kill_tree(self._mark, [self.process.pid])
+        kill_tree(self.mark, [self.process.pid])
         self.process.wait()
 
     def last_reply(self, vectorized: bool, cause: Detail | None) -> Reply:
         """What came of the chunk of a dead worker. With no ``cause``, no point is blamed."""
         assert self.chunk is not None
-        outcomes, began = self._board.read()
+        outcomes, began = self._progress.read()
         reply = Reply(self.name, self.chunk.ids[self._open], outcomes[self._open.start :])
         if cause is None or began is None or len(reply.outcomes) == len(reply.ids):
             reply.lost = True
@@ -120,4 +126,4 @@ class Worker:
 
     def close(self) -> None:
         self.connection.close()
-        self._board.close()
+        self._progress.close()

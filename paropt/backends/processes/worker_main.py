@@ -28,18 +28,18 @@ def main(line: str, folder: str, mark: str) -> None:
         signal.pthread_sigmask(signal.SIG_SETMASK, ())
     faulthandler.enable()
     workspace = Workspace(Path(folder), mark)
-    board = ChunkProgress(workspace.folder / "board")
+    progress = ChunkProgress(workspace.folder / "progress")
     with contextlib.suppress(EOFError, ConnectionError):
         try:
             job = pickle.loads((workspace.folder.parent / "job").read_bytes()).unpack()
+            evaluator = Evaluator(job, "", lambda: workspace, progress.announce)
+            evaluator.prepare()
         except ObjectiveError as error:
             connection.send(str(error))
             return
-        evaluator = Evaluator(job, "", lambda: workspace, board.announce)
         connection.send(None)
-        while True:
-            reply = evaluator.run(_decode_chunk(connection.recv_bytes()))
-            connection.send_bytes(_encode_reply(reply))
+        while message := connection.recv_bytes():
+            connection.send_bytes(_encode_reply(evaluator.run(_decode_chunk(message))))
 
 
 # Messages are tuples, which pickle several times faster than arrays and dataclasses.
