@@ -9,17 +9,18 @@ import contextlib
 import math
 import numbers
 import os
+import threading
 import time
 import traceback
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-from paropt.api.assembly import NoResult, Run
+from paropt.api.assembly import Run
 from paropt.api.request import Request
 from paropt.backends.base import Chunk, Job, Reply
 from paropt.backends.returns import judged
-from paropt.errors import InputError, ObjectiveError
+from paropt.errors import InputError, ObjectiveError, RunError
 from paropt.evaluation import ERROR, Detail
 from paropt.protocol import Array
 from paropt.result import Result, Standing, Status
@@ -67,6 +68,7 @@ class AskTell:
         self._desk.planned = self._desk.workers = request.width or 1
         self._run = Run(request, contextlib.ExitStack(), Interrupts())  # nothing needs closing
         self._pending: dict[int, tuple[Trial, float]] = {}
+        self._answering = threading.Lock()
         self._end: Standing | None = None
 
     def ask(self, count: int | None = None) -> list[Trial]:
@@ -85,12 +87,10 @@ class AskTell:
 
     def tell(self, trial: Trial | int, value: Any) -> None:
         """Takes a trial or its ``id``, and what an objective would return. NaN is a failure."""
-        told = self._pending.get(self._id(trial))
-        if told is not None:
-            value, detail = judged(self._run.job, told[0].x, value)
-            if detail is not None and detail.unusable:
-                raise ObjectiveError(detail.error)
-        self._answer(trial, value, detail if told else None)
+        rank, detail = judged(self._run.job, self._trial(trial).x, value)
+        if detail is not None and detail.unusable:
+            raise ObjectiveError(detail.error)
+        self._answer(trial, rank, detail)
 
     def fail(self, trial: Trial | int, reason: object = "The evaluation failed.") -> None:
         """Records that a trial has no value. ``reason`` is a text or an exception."""
@@ -116,20 +116,21 @@ class AskTell:
         standing = self._run.scheduler.standing(*((end.status, end.message) if end else ()))
         return self._run.setting.result(self._run.ledger, standing)
 
-    def _id(self, trial: Trial | int) -> int:
+    def _trial(self, trial: Trial | int) -> Trial:
         id = trial.id if isinstance(trial, Trial) else trial
         if not isinstance(id, numbers.Integral):
             raise InputError(f"The trial is a {type(id).__name__}. Give one from ask(), or its id.")
-        return int(id)
-
-    def _answer(self, trial: Trial | int, value: float, detail: Detail | None) -> None:
-        id = self._id(trial)
-        entry = self._pending.pop(id, None)
-        if entry is None:
+        if (entry := self._pending.get(int(id))) is None:
             raise InputError(
                 f"Trial {id} is not pending: it has its answer already, or ask() never gave it."
             )
-        outcome = (value, entry[1], max(0.0, time.time() - entry[1]), detail)
+        return entry[0]
+
+    def _answer(self, trial: Trial | int, value: float, detail: Detail | None) -> None:
+        with self._answering:
+            id = self._trial(trial).id
+            _, start = self._pending.pop(id)
+        outcome = (value, start, max(0.0, time.time() - start), detail)
         self._desk.replies.append(Reply("caller", [id], [outcome]))
 
     def _advance(self) -> None:
@@ -137,12 +138,14 @@ class AskTell:
         if self._end is not None and self._end.status != Status.TARGET:
             return
         try:
-            self._end = self._run.advance()
+            self._end = self._run.scheduler.run()
+            self._run.check_found(self._end)
         except _CallersTurn:
             pass
         except BaseException as error:
+            nothing_found = self._end is not None and isinstance(error, RunError)
             self._end = Standing(Status.FAILED, str(error) or repr(error))
-            if not isinstance(error, NoResult):
+            if not nothing_found:
                 raise
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,21 +99,3 @@ def current_evaluation() -> Evaluation:
         )
     digest = xxhash.xxh3_64_intdigest(b"%d %d" % (attempt.run_seed, attempt.id))
     return Evaluation(attempt.id, 1 + digest % (2**31 - 1))
-
-
-class Simulation:
-    """An objective that is more than Python code, and so has to describe itself to the run."""
-
-    keep_folders: bool = False
-    """Whether every evaluation's folder goes to the run folder."""
-
-    def check_variables(self, names: Sequence[str]) -> None:
-        """Raises or warns, before any worker starts, if the variables do not fit."""
-        raise NotImplementedError
-
-    def fingerprint(self) -> dict[str, object]:
-        """What decides its values, by a name for users such as ``"file filter.cir"``.
-
-        Text, bytes, numbers, functions and collections of them; nothing that varies by machine.
-        """
-        raise NotImplementedError

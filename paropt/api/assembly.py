@@ -85,26 +85,26 @@ class Run:
                 "are ranked again, and the solver goes on from the best."
             )
 
-    def advance(self) -> Standing:
-        """Runs the scheduler until it stops. Raises ``RunError`` if that leaves no result."""
-        ledger, standing = self.ledger, self.scheduler.run()
+    def check_found(self, standing: Standing) -> None:
+        """Raises ``RunError`` if the run has come to its own end with no result."""
+        ledger = self.ledger
         if ledger.best is not None or standing.status in (Status.INTERRUPTED, Status.STOPPED):
-            return standing
+            return
         if ledger.failures:
-            raise NoResult(
+            raise RunError(
                 f"Every evaluation failed ({ledger.failures} of {ledger.failures}), so the run has "
                 "no result. Mend the objective or narrow the bounds. The first failure:\n"
                 + ledger.first_error()
             )
         if standing.status == Status.CONVERGED:
-            raise NoResult("The solver ended without yielding a point, so the run has no result.")
-        return standing
+            raise RunError("The solver ended without yielding a point, so the run has no result.")
 
     def finish(self) -> Progress:
-        """``advance``, with the end written to the journal whatever it is."""
+        """Runs it to its end, which goes to the journal whatever it is."""
         standing, journal = None, self._journal
         try:
-            standing = self.advance()
+            standing = self.scheduler.run()
+            self.check_found(standing)
         except Exception as error:
             standing = self.scheduler.standing(Status.FAILED, str(error) or repr(error))
             if isinstance(error, ParoptError):
@@ -142,10 +142,6 @@ class Run:
         if not (run_dir and stored and self._header):
             return None
         return stored if resumable(run_dir, stored, self._header, request) else None
-
-
-class NoResult(RunError):
-    """The run has ended with no successful point."""
 
 
 def _goal_changes(request: Request, stored: Stored | None) -> list[str]:

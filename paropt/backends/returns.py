@@ -97,7 +97,9 @@ def _outputs(returned: Any, bare_name: str) -> Outputs:
     if not returned:
         raise ObjectiveError("The objective returned an empty dict. Return at least one `output`.")
     return {
-        str(name): _output(value, f"The objective's output {name!r} is")
+        str(name): value
+        if type(value) is float
+        else _output(value, f"The objective's output {name!r} is")
         for name, value in returned.items()
     }
 

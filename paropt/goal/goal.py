@@ -84,6 +84,9 @@ class Goal:
         return value < (INFEASIBLE if self.limits else math.inf)
 
     def judge(self, space: Space, x: Array, outputs: Outputs) -> Verdict:
+        value = outputs.get(self.names[0]) if self.is_plain and self.names[0] else None
+        if type(value) is float and math.isfinite(value):
+            return Verdict(self.sign * value, (self.sign * value,), None, (0,))  # the quick way
         derived = None
         try:
             if self.formulas:

@@ -182,9 +182,11 @@ class Ledger:
 
     def _rank(self, row: int) -> None:
         value, best = self.value[row], self.best
-        is_tie = value == self.best_value and best is not None
-        if value < self.best_value or (is_tie and self._tie_break(row) < self._tie_break(best)):
+        if value < self.best_value:
             self.best, self.best_value = row, value
+        elif value == self.best_value and best is not None:
+            key = self.ticket.__getitem__ if self.goal.is_plain else self._tie_break
+            self.best = min(best, row, key=key)
 
-    def _tie_break(self, row: Any) -> tuple[float, ...]:
+    def _tie_break(self, row: int) -> tuple[float, ...]:
         return (*(column[row] for column in self.objectives), self.ticket[row])

@@ -48,8 +48,9 @@ class OutputTable:
             key, flat = (*outputs, *lengths), array("d", np.hstack(values).tobytes())
         layout = self._numbered.get(key) or self._new_layout(key, outputs)
         with self._lock:
-            for column in (self._layout, self._start):
-                column.frombytes(bytes(column.itemsize * max(0, row + 1 - len(column))))
+            while len(self._layout) <= row:
+                self._layout.append(0)
+                self._start.append(0)
             self._layout[row], self._start[row] = layout, self._size
             self._size += len(flat)
             if self._size <= _MOST_IN_MEMORY:

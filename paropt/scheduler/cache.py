@@ -30,10 +30,7 @@ class Cache:
 
     def settle(self) -> None:
         """No fork is open. Only collected points can still be under way."""
-        answers = {key: point.answer for key, point in self.shared.items()}
-        under_way = [key for key, answer in answers.items() if answer is None]
-        self.shared = {key: self.shared[key] for key in under_way}
+        shared = self.shared
+        self.shared = {key: point for key, point in shared.items() if point.answer is None}
         if self.enabled:
-            for key in under_way:
-                del answers[key]
-            self.settled.update(answers)
+            self.settled.update({k: p.answer for k, p in shared.items() if p.answer is not None})

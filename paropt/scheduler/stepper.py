@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import operator
 from collections import deque
 from collections.abc import Callable
@@ -70,8 +71,7 @@ class Stepper:
 
     @property
     def rounds(self) -> int:
-        width = self.problem.width
-        return self._root.effort(width)[1] - (-self._collection.evaluated // width)
+        return self._rounds(self._collection.evaluated)
 
     def step(self) -> None:
         """Runs one strand up to its next yield."""
@@ -117,20 +117,16 @@ class Stepper:
             return strand.join(self.problem.width)
         batch = strand.batch or self._collection.take()
         strand.close(batch, self.problem.width)
-        may_stall = self._stall is not None and batch.kind is not Gradient
-        if (
-            may_stall
-            and self._stall
-            and self._stall.is_reached(batch.resolved(), self._rounds_sent)
-        ):
-            self.ended = f"There was no real gain in {self._stall.rounds} rounds."
+        if self._stall is not None and batch.kind is not Gradient:
+            # Collected points count once they are sent, since a replay finishes them sooner.
+            now = self._rounds(self._root.collected)
+            if self._stall.is_reached(batch.resolved(), now):
+                self.ended = f"There was no real gain in {self._stall.rounds} rounds."
         return answer_to(batch, self._ledger, self.problem.dim)
 
-    @property
-    def _rounds_sent(self) -> int:
-        """``rounds`` without the collected points that the solver has yet to be sent."""
-        root, width = self._root, self.problem.width
-        return root.effort(width)[1] - (-root.collected // width)
+    def _rounds(self, collected: int) -> int:
+        width = self.problem.width
+        return self._root.effort(width)[1] + math.ceil(collected / width)
 
     def _settle(self) -> None:
         """Between two steps of the solver itself, all strands have joined."""
@@ -200,13 +196,15 @@ class Stepper:
     def _claim(self, batch: Batch) -> None:
         """Finds each row an answer or a point to wait for, as far as the quota goes."""
         strand, answers, settled = batch.strand, batch.answers, self._cache.settled
-        seen = [elder.seen for elder in strand.lineage() if elder.seen or elder is strand]
+        inherited = [elder.seen for elder in strand.lineage() if elder.seen and elder is not strand]
         new: list[Point] = []
         for row in range(len(answers), len(batch.keys)):
             key = batch.keys[row]
             answer = settled.get(key)
             if answer is None:
-                answer = next((known[key] for known in seen if key in known), None)
+                answer = strand.seen.get(key)
+            if answer is None and inherited:
+                answer = next((seen[key] for seen in inherited if key in seen), None)
             if answer is None:
                 answer = self._charge(batch, row) if strand.quota else None
                 if answer is None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from paropt.errors import EvaluationError, InputError, warn
-from paropt.evaluation import ATTEMPT, Evaluation, Simulation, current_evaluation
+from paropt.evaluation import ATTEMPT, Evaluation, current_evaluation
 from paropt.simulation import arguments
 from paropt.simulation.bundle import Bundle, Sources
 from paropt.simulation.failure import failure, suspicions
@@ -26,7 +26,7 @@ from paropt.system.process_tree import guarded
 from paropt.text.formatting import listed, one_line
 
 
-class Command(Simulation):
+class Command:
     """Runs a program for each point, in a fresh folder, and reads numbers from what it leaves.
 
     The files are read now, relative to the working folder, and travel with the object.
