@@ -48,7 +48,7 @@ _TOKEN = re.compile(
 
 def read_document(path: Path) -> dict[str, Any]:
     """A byte that is not UTF-8 may stand in a comment; anywhere else it would be a guess."""
-    data = read_bytes(path, MOST_BYTES, "Is it a study file? Keep data in files of their own.")
+    data = read_bytes(path, MOST_BYTES, "Use fewer variables, or keep data in other files.")
     text = decode(data, errors="surrogateescape").rstrip("\x1a")
     lines = text.split("\n")
     if number := _too_deep_at(text):

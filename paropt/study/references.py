@@ -6,6 +6,7 @@ What a Python function returns shows only at the first point, and the goal check
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
@@ -85,12 +86,24 @@ def check_placeholders(tables: Tables, space: Space, placeholders: Collection[st
                 f"The placeholder {{{{{name}}}}} is a formula that uses {used}, which is no "
                 "variable. Before the program has run, a formula can use only variables."
             )
-        variable, _, key = name.rpartition(".")
-        choices = tables.variables[variable].choices if variable in tables.variables else None
-        if isinstance(choices, dict):
-            lacking = [n for n, v in choices.items() if not (isinstance(v, dict) and key in v)]
-            if 0 < len(lacking) < len(choices):
-                raise InputError(
-                    f"[variables] {variable}: the placeholder {{{{{name}}}}} needs {key} in each "
-                    f"choice. Add it to {listed(lacking)}."
-                )
+        _check_property(tables, f"The placeholder {{{{{name}}}}}", *name.rpartition(".")[::2])
+
+
+def check_properties(tables: Tables) -> None:
+    """Those that formulas use, as in ``material.E``."""
+    for name, text in tables.formulas.items():
+        for variable, key in re.findall(r"\b([^\W\d]\w*)\.(\w+)", text):
+            _check_property(tables, f"[formulas] {name}", variable, key)
+
+
+def _check_property(tables: Tables, user: str, variable: str, key: str) -> None:
+    choices = tables.variables[variable].choices if variable in tables.variables else None
+    if not isinstance(choices, dict):
+        return
+    properties = {n: value if isinstance(value, dict) else {} for n, value in choices.items()}
+    if lacking := [name for name, own in properties.items() if key not in own]:
+        known = [other for own in properties.values() for other in own]
+        hint = (
+            suggest(key, known) if known and key not in known else f"Add it to {listed(lacking)}."
+        )
+        raise InputError(f"{user} needs {key} in each choice of {variable}. {hint}")

@@ -99,6 +99,7 @@ class StudyFile:
             raise InputError("[variables] is empty. Add a line such as x = [0.0, 1.0].")
         space, objective = self.space(), self.tables.objective
         references.check_fits(self.tables, self.folder)
+        references.check_properties(self.tables)
         goal, _ = read_goal(
             space,
             objective.output,

@@ -56,10 +56,11 @@ def test_no_feasible_point_is_exit_code_1(tmp_path):
     ("template", "old", "new", "message"),
     [
         ("{{sag}}", "", "", "{{sag}} is a formula that uses 'u', which is no variable"),
-        ("{{metal.E}}", "E = 2,", "", "needs E in each choice. Add it to steel"),
+        ("{{metal.E}}", "E = 2,", "", "needs E in each choice of metal. Add it to steel"),
+        ("", "metal.density", "metal.densty", r"\[formulas\] mass needs.*Did you mean 'density'"),
     ],
 )
-def test_a_placeholder_that_cannot_be_filled(tmp_path, template, old, new, message):
+def test_a_name_that_has_no_value_before_the_program_runs(tmp_path, template, old, new, message):
     with pytest.raises(paropt.InputError, match=message):
         read_study(write(tmp_path, study_toml=TUBE.replace(old, new), in_dat=template)).run()
 
