@@ -322,6 +322,43 @@ def test_an_asynchronous_run_goes_on_there_and_back(command, study, tmp_path, re
     assert "diverged" not in command("logs", job) + str([str(each.message) for each in recwarn])
 
 
+HOG = """
+import os, time, paropt
+
+def loss(p):
+    id, held = paropt.current_evaluation().id, []
+    with open({control!r} + "/calls", "a") as calls:
+        print(id, os.getpid(), file=calls)
+    while id == 1 and len(open({control!r} + "/calls").readlines()) < 3:
+        time.sleep(0.02)
+    while id == 1 and len(held) < 60:  # 3 GB at most, whatever happens
+        held.append(b"x" * 50_000_000)
+        time.sleep(0.05)
+    while id < 3 and not os.path.exists({control!r} + "/go"):
+        time.sleep(0.02)
+    return p["a"]
+"""
+
+
+@pytest.mark.slow
+def test_a_point_that_fills_its_node_fails_alone(study, tmp_path, monkeypatch):
+    """The node is full, for Ray, at 3.5 GB above what the machine uses now."""
+    memory = psutil.virtual_memory()
+    threshold = (memory.total - memory.available + 3.5e9) / memory.total
+    assert threshold < 0.8, "This test needs more free memory."
+    study.with_name("model.py").write_text(HOG.format(control=str(tmp_path)))
+    monkeypatch.setenv("RAY_AUTH_TOKEN", TOKEN)
+    with head(3, tmp_path / "runs", RAY_memory_usage_threshold=str(threshold)) as started:
+        cluster = paropt.Cluster(started.url)
+        job = cluster.submit(study, solver="cmaes", workers=3, width=3, max_evals=6)
+        wait_for(lambda: (status := cluster.status(job)).failures or status.ended)
+        (tmp_path / "go").touch()
+        assert cluster.wait(job).state == "succeeded"
+        errors = cluster.fetch(job, tmp_path / "home").history.errors
+    assert list(errors) == [1] and "memory" in errors[1]
+    assert sorted(id for id, _ in calls(tmp_path)) == list(range(6))
+
+
 def test_a_study_that_cannot_start_fails_with_its_reason(
     cluster, command, study, ray_head, tmp_path
 ):

@@ -68,6 +68,7 @@ class Actors:
         self._bad_nodes = BadNodes(capacity)
         self._scaling = Scaling(capacity, self._bad_nodes, workers)
         self._points, self._next_birth = 0, 0.0
+        self._has_warned_of_memory = False
         self._inbox: str | None = None
 
     @cached_property
@@ -187,6 +188,15 @@ class Actors:
         self._scaling.placed_on(node)
 
     def _lose(self, actor: _Actor, error: BaseException, replies: list[Reply]) -> None:
+        from ray.exceptions import OutOfMemoryError
+
+        if isinstance(error, OutOfMemoryError) and not self._has_warned_of_memory:
+            self._has_warned_of_memory = True
+            warn(
+                f"Ray has killed {actor.name or 'a worker'}, as its node ran out of memory. Points "
+                "that are lost so are run again. Use fewer workers, or state what one evaluation "
+                "needs with `memory`."
+            )
         if actor in self._unready:
             self._bad_nodes.false_start(actor.node, error, len(self._actors))
             self._next_birth = time.monotonic() + _AFTER_FALSE_START

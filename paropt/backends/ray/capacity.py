@@ -146,7 +146,7 @@ def fitting(needs: Resources, node: Resources) -> int:
 
 def in_words(resources: Resources) -> str:
     amounts = (
-        f"{amount / 1e9:.3g} GB of memory" if name == "memory" else f"{amount:g} {name}"
+        f"{round(amount / 1e9, 2):,g} GB of memory" if name == "memory" else f"{amount:g} {name}"
         for name, amount in resources.items()
     )
     return " and ".join(amounts) or "nothing"

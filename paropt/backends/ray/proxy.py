@@ -24,6 +24,7 @@ from paropt.backends.payload import Payload
 from paropt.backends.processes.pool import Processes
 from paropt.backends.ray.archive import write_archive
 from paropt.errors import ParoptError, RunError
+from paropt.system.memory import Supplies
 
 FOLDER_CAP = 64 * 2**20
 """The most bytes of one evaluation's folder that are sent to the driver."""
@@ -31,6 +32,10 @@ FOLDER_CAP = 64 * 2**20
 _PRINT_DELAY = 0.25  # seconds that printed text may wait for a reply to travel with
 _SHORTEST_TOKEN = 8  # characters; a shorter one would be found in ordinary words
 _MOST_LINES = 10_000  # that wait for the driver; then the worker has to wait too
+
+_RAYS_THRESHOLD = 0.95  # of a node's memory; past it Ray kills actors, and jobs on the head
+# How far below that the largest point is ended: time to act, against memory left unused.
+_LEAD_SHARE, _LEAST_LEAD, _MOST_LEAD, _MOST_LEAD_SHARE = 0.05, 2**29, 2**31, 0.15
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,12 @@ class Proxy:
             tempfile.tempdir = terms.scratch
             sys.stdout = _Tap("stdout", self._printed, self._closing)
             sys.stderr = _Tap("stderr", self._printed, self._closing)
-            self._pool = Processes(_rebased(payload), workers=1, threads=terms.threads)
+            self._pool = Processes(
+                _rebased(payload),
+                workers=1,
+                threads=terms.threads,
+                memory_ceiling=_memory_ceiling(),
+            )
             return pickle.dumps(news)
 
     def step(self, chunk: bytes | None) -> bytes:
@@ -122,6 +132,16 @@ class Proxy:
                     news.folders[detail.folder] = _take_folder(Path(detail.folder))
         news.printed = [self._printed.popleft() for _ in range(len(self._printed))]
         return pickle.dumps(news)
+
+
+def _memory_ceiling() -> float | None:
+    """Ray's monitor sees this actor but not its worker, so it would kill at random."""
+    total = min((supply.total for supply in Supplies()), default=0)
+    if not total or os.environ.get("RAY_memory_monitor_refresh_ms") == "0":  # noqa: SIM112
+        return None
+    threshold = float(os.environ.get("RAY_memory_usage_threshold") or _RAYS_THRESHOLD)  # noqa: SIM112
+    lead = min(max(_LEAD_SHARE * total, _LEAST_LEAD), _MOST_LEAD)
+    return threshold - min(lead / total, _MOST_LEAD_SHARE)
 
 
 def _rebased(payload: Payload) -> Payload:

@@ -32,17 +32,21 @@ def is_all_free(ray):
 
 
 @pytest.mark.ray
-def test_an_evaluation_holds_what_it_asks_for_until_the_end(ray):
+def test_an_evaluation_holds_what_it_asks_for_until_the_end_and_no_more(ray):
     def objective(x):
+        if x[0] == 1:
+            time.sleep(len(b"x" * 400 * 2**20))
         return {"x": x[0], "gpu": float(os.environ["CUDA_VISIBLE_DEVICES"])}
 
     def watch(_):
         wait_for(lambda: not {"GPU", "licence"} & ray.available_resources().keys())
+        assert ray.cluster_resources()["memory"] - ray.available_resources()["memory"] == 3e8
 
-    backend = paropt.Ray(gpus=1, resources={"licence": 1})
-    options = {"solver": random_search, "max_evals": 3, "output": "x", "callback": watch}
-    result = paropt.minimize(objective, [(0, 1)], backend=backend, **options)
-    assert (result.width, result.history.outputs["gpu"].tolist()) == (1, [0, 0, 0])
+    backend = paropt.Ray(gpus=1, resources={"licence": 1}, memory="300 MB")
+    options = {"solver": batches([0], [1, 2], [3]), "output": "x", "callback": watch}
+    result = paropt.minimize(objective, [(0, 9)], backend=backend, **options)
+    assert (result.width, list(result.history.errors)) == (1, [1])
+    assert "memory" in result.history.errors[1] and result.history.outputs["gpu"][2] == 0
     assert ray.is_initialized()
     wait_for(lambda: is_all_free(ray))
 
@@ -78,10 +82,14 @@ def test_waiting_points_are_demand_that_the_autoscaler_sees(ray, tmp_path):
 @pytest.mark.ray
 @pytest.mark.parametrize(
     ("needs", "says"),
-    [({"cpus": 3}, "needs 3 CPU.* have 2 CPU"), ({"resources": {"dongle": 1}}, "0 dongle")],
+    [
+        ({"cpus": 3}, "needs 3 CPU.* have 2 CPU"),
+        ({"resources": {"dongle": 1}}, "0 dongle"),
+        ({"memory": "90 TB"}, "90,000 GB of memory"),
+    ],
 )
-def test_a_request_that_no_node_fits_is_explained(ray, needs, says):
-    backend = paropt.Ray(patience=0.5, **needs)
+def test_a_request_that_no_node_fits_is_explained(ray, brisk, needs, says):
+    backend = paropt.Ray(patience=0.05, **needs)
     with pytest.warns(paropt.ParoptWarning, match=says), pytest.raises(paropt.RunError, match=says):
         paropt.minimize(sphere, [(0, 1)], backend=backend, max_evals=5)
 
@@ -204,6 +212,11 @@ def test_no_other_file_uses_rays_private_modules():
 def test_bad_options_are_named(options):
     with pytest.raises(paropt.InputError, match=next(iter(options))):
         paropt.Ray(**options)
+
+
+def test_two_amounts_of_memory_are_refused():
+    with pytest.raises(paropt.InputError, match="in one place"):
+        paropt.minimize(sphere, [(0, 1)], backend=paropt.Ray(memory="1 GB"), memory="2 GB")
 
 
 def test_a_dead_address_is_refused_before_ray_tries_it():
