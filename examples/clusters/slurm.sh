@@ -60,8 +60,14 @@ await_nodes() {
   done
 }
 
+stop_ray() {
+  scancel --signal=TERM "$SLURM_JOB_ID" 2> /dev/null || true # every step, but not this script
+  local deadline=$((SECONDS + 10))
+  while [ -n "$(jobs -rp)" ] && ((SECONDS < deadline)); do sleep 0.2; done
+}
+
 : > "$log"
-trap 'scancel --signal=TERM "$SLURM_JOB_ID" 2> /dev/null; wait' EXIT # every step, but not this script
+trap stop_ray EXIT
 start_ray 1 --nodelist="$head" --head --node-ip-address="$ip" --port="$port" \
   --include-dashboard=false --ray-client-server-port="$(free_port)"
 await_nodes 1

@@ -19,7 +19,7 @@ from paropt.text.formatting import counted, number, one_line
 if TYPE_CHECKING:
     from paropt.cluster.status import JobStatus
 
-Job = Annotated[str, typer.Argument(metavar="JOB", help="The name that submit printed.")]
+JobName = Annotated[str, typer.Argument(metavar="JOB", help="The name that submit printed.")]
 Url = Annotated[
     str | None,
     typer.Option(metavar="URL", help="The head's dashboard; by default RAY_API_SERVER_ADDRESS."),
@@ -84,28 +84,30 @@ def jobs(address: Url = None, json: flags.Json = False) -> None:
             say(_table(found) if found else "No study has been submitted since the head started.")
 
 
-def status(job: Job, address: Url = None, json: flags.Json = False) -> None:
+def status(job: JobName, address: Url = None, json: flags.Json = False) -> None:
     """Show a job's evaluations, best value, failures and workers."""
     with _answer(json) as answer:
         cluster = paropt.Cluster(address)
         _report(cluster.status(job), cluster, answer)
 
 
-def logs(job: Job, address: Url = None, follow: Follow = False) -> None:
+def logs(job: JobName, address: Url = None, follow: Follow = False) -> None:
     """Print a job's progress lines, and what its objective has printed."""
     cluster = paropt.Cluster(address)
     for text in cluster.follow(job) if follow else [cluster.logs(job)]:
         say(text.removesuffix("\n"))
 
 
-def stop(job: Job, address: Url = None, json: flags.Json = False) -> None:
+def stop(job: JobName, address: Url = None, json: flags.Json = False) -> None:
     """Stop a job. Submitting the study again resumes it."""
     with _answer(json) as answer:
         cluster = paropt.Cluster(address)
         _report(cluster.stop(job), cluster, answer)
 
 
-def fetch(job: Job, address: Url = None, output: Output = None, json: flags.Json = False) -> None:
+def fetch(
+    job: JobName, address: Url = None, output: Output = None, json: flags.Json = False
+) -> None:
     """Copy a job's run folder to this machine, during or after the run."""
     from paropt.display import as_json, summary
 

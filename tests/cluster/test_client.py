@@ -2,13 +2,15 @@
 
 import io
 import random
+import subprocess
+import sys
 import zipfile
 
 import pytest
 from ray_nodes import free_port, run_command
 
 import paropt
-from paropt.cluster import dashboard, package
+from paropt.cluster import dashboard, errands, package
 from paropt.cluster.package import pack_study
 from paropt.study import read_study
 
@@ -59,6 +61,13 @@ def test_an_oversized_upload_names_the_file(tmp_path, monkeypatch):
     (tmp_path / "mesh.bin").write_bytes(random.Random(0).randbytes(2**21))
     with pytest.raises(paropt.InputError, match=r"(?s)\.paroptignore.* 2\.0 MiB .*mesh\.bin"):
         shipped(study_with(tmp_path, {}))
+
+
+def test_an_errand_needs_no_library(tmp_path):
+    zipfile.ZipFile(io.BytesIO(errands._package())).extractall(tmp_path)
+    subprocess.run(
+        [sys.executable, "-SE", "-c", "import paropt.cluster.head"], cwd=tmp_path, check=True
+    )
 
 
 def test_a_closed_port_is_explained_and_is_no_failed_study(monkeypatch, capsys):

@@ -52,12 +52,6 @@ def ray_head(tmp_path_factory):
         yield started
 
 
-@pytest.fixture
-def cluster(ray_head, monkeypatch):
-    monkeypatch.setenv("RAY_AUTH_TOKEN", TOKEN)
-    return paropt.Cluster(ray_head.url)
-
-
 def test_a_rebuilt_wheel_runs_and_its_old_values_are_not_resumed(cluster, folder):
     write(folder, {"requirements.txt": f"wheels/{WHEEL}", ".paroptignore": "wheels"})
     write_wheel(folder / "wheels", "VALUE = 1")

@@ -1,105 +1,20 @@
 """The commands and ``paropt.Cluster``, against a real Ray head."""
 
-import contextlib
 import json
-import shutil
 import signal
 
 import numpy as np
 import psutil
 import pytest
-from core_helpers import assert_same, is_alive, wait_for
-from ray_nodes import all_ray_jobs, head, run_command
+from core_helpers import is_alive, wait_for
+from ray_nodes import all_ray_jobs, calls
 from ray_session import TOKEN
-from ray_tunnel import Tunnel
 
 import paropt
 from paropt.cluster import dashboard
-from paropt.display import as_json
-from paropt.journal.kept_folders import kept_in
 from paropt.study import read_study
 
 pytestmark = pytest.mark.ray
-
-STUDY = """
-[objective]
-python = "model.py:loss"
-[variables]
-a = [-1.0, 2.0]
-b = [-1.0, 2.0]
-[solver]
-name = "gcdvsbi"
-[run]
-seed = 1
-width = 2
-workers = 1
-max_evals = 40
-"""
-MODEL = """
-import errno, fcntl, os, subprocess, sys, time, paropt
-
-def no_flock(*_):
-    raise OSError(errno.ENOSYS, "Function not implemented")
-
-if "paropt.cluster.job" in sys.orig_argv:  # as on some shared file systems
-    fcntl.flock = no_flock
-
-def loss(p):
-    id = paropt.current_evaluation().id
-    with open({control!r} + "/calls", "a") as calls:
-        print(id, os.getpid(), file=calls)
-    while os.path.exists({control!r} + f"/hold-{{id}}"):
-        time.sleep(0.02)
-    secret = os.environ["RAY_AUTH_TOKEN"] if "RAY_ADDRESS" in os.environ else ""
-    print("evaluating", id, secret)
-    if id == 2:
-        raise ValueError(secret)
-    return (p["a"] - float(subprocess.check_output(["./build/simulator"]))) ** 2 + p["b"] ** 2
-"""
-
-
-@pytest.fixture(scope="module")
-def ray_head(tmp_path_factory):
-    with head(cpus=1, runs=tmp_path_factory.mktemp("on the head")) as started:
-        yield started
-
-
-@pytest.fixture
-def cluster(ray_head, monkeypatch):
-    monkeypatch.setenv("RAY_AUTH_TOKEN", TOKEN)
-    return paropt.Cluster(ray_head.url)
-
-
-@pytest.fixture
-def study(tmp_path):
-    folder = tmp_path / "it's a $study"
-    (folder / "build").mkdir(parents=True)
-    (folder / "build/simulator").write_text("#!/bin/sh\necho 0.3\n")
-    (folder / "build/simulator").chmod(0o755)
-    (folder / ".gitignore").write_text("build/\n")
-    (folder / "random.py").write_text("raise SystemExit('this must shadow nothing in Ray')")
-    (folder / "model.py").write_text(MODEL.format(control=str(tmp_path)))
-    (folder / "study.toml").write_text(STUDY)
-    return folder / "study.toml"
-
-
-@pytest.fixture
-def command(cluster, capsys):
-    def run(*words, code=0, address=cluster.address):
-        return run_command(capsys, *words, "--address", address, code=code)
-
-    return run
-
-
-@pytest.fixture
-def tunnel(cluster):
-    with contextlib.closing(Tunnel(cluster.address)) as opened:
-        yield opened
-
-
-def calls(control):
-    lines = (control / "calls").read_text().splitlines() if (control / "calls").exists() else []
-    return [tuple(map(int, line.split())) for line in lines]
 
 
 def test_a_run_survives_a_stop_a_trip_home_and_a_crash(cluster, command, study, tmp_path):
@@ -206,157 +121,6 @@ def test_a_log_comes_whole_and_once_through_a_tunnel_that_fails(
     monkeypatch.setattr(dashboard, "_PATIENCE", 0.2)
     answer = command("status", job, "--json", code=1, address=tunnel.url)
     assert answer["status"] == "unknown" and "HTTP 500" in answer["message"]
-
-
-@pytest.mark.slow
-def test_a_second_study_says_what_it_waits_for_and_gets_its_turn(cluster, command, study, tmp_path):
-    (tmp_path / "hold-3").touch()
-    other = shutil.copytree(study.parent, tmp_path / "other")
-    (other / "model.py").write_text("def loss(p): return p['a']")
-    study.with_name("model.py").write_text(
-        MODEL.format(control=str(tmp_path)).replace(
-            "    secret =", "    time.sleep(0.5)\n    secret ="
-        )
-    )
-    first = cluster.submit(study, solver="rd", max_evals=10_000)
-    wait_for(lambda: cluster.status(first).nfev == 3)
-    second = cluster.submit(other)
-    wait_for(lambda: first in cluster.status(second).waiting_for)
-    said = command("status", second)
-    assert f"It is waiting for workers that {first} holds" in said and "going on" not in said
-    (tmp_path / "hold-3").unlink()
-    assert cluster.wait(second).nfev == 40
-    before = cluster.status(first).nfev
-    wait_for(lambda: cluster.status(first).nfev > before)
-    assert cluster.stop(first).status == "interrupted"
-    ids = [id for id, _ in calls(tmp_path)]
-    assert len(ids) == len(set(ids))
-
-
-DESIGN = """
-[objective]
-command = "./build/simulator {{wall}} {{material.density}} {{inner}}"
-files = ["build"]
-output = OUTPUT
-[objective.outputs]
-mass = { after = "mass" }
-stress = { table = "stresses", column = 1 }
-[variables]
-wall = { low = 1, high = 6, step = 0.5 }
-outer = [10.0, 30.0]
-material = { choices = { steel = { density = 8 }, "al 6061" = { density = 3 } } }
-[formulas]
-inner = "outer - 2 * wall"
-worst = "max(stress)"
-[constraints]
-stress = { high = LIMIT }
-inner = { low = 5 }
-"""
-SIMULATOR = """#!/bin/sh
-echo "$@" | awk '{ print "mass", $1 * $2 * $3; print "stresses"; print 900 / $1 / $3; print $2 }'
-"""
-FIT = """
-[objective]
-python = "model.py:curve"
-setup = "model.py:prepare"
-memory = "1 GB"
-[variables]
-a = [0.0, 5.0]
-b = [-1.0, 1.0]
-[fit.y]
-data = "../measured.csv"
-"""
-CURVE = """
-import numpy as np
-TIMES = []
-def prepare(): TIMES[:] = range(4)
-def curve(p): return {"y": p["a"] * np.array(TIMES) + p["b"]}
-"""
-KINDS = {
-    "design": DESIGN.replace("OUTPUT", '"mass"').replace("LIMIT", "20"),
-    "infeasible": DESIGN.replace("OUTPUT", '"mass"').replace("LIMIT", "1"),
-    "front": DESIGN.replace("OUTPUT", '["mass", "worst"]').replace("LIMIT", "40"),
-    "fit": FIT,
-}
-
-
-def write_kind(study, kind):
-    study.write_text(KINDS[kind] + "[run]\nseed = 1\nwidth = 2\nmax_evals = 30")
-    study.with_name("model.py").write_text(CURVE)
-    study.with_name("build").joinpath("simulator").write_text(SIMULATOR)
-    study.with_name(".paroptignore").write_text("*.csv")
-    study.parent.with_name("measured.csv").write_text("t,y\n0,0.1\n1,2.1\n2,3.9\n3,6.2\n")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_of_study_goes_there_and_back_as_it_runs_here(command, study, tmp_path, kind):
-    write_kind(study, kind)
-    home, here, code = tmp_path / "home", tmp_path / "here", int(kind == "infeasible")
-    local = read_study(study).run(backend="serial", run_dir=here)
-    read_study(study).run(backend="serial", run_dir=home, max_evals=8)
-    answer = command("submit", study, "--from", home, "--wait", "--json", code=code)
-    fetched = command("fetch", answer["job"], "-o", home, "--json")
-    for key, value in as_json(local).items():
-        assert key in ("utilization", "warnings") or answer[key] == fetched[key] == value, key
-    assert_same(paropt.load(home), local)
-    assert {path.relative_to(home) for path in kept_in(home)} == {
-        path.relative_to(here) for path in kept_in(here)
-    }
-    said = command("status", answer["job"])
-    assert ("material = " in said) == (kind != "fit")
-    assert ("(not feasible)" in said) == (kind == "infeasible")
-    assert ("Front:" in said) == (kind == "front")
-
-
-@pytest.mark.slow
-def test_an_asynchronous_run_goes_on_there_and_back(command, study, tmp_path, recwarn):
-    write_kind(study, "design")
-    home, flags = tmp_path / "home", {"asynchronous": True, "run_dir": tmp_path / "home"}
-    begun = read_study(study).run(workers=2, max_evals=10, **flags)
-    job = command("submit", study, "--asynchronous", "--from", home, "--wait", "--json")["job"]
-    assert command("fetch", job, "-o", home, "--json")["nfev"] == 30
-    ended = read_study(study).run(workers=2, max_evals=36, **flags)
-    assert set(map(tuple, begun.history.x)) < set(map(tuple, ended.history.x))
-    assert len(np.unique(ended.history.x, axis=0)) == 36
-    assert "diverged" not in command("logs", job) + str([str(each.message) for each in recwarn])
-
-
-HOG = """
-import os, time, paropt
-
-def loss(p):
-    id, held = paropt.current_evaluation().id, []
-    with open({control!r} + "/calls", "a") as calls:
-        print(id, os.getpid(), file=calls)
-    while id == 1 and len(open({control!r} + "/calls").readlines()) < 3:
-        time.sleep(0.02)
-    while id == 1 and len(held) < 60:  # 3 GB at most, whatever happens
-        held.append(b"x" * 50_000_000)
-        time.sleep(0.05)
-    while id < 3 and not os.path.exists({control!r} + "/go"):
-        time.sleep(0.02)
-    return p["a"]
-"""
-
-
-@pytest.mark.slow
-def test_a_point_that_fills_its_node_fails_alone(study, tmp_path, monkeypatch):
-    """The node is full, for Ray, at 3.5 GB above what the machine uses now."""
-    memory = psutil.virtual_memory()
-    threshold = (memory.total - memory.available + 3.5e9) / memory.total
-    assert threshold < 0.8, "This test needs more free memory."
-    study.with_name("model.py").write_text(HOG.format(control=str(tmp_path)))
-    monkeypatch.setenv("RAY_AUTH_TOKEN", TOKEN)
-    with head(3, tmp_path / "runs", RAY_memory_usage_threshold=str(threshold)) as started:
-        cluster = paropt.Cluster(started.url)
-        job = cluster.submit(study, solver="cmaes", workers=3, width=3, max_evals=6)
-        wait_for(lambda: (status := cluster.status(job)).failures or status.ended)
-        (tmp_path / "go").touch()
-        assert cluster.wait(job).state == "succeeded"
-        errors = cluster.fetch(job, tmp_path / "home").history.errors
-    assert list(errors) == [1] and "memory" in errors[1]
-    assert sorted(id for id, _ in calls(tmp_path)) == list(range(6))
 
 
 def test_a_study_that_cannot_start_fails_with_its_reason(

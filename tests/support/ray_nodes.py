@@ -119,3 +119,9 @@ def all_ray_jobs(url):
     )
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
         return json.load(response)
+
+
+def calls(control):
+    """The id and the process of each call that a study's model has noted in that folder."""
+    lines = (control / "calls").read_text().splitlines() if (control / "calls").exists() else []
+    return [tuple(map(int, line.split())) for line in lines]
