@@ -3,55 +3,48 @@
 from __future__ import annotations
 
 import html
-import os
-import urllib.parse
 from pathlib import Path
 
 import numpy as np
 
 from paropt.display.causes import Cause, causes
+from paropt.display.wording import LONGEST_NAME, point_texts
+from paropt.journal.kept_folders import kept_in
+from paropt.report.markup import Html, folder_link, joined, note, section, tag
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
-from paropt.text.formatting import counted, listed, one_line, plain
+from paropt.text.formatting import counted, one_line, plain
 
-_MOST_CAUSES, _MOST_FOLDERS = 25, 20
+_MOST_CAUSES, _MOST_FOLDERS, _MOST_VARIABLES = 25, 20, 12
 
 
-def failures(result: Result, run_dir: Path, page_dir: Path) -> str:
+def failures(result: Result, run_dir: Path, page_dir: Path) -> Html:
     found = causes(result.history)
-    kept = {path.name: path for path in run_dir.glob("failed/*")}
-    parts: list[str] = []
+    kept = {path.name: path for path in kept_in(run_dir, "failed")}
+    parts: list[Html] = []
     for cause in found[:_MOST_CAUSES]:
         ids = map(str, result.history.id[cause.indices].tolist())
-        links = [folder_link(kept[id], page_dir) for id in ids if id in kept]
+        folders = [kept[id] for id in ids if id in kept][:_MOST_FOLDERS]
+        links = [folder_link(folder, page_dir) for folder in folders]
         parts.append(_cause(result, cause, links, is_open=not parts))
     if rest := found[_MOST_CAUSES:]:
         count = counted(sum(len(cause.indices) for cause in rest), "failure")
-        parts.append(f"<p>And {count} of other causes. <code>paropt export</code> lists all.</p>")
-    return "".join(parts)
+        parts.append(
+            note(f"And {count} of other causes.", tag("code", "paropt export"), "has all.")
+        )
+    return section("Failures", *parts or [note("No evaluation failed.")])
 
 
-def folder_link(folder: Path, page_dir: Path) -> str:
-    """Relative, so that it holds when the page and the run are moved together."""
-    try:
-        path = Path(os.path.relpath(folder.resolve(), page_dir.resolve())).as_posix()
-        address = urllib.parse.quote(os.fsencode(path))
-    except ValueError:  # on another drive
-        path, address = str(folder), folder.resolve().as_uri()
-    return f'<a href="{address}/">{html.escape(plain(path))}</a>'
-
-
-def _cause(result: Result, cause: Cause, links: list[str], is_open: bool) -> str:
+def _cause(result: Result, cause: Cause, links: list[Html], is_open: bool) -> Html:
     first = cause.indices[0]
     [x] = next(x_in_slabs(result.history, np.array([first])))
-    point = [
-        f"{one_line(name, 60)} = {kind.text(value)}"
-        for (name, kind), value in zip(result.variables.items(), x.tolist(), strict=True)
+    texts = point_texts(result.space, x, _MOST_VARIABLES)
+    point = ", ".join(f"{one_line(name, LONGEST_NAME)} = {text}" for name, text in texts.items())
+    count, status = tag("b", f"{len(cause.indices):,}"), tag("span", cause.status, style="tag")
+    parts = [
+        tag("summary", joined([count, status, one_line(cause.headline)], " ")),
+        note(f"First at {point}{', ...' if len(texts) < len(x) else ''}:"),
+        Html(f"<pre>{html.escape(plain(result.history.errors[first]))}</pre>"),
+        note("Kept folders:", joined(links, ", ")) if links else "",
     ]
-    folders = f"<p>Kept folders: {listed(links, _MOST_FOLDERS)}</p>" if links else ""
-    return (
-        f"<details{' open' if is_open else ''}><summary><b>{len(cause.indices):,}</b> "
-        f'<span class="tag">{cause.status}</span> {html.escape(one_line(cause.headline))}</summary>'
-        f"<p>First at {html.escape(listed(point, 12))}:</p>"
-        f"<pre>{html.escape(plain(result.history.errors[first]))}</pre>{folders}</details>"
-    )
+    return Html(f"<details{' open' if is_open else ''}>{joined(parts)}</details>")

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from paropt.display.course import start_times
 from paropt.protocol import Array
-from paropt.report.canvas import BLUE, RED, as_image, new_axes, time_unit
+from paropt.report.canvas import BLUE, RED, as_address, chart_text, new_axes, time_unit
+from paropt.report.markup import Html
 from paropt.result.history import History
-from paropt.text.formatting import one_line
 
 _BINS, _MOST_ROWS, _MOST_LABELS = 1000, 128, 24
+_WIDE, _NARROW, _LEFT = 11, 4.5, 1.4  # inches: for a desk, for a phone, and for the names
 _SEPARATED = 150  # evaluations in a row, up to which each is set off from the next
 
 
-def timeline(history: History) -> str:
+def timeline(history: History) -> Html:
     workers = history.worker.tolist()
     names = sorted(set(workers), key=_natural)
     count = min(len(names), _MOST_ROWS)  # beyond that, neighbours share a row
@@ -31,7 +33,7 @@ def timeline(history: History) -> str:
     busy = busy_shares(rows, starts / length, ends / length)
     busy /= np.bincount(list(row_of.values()))[:, None]
 
-    axes = new_axes(11, 0.8 + 0.24 * np.clip(count, 2, _MOST_LABELS), left=1.5)
+    axes = new_axes(_WIDE, 0.8 + 0.24 * np.clip(count, 2, _MOST_LABELS), left=_LEFT)
     colours = LinearSegmentedColormap.from_list("busy", ["#f1f3f6", BLUE])
     extent = (0, length / unit, count - 0.5, -0.5)
     axes.imshow(busy, colours, aspect="auto", interpolation="nearest", clim=(0, 1), extent=extent)
@@ -45,11 +47,18 @@ def timeline(history: History) -> str:
     edge = "white" if len(marks) < 200 else RED
     axes.plot(place / _BINS * length / unit, row, "X", c=RED, mec=edge, mew=0.5, rasterized=True)
     labelled = names[:: -(-len(names) // _MOST_LABELS)]
-    labels = [one_line(name, 20) for name in labelled]
+    labels = [chart_text(name, 20) for name in labelled]
     axes.set_yticks([row_of[name] for name in labelled], labels, parse_math=False)
     axes.set(xlabel=label, xlim=extent[:2], ylim=extent[2:])
     axes.grid(False)
-    return as_image(axes, "When each worker was busy")
+    wide, figure = as_address(axes), cast(Figure, axes.figure)
+    figure.set_figwidth(_NARROW)
+    box = axes.get_position()
+    axes.set_position((_LEFT / _NARROW, box.y0, 1 - (_LEFT + 0.2) / _NARROW, box.height))
+    return Html(
+        f'<picture><source media="(max-width: 700px)" srcset="{as_address(axes)}">'
+        f'<img alt="When each worker was busy" src="{wide}"></picture>'
+    )
 
 
 def busy_shares(rows: NDArray[Any], starts: Array, ends: Array) -> Array:

@@ -23,7 +23,7 @@ class Table:
 
     def as_text(self, indent: str = "") -> str:
         rows = [[one_line(cell, 400) for cell in row] for row in (self.header, *self.rows) if row]
-        widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+        widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(_padded, row, widths)).rstrip() for row in rows] + self._rest()
         return "\n".join(indent + line for line in lines)
 
@@ -42,10 +42,10 @@ class Table:
         return [f"... and {self.left_out:,} more"] if self.left_out else []
 
 
-def _width(text: str) -> int:
+def text_width(text: str) -> int:
     """In a terminal's cells, of which a Chinese character takes two."""
     return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
 
 
 def _padded(text: str, width: int) -> str:
-    return text + " " * (width - _width(text))
+    return text + " " * (width - text_width(text))

@@ -1,0 +1,181 @@
+"""The report's answer: the best point beside the start, its limits, and the other minima."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from paropt.display.margins import ACTIVE, HEADER, Margins, limits_count, limits_table
+from paropt.display.standard_errors import variables_table
+from paropt.display.wording import LONGEST_NAME, objective_outputs, output_in_full, point_texts
+from paropt.journal.kept_folders import best_folder, kept_in
+from paropt.report.canvas import (
+    BLUE,
+    ORANGE,
+    RED,
+    ROUND,
+    SMALL,
+    as_image,
+    drawable,
+    label,
+    new_axes,
+)
+from paropt.report.dots import Dots
+from paropt.report.markup import (
+    ALL_IN_JSON,
+    Html,
+    figure,
+    folded,
+    folder_link,
+    joined,
+    note,
+    section,
+    table,
+    tag,
+)
+from paropt.result import Result
+from paropt.result.history import x_in_slabs
+from paropt.text.formatting import number, one_line
+from paropt.text.tables import Table
+
+_MOST_ROWS, _MOST_MINIMA, _MOST_COLUMNS = 5000, 100, 30
+_MOST_VECTORS, _MOST_ELEMENTS = 6, 30
+_MANY = 200  # elements, from which on they are small and drawn as pixels
+
+
+def best_point(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
+    result = dots.result
+    title = "best" if result.feasible else "least violating"
+    [start] = next(x_in_slabs(result.history, np.array([dots.start])))
+    at_best = variables_table(result, _MOST_ROWS)
+    pairs = zip(at_best.rows, point_texts(result.space, start, _MOST_ROWS).values(), strict=True)
+    rows = [(name, text, *rest) for (name, *rest), text in pairs]
+    variables = Table(rows, ("variable", "start", title, *at_best.header[2:]), at_best.left_out)
+    folders = [best_folder(run_dir)]
+    folders += [path.parent for path in kept_in(run_dir, "points") if path.parent != run_dir][:1]
+    links = [folder_link(folder, page_dir) for folder in folders if folder]
+    return section(
+        "The best point, beside the start" if result.feasible else "The least violating point",
+        note(
+            None if result.feasible else "No point met every limit, so this is no solution.",
+            None if dots.start_is_given else "The start is the first point that was evaluated.",
+            _start_verdict(dots),
+            joined(["Kept folders: ", joined(links, ", ")]) if links else None,
+        ),
+        tag("div", table(variables), table(_outputs(dots, title)), style="tables"),
+    )
+
+
+def limits(result: Result, found: list[Margins]) -> Html:
+    if not found:
+        return Html()
+    where = "front's first" if result.goal.is_front else "best"
+    vectors = sorted((m for m in found if len(m.values) > 1), key=lambda m: m.urgency)
+    vectors = vectors[:_MOST_VECTORS]
+    elements = [m.cells(i) for m in vectors for i in m.tightest(_MOST_ELEMENTS // len(vectors))]
+    tightest = table(_marked(Table(elements, HEADER)))
+    return section(
+        "Limits",
+        note(
+            f"At the {where if result.feasible else 'least violating'} point:",
+            f"{limits_count(found)}. The margin is the room that is left, and a limit is active",
+            f"if that is under {ACTIVE:.1%} of its size.",
+        ),
+        table(_marked(limits_table(found, _MOST_ROWS))),
+        tag("div", *map(_elements, vectors), style="narrow"),
+        folded("The tightest elements", tightest),
+    )
+
+
+def minima(dots: Dots) -> Html:
+    result = dots.result
+    if result.goal.is_front or not result.minima[1:]:
+        return Html()
+    rows = [
+        (
+            number(minimum.fun),
+            f"{minimum.searches:,}" if minimum.converged else "cut short",
+            *point_texts(result.space, minimum.x, _MOST_COLUMNS).values(),
+        )
+        for minimum in result.minima[:_MOST_MINIMA]
+    ]
+    names = [one_line(name, 30) for name in result.space.names[:_MOST_COLUMNS]]
+    is_cut = len(names) < len(result.variables)
+    return section(
+        f"Distinct {'maxima' if result.maximize else 'minima'}",
+        note(
+            "The best comes first. Each has the number of searches that ended there.",
+            joined([f"These are the first {len(names)} variables. ", ALL_IN_JSON])
+            if is_cut
+            else None,
+        ),
+        table(Table(rows, (dots.names[0], "searches", *names), len(result.minima) - len(rows))),
+    )
+
+
+def _start_verdict(dots: Dots) -> str | None:
+    history = dots.result.history
+    if math.isinf(history.value[dots.start]):
+        return "The start failed."
+    return None if history.feasible[dots.start] else "The start breaks a limit."
+
+
+def _outputs(dots: Dots, title: str) -> Table:
+    result, history = dots.result, dots.result.history
+    before = history.ledger.outputs_at(history.rows[dots.start])
+    values = list(
+        zip(dots.names, dots.objectives[dots.start], dots.objectives[dots.best[0]], strict=True)
+    )
+    shown = [] if result.goal.least_squares else objective_outputs(result)
+    others = [name for name in result.outputs if name not in shown]
+    values += [
+        (one_line(name, LONGEST_NAME), before.get(name, math.nan), result.outputs[name])
+        for name in itertools.islice(others, _MOST_ROWS)
+    ]
+    rows = [(name, _text(was), _text(now), _change(was, now)) for name, was, now in values]
+    return Table(rows, ("output", "start", title, "change"), max(0, len(others) - _MOST_ROWS))
+
+
+def _text(value: Any) -> str:
+    return "none" if isinstance(value, float) and math.isnan(value) else output_in_full(value, 7)
+
+
+def _change(was: Any, now: Any) -> str:
+    if not (isinstance(was, float) and isinstance(now, float) and math.isfinite(now - was)):
+        return ""
+    has_ratio = was != 0 and 1e-3 < now / was < 1e3
+    return f"{100 * (now - was) / abs(was):+.3g} %" if has_ratio else f"{now - was:+.3g}"
+
+
+def _marked(content: Table) -> Table:
+    def state(text: str) -> str:
+        is_active = text.endswith("active") and not text.endswith("none active")
+        style = "state broken" if "BROKEN" in text else "state" if is_active else ""
+        return tag("span", text, style=style)
+
+    rows = [(*row[:-1], state(row[-1])) for row in content.rows]
+    return Table(rows, content.header, content.left_out)
+
+
+def _elements(found: Margins) -> Html:
+    axes, places, values = new_axes(*SMALL), np.arange(len(found.values)), drawable(found.values)
+    is_many = len(places) > _MANY
+    for end in found.limit.ends:
+        if end.ndim:
+            ends = drawable(np.where(np.isfinite(end), end, np.nan))
+            axes.plot(places, ends, "_", color=RED, rasterized=is_many)
+        elif np.isfinite(end):
+            axes.axhline(float(drawable(end)), color=RED, linewidth=1)
+    free = ~found.active & ~found.broken
+    for chosen, colour in ((free, BLUE), (found.active, ORANGE), (found.broken, RED)):
+        look: Any = {"markersize": 2 if is_many else 6, "mew": 0, "rasterized": is_many}
+        axes.plot(places[chosen], values[chosen], "o", color=colour, **look)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=ROUND, integer=True))
+    label(axes, "element")
+    name = one_line(found.name, LONGEST_NAME)
+    return figure(name, as_image(axes, f"Each element of {name}, with its limits"))

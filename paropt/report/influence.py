@@ -1,0 +1,187 @@
+"""The report's answer to which variables matter most near the best point."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.display.margins import Margins
+from paropt.display.wording import LONGEST_NAME
+from paropt.protocol import Array
+from paropt.report.dots import Dots
+from paropt.report.effects import Effects, effects
+from paropt.report.markup import Html, note, section, table, tag
+from paropt.result.history import x_in_slabs
+from paropt.space import Kind
+from paropt.text.formatting import listed, number, one_line
+from paropt.text.tables import Table
+
+_STEP = 0.01  # of a range: small enough for the points nearby, and large enough to outdo rounding
+_NO_BOUND = 1e4  # times a variable's size: a wider range stands for none
+_MOST_VARIABLES, _MOST_LIMITS, _MOST_CHOICES = 200, 3, 200
+_POINTS, _POINTS_A_VARIABLE = 250, 3  # the work grows with the cube
+_SURE = 4.0  # standard errors that an effect must span to be given
+_NEAR = 4.0  # steps. Without some points this near, an estimate would be an extrapolation
+_FURTHEST = 1e12  # steps, and its inverse the nearest: beyond these the kernel overflows
+_SMALL = 0.1  # of the largest effect
+_WILD = 1e3  # times the usual change at a distance: such a point is a penalty or a blow-up
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """A row for each ordered, free variable; a column for the objective and each tight limit."""
+
+    columns: list[int]
+    steps: list[float]
+    """In the user's units."""
+
+    responses: list[str]
+    effects: Effects
+
+    @property
+    def sure(self) -> NDArray[np.bool_]:
+        return np.abs(self.effects.changes) > _SURE * self.effects.errors
+
+    @property
+    def largest(self) -> Array:
+        return np.abs(self.effects.changes * self.sure).max(axis=0)
+
+    @property
+    def shares(self) -> Array:
+        return np.abs(self.effects.changes * self.sure) / np.where(self.largest, self.largest, 1)
+
+    @property
+    def order(self) -> list[int]:
+        """The rows, from that which matters most."""
+        return np.argsort(-self.shares.sum(axis=1), kind="stable").tolist()
+
+    def cell(self, row: int, response: int) -> str:
+        change, error = (float(part[row, response]) for part in self.effects)
+        if self.sure[row, response]:
+            bar = f'<span class="bar"><i style="width:{self.shares[row, response]:.0%}"></i></span>'
+            return Html(f"{bar}{float(f'{change:.2g}'):+g}")
+        return "small" if abs(change) + _SURE * error <= _SMALL * self.largest[response] else "?"
+
+
+def estimate(dots: Dots, found: list[Margins]) -> Influence | None:
+    """``None`` if the points near the best tell nothing."""
+    result, history, space = dots.result, dots.result.history, dots.result.space
+    kinds = list(space.variables.values())
+    columns = [i for i in space.free.tolist() if kinds[i].ordered]
+    if not 0 < len(columns) <= _MOST_VARIABLES:
+        return None
+    targets = [_one_step_from(kinds[i], result.x[i]) for i in columns]
+    near, steps = _neighbours(dots, columns, targets)
+    distances = np.linalg.norm(steps, axis=1, keepdims=True)
+    if (distances <= _NEAR).sum() < max(3, len(columns)):
+        return None
+    tight = [m for m in sorted(found, key=lambda m: m.urgency) if not all(m.urgency[:2])]
+    tight = tight[:_MOST_LIMITS]
+    changes = np.column_stack(
+        [history.fun[near] - result.fun]
+        + [
+            history.output(m.name, near).reshape(len(near), -1)[:, m.worst] - m.values[m.worst]
+            for m in tight
+        ]
+    )
+    rates = np.abs(changes) / (distances + distances**2)
+    usual = np.quantile(rates, 0.75, axis=0)
+    tame = (np.isfinite(rates) & ((rates <= _WILD * usual) | (usual == 0))).all(axis=1)
+    if not tame.any():
+        return None
+    influence = Influence(
+        columns,
+        [target - result.x[i] for i, target in zip(columns, targets, strict=True)],
+        [dots.names[0], *(m.label(m.worst) for m in tight)],
+        effects(steps[tame], changes[tame]),
+    )
+    return influence if influence.sure.any() else None
+
+
+def influence_section(dots: Dots, found: Influence | None) -> Html:
+    space, title = dots.result.space, "What matters near the best point"
+    if not dots.result.feasible:
+        title = "What matters near the least violating point"
+    ordered = sum(space.variables[space.names[i]].ordered for i in space.free)
+    if found is None:
+        why = "The evaluations near it are too few or too rough to tell."
+        if ordered > _MOST_VARIABLES:
+            why = f"This is worked out for up to {_MOST_VARIABLES} variables."
+        return section(title, note(why if ordered else None), _choices(dots))
+    names = [one_line(space.names[i], LONGEST_NAME) for i in found.columns]
+    responses = range(len(found.responses))
+    rows = [
+        (names[row], f"{found.steps[row]:+.3g}", *(found.cell(row, i) for i in responses))
+        for row in found.order
+    ]
+    weights = found.shares.sum(axis=1)
+    foremost = [names[row] for row in found.order if weights[row] >= weights.max() / 2]
+    has_doubt = any("?" in row[2:] for row in rows)
+    return section(
+        title,
+        note(
+            f"Most depends on {listed(foremost)}{', as far as the points tell' * has_doubt}.",
+            f"The table estimates what a step in one variable changes: {_STEP:.0%} of its range,",
+            "or of its size if it has no near bounds.",
+            "A question mark stands where the evaluations do not tell." if has_doubt else None,
+        ),
+        table(Table(rows, ("variable", "step", *found.responses))),
+        _choices(dots),
+    )
+
+
+def _one_step_from(kind: Kind, x: float) -> float:
+    """Upwards, unless the bound is in the way."""
+    low, high, at = map(kind.coordinate, (kind.low, kind.high, x))
+    size = max(abs(at), 1.0)
+    step = _STEP * (high - low if high - low < _NO_BOUND * size else size)
+    step = max(1, round(step)) if kind.discrete else step
+    target = at + step if at + step <= high else at - step
+    return float(kind.decode(np.array([target]), None)[0] if kind.coded else target)
+
+
+def _neighbours(dots: Dots, columns: list[int], targets: list[float]) -> tuple[np.ndarray, Array]:
+    """Points with the best one's choices, as near to one step away as there are; and the steps."""
+    result, history = dots.result, dots.result.history
+    kinds, best = list(result.variables.values()), result.x
+    logs = [j for j, i in enumerate(columns) if kinds[i].coded and not kinds[i].discrete]
+
+    def offsets(x: Array) -> Array:
+        moved = x - best[columns]
+        moved[:, logs] = np.log(x[:, logs] / best[columns][logs])
+        return moved
+
+    unit, remoteness = offsets(np.array([targets])), []
+    for slab in x_in_slabs(history):
+        distances = np.linalg.norm(offsets(slab[:, columns]) / unit, axis=1)
+        is_alike = np.delete(slab == best, columns, axis=1).all(axis=1)
+        with np.errstate(divide="ignore"):
+            remoteness.append(np.where(is_alike, np.abs(np.log(distances)), np.inf))
+    remote = np.where(np.isfinite(history.value), np.concatenate(remoteness), np.inf)
+    near = np.argsort(remote, kind="stable")[: _POINTS + _POINTS_A_VARIABLE * len(columns)]
+    near = near[remote[near] < math.log(_FURTHEST)]
+    x = np.vstack([np.empty((0, len(best))), *x_in_slabs(history, near)])
+    return near, offsets(x[:, columns]) / unit
+
+
+def _choices(dots: Dots) -> Html:
+    """Names have no step between them, so each is given the best that was found with it."""
+    result, history = dots.result, dots.result.history
+    names, kinds = result.space.names, list(result.variables.values())
+    columns = [i for i in result.space.free.tolist() if not kinds[i].ordered][:_MOST_CHOICES]
+    if not columns:
+        return Html()
+    x = np.vstack([slab[:, columns] for slab in x_in_slabs(history)])
+    ranked, rows = np.argsort(history.value, kind="stable"), []
+    for column, taken in zip(columns, x[ranked].T, strict=True):
+        values, firsts, counts = np.unique(taken, return_index=True, return_counts=True)
+        for j in np.argsort(firsts)[:_MOST_CHOICES]:
+            index = ranked[firsts[j]]
+            best = number(history.fun[index], 7) if history.feasible[index] else "none feasible"
+            name, choice = one_line(names[column], LONGEST_NAME), kinds[column].text(values[j])
+            rows.append((name, choice, best, f"{counts[j]:,}"))
+    header = ("variable", "choice", f"best {dots.names[0]}", "evaluations")
+    return tag("div", note("The best that was found with each choice:"), table(Table(rows, header)))

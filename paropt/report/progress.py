@@ -1,0 +1,105 @@
+"""The charts of a run's progress: the best point so far, as the goal ranks them."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from paropt.display.course import start_times
+from paropt.display.wording import evenly
+from paropt.protocol import Array
+from paropt.report.canvas import (
+    ORANGE,
+    RED,
+    ROUND,
+    SMALL,
+    WIDE,
+    Scale,
+    as_image,
+    label,
+    new_axes,
+    time_unit,
+)
+from paropt.report.dots import Dots
+from paropt.report.front import MOST_OBJECTIVES, hypervolumes
+from paropt.report.markup import Html, note, section, tag
+
+_STEPS = 1500  # of a line; more are too short to see
+_VIOLATIONS = 100  # steps of the least violation, each of which is worked out again
+
+
+def progress(dots: Dots) -> Html:
+    result, history = dots.result, dots.result.history
+    ends = start_times(history) + history.seconds
+    unit, clock = time_unit(ends.max())
+    counts = np.arange(1.0, result.nfev + 1)
+    has_volume = len(history.front) > 0 and len(dots.names) <= MOST_OBJECTIVES
+    breaking = improvements(history.value, counts)
+    breaking = breaking[~history.feasible[breaking]]
+    has_violation = len(breaking) > 1 or not result.feasible
+    size, grid = (SMALL, "narrow") if has_violation else (WIDE, "wide")
+    draw = _hypervolume if has_volume else best_so_far
+    charts = [
+        (draw(new_axes(*size), dots, counts), "evaluations"),
+        (draw(new_axes(*size), dots, ends / unit), clock),
+    ]
+    text = f"The line is the best {'feasible ' * bool(result.goal.limits)}{dots.names[0]} so far."
+    if has_volume:
+        text = "The hypervolume is the room that the front so far beats, as a share of the last."
+    if has_violation:
+        charts.insert(0, (_violation(new_axes(*size), dots, breaking), "evaluations"))
+        text = "The violation sums the relative excesses over all limits. " + text * result.feasible
+    images = []
+    for axes, name in charts:
+        axes.set_xlabel(name)
+        axes.set_xlim(left=0)
+        if name == "evaluations":
+            axes.xaxis.set_major_locator(MaxNLocator(5, steps=ROUND, integer=True))
+            axes.xaxis.set_major_formatter("{x:,.0f}")
+        images.append(as_image(axes, f"{axes.get_ylabel()} against {name}"))
+    legend = "" if has_volume else dots.legend(marks=False)
+    return section("Progress", note(text), legend, tag("div", *images, style=grid))
+
+
+def improvements(values: Array, moments: Array) -> NDArray[np.intp]:
+    """The indices of the points that were the best when they came, in order."""
+    order = np.argsort(moments, kind="stable")
+    best = np.minimum.accumulate(values[order])
+    return order[best < np.append(np.inf, best[:-1])]
+
+
+def best_so_far(axes: Axes, dots: Dots, moments: Array) -> Axes:
+    history = dots.result.history
+    dots.draw(axes, moments[dots.indices])
+    steps = improvements(np.where(history.feasible, history.value, np.inf), moments)
+    if len(steps) > _STEPS:  # the first, and the last in each stretch too short to see
+        stretch = np.floor(moments[steps] / (moments.max() or 1) * _STEPS)
+        steps = np.append(steps[0], steps[np.diff(stretch, append=np.inf) > 0])
+    if len(steps):
+        _line(axes, moments[steps], dots.scales[0].place(history.fun[steps]), moments.max())
+    label(axes, y=dots.names[0])
+    return axes
+
+
+def _hypervolume(axes: Axes, dots: Dots, moments: Array) -> Axes:
+    _line(axes, *hypervolumes(dots, moments), moments.max())
+    axes.set(ylabel="hypervolume", ylim=(0, 1.05))
+    return axes
+
+
+def _violation(axes: Axes, dots: Dots, steps: NDArray[np.intp]) -> Axes:
+    result, steps = dots.result, evenly(steps, _VIOLATIONS)
+    outputs = map(result.history.ledger.outputs_at, result.history.rows[steps].tolist())
+    violations = np.array([result.goal.limits_verdict(each)[0] for each in outputs])
+    scale = Scale(violations, violations)
+    scale.apply(axes)
+    end = result.history.feasible.argmax() + 1 if result.feasible else result.nfev
+    _line(axes, steps.astype(float) + 1, scale.place(violations), float(end), RED)
+    axes.set_ylabel("least violation")
+    return axes
+
+
+def _line(axes: Axes, x: Array, y: Array, end: float, colour: str = ORANGE) -> None:
+    axes.plot(np.append(x, end), np.append(y, y[-1]), drawstyle="steps-post", c=colour, lw=2)
