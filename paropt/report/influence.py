@@ -24,7 +24,7 @@ _NO_BOUND = 1e4  # times a variable's size: a wider range stands for none
 _MOST_VARIABLES, _MOST_LIMITS, _MOST_CHOICES = 200, 3, 200
 _POINTS, _POINTS_A_VARIABLE = 250, 3  # the work grows with the cube
 _SURE = 4.0  # standard errors that an effect must span to be given
-_NEAR = 4.0  # steps. Without some points this near, an estimate would be an extrapolation
+_NEAR = 4.0  # steps in each variable. With no points this near, an estimate is an extrapolation
 _FURTHEST = 1e12  # steps, and its inverse the nearest: beyond these the kernel overflows
 _SMALL = 0.1  # of the largest effect
 _WILD = 1e3  # times the usual change at a distance: such a point is a penalty or a blow-up
@@ -76,7 +76,7 @@ def estimate(dots: Dots, found: list[Margins]) -> Influence | None:
     targets = [_one_step_from(kinds[i], result.x[i]) for i in columns]
     near, steps = _neighbours(dots, columns, targets)
     distances = np.linalg.norm(steps, axis=1, keepdims=True)
-    if (distances <= _NEAR).sum() < max(3, len(columns)):
+    if (distances <= _NEAR * math.sqrt(len(columns))).sum() < max(3, len(columns) // 2):
         return None
     tight = [m for m in sorted(found, key=lambda m: m.urgency) if not all(m.urgency[:2])]
     tight = tight[:_MOST_LIMITS]
