@@ -111,7 +111,7 @@ class Tracker:
             time=time,
             workers=busy if progress.workers else "waiting for workers",
             failures=self._failures(),
-            warning=f"no variable has changed {self._name} so far" if is_flat else "",
+            warning=f"no variable has changed the {self._name} so far" if is_flat else "",
         )
 
     def _follow(self, result: Result) -> bool:

@@ -60,10 +60,10 @@ def _model_over_data(fit: Fit, best: Outputs, start: Outputs | None) -> Html:
         sigma = drawable(np.broadcast_to(fit.sigma, fit.kept.shape)[fit.kept])
         above.vlines(x, measured - sigma, measured + sigma, color=BLUE, linewidth=0.7, alpha=0.5)
     _points(above, x, measured)
-    above.plot(*_curve(fit, best), color=ORANGE, linewidth=1.8)
+    above.plot(*model_curve(fit, best), color=ORANGE, linewidth=1.8)
     if start is not None:  # which may be far off, and so has no say in the scale
         above.set_ylim(above.get_ylim())
-        above.plot(*_curve(fit, start), "--", color=GREY, linewidth=1, zorder=1.9)
+        above.plot(*model_curve(fit, start), "--", color=GREY, linewidth=1, zorder=1.9)
     above.tick_params(labelbottom=False)
     _residuals(below, x, fit.residuals(best))
     label(above, y=fit.output)
@@ -78,7 +78,7 @@ def _abscissae(fit: Fit) -> Array:
     return drawable((fit.abscissae if has_own else np.arange(1.0, len(fit.kept) + 1))[fit.kept])  # type: ignore[index]
 
 
-def _curve(fit: Fit, outputs: Outputs) -> tuple[Array, Array]:
+def model_curve(fit: Fit, outputs: Outputs) -> tuple[Array, Array]:
     """With the model's own points between the data, where it has them."""
     x, y = _abscissae(fit), fit.model(outputs)
     if fit.at is not None:

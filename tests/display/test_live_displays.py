@@ -9,10 +9,11 @@ import nbclient
 import nbformat
 import pyte
 import pytest
-from everyday import bowl, run
+from everyday import BEAM, LIMITS, NASTY, beam, bowl, run, trade_off, visiting
 
 import paropt
 from paropt.display import watcher_for
+from paropt.display.screens import Notebook
 from paropt.display.snapshot import Tracker
 from paropt.result import Progress
 
@@ -129,6 +130,61 @@ def test_the_time_left_goes_by_this_calls_own_pace():
         "1 min 05 s elapsed, up to 5 min 00 s left | 3 of 4 workers busy | 2 failed"
     )
     assert (snapshot.done, snapshot.trend[0], snapshot.trend[-1]) == (0.5, "█", "▁")
+
+
+def snapshots(make, *arguments, **options):
+    """One after each batch, with the history's arrays untouched."""
+    seen, trackers = [], []
+
+    def callback(result):
+        progress = Progress(result, len(seen), 0, 1, 1, None, None)
+        trackers.append(trackers[0] if trackers else Tracker(progress))
+        trackers[0].add(progress)
+        seen.append(trackers[0].snapshot(0))
+        assert "rows" not in vars(result.history) and "uncertainty" not in vars(result)
+
+    make(*arguments, callback=callback, **options)
+    return seen
+
+
+def one_by_one(*points):
+    def visit(problem, rng):
+        for point in points:
+            yield from visiting(point)(problem, rng)
+
+    return visit
+
+
+def test_the_best_follows_the_goal_and_comes_with_its_outputs():
+    points = one_by_one([1, 1], [3, 5], [1, 2], [2, 4])
+    seen = snapshots(run, beam, BEAM, solver=points, output="mass", constraints=LIMITS)
+    assert seen[0].best == "no feasible point yet: the least violating breaks stress"
+    assert [each.best for each in seen[1:]] == ["best mass 15", "best mass 15", "best mass 8"]
+    assert seen[-1].outputs == "stress -100 to 50, ratio 2"
+
+
+def test_a_front_is_followed_as_it_grows():
+    seen = snapshots(trade_off, solver=one_by_one([0.5, 1], [0.25, 0], [1, 0], [0.3, 1]))
+    assert [each.best[9:] for each in seen] == ["1 point", "1 point", "2 points", "2 points"]
+    assert (seen[-1].outputs, seen[-1].improved) == (
+        "cost 0.25 to 1, loss 0 to 0.75",
+        "improved 1 s ago",
+    )
+
+
+def test_the_commonest_failure_is_shown_as_text_and_so_is_a_value_that_never_changes():
+    def objective(x):
+        if x[0] < 0.4:
+            raise KeyError("rare") if x[0] < 0.1 else ValueError(f"{NASTY} {x[0]}")
+        return 1.0
+
+    last, notebook, shown = snapshots(run, objective)[-1], Notebook(), []
+    assert "failed, most often: ValueError: <img" in last.failures and "\x1b" not in last.as_line()
+    assert last.warning == "no variable has changed the value so far"
+    assert not snapshots(run)[-1].warning
+    notebook._show = lambda text, markup: shown.append(markup)
+    notebook.draw(last)
+    assert "&lt;img" in shown[0] and "<img" not in shown[0]
 
 
 def test_a_notebook_gets_one_output_that_ends_as_the_summary():

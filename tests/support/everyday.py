@@ -52,3 +52,45 @@ def command(*arguments):
             main([str(argument) for argument in arguments])
         except SystemExit as end:
             return SimpleNamespace(code=end.code, out=out.getvalue(), err=err.getvalue())
+
+
+def beam(p):
+    """A design. Its lightest point under ``LIMITS`` has the width 2 and the height 4."""
+    strength = p["width"] * p["height"] ** 2
+    stress = 3200 / strength * np.array([0.25, -1.0, 0.5])
+    return {"mass": p["width"] * p["height"], "stress": stress, "ratio": p["height"] / p["width"]}
+
+
+BEAM = {"width": (1, 9), "height": (1, 9)}
+LIMITS = {"stress": (-100, 100), "ratio": (None, 2)}
+
+
+def design(*points, **options):
+    options = {"output": "mass", "constraints": LIMITS} | options
+    return run(beam, BEAM, solver=visiting(*points), **options)
+
+
+TIMES = np.linspace(0, 1, 20)
+MEASURED = 1 + 2 * TIMES + 0.1 * np.cos(37 * TIMES)
+
+
+def line_fit(**options):
+    """The data do not determine ``idle``, and press ``bend`` against its bound."""
+
+    def residuals(p):
+        return p["offset"] + p["slope"] * TIMES + p["bend"] * TIMES**2 - MEASURED
+
+    bounds = {"offset": (-5, 5), "slope": (-5, 5), "idle": (0, 1), "bend": (1, 2), "fixed": (3, 3)}
+    options = {"solver": "auto", "max_evals": 100} | options
+    return run(residuals, bounds, paropt.least_squares, **options)
+
+
+def trade_off(output=("cost", "loss"), **options):
+    """The front is every point of steel. ``NASTY`` is the name of a choice."""
+
+    def objective(p):
+        size, worse = p["size"], p["material"] != "steel"
+        return {"cost": size + worse, "loss": 1 - size + worse, "size2": size**2, "size3": size**3}
+
+    bounds = {"size": (0, 1), "material": paropt.Choice(["steel", NASTY])}
+    return run(objective, bounds, output=list(output), **options)
