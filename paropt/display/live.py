@@ -19,14 +19,11 @@ from paropt.errors import InputError
 from paropt.result import Progress, Watcher
 
 
-def watcher_for(
-    progress: Any, with_summary: bool = True, closing_summary: bool = True
-) -> Watcher | None:
+def watcher_for(progress: Any, with_summary: bool = True) -> Watcher | None:
     """The watcher for ``minimize``'s ``progress``, or ``None`` for no display.
 
     A caller who prints the summary itself turns ``with_summary`` off.
     """
-    with_summary &= closing_summary
     if hasattr(progress, "update") and hasattr(progress, "close"):
         return progress
     if not isinstance(progress, int | np.bool_ | None):
