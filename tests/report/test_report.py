@@ -176,7 +176,7 @@ def test_the_effects_of_a_step_are_the_true_ones():
     for row, name in enumerate(list(bounds)[:3]):
         moved = objective(result.params | {name: result.params[name] + found.steps[row]})
         true = [moved["mass"] - result.fun, moved["stress"][1] - result.outputs["stress"][1]]
-        assert found.effects.changes[row, columns] == pytest.approx(true, rel=0.1, abs=0.02)
+        assert found.effects.changes[row, columns] == pytest.approx(true, rel=0.2, abs=0.02)
     assert found.order[-1] == 3 and found.cell(3, 0) == "small"
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 import paropt
 from paropt.cli import main
+from paropt.protocol import Solver
 
 NASTY = '<img src=x onerror="document.title=1">$\\frac{$ [/red] \x1b[2J"'
 
@@ -85,7 +86,17 @@ def line_fit(**options):
     return run(residuals, bounds, paropt.least_squares, **options)
 
 
-def trade_off(output=("cost", "loss"), **options):
+class ForFronts(Solver):
+    finds_fronts = True
+
+    def __init__(self, generator):
+        self._generator = generator
+
+    def search(self, problem, rng):
+        return self._generator(problem, rng)
+
+
+def trade_off(output=("cost", "loss"), solver=scatter, **options):
     """The front is every point of steel. ``NASTY`` is the name of a choice."""
 
     def objective(p):
@@ -93,4 +104,4 @@ def trade_off(output=("cost", "loss"), **options):
         return {"cost": size + worse, "loss": 1 - size + worse, "size2": size**2, "size3": size**3}
 
     bounds = {"size": (0, 1), "material": paropt.Choice(["steel", NASTY])}
-    return run(objective, bounds, output=list(output), **options)
+    return run(objective, bounds, output=list(output), solver=ForFronts(solver), **options)
