@@ -30,7 +30,6 @@ from paropt.study.document import read_document
 from paropt.study.imports import inside, load_function
 from paropt.study.measurements import read_fit
 from paropt.study.schema import COMMAND_KEYS, RunTable, SolverTable, Tables
-from paropt.text.decoding import read_text
 
 _PASSED_ON = {
     "output",
@@ -141,14 +140,6 @@ class StudyFile:
 
     def _start(self) -> dict[str, Any]:
         return {name: v.start for name, v in self.tables.variables.items() if v.start is not None}
-
-    def requirements(self) -> list[str]:
-        """The pip requirements of the objective, as the lines of a requirements file."""
-        given = self.tables.objective.requirements
-        if not isinstance(given, str):
-            return list(given)
-        lines = read_text(self.folder / given).replace("\\\n", " ").splitlines()
-        return [kept for line in lines if (kept := f" {line}".partition(" #")[0].strip())]
 
     def named_paths(self) -> list[str]:
         """The files and glob patterns that it names; with a Python file, the modules beside it."""

@@ -209,10 +209,3 @@ def test_flags_override_the_file(tmp_path):
         study.with_flags(max_evals=0)
     with pytest.raises(InputError, match="for the backend 'ray'"):
         study.with_flags(address="head:6379", backend="serial")
-
-
-def test_requirements_from_a_list_or_a_file(tmp_path):
-    (tmp_path / "needs.txt").write_text("# ours\r\nscipy>=1.11  # why\r\n\r\nnumba", "utf-16")
-    for given in ('"needs.txt"', '["scipy>=1.11", "numba"]'):
-        study = read(tmp_path, with_key(f"requirements = {given}"))
-        assert study.requirements() == ["scipy>=1.11", "numba"]
