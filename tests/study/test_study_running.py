@@ -55,8 +55,9 @@ def test_the_keys_reach_minimize(tmp_path):
     text += "width = 2\n[solver]\nname = 'pscdm'\nanchor = 'best'"
     result = read_study(write(tmp_path, study_toml=text, model_py=model)).run()
     expected = paropt.maximize(
-        lambda p: -((p["x"] - 0.3) ** 2),
+        lambda p: {"gain": -((p["x"] - 0.3) ** 2), "other": 1},
         {"x": (0, 1)},
+        output="gain",
         gradient=lambda p: [-2 * (p["x"] - 0.3)],
         solver=paropt.PSCDM(anchor="best"),
         seed=1,
@@ -103,7 +104,9 @@ def test_an_objective_that_cannot_be_imported(tmp_path, reference, model, messag
 
 def test_the_lynx_and_hare_fit():
     """The errors are those of SciPy's ``least_squares`` on the same model."""
-    result = read_study(EXAMPLES / "lynx_hare").with_flags(backend="serial").run()
+    study = read_study(EXAMPLES / "lynx_hare")
+    result = study.with_flags(workers=2).run()
+    assert_same(study.with_flags(backend="serial").run(), result)
     assert result.fun == pytest.approx(594.745, abs=1e-3) and len(result.residuals) == 42
     np.testing.assert_allclose(result.x, [0.4812, 0.02483, 0.926, 0.02753, 34.91, 3.862], rtol=1e-3)
     np.testing.assert_allclose(

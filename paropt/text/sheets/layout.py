@@ -27,6 +27,7 @@ _VOTING_LINES = 9
 _SURE, _LIKELY, _POSSIBLE = 9, 3, 1
 
 _MOST_UNIT_ROWS = 3  # Origin writes a long name, a unit and a comment
+_DASHES = "-\u2013\u2014"
 _BEGINS_AS_NUMBER = re.compile(r"(?!1/|10\^)[-+.,\u2212]*\d")
 _NO_LABEL = re.compile(r"[-+]?inf(inity)?|[#<>~*].*", re.IGNORECASE)
 
@@ -174,9 +175,10 @@ class _Cut:
         """Words or dashes where the table has numbers. A lone ``1`` is a unit too."""
         cells = [row.cells[i] for i in self._numeric if i < len(row.cells) and row.cells[i]]
         words = [cell for cell in cells if cell != "1"]
-        is_lost_value = any(is_empty(word) and word[0] not in "-\u2013\u2014" for word in words)
+        is_lost_value = any(is_empty(word) and word.strip(_DASHES) for word in words)
         has_number = any(map(_BEGINS_AS_NUMBER.match, words))
-        return 2 * len(words) > len(cells) and not (is_lost_value or has_number)
+        has_unit = any(word.strip(_DASHES) for word in words) or 2 * len(words) > len(cells)
+        return has_unit and not (is_lost_value or has_number)
 
     def under(self, header: Row, names: list[str]) -> Layout:
         below = [row for row in self.rows if row.line > header.line and not row.is_note]
@@ -204,7 +206,9 @@ class _Cut:
         rows = [row for row in self.rows if not row.is_note]
         full = (i for i, row in enumerate(rows) if _kinds(row.cells)[0] >= self._numeric)
         start = next((i for i in full if len(rows[i].cells) <= self._width), len(rows))
-        start = min(start, rows.index(self._body[0]))
+        # A number alone above several columns is a count of the rows.
+        first = next(row for row in self._body if len(row.cells) > 1 or self._width == 1)
+        start = min(start, rows.index(first))
         while start and self._is_flawed_data(rows[start - 1]):
             start -= 1
         above = [row for row in self.rows if row.line < rows[start].line][-1 - _MOST_UNIT_ROWS :]
