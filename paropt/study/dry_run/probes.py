@@ -42,8 +42,10 @@ def probe(bench: Bench, start: Trial, say: Callable[[str], None]) -> None:
     pairs = list(_pairs(bench, is_program))
     if not pairs:
         return
-    what = "whether the variables count" + " and long numbers are read in full" * is_program
-    say(f"\nTrying {'two more points' if pairs[0][0][1:] else 'one more point'}, to see {what}.")
+    if pairs[0][0][1:]:
+        say("\nTrying two more points: do the variables count, and are long numbers read in full?")
+    else:
+        say("\nTrying one more point: do the variables count?")
     say("  (--start-only leaves this out.)")
     for points, is_far in pairs:
         patience = min(request.timeout or math.inf, _SLOWER * start.seconds + _GRACE)
