@@ -142,7 +142,10 @@ def _outputs(dots: Dots, title: str) -> Table:
 
 
 def _text(value: Any) -> str:
-    return "none" if isinstance(value, float) and math.isnan(value) else output_in_full(value, 7)
+    digits = 7 if isinstance(value, float) else 4
+    return (
+        "none" if isinstance(value, float) and math.isnan(value) else output_in_full(value, digits)
+    )
 
 
 def _change(was: Any, now: Any) -> str:

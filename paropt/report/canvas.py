@@ -98,7 +98,7 @@ class Scale:
     def __init__(
         self, values: Array, marks: Sequence[float] | Array, reach: float = math.inf
     ) -> None:
-        marks = drawable(np.array(marks)[np.isfinite(marks)])
+        marks = drawable([mark for mark in marks if math.isfinite(mark)] or [0.0])
         values = drawable(values[np.isfinite(values)])
         sizes = np.abs(marks if marks.any() else values)
         small = max(float(sizes[sizes > 0].min(initial=_LARGEST)), 1 / _LARGEST)

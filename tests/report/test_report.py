@@ -170,13 +170,16 @@ def test_the_effects_of_a_step_are_the_true_ones():
         return {**beam(p), "mass": p["width"] * p["height"] + 50 * math.log(p["k"]) ** 2}
 
     bounds = {**BEAM, "k": paropt.Real(0.01, 50, log=True), "idle": (0, 1)}
-    result = run(objective, bounds, solver="auto", output="mass", constraints=LIMITS, max_evals=150)
+    best = np.array([2, 4, 0, 0.5])  # as a solver sees it
+    around = best + np.random.default_rng(0).normal(0, 0.1, (60, 4))
+    options = {"output": "mass", "constraints": LIMITS, "max_evals": 61}
+    result = run(objective, bounds, solver=visiting(best, *around), **options)
     found = estimate(Dots(result), margins_of(result))
     columns = [found.responses.index(name) for name in ("mass", "stress[1]")]
     for row, name in enumerate(list(bounds)[:3]):
         moved = objective(result.params | {name: result.params[name] + found.steps[row]})
         true = [moved["mass"] - result.fun, moved["stress"][1] - result.outputs["stress"][1]]
-        assert found.effects.changes[row, columns] == pytest.approx(true, rel=0.2, abs=0.02)
+        assert found.effects.changes[row, columns] == pytest.approx(true, rel=0.05, abs=0.02)
     assert found.order[-1] == 3 and found.cell(3, 0) == "small"
 
 
@@ -218,6 +221,7 @@ def test_values_of_any_size_and_bounds_of_any_kind(tmp_path, values):
         ([1e-9, 2], 1e-9, "log"),
         ([1e-9, 2], 2, "linear"),
         ([-1, 1e6], -1, "symlog"),
+        ([1, 2], math.inf, "linear"),
     ],
 )
 def test_the_scale_shows_what_happens_near_the_best(values, best, scale):
