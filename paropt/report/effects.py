@@ -54,7 +54,7 @@ def effects(steps: Array, changes: Array) -> Effects:
                 better = misfits < least
                 least[better] = misfits[better]
                 found.changes[:, better] = (toward.T @ seen * sizes)[:, better]
-                found.errors[:, better] = (np.sqrt(np.outer(left_open, variances)) * sizes)[
+                found.errors[:, better] = (np.sqrt(np.outer(left_open, np.square(seen).max(axis=0) / 2)) * sizes)[
                     :, better
                 ]
     return Effects(found.changes, np.hypot(found.errors, _rounding(changes) * sizes / 2))
