@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from paropt.display.margins import ACTIVE, HEADER, Margins, limits_count, limits_table
 from paropt.display.standard_errors import variables_table
-from paropt.display.wording import LONGEST_NAME, objective_outputs, output_in_full, point_texts
+from paropt.display.wording import LONGEST_NAME, objective_outputs, output_text, point_texts
 from paropt.journal.kept_folders import best_folder, kept_in
 from paropt.report.canvas import (
     BLUE,
@@ -40,7 +40,7 @@ from paropt.report.markup import (
 )
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
-from paropt.text.formatting import number, one_line
+from paropt.text.formatting import counted, number, one_line
 from paropt.text.tables import Table
 
 _MOST_ROWS, _MOST_MINIMA, _MOST_COLUMNS = 5000, 100, 30
@@ -137,15 +137,21 @@ def _outputs(dots: Dots, title: str) -> Table:
         (one_line(name, LONGEST_NAME), before.get(name, math.nan), result.outputs[name])
         for name in itertools.islice(others, _MOST_ROWS)
     ]
-    rows = [(name, _text(was), _text(now), _change(was, now)) for name, was, now in values]
+    rows = [
+        (_with_length(name, now), _text(was), _text(now), _change(was, now))
+        for name, was, now in values
+    ]
     return Table(rows, ("output", "start", title, "change"), max(0, len(others) - _MOST_ROWS))
 
 
 def _text(value: Any) -> str:
-    digits = 7 if isinstance(value, float) else 4
-    return (
-        "none" if isinstance(value, float) and math.isnan(value) else output_in_full(value, digits)
-    )
+    if not isinstance(value, float):
+        return output_text(value, 5)
+    return "none" if math.isnan(value) else number(value, 7)
+
+
+def _with_length(name: str, value: Any) -> str:
+    return name if isinstance(value, float) else f"{name} ({counted(len(value), 'value')})"
 
 
 def _change(was: Any, now: Any) -> str:

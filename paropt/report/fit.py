@@ -12,7 +12,18 @@ from paropt.display.wording import LONGEST_NAME
 from paropt.evaluation import Outputs
 from paropt.goal import Fit
 from paropt.protocol import Array
-from paropt.report.canvas import BLUE, GREY, INK, ORANGE, WIDE, as_image, drawable, label, new_axes
+from paropt.report.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    ROUND,
+    WIDE,
+    as_image,
+    drawable,
+    label,
+    new_axes,
+)
 from paropt.report.dots import Dots
 from paropt.report.markup import Html, figure, joined, note, section, table, tag
 from paropt.text.formatting import one_line
@@ -56,6 +67,8 @@ def _model_over_data(fit: Fit, best: Outputs, start: Outputs | None) -> Html:
     below = above.figure.add_axes((box.x0, 0.13, box.width, 0.23), sharex=above)
     if x.min() > 0 and x.max() > _LOGARITHMIC * x.min() and np.median(x) < x.max() / 10:
         above.set_xscale("log")
+    else:
+        above.locator_params(axis="x", nbins=6, steps=ROUND)
     if fit.sigma is not None and len(x) < _MANY:
         sigma = drawable(np.broadcast_to(fit.sigma, fit.kept.shape)[fit.kept])
         above.vlines(x, measured - sigma, measured + sigma, color=BLUE, linewidth=0.7, alpha=0.5)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from paropt.display.margins import Margins
 from paropt.display.wording import LONGEST_NAME
 from paropt.protocol import Array
 from paropt.report.dots import Dots
-from paropt.report.effects import Effects, effects
+from paropt.report.effects import Effects, effects_around, take_from_residuals
 from paropt.report.markup import Html, note, section, table, tag
 from paropt.result.history import x_in_slabs
 from paropt.space import Kind
@@ -22,12 +21,9 @@ from paropt.text.tables import Table
 _STEP = 0.01  # of a range: small enough for the points nearby, and large enough to outdo rounding
 _NO_BOUND = 1e4  # times a variable's size: a wider range stands for none
 _MOST_VARIABLES, _MOST_LIMITS, _MOST_CHOICES = 200, 3, 200
-_POINTS, _POINTS_A_VARIABLE = 250, 3  # the work grows with the cube
 _SURE = 4.0  # standard errors that an effect must span to be given
-_NEAR = 4.0  # steps in each variable. With no points this near, an estimate is an extrapolation
-_FURTHEST = 1e12  # steps, and its inverse the nearest: beyond these the kernel overflows
+_FOREMOST = 0.7  # of the most influential variable's weight: those above it are named
 _SMALL = 0.1  # of the largest effect
-_WILD = 1e3  # times the usual change at a distance: such a point is a penalty or a blow-up
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,36 +64,20 @@ class Influence:
 
 def estimate(dots: Dots, found: list[Margins]) -> Influence | None:
     """``None`` if the points near the best tell nothing."""
-    result, history, space = dots.result, dots.result.history, dots.result.space
+    result, space = dots.result, dots.result.space
     kinds = list(space.variables.values())
     columns = [i for i in space.free.tolist() if kinds[i].ordered]
     if not 0 < len(columns) <= _MOST_VARIABLES:
         return None
     targets = [_one_step_from(kinds[i], result.x[i]) for i in columns]
-    near, steps = _neighbours(dots, columns, targets)
-    distances = np.linalg.norm(steps, axis=1, keepdims=True)
-    if (distances <= _NEAR * math.sqrt(len(columns))).sum() < max(3, len(columns) // 2):
-        return None
-    tight = [m for m in sorted(found, key=lambda m: m.urgency) if not all(m.urgency[:2])]
+    steps = np.array(targets) - result.x[columns]
+    tight = sorted((m for m in found if (m.active | m.broken).any()), key=lambda m: m.urgency)
     tight = tight[:_MOST_LIMITS]
-    changes = np.column_stack(
-        [history.fun[near] - result.fun]
-        + [
-            history.output(m.name, near).reshape(len(near), -1)[:, m.worst] - m.values[m.worst]
-            for m in tight
-        ]
-    )
-    rates = np.abs(changes) / (distances + distances**2)
-    usual = np.quantile(rates, 0.75, axis=0)
-    tame = (np.isfinite(rates) & ((rates <= _WILD * usual) | (usual == 0))).all(axis=1)
-    if not tame.any():
-        return None
-    influence = Influence(
-        columns,
-        [target - result.x[i] for i, target in zip(columns, targets, strict=True)],
-        [dots.names[0], *(m.label(m.worst) for m in tight)],
-        effects(steps[tame], changes[tame]),
-    )
+    estimated = effects_around(result, columns, targets, tight)
+    if result.goal.least_squares:
+        take_from_residuals(result, columns, steps, estimated)
+    names = [dots.names[0], *(m.label(m.worst) for m in tight)]
+    influence = Influence(columns, steps.tolist(), names, estimated)
     return influence if influence.sure.any() else None
 
 
@@ -118,7 +98,7 @@ def influence_section(dots: Dots, found: Influence | None) -> Html:
         for row in found.order
     ]
     weights = found.shares.sum(axis=1)
-    foremost = [names[row] for row in found.order if weights[row] >= weights.max() / 2]
+    foremost = [names[row] for row in found.order if weights[row] >= _FOREMOST * weights.max()]
     has_doubt = any("?" in row[2:] for row in rows)
     return section(
         title,
@@ -141,30 +121,6 @@ def _one_step_from(kind: Kind, x: float) -> float:
     step = max(1, round(step)) if kind.discrete else step
     target = at + step if at + step <= high else at - step
     return float(kind.decode(np.array([target]), None)[0] if kind.coded else target)
-
-
-def _neighbours(dots: Dots, columns: list[int], targets: list[float]) -> tuple[np.ndarray, Array]:
-    """Points with the best one's choices, as near to one step away as there are; and the steps."""
-    result, history = dots.result, dots.result.history
-    kinds, best = list(result.variables.values()), result.x
-    logs = [j for j, i in enumerate(columns) if kinds[i].coded and not kinds[i].discrete]
-
-    def offsets(x: Array) -> Array:
-        moved = x - best[columns]
-        moved[:, logs] = np.log(x[:, logs] / best[columns][logs])
-        return moved
-
-    unit, remoteness = offsets(np.array([targets])), []
-    for slab in x_in_slabs(history):
-        distances = np.linalg.norm(offsets(slab[:, columns]) / unit, axis=1)
-        is_alike = np.delete(slab == best, columns, axis=1).all(axis=1)
-        with np.errstate(divide="ignore"):
-            remoteness.append(np.where(is_alike, np.abs(np.log(distances)), np.inf))
-    remote = np.where(np.isfinite(history.value), np.concatenate(remoteness), np.inf)
-    near = np.argsort(remote, kind="stable")[: _POINTS + _POINTS_A_VARIABLE * len(columns)]
-    near = near[remote[near] < math.log(_FURTHEST)]
-    x = np.vstack([np.empty((0, len(best))), *x_in_slabs(history, near)])
-    return near, offsets(x[:, columns]) / unit
 
 
 def _choices(dots: Dots) -> Html:

@@ -183,6 +183,16 @@ def test_the_effects_of_a_step_are_the_true_ones():
     assert found.order[-1] == 3 and found.cell(3, 0) == "small"
 
 
+def test_a_fits_effects_hold_across_a_narrow_valley():
+    def residuals(x):
+        return x[0] * np.exp(x[1] * (TIMES + 3)) - MEASURED
+
+    result = run(residuals, [(0, 1), (0, 2)], paropt.least_squares, solver="auto", max_evals=150)
+    found = estimate(Dots(result), [])
+    true = [np.sum(residuals(result.x + step) ** 2) - result.fun for step in np.diag(found.steps)]
+    assert found.sure.all() and found.effects.changes[:, 0] == pytest.approx(true, rel=0.15)
+
+
 def test_no_effect_is_extrapolated_from_far_points():
     assert estimate(Dots(run(bowl, [(0, 1)] * 6)), []) is None
 
