@@ -27,7 +27,9 @@ def test_a_second_study_says_what_it_waits_for_and_gets_its_turn(cluster, comman
     second = cluster.submit(other)
     wait_for(lambda: first in cluster.status(second).waiting_for)
     said = command("status", second)
-    assert f"It is waiting for workers that {first} holds" in said and "going on" not in said
+    assert (
+        f"It is waiting for its share of the workers of {first}" in said and "going on" not in said
+    )
     (tmp_path / "hold-3").unlink()
     assert cluster.wait(second).nfev == 40
     before = cluster.status(first).nfev

@@ -130,12 +130,13 @@ class Scaling:
             start_up = max(0.0, now - self._starting_since)
             self._turn_ends = now + max(_LEAST_TURN, _TURN_PER_START * start_up)
             self._capacity.fed()
+            self._observer.tell(self._waiting_for(workers))
 
     def _review(self, backlog: int, workers: int, now: float) -> None:
         capacity = self._capacity
         if capacity.needs and not capacity.is_private:
             self._claims.post(self._claim(now), start_register=now - self._short_since > _CROWDED)
-        waiting_for = self._waiting_for(workers) if backlog else ""
+        waiting_for = self._waiting_for(workers)
         self._observer.tell(waiting_for)
         if backlog and not workers:
             capacity.starving(self._room, waiting_for)
@@ -175,10 +176,10 @@ class Scaling:
         needs, own = in_words(self._capacity.needs), self._capacity.needs.keys()
         rivals = [c.name for c in self._claims.others.values() if c.held and own & c.needs.keys()]
         if rivals and self._short_since < math.inf:
-            return (
-                f"workers that {listed(sorted(rivals))} holds; "
-                "they are shared out evenly as points finish"
-            )
+            names = listed(sorted(rivals))
+            if workers:
+                return f"more workers, as it shares the cluster with {names}"
+            return f"its share of the workers of {names}, which come free as points finish"
         if workers:
             return ""
         if not self._room:

@@ -137,7 +137,7 @@ def test_two_runs_share_the_workers_and_the_last_gets_them_all(ray, brisk):
         finally:
             first.over.set()
             second.over.set()
-    assert any("workers that first holds" in reason for reason in second.waited_for)
+    assert any("workers of first" in reason for reason in second.waited_for)
     assert all(run.result().history.attempts.max() == 1 for run in runs)
     wait_for(lambda: is_all_free(ray) and not ray.util.list_named_actors(all_namespaces=True))
 
