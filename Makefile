@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.installed
 	$(BIN)/paropt run examples/lynx_hare/study.toml
+	$(BIN)/paropt report examples/lynx_hare/runs/study
 
 # Ray probes cloud metadata addresses as it starts, so the tests get a network with no way out.
 # Where the system allows none, the tests that start Ray skip, unless PAROPT_TEST_RAY=1.

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+_MOST_LISTED = 60  # names; enough for any table's keys or the functions of formulas
+
 
 class ParoptError(Exception):
     """The base of paropt's errors. The message names the cause and the fix."""
@@ -40,9 +42,11 @@ def warn(message: str) -> None:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to ``name``, or else lists them all."""
+    """A sentence that offers the known name nearest to ``name``, or else lists them."""
     by_folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(by_folded.values())}."
+    names = list(by_folded.values())
+    rest = f" and {len(names) - _MOST_LISTED:,} more" if names[_MOST_LISTED:] else ""
+    return f"Choose from: {', '.join(names[:_MOST_LISTED])}{rest}."
