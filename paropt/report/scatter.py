@@ -138,7 +138,7 @@ def _against_output(
 
 
 def _against_variable(dots: Dots, kind: Kind, x: Array) -> Axes:
-    axes, is_log = new_axes(*SMALL), kind.coded and not kind.discrete
+    axes, is_log = new_axes(*SMALL), kind.logarithmic
     if is_log:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())

@@ -111,6 +111,7 @@ class Scheduler:
         if utilization is None:
             utilization = self._journal.utilization if self._journal else 0.0
         iterations, is_replayed = stepper.problem.notes.iterations, not stepper.budget.replay
+        converged = status == Status.CONVERGED and not stepper.has_stalled
         earlier = self._leg.minima if is_replayed else self._stored_minima
         return Standing(
             status,
@@ -118,9 +119,7 @@ class Scheduler:
             nit=stepper.steps if iterations is None else int(iterations),
             rounds=self._earlier_rounds + stepper.rounds,
             utilization=utilization,
-            minima=distinct_minima(
-                stepper.problem, self._ledger, status == Status.CONVERGED, earlier
-            ),
+            minima=distinct_minima(stepper.problem, self._ledger, converged, earlier),
             repeatable=is_replayed and not self._leg.ticket,
         )
 
@@ -208,8 +207,7 @@ class Scheduler:
             )
             self.start_from_best(keep_minima=True)
         elif stepper.ended is not None:
-            is_blind = stepper.problem.constrained and not stepper.has_seen_outputs
-            return Status.CONVERGED, stepper.ended + _BLIND_TO_LIMITS * is_blind
+            return Status.CONVERGED, stepper.ended + self._doubt()
         elif stepper.want_budget and stepper.budget.remaining:
             stepper.share_again()
         elif stepper.want_budget or stepper.has_only_gradients:
@@ -219,6 +217,16 @@ class Scheduler:
         else:
             return Status.CONVERGED, "The solver only repeats points that it has evaluated."
         return None
+
+    def _doubt(self) -> str:
+        """What keeps the end of a search from showing that its best point is a minimum."""
+        stepper = self._stepper
+        if stepper.problem.constrained and not stepper.has_seen_outputs:
+            return _BLIND_TO_LIMITS
+        may_have_minimum = stepper.has_stalled and not self._ledger.goal.is_front
+        if may_have_minimum and not any(best.converged for best in self.standing().minima[:1]):
+            return " No search had converged at the best point, so a larger stall may gain more."
+        return ""
 
     def _callback_stops(self, callback: Callable[[Result], Any]) -> bool:
         try:

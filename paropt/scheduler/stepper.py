@@ -60,6 +60,7 @@ class Stepper:
 
         self.ended: str | None = None
         self.diverged = self.has_only_gradients = self.has_seen_outputs = False
+        self.has_stalled = False
 
     @property
     def ready(self) -> bool:
@@ -122,6 +123,7 @@ class Stepper:
             now = self._rounds(self._root.collected)
             if self._stall.is_reached(batch.resolved(), now):
                 self.ended = f"There was no real gain in {self._stall.rounds} rounds."
+                self.has_stalled = True
         return answer_to(batch, self._ledger, self.problem.dim)
 
     def _rounds(self, collected: int) -> int:

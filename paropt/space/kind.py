@@ -108,6 +108,11 @@ class Kind:
         """The labels of many."""
         return x
 
+    @property
+    def logarithmic(self) -> bool:
+        """Whether a chart's axis for it is."""
+        return False
+
     def text(self, x: float) -> str:
         raise NotImplementedError
 

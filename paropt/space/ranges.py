@@ -91,6 +91,10 @@ class Real(Kind):
     def slope(self, x: float) -> float:
         return x if self.log else self.step or 1.0
 
+    @property
+    def logarithmic(self) -> bool:
+        return self.log
+
     def text(self, x: float) -> str:
         """With more digits where the range is narrow beside the value."""
         span = self.high - self.low

@@ -114,7 +114,7 @@ def test_stall_counts_rounds_since_the_last_real_gain_also_in_a_replay(tmp_path)
     for _ in range(2):
         result = serial(lambda x: x[0], LINE, solver=solver, stall=3, run_dir=tmp_path)
         assert (result.status, result.nfev) == ("converged", 7)
-    assert "no real gain in 3 rounds" in result.message
+    assert "no real gain in 3 rounds. No search had converged" in result.message
 
 
 @pytest.mark.parametrize("solver", ["auto", walkers, collector])
