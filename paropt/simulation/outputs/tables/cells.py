@@ -35,6 +35,7 @@ _TOUCHING = re.compile(
 _BLANKS_BETWEEN_NUMBERS = re.compile(
     r"(?<![^\s,|])-?\.?9[9.]*(?:[EeDd]-?9+)?[ \t]+-?\.?9|\w(?:  +|\t)-?9+,9"
 )
+_VECTOR = re.compile(r"\(+[-.9eE]+ [-.9eE ()]+\)")  # OpenFOAM's (1 0 0)
 _LETTER = re.compile(r"[^\W\d_]")
 
 
@@ -96,7 +97,7 @@ _cached = functools.lru_cache(2**12)(_analyse)
 
 def _separator_of(shape: str, decimal: str) -> str:
     bare = re.sub(r'"[^"]*"', '""', shape)
-    if ";" in bare:
+    if ";" in bare and NUMBER in _analyse(shape, decimal, ";")[2]:
         return ";"
     for separator in "|" + "," * (decimal == "." or bare != shape or ", " in bare):
         # In "1,5  2,5" and "1 | 2 3", blanks stand between numbers as well.
@@ -123,6 +124,7 @@ def _between(shape: str, separator: str) -> list[Span]:
 
 
 def _tokens(shape: str) -> Iterator[Span]:
+    shape = _VECTOR.sub(lambda found: re.sub("[()]", " ", found[0]), shape)
     for token in _TOKEN.finditer(shape):
         text, start = token[0].rstrip(","), token.start()
         pieces = [] if _NUMBER.fullmatch(text) else _TOUCHING.findall(text)
@@ -157,6 +159,6 @@ def value_of(cell: str, decimal: str) -> float:
     if spaced := joined(cell, decimal):
         return spaced.value()
     found = list(numerals(cell, decimal))
-    if len(found) != 1 or cell[: found[0].start].strip("+-"):
+    if len(found) != 1 or cell[: found[0].start].strip("+-") or cell[found[0].end :][:1] == "/":
         raise EvaluationError(f"{cell[:60]!r} is not a number." if cell else "it is empty.")
     return found[0].value()

@@ -20,7 +20,7 @@ from paropt.simulation.outputs.tables.cells import is_rule
 from paropt.simulation.outputs.tables.header import PHRASE
 
 LONGEST_HEADING = 100  # lines between a title and its rows, or between two pages
-# Rows in order go on by chance too. So many must come first, unless they count 1, 2, 3.
+# Rows in order go on by chance too. So many must come first, unless their steps are even.
 _SHORTEST_PAGE, _SHORTEST_BLOCK = 10, 5
 
 PAGE_NUMBER = re.compile(r"(?i:\b(?:p ?a ?g ?e|seite)\b)[ .:#]*\d|^\s*- \d+ -\s*$")
@@ -148,7 +148,8 @@ def goes_on(heading: Sequence[str], keys: Keys, page_rows: int, gap: Gap, key: s
         return False
     if texts:
         is_full_page = page_rows >= _SHORTEST_PAGE and keys.go_on(key)
-        return is_full_page or (page_rows > 1 and keys.count_on(key))
+        is_in_step = page_rows > 2 and keys.step_on(key)
+        return is_full_page or is_in_step or (page_rows > 1 and keys.count_on(key))
     is_interrupted = any(map(_MESSAGE.match, gap.lines)) and not keys.restart_at(key)
     is_double_spaced = page_rows == 1 and gap.count == 1
     is_next_block = page_rows >= _SHORTEST_BLOCK and keys.go_on(key)

@@ -57,6 +57,8 @@ class Table:
 
     def _check_against_header(self) -> None:
         names, first = self._names(), self.layout.first
+        for line in self.header[-2:] if first.separator != SPACES else ():
+            _check_quotes(line)
         above = [line for line in self.header[-1:] if line != self.title]
         is_narrower = (
             len(names) < self._width - 1 if names else above and len(above[0].split()) == 1
@@ -107,6 +109,7 @@ class Table:
 
     def add_row(self, row: Row) -> None:
         try:
+            _check_quotes(row.line)
             cells = self.layout.cells(row)
         except EvaluationError as error:
             self.fault = self.fault or _in_row(error, self.count + 1, row.line)
@@ -146,7 +149,14 @@ class Table:
     def end_without_line_end(self) -> None:
         """The file ends in its last row, which is how a program leaves it that was stopped."""
         *above, last = list(self._last_lines)[-_SHOWN - 1 :]
-        if self.fault is None and self.layout.stops_within_a_number(last, above):
+        lines = [line for line in self.header if not is_rule(line) and line != self.title]
+        counts = [
+            len(names) for line in lines[-1:] for names in splits(line, self.layout.separator)
+        ]
+        lacks_cells = (
+            not above and self._width not in counts and 1 < self._width < max([0, *counts])
+        )
+        if self.fault is None and (lacks_cells or self.layout.stops_within_a_number(last, above)):
             self.fault = EvaluationError(
                 f"its table is cut short: the file ends within the row {shortened(last.strip())!r}."
             )
@@ -183,6 +193,17 @@ class Table:
             return np.array([value_of(c, self._output.decimal) for c in cells[: self._width]])
         except EvaluationError as error:
             raise _in_row(error, number, line) from None
+
+
+def _check_quotes(line: str) -> None:
+    """A row that goes on in the next line would be lost, or taken for a header."""
+    if line.count('"') % 2 and re.search(
+        r'(?:^|[,;\t])"[^"]*$|^[^",;\t]*[^\d"]"(?:[,;\t]|$)', line
+    ):
+        raise EvaluationError(
+            f"a quoted cell goes on over a line end, in {shortened(line.strip())!r}. "
+            "Have the program print each row on one line."
+        )
 
 
 def _quick_value(cell: str, decimal: str) -> float:
