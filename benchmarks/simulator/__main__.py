@@ -1,80 +1,31 @@
-"""What paropt adds to a simulator's time: the ngspice example against a bare subprocess.run loop.
+"""Simulators: what paropt adds to their time, how fast it reads their tables, and a real design.
 
-    python -m benchmarks.simulator [--points 300] [--repeats 5]
-
-Both sides evaluate the same points, one at a time, and must read the same values. The bare loop
-reuses one folder. paropt's time is the whole call, with its worker's start and its journal.
+python -m benchmarks.simulator [overhead] [tables] [truss]
 """
 
 import argparse
-import re
-import shutil
-import statistics
-import subprocess
 import sys
-import tempfile
-import time
-from pathlib import Path
 
-import numpy as np
-
-import paropt
-from paropt.study import read_study
-
-EXAMPLE = Path(__file__).parents[2] / "examples" / "ngspice"
-LIMIT = 1.5
-
-
-def bare_loop(points, folder):
-    shutil.copytree(EXAMPLE / "models", folder / "models")
-    template, values = (EXAMPLE / "filter.cir").read_text(), []
-    for point in points:
-        text = template
-        for name, value in point.items():
-            text = text.replace("{{" + name + "}}", repr(value))
-        (folder / "filter.cir").write_text(text)
-        done = subprocess.run(
-            ["ngspice", "-b", "filter.cir"], cwd=folder, capture_output=True, text=True, check=True
-        )
-        values.append(float(re.search(r"error = (\S+)", done.stdout)[1]))
-    return values
-
-
-def random_search(problem, rng):
-    while True:
-        yield rng.uniform(problem.lower, problem.upper, (problem.width, problem.dim))
-
-
-def timed(function, *args, **options):
-    start = time.perf_counter()
-    return function(*args, **options), time.perf_counter() - start
-
-
-def one_comparison(backend, count):
-    """Seconds a point: paropt's, and the bare loop's."""
-    with read_study(EXAMPLE).opened() as arguments, tempfile.TemporaryDirectory() as scratch:
-        arguments.update(solver=random_search, backend=backend, workers=1, max_evals=count)
-        result, ours = timed(paropt.minimize, **arguments, run_dir=f"{scratch}/run", progress=False)
-        points = [dict(zip(result.params, x, strict=True)) for x in result.history.x.tolist()]
-        values, bare = timed(bare_loop, points, Path(scratch))
-    np.testing.assert_array_equal(result.history.fun, values)
-    return ours / count, bare / count
+from benchmarks.simulator import overhead, tables, truss
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="overhead|tables|truss", help="by default, all")
     parser.add_argument("--points", type=int, default=300)
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--megabytes", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
-    print(f"{'back end':<10} {'paropt, ms':>11} {'bare, ms':>9} {'ratio':>6}  (medians, a point)")
-    worst = 0.0
-    for backend in ("serial", "processes"):
-        pairs = [one_comparison(backend, options.points) for _ in range(options.repeats)]
-        ours, bare = (statistics.median(times) for times in zip(*pairs, strict=True))
-        print(f"{backend:<10} {ours * 1e3:>11.2f} {bare * 1e3:>9.2f} {ours / bare:>6.2f}")
-        worst = max(worst, ours / bare)
-    if worst > LIMIT:
-        sys.exit(f"The ratio is above {LIMIT}.")
+    parts = {
+        "overhead": lambda: overhead.misses(options.points, options.repeats),
+        "tables": lambda: tables.misses(options.megabytes),
+        "truss": lambda: truss.misses(options.seeds),
+    }
+    for unknown in set(options.parts) - parts.keys():
+        parser.error(f"there is no part {unknown!r}")
+    missed = [miss for name in options.parts or parts for miss in parts[name]()]
+    sys.exit("\n".join(missed) or None)
 
 
 if __name__ == "__main__":

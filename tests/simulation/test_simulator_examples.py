@@ -10,26 +10,35 @@ from core_helpers import assert_same
 from ray_session import running_ray
 from studies import EXAMPLES
 
+import paropt
 from paropt.study import read_study
+
+PROGRAMS = {"ngspice": "ngspice", "gfortran": "gfortran", "calculix": "ccx", "nec2c": "nec2c"}
+SHORTER = {
+    "ngspice": {},
+    "gfortran": {"max_evals": 100},
+    "calculix": {"max_evals": 360, "target": 5300},
+    "nec2c": {"max_evals": 24},
+}
 
 
 @pytest.fixture(scope="module")
 def on_processes(tmp_path_factory):
     @functools.cache
-    def run(program):
-        if shutil.which(program) is None:
-            pytest.skip(f"needs the program {program}")
-        folder = tmp_path_factory.mktemp("example") / program
-        shutil.copytree(EXAMPLES / program, folder, ignore=shutil.ignore_patterns("runs"))
-        if program == "gfortran":
-            subprocess.run(["gfortran", "-O2", "-o", "beam", "beam.f90"], cwd=folder, check=True)
-        study = read_study(folder)
+    def run(example):
+        if shutil.which(PROGRAMS[example]) is None:
+            pytest.skip(f"needs the program {PROGRAMS[example]}")
+        folder = tmp_path_factory.mktemp("example") / example
+        shutil.copytree(EXAMPLES / example, folder, ignore=shutil.ignore_patterns("runs"))
+        if example == "gfortran":
+            subprocess.run(["gfortran", "-o", "beam", "beam.f90"], cwd=folder, check=True)
+        study = read_study(folder).with_flags(**SHORTER[example])
         return study, study.run(run_dir=study.default_run_dir, workers=2)
 
     return run
 
 
-def check_filter(result):
+def check_filter(result, _):
     """With equal resistors, the Butterworth polynomial 1 + 2s + 2s^2 + s^3 has one solution."""
     c1 = min(np.roots([1, -2, 3, -3]), key=lambda root: abs(root.imag)).real
     c3 = (2 - c1) / 3
@@ -45,29 +54,69 @@ def check_filter(result):
     assert np.sqrt(result.fun) == pytest.approx(np.sqrt(np.mean(miss**2)), abs=0.01)
 
 
-def check_beam(result):
-    """Each step costs a h + b / h^3, which is least at h = (3 b / a)^(1/4)."""
-    a = 7.85e-6 * 250 * 30
-    b = 2.0 * 4 * 5000 * 250**3 * np.array([37, 19, 7, 1]) / (2.1e5 * 30)
-    best = (3 * b / a) ** 0.25
-    np.testing.assert_allclose(result.x, best, rtol=0.03)
-    assert result.fun == pytest.approx(sum(a * best + b / best**3), rel=5e-4)
-    assert result.fun == pytest.approx(sum(a * result.x + b / result.x**3), rel=1e-7)
+def check_beam(result, _):
+    """The deflection is the sum of b / h^3. For the least mass, each h goes with b^(1/4)."""
+    b = 4 * 5000 * 250**3 * np.array([37, 19, 7, 1]) / (2.1e5 * 30)
+    best = b**0.25 * (sum(b**0.25) / 5) ** (1 / 3)
+    np.testing.assert_allclose(result.x, best, rtol=0.02)
+    assert result.fun == pytest.approx(7.85e-6 * 250 * 30 * sum(best), rel=1e-4)
+    assert result.outputs["deflection"] == pytest.approx(sum(b / result.x**3), rel=1e-6)
 
 
-CHECKS = {"ngspice": check_filter, "gfortran": check_beam}
+def check_truss(result, _):
+    """The stiffness method, for the areas that were found."""
+    nodes = 360 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])
+    bars = [(4, 2), (2, 0), (5, 3), (3, 1), (2, 3), (0, 1), (4, 3), (5, 2), (2, 1), (3, 0)]
+    ends = np.array([np.eye(6)[j] - np.eye(6)[i] for i, j in bars])
+    lengths = np.linalg.norm(ends @ nodes, axis=1)
+    strains = np.array([np.outer(end, end @ nodes).ravel()[:8] for end in ends])
+    strains /= lengths[:, None] ** 2
+    stiffness = strains.T * (1e7 * result.x * lengths) @ strains
+    u = np.linalg.solve(stiffness, [0, 0, 0, -1e5, 0, 0, 0, -1e5])
+    np.testing.assert_allclose(result.outputs["uy"], [*u[1::2], 0, 0], atol=1e-5)
+    np.testing.assert_allclose(result.outputs["stress"], 1e7 * strains @ u, atol=0.1)
+    assert result.fun == pytest.approx(0.1 * lengths @ result.x, rel=1e-6)
+    assert abs(u).max() < 2 + 1e-5 and 5060.8 < result.fun <= 5300
 
 
-@pytest.mark.parametrize("program", CHECKS)
-def test_the_answer_on_processes(on_processes, program):
-    _, result = on_processes(program)
-    assert result.failures == 0
-    CHECKS[program](result)
+def check_yagi(result, best):
+    lines = [line.split() for line in (best / "yagi.out").read_text().splitlines()]
+    [feed] = [cells for cells in lines if cells[:3] == ["2", "23", "1.0000E+00"]]
+    impedance = complex(float(feed[6]), float(feed[7]))
+    assert result.outputs["reflection"] == pytest.approx(abs((impedance - 50) / (impedance + 50)))
+    gains = [float(cells[4]) for cells in lines if cells[:1] == ["90.00"]]
+    assert gains == [result.fun, result.outputs["back"]] and result.fun > 8
+    assert result.history.x[:, 3:].sum(axis=1).max() <= 0.9
+
+
+CHECKS = {
+    "ngspice": check_filter,
+    "gfortran": check_beam,
+    "calculix": check_truss,
+    "nec2c": check_yagi,
+}
+
+
+@pytest.mark.parametrize("example", CHECKS)
+def test_the_answer_on_processes(on_processes, example):
+    study, result = on_processes(example)
+    assert result.failures == 0 and result.feasible
+    assert not list(study.folder.glob("*.py"))
+    CHECKS[example](result, study.default_run_dir / "best")
+
+
+def test_calculix_reads_the_whole_of_a_long_number():
+    """All ten areas are alike, so the mass goes with the area."""
+    outputs = {"mass": paropt.Output("truss.dat", table="total mass for", row=1)}
+    ccx = paropt.Command("ccx -i truss", EXAMPLES / "calculix/truss.inp", outputs=outputs)
+    area = 8.248211337110985e-05
+    mass = ccx({f"A{i}": area for i in range(1, 11)})["mass"]
+    assert mass == pytest.approx(0.1 * 360 * (6 + 4 * 2**0.5) * area, rel=1e-6)
 
 
 @pytest.mark.ray
 def test_the_same_histories_on_ray(on_processes, tmp_path):
-    expected = [on_processes(program) for program in CHECKS]
+    expected = [on_processes(example) for example in ("gfortran", "nec2c")]
     with running_ray(cpus=3) as address:
         for study, result in expected:
             run_dir = tmp_path / study.folder.name
