@@ -84,7 +84,7 @@ def _neighbours(
     """Points with the best one's choices, as near to one step away as there are; and the steps."""
     history = result.history
     kinds, best = list(result.variables.values()), result.x
-    logs = [j for j, i in enumerate(columns) if kinds[i].coded and not kinds[i].discrete]
+    logs = [j for j, i in enumerate(columns) if kinds[i].logarithmic]
 
     def offsets(x: Array) -> Array:
         moved = x - best[columns]
