@@ -1,12 +1,19 @@
-"""Tells the user's own source files from those of Python, installed packages and paropt."""
+"""Tells the user's own files and modules from those of Python, installed packages and paropt."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
+import sys
 import sysconfig
+from types import ModuleType
+from typing import Any
 
 import paropt
+
+SCRIPT_NAMES = ("__main__", "__mp_main__")
+"""The second is the script's name in a child that ``multiprocessing`` has spawned."""
 
 
 @functools.cache
@@ -16,6 +23,44 @@ def is_user_file(path: str) -> bool:
     path = os.path.realpath(path)
     installed = not {"site-packages", "dist-packages"}.isdisjoint(path.split(os.sep))
     return not installed and not path.startswith(_not_the_users())
+
+
+def namespace(holder: object) -> dict[str, Any]:
+    """As ``vars``, but it wakes no module that loads lazily, and calls no ``__getattr__``."""
+    with contextlib.suppress(Exception):
+        if isinstance(found := object.__getattribute__(holder, "__dict__"), dict):
+            return found
+    return {}
+
+
+def is_script(module: object) -> bool:
+    """Whether importing it would start the run again: the main module, or one still loading."""
+    names = namespace(module)
+    is_loading = getattr(names.get("__spec__"), "_initializing", False)
+    return is_loading or names.get("__name__") in SCRIPT_NAMES
+
+
+def is_user_module(module: object) -> bool:
+    """Compiled modules are not, wherever they are: nothing in them can be taken apart."""
+    if not issubclass(type(module), ModuleType):
+        return False
+    names = namespace(module)
+    name, file = str(names.get("__name__")), names.get("__file__")
+    if is_script(module) or _is_sent_by_value(name):
+        return True
+    if isinstance(file, str):
+        return file.endswith(".py") and is_user_file(file)
+    if "__path__" in names:  # a folder with no __init__.py
+        with contextlib.suppress(KeyError, TypeError):  # its parent has been unloaded
+            return any(map(is_user_file, names["__path__"]))
+    return names.get("__spec__") is None and "." not in name  # made by the program
+
+
+def _is_sent_by_value(name: str) -> bool:
+    """That is how users ask for a package to travel that the workers have not installed."""
+    cloudpickle = sys.modules.get("cloudpickle")
+    registry = cloudpickle.list_registry_pickle_by_value() if cloudpickle else ()
+    return any(f"{name}.".startswith(f"{package}.") for package in registry)
 
 
 @functools.cache

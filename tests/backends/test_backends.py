@@ -120,6 +120,7 @@ def test_an_objective_that_cannot_reach_a_worker(backend, monkeypatch):
     with pytest.raises(paropt.ObjectiveError, match=r"_thread\.lock"):
         paropt.minimize(lambda x: lock.locked(), LINE, backend=backend)
     module = types.ModuleType("only_in_the_driver")
+    module.__file__ = os.path.join("site-packages", "only_in_the_driver.py")
     exec("def loss(x): return 0", vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
     with pytest.raises(paropt.ObjectiveError, match="No module named 'only_in_the_driver'"):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
-import pickle
 import selectors
 import subprocess
 import time
@@ -100,6 +99,7 @@ class Processes:
         try:
             if not hasattr(self, "_scratch"):
                 self._prepare()
+            self._payload.write(self._scratch / "job")
             for slot in range(self._size):
                 if slot not in self._pool:
                     folder = self._scratch / f"worker-{next(self._births)}"
@@ -116,7 +116,6 @@ class Processes:
         enter = self._exits.enter_context
         self._output = (enter(relayed("stdout")), enter(relayed("stderr")))
         self._scratch, self._mark = enter(guarded())
-        (self._scratch / "job").write_bytes(pickle.dumps(self._payload))
         threads = thread_settings(self._threads, os.environ)
         self._environment = {**os.environ, **threads, self._mark: "1", "PYTHONIOENCODING": "utf-8"}
 

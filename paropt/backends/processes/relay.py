@@ -8,11 +8,16 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
 
+from paropt.backends.payload.logs import deliver
+from paropt.text.decoding import LEGACY
+
 _LONGEST_LINE = 2**16
+_LINES = re.compile(r".*\n|.+")
 
 
 @contextlib.contextmanager
@@ -29,13 +34,14 @@ def relayed(stream: str) -> Iterator[int]:
 
 
 def _copy(source: int, stream: str) -> None:
-    with open(source, encoding="utf-8", errors="replace", newline="") as lines:
+    with open(source, encoding="utf-8", errors=LEGACY, newline="") as lines:
         while line := lines.readline(_LONGEST_LINE):
             show(stream, line)
 
 
 def show(stream: str, text: str) -> None:
     """Never raises: reading must go on whatever became of the stream, or the workers block."""
+    text = "".join(map(deliver, _LINES.findall(text)))
     with contextlib.suppress(OSError, ValueError, AttributeError):
         target = getattr(sys, stream)
         encoding = getattr(target, "encoding", None) or "utf-8"

@@ -31,7 +31,8 @@ def main(line: str, folder: str, mark: str) -> None:
     progress = ChunkProgress(workspace.folder / "progress")
     with contextlib.suppress(EOFError, ConnectionError):
         try:
-            job = pickle.loads((workspace.folder.parent / "job").read_bytes()).unpack()
+            with (workspace.folder.parent / "job").open("rb") as file:
+                job = pickle.load(file).unpack()
             evaluator = Evaluator(job, "", lambda: workspace, progress.announce)
             evaluator.prepare()
         except ObjectiveError as error:

@@ -1,0 +1,161 @@
+"""Writes what a ``Reach`` has found as one pickle, and reads it in a worker."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import marshal
+import os
+import pickle
+from collections.abc import Callable, Collection, Sequence
+from pathlib import PurePath
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from paropt.backends.payload import rebuild
+from paropt.backends.payload.importer import Importer
+from paropt.backends.payload.memmaps import MappedFile, Mappings, view
+from paropt.backends.payload.reach import Reach, shell_parts
+from paropt.backends.payload.reducers import PROTOCOL, Recipe, is_plain_array
+from paropt.backends.payload.slots import Scope, Slot
+from paropt.system.user_code import namespace
+
+_MODULE_BASICS = ("__name__", "__package__", "__file__", "__path__")
+_FUNCTION_NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
+
+
+def dumps(reach: Reach, left_out: Collection[Slot], mappings: Mappings, folder: str) -> bytes:
+    """The order lets code that runs during the loading, such as ``__setstate__``, find its own."""
+    import cloudpickle
+
+    classes = [d.value for d in reach.found.values() if isinstance(d.value, type)]
+    slots = [slot for slot in reach.slots if slot not in left_out]
+    quiet = [slot for slot in slots if slot not in reach.active]
+    active = [slot for slot in reversed(slots) if slot in reach.active]
+    recipes = _Recipes(reach, mappings, folder)
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            return recipes.of(value) or super().reducer_override(value)
+
+        if recipes.has_stand_ins:  # it is asked about every object, which is slow
+            persistent_id = staticmethod(recipes.stand_in)
+
+    with io.BytesIO() as file:
+        Pickler(file, PROTOCOL).dump(
+            (classes, quiet, list(recipes.own_names()), active, reach.root)
+        )
+        return file.getvalue()
+
+
+class _Recipes:
+    def __init__(self, reach: Reach, mappings: Mappings, folder: str) -> None:
+        self._reach, self._mappings, self._folder = reach, mappings, folder
+        has_paths = any(folder in text for text in reach.texts)
+        has_paths |= any(issubclass(kind, PurePath) for kind in reach.instances)
+        self.has_stand_ins = has_paths or bool(reach.left_to_import)
+
+    def own_names(self) -> Any:
+        """So that the objective can pickle a function by its name, as its own ``Pool`` does."""
+        for value in (definition.value for definition in self._reach.found.values()):
+            has_name = isinstance(value, type | FunctionType) and "." not in value.__qualname__
+            if has_name and (home := self._reach.home_of(value)):
+                yield Slot(home, value.__qualname__, value, "")
+
+    def stand_in(self, value: Any) -> tuple[Any, ...] | None:
+        if found := self._reach.left_to_import.get(id(value)):
+            return "import", found[0].owner.name, found[0].name
+        if type(value) is str or issubclass(type(value), PurePath):
+            text = os.fspath(value)
+            if text == self._folder or text.startswith(self._folder + os.sep):
+                return "path", type(value), os.fsencode(text)
+        return None
+
+    def of(self, value: Any) -> Recipe | None:
+        kind, reach = type(value), self._reach
+        if kind is Slot:
+            if value is reach.root:
+                return list, ([value.value],)
+            return rebuild.assign, (value.owner, value.name, value.value, value.is_detail)
+        if kind is Scope:
+            return self._module(value)
+        if kind is CellType:
+            return rebuild.cell, ()
+        if kind is CodeType:  # cloudpickle drops the file name that tracebacks need
+            return marshal.loads, (marshal.dumps(value),)
+        if is_plain_array(value):
+            found = self._mappings.locate(value)
+            return (_mapped, (found[0], *found[1])) if found else None
+        if issubclass(kind, np.generic) or value is rebuild.find:
+            return None
+        if not reach.reducer.is_definition(value):
+            return None if _is_found_by_name(value, reach) else reach.reducer.recipe(value)
+        if kind is FunctionType:
+            names = {name: getattr(value, name) for name in _FUNCTION_NAMES}
+            scope = reach.definitions.scope(value.__globals__)
+            code = marshal.dumps(value.__code__)
+            return rebuild.function, (code, scope, value.__closure__ or (), names)
+        if issubclass(kind, ModuleType):
+            return _same, (reach.definitions.scope(namespace(value)),)
+        home = reach.home_of(value)
+        home = home if home and home.is_importable else None
+        return rebuild.class_shell, (home, value.__qualname__, *shell_parts(value), {*vars(value)})
+
+    def _module(self, scope: Scope) -> Recipe:
+        if scope.name is None:
+            basics = {n: scope.variables[n] for n in _MODULE_BASICS if n in scope.variables}
+            return rebuild.loose_module, (basics,)
+        return _users_module if scope.is_users else importlib.import_module, (scope.name,)
+
+
+def _is_found_by_name(value: Any, reach: Reach) -> bool:
+    """As pickle does it, which it insists on for the class of an instance."""
+    if not isinstance(value, type | FunctionType):
+        return False
+    return reach.reducer.installed(value) == (value.__module__, value.__qualname__)
+
+
+def _same(module: ModuleType) -> ModuleType:
+    return module
+
+
+def _users_module(name: str) -> ModuleType:
+    raise NotImplementedError("Unpickler.find_class puts the worker's importer in its place.")
+
+
+def _mapped(number: int, *layout: Any) -> Any:
+    raise NotImplementedError("Unpickler.find_class puts the payload's files in its place.")
+
+
+class Unpickler(pickle.Unpickler):
+    """``moved`` gives the path on this machine for one within the driver's working folder."""
+
+    def __init__(
+        self,
+        data: bytes,
+        importer: Importer,
+        files: Sequence[MappedFile],
+        moved: Callable[[str], str],
+    ) -> None:
+        super().__init__(io.BytesIO(data))
+        self._moved = moved
+        self._workers_own = {
+            _users_module.__name__: importer.module,
+            _mapped.__name__: lambda number, *layout: view(files[number], *layout),
+        }
+
+    def root(self) -> Any:
+        return self.load()[-1][0]
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module == __name__ and name in self._workers_own:
+            return self._workers_own[name]
+        return super().find_class(module, name)
+
+    def persistent_load(self, stand_in: tuple[Any, ...]) -> Any:
+        what, first, second = stand_in
+        if what == "import":
+            return rebuild.find(first, second)
+        return first(self._moved(os.fsdecode(second)))

@@ -1,0 +1,161 @@
+"""How a value is taken apart, by the rules of ``pickle``. Sending and comparing both go by this."""
+
+from __future__ import annotations
+
+import contextlib
+import copyreg
+import functools
+import importlib
+import pickle
+import sys
+import weakref
+from collections.abc import Iterator
+from types import FunctionType, MethodDescriptorType, ModuleType, WrapperDescriptorType
+from typing import Any
+
+import numpy as np
+
+from paropt.backends.payload import rebuild
+from paropt.system.user_code import is_user_module, namespace
+
+Recipe = tuple[Any, ...]
+"""As from ``__reduce__``: a function, its arguments, and perhaps a state and items."""
+
+ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, bytearray})
+CONTAINERS = frozenset({tuple, list, dict, set, frozenset})
+PROTOCOL = 5
+
+_IS_HEAP_TYPE = 1 << 9
+_CACHED: type = type(functools.cache(len))
+_DISPATCHER = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
+
+
+class Reducer:
+    def __init__(self) -> None:
+        import cloudpickle
+
+        self._table = cloudpickle.Pickler.dispatch_table
+        self._indexes: dict[str, dict[int, str]] = {}
+
+    def is_definition(self, value: Any) -> bool:
+        """Whether it is a function, class or module that travels as a shell and slots."""
+        kind = type(value)
+        if issubclass(kind, ModuleType):
+            return is_user_module(value) or sys.modules.get(value.__name__) is not value
+        if kind is FunctionType:
+            return value.__code__ is not _DISPATCHER and not self.installed(value)
+        if not issubclass(kind, type) or kind in copyreg.dispatch_table:
+            return False
+        return not (_is_compiled(value) or self.installed(value))
+
+    def installed(self, value: Any) -> tuple[str, str] | None:
+        """The module and name under which a worker finds its own: a package's function, say."""
+        has_name = isinstance(value, type | FunctionType) or callable(value)
+        home = _attribute(value, "__module__") if has_name else None
+        name = _attribute(value, "__qualname__") if has_name else None
+        if isinstance(home, str) and isinstance(name, str) and self._index(home):
+            with contextlib.suppress(Exception):
+                if functools.reduce(getattr, name.split("."), sys.modules[home]) is value:
+                    return home, name
+        for package in (home, type(value).__module__):
+            parts = package.split(".") if isinstance(package, str) else []
+            for module in (".".join(parts[:end]) for end in range(1, len(parts) + 1)):
+                if id(value) in self._index(module) and not _is_the_programs(value):
+                    return module, self._index(module)[id(value)]
+        return None
+
+    def recipe(self, value: Any) -> Recipe | None:
+        """For all but atoms, containers and definitions. ``None`` leaves a class to cloudpickle."""
+        kind: Any = type(value)
+        if issubclass(kind, ModuleType):
+            return importlib.import_module, (value.__name__,)
+        if value is sys.stdout or value is sys.stderr:
+            return rebuild.find, ("sys", "stdout" if value is sys.stdout else "stderr")
+        if place := self.installed(value):
+            return rebuild.find, place
+        if kind in self._table:
+            return _checked(value, self._table[kind](value))
+        if issubclass(kind, type):
+            if value.__module__ != "builtins" and value.__flags__ & _IS_HEAP_TYPE:
+                raise pickle.PicklingError(f"cannot pickle the class {value.__qualname__}")
+            return None
+        return _of_wrapper(value) or _checked(value, kind.__reduce_ex__(value, PROTOCOL))
+
+    def _index(self, name: str) -> dict[int, str]:
+        if name not in self._indexes:
+            module = sys.modules.get(name)
+            variables = {} if is_user_module(module) else dict(namespace(module))
+            variables.pop("_", None)  # the prompt's last result
+            self._indexes[name] = {id(value): key for key, value in variables.items()}
+        return self._indexes[name]
+
+
+def parts_of(recipe: Recipe) -> Iterator[Any]:
+    yield from recipe[:3]
+    for items in recipe[3:5]:
+        yield from items or ()
+    yield from recipe[5:]
+
+
+def is_plain_array(value: Any) -> bool:
+    return type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject
+
+
+def _attribute(value: Any, name: str) -> Any:
+    with contextlib.suppress(Exception):  # a user's __getattr__ may raise anything
+        return getattr(value, name)
+    return None
+
+
+def _is_compiled(kind: type) -> bool:
+    slots = (MethodDescriptorType, WrapperDescriptorType)
+    return (
+        not kind.__flags__ & _IS_HEAP_TYPE
+        or type(kind).__module__ == "_ctypes"
+        or any(isinstance(m, slots) and m.__objclass__ is kind for m in vars(kind).values())
+    )
+
+
+def _is_the_programs(value: Any) -> bool:
+    """Whether an object in a package may hold the program's settings, so that a copy is better."""
+    if callable(value) or isinstance(value, np.random.RandomState):
+        return False
+    try:
+        pickle.dumps(value)
+        recipe = value.__reduce_ex__(PROTOCOL)
+    except Exception:
+        return False
+    is_sentinel = isinstance(recipe, str) or (len(recipe[1]) <= 1 and not any(recipe[2:]))
+    return not is_sentinel
+
+
+def _of_wrapper(value: Any) -> Recipe | None:
+    """These pickle as a name, or not at all, because of what they have cached."""
+    kind = type(value)
+    if kind is _CACHED:
+        state = {key: item for key, item in vars(value).items() if key != "cache_parameters"}
+        return rebuild.cached, (value.__wrapped__, value.cache_parameters()), state
+    if kind is functools.cached_property:
+        return kind, (value.func,), {"attrname": value.attrname}
+    if kind is FunctionType:
+        return rebuild.dispatching, (dict(value.registry),)
+    if kind is np.vectorize:
+        return kind, (value.pyfunc, value.otypes, None, value.excluded, False, value.signature)
+    if kind is weakref.ref and value() is not None:
+        return rebuild.weak_reference, (value(),)
+    return None
+
+
+def _checked(value: Any, recipe: Recipe | str) -> Recipe:
+    kind = type(value)
+    if isinstance(recipe, str):
+        home = pickle.whichmodule(value, recipe)  # type: ignore[attr-defined]
+        if is_user_module(sys.modules.get(home)):
+            raise pickle.PicklingError(f"cannot pickle {kind.__name__} objects but by their name")
+        pickle.dumps(value)  # raises if that name leads elsewhere
+        return rebuild.find, (home, recipe)
+    # pickle asks the empty object for __setstate__, which sends many a __getattr__ in circles.
+    is_touchy = hasattr(kind, "__getattr__") and not hasattr(kind, "__setstate__")
+    if is_touchy and len(recipe) in (3, 4, 5) and type(recipe[2]) is dict:
+        return (*recipe, *[None] * (5 - len(recipe)), rebuild.set_attributes)
+    return recipe

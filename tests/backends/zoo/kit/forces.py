@@ -1,0 +1,4 @@
+def weight(x):
+    from .constants import GRAVITY
+
+    return 2 * GRAVITY

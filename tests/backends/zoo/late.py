@@ -1,0 +1,3 @@
+"""Imported by nothing but the objective."""
+
+VALUE = 11

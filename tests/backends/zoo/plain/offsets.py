@@ -1,0 +1,3 @@
+"""In a folder with no __init__.py."""
+
+OFFSET = 1
