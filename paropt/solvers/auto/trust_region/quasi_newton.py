@@ -15,9 +15,9 @@ from paropt.protocol import Array
 from paropt.solvers.auto.trust_region.surroundings import Lagrangian, Surroundings
 from paropt.solvers.auto.trust_region.survey import Point
 
-MEMORY = 0.7
+MEMORY = 0.85
 """The weight of earlier trials in the contest. Less switches sooner, and more often by chance."""
-HANDICAP = 0.4
+HANDICAP = 0.1
 """The lead that an update needs. With few variables the regression is better as a rule."""
 FIRST_CURVATURE = 0.2
 """Of that along the first step. The updates mend too little curvature sooner than too much."""
@@ -52,26 +52,23 @@ class QuasiNewton:
     def __init__(self) -> None:
         self._hessians: list[Array] = []
         self._last: _Visit | None = None
-        self._surrounded: Array | None = None
-        self._factors: Array = np.ones(1)
+        self._factors: Array = np.empty(0)
         self._leads: Array = np.zeros(2)
         """The mean logarithm of the regression's error over each update's."""
 
     def advise(self, around: Surroundings, multipliers: Array, is_fresh: bool) -> Lagrangian | None:
         """The leader's model around the centre, or ``None`` if the regression leads."""
         self._factors = around.factors(multipliers)
-        if self._surrounded is not None:
-            self._learn(around, self._surrounded)
         if is_fresh:
-            self._learn(around, around.x)
-        self._surrounded = None
+            self._learn(around.x, around.model.gradients.T / around.scale, around.scale)
         if not self._hessians or self._leads.max() <= HANDICAP:
             return None
         return self._lagrangians(around)[int(self._leads.argmax())]
 
-    def compare(self, around: Surroundings, point: Point, is_surrounded: bool) -> None:
-        """The predictions at a trial, which is learnt from if it is surrounded by differences."""
-        self._surrounded = point.x if is_surrounded else None
+    def compare(self, around: Surroundings, point: Point, differences: list[Point]) -> None:
+        """The predictions at a trial. If it has all its differences, it is then learnt from."""
+        if len(self._factors) != len(point.row):
+            return
         if self._hessians:
             move, model = (point.x - around.x) / around.scale, around.model
             change = (point.row - model.centre) @ self._factors
@@ -79,14 +76,16 @@ class QuasiNewton:
             ratios = np.abs((point.row - model.predict(move)) @ self._factors / errors)
             leads = np.clip(np.nan_to_num(np.log(ratios)), -3, 3)
             self._leads = MEMORY * self._leads + (1 - MEMORY) * leads
+        if len(differences) == len(point.x) and all(p.value < np.inf for p in differences):
+            steps = np.array([each.x - point.x for each in differences]) / around.scale
+            changes = np.array([each.row - point.row for each in differences])
+            self._learn(point.x, (np.linalg.pinv(steps) @ changes).T / around.scale, around.scale)
 
-    def _learn(self, around: Surroundings, x: Array) -> None:
-        """From a point at which the model's slopes are fresh."""
-        last, scale, factors = self._last, around.scale, self._factors
-        self._last = _Visit(x, around.model.jacobian((x - around.x) / scale) / scale)
+    def _learn(self, x: Array, jacobian: Array, scale: Array) -> None:
+        last, factors, self._last = self._last, self._factors, _Visit(x, jacobian)
         if last is None or np.array_equal(last.x, x):
             return
-        step, change = (x - last.x) / scale, factors @ (self._last.jacobian - last.jacobian) * scale
+        step, change = (x - last.x) / scale, factors @ (jacobian - last.jacobian) * scale
         units = np.outer(scale, scale)
         if not self._hessians and step @ change > 0:
             self._hessians = 2 * [

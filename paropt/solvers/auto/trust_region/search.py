@@ -34,7 +34,13 @@ STALE = 10.0
 """Such a slope is measured again first. Less wastes rounds on few workers, more wastes steps."""
 FRESH = 0.1
 """If all slopes are better, a failure is not their fault."""
+MEASURED = 1e-3
+"""Slopes must be this good for a quasi-Newton update, which magnifies their errors."""
 
+BIAS = 300
+"""In lengths of a difference. A shorter step may fail because the differences are one-sided."""
+MOST_CENTRAL = 6
+"""Times that a search takes central differences. At a kink they never help."""
 TEST_RADIUS = 0.01
 """Within it, a minimum may promise no gain but what the slopes' errors feign."""
 
@@ -84,6 +90,7 @@ class LocalSearch:
         self._waits = 0
         """Batches of differences since the last trial."""
         self._last_length = 0.0
+        self._centred: list[Array] = []
 
     def run(self) -> Search[Outcome]:
         survey, stencils, start = self._survey, self._survey.stencils, self._variables.start
@@ -116,6 +123,9 @@ class LocalSearch:
         is_over = merit.is_negligible(first.step) or not region.is_new(first)
         lacking = self._lacking(around, 0.0 if is_over else FRESH * first.step.length)
         fresh = not len(lacking)
+        is_within_bias = first.step.length < BIAS * survey.stencils.lengths.max()
+        if fresh and progress.failures and is_within_bias and (yield from self._centre_slopes()):
+            return None
         if fresh and (is_over or progress.has_stalled):
             return (yield from self._finish(first, merit))
         if progress.is_hopeless(first, merit, fresh=fresh):
@@ -140,7 +150,7 @@ class LocalSearch:
         earlier = self._region.earlier
         around = self._survey.look(earlier and earlier.multipliers)
         if earlier is not None and not around.outputs.is_fit:
-            is_fresh = not len(self._lacking(around, FRESH * self._last_length))
+            is_fresh = not len(self._lacking(around, MEASURED * self._last_length))
             around.lagrangian = self._quasi_newton.advise(around, earlier.multipliers, is_fresh)
         return around
 
@@ -158,6 +168,17 @@ class LocalSearch:
         self._survey.keep_differences(self._survey.centre, points)
         self._doubt &= len(points) < len(needed)
         self._waits += 1
+
+    def _centre_slopes(self) -> Search[bool]:
+        """Central differences, in case the forward ones mislead. Returns whether it took any."""
+        survey, region = self._survey, self._region
+        if len(self._centred) == MOST_CENTRAL or any(x is survey.centre.x for x in self._centred):
+            return False
+        self._centred.append(survey.centre.x)
+        if len(points := survey.stencils.sides(survey.centre.x)):
+            survey.keep_differences(survey.centre, (yield from survey.evaluate(points, 0)))
+            region.radius = max(region.radius, min(BIAS * survey.stencils.lengths.max(), 0.1))
+        return len(points) > 0
 
     def _step(
         self, merit: Merit, first: Trial, others: Iterator[Trial], needed: Array, fresh: bool
@@ -177,8 +198,7 @@ class LocalSearch:
             region.radius = max(region.radius, 0.1)
         self._doubt, self._waits = telling.ratio <= POOR and not fresh, 0
         if not outcome.first.is_wild:
-            is_surrounded = outcome.differences == len(around.x)
-            self._quasi_newton.compare(around, outcome.first.point, is_surrounded)
+            self._quasi_newton.compare(around, outcome.first.point, outcome.differences)
         if not chosen.is_wild:
             region.note_errors(around, chosen.trial.step, chosen.point.row)
         progress.tried(survey.best.value)
@@ -197,7 +217,8 @@ class LocalSearch:
             self._waits += 1
             return None
         if not self._is_minimum(trial, merit):
-            return None if self._zoom() else self._outcome(stuck=True)
+            has_hope = merit.around.violation == 0 and (yield from self._centre_slopes())
+            return None if has_hope or self._zoom() else self._outcome(stuck=True)
         if survey.outputs.is_fit and survey.best.value <= self._rival():
             yield from survey.surround_best()
         # A point that is truly lower lies elsewhere, and is another search's business.

@@ -10,10 +10,9 @@ from paropt.solvers.auto.trust_region.model import LINEAR, QUADRATIC, SPHERE, SQ
 from paropt.solvers.auto.trust_region.noise import MIDDLE, TINY
 from paropt.solvers.auto.trust_region.variables import Variables
 
-FIRST_LENGTH = 0.002 * 2**0.5
-"""Of a difference, before the noise is known: outputs with four digits show it. It is irrational,
-so that exact outputs do not look printed."""
-LONGEST = 0.1
+FIRST_LENGTH, LONGEST = 0.002 * 2**0.5, 0.07 * 2**0.5
+"""Of a difference. The first is taken before the noise is known: outputs with four digits show it.
+They are irrational, so that exact outputs do not look printed."""
 MANY_VARIABLES = 60
 """With more, a model costs too much time to be made each round, so stencils are taken whole."""
 WORTHWHILE = 8.0

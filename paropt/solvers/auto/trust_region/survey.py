@@ -25,7 +25,7 @@ WILD = 10.0
 """A change of so many times the expected one is kept out of the model."""
 SHORTEST = 1e-7
 """Of a difference. Longer ones bias the slopes, and shorter ones trip on unseen noise."""
-NOISE_STEPS = 0.5
+NOISE_STEPS = 1.0
 """A difference is so many times the root of the relative noise."""
 
 
@@ -123,8 +123,11 @@ class Survey:
     def keep_differences(self, base: Point, points: list[Point]) -> None:
         """One that changed no output is left out, and is taken again with a longer step."""
         points = [point for point in points if point.value < math.inf]
+        # A step between levels changes even an exact output by a round number.
+        discrete = self.variables.discrete
+        fine = [point.row for point in points if (point.x == base.x)[discrete].all()]
         if base.value < math.inf:
-            self.noise.read_digits(np.array([base.row, *(point.row for point in points[:8])]))
+            self.noise.read_digits(np.array([base.row, *fine[:8]]))
         for point in points:
             moved = np.abs(point.x - base.x) / self.stencils.scale
             if moved.max() < LONGEST / 2 and np.array_equal(point.row, base.row):
