@@ -22,6 +22,9 @@ SPHERE = 1.0
 """Added for the sum of all squares, which lends curvature to directions not yet tried."""
 CUBIC = 1.0
 CUBES = 3.0
+"""Added for a single variable's cube."""
+RECIPROCALS = 1.0
+"""For a positive variable: a stress goes with 1 over a size, which no polynomial follows."""
 REMAINDER = 0.3
 """Of the fourth order, which counts as noise. It makes far samples count less."""
 
@@ -30,9 +33,10 @@ class Secants:
     """The links among samples at ``steps`` from the centre, which is the first of them.
 
     The steps are sorted by length. ``noise`` is relative to an output's change over a unit step.
+    ``nearness`` is 1 over each variable's distance from its pole, and 0 if it has none.
     """
 
-    def __init__(self, steps: Array, noise: float) -> None:
+    def __init__(self, steps: Array, noise: float, nearness: Array) -> None:
         count, dim = len(steps) - 1, steps.shape[1]
         squares = np.einsum("ij,ij->i", steps, steps)
         gaps = squares - 2 * steps[1:] @ steps.T
@@ -50,6 +54,10 @@ class Secants:
         kernel += CUBIC * (3 * uu * (mm * mm + mixed + mixed.T) + 6 * mm * cross)
         kernel += CUBIC * np.outer(w, w) * uu * uu * uu
         kernel += SQUARES * self.squares @ self.squares.T + CUBES * self.cubes @ self.cubes.T
+        self.nearness = nearness
+        a, b = nearness * steps[1:], nearness * steps[self.links]
+        self.poles = u * (a + b + a * b) / ((1 + a) * (1 + b))
+        kernel += RECIPROCALS * self.poles @ self.poles.T
         ends = np.eye(count, count + 1, 1)
         ends[np.arange(count), self.links] = -1
         ends *= (noise / self.lengths)[:, None]
@@ -86,12 +94,15 @@ class Model:
         self._weights, self.gradients = secants.regress(slopes)
         squares = secants.squares.T @ self._weights
         self._squares = SQUARES * squares + SPHERE * squares.sum(axis=0)
+        self._poles = RECIPROCALS * secants.poles.T @ self._weights
         self._cubes = CUBES * secants.cubes.T @ self._weights
 
     def predict(self, step: Array) -> Array:
         p, q = self.secants.middles @ step, self.secants.directions @ step
         terms = q * (2 * QUADRATIC * p + CUBIC * (3 * p * p + self.secants.widths * q * q))
         own = step @ self.gradients + step**2 @ self._squares + step**3 @ self._cubes
+        near = self.secants.nearness * step
+        own += (step * near / (1 + near)) @ self._poles
         return self.centre + (own + terms @ self._weights)
 
     def jacobian(self, step: Array) -> Array:
@@ -101,6 +112,8 @@ class Model:
         terms = m.T * (q * (2 * QUADRATIC + 6 * CUBIC * p))
         terms += u.T * (2 * QUADRATIC * p + 3 * CUBIC * (p * p + self.secants.widths * q * q))
         own = step[:, None] * (2 * self._squares + 3 * step[:, None] * self._cubes)
+        near = self.secants.nearness * step
+        own += (near * (2 + near) / (1 + near) ** 2)[:, None] * self._poles
         return (self.gradients + own + terms @ self._weights).T
 
     def hessian(self, step: Array, factors: Array) -> Array:
@@ -111,4 +124,6 @@ class Model:
         half = (m.T * (weights * (2 * QUADRATIC + 6 * CUBIC * p))) @ u
         half += (m.T * cubic) @ m + (u.T * (cubic * self.secants.widths)) @ u
         own = 2 * self._squares @ factors + 6 * step * (self._cubes @ factors)
+        nearness = self.secants.nearness
+        own += 2 * nearness / (1 + nearness * step) ** 3 * (self._poles @ factors)
         return half + half.T + np.diag(own)

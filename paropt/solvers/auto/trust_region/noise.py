@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paropt.protocol import Array
 from paropt.solvers.auto.box import EPSILON
@@ -31,10 +32,9 @@ class Noise:
         self.known = False
         """Whether the levels can be relied on."""
 
-    @property
-    def is_measured(self) -> bool:
-        """Whether it has been found by probes, and so may be different elsewhere."""
-        return bool(self._probed.any())
+    def is_measured(self, groups: NDArray[np.bool_]) -> bool:
+        """Whether theirs has been found by probes, and so may be different elsewhere."""
+        return bool((self._probed > 2 * self._rounding)[groups].any())
 
     def level(self, sizes: Array) -> Array:
         """For outputs that are worked out from numbers of these sizes."""

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from paropt.protocol import Array
+from paropt.solvers.auto.trust_region.samples import Point
 from paropt.solvers.auto.trust_region.surroundings import Lagrangian, Surroundings
-from paropt.solvers.auto.trust_region.survey import Point
 
 MEMORY = 0.85
 """The weight of earlier trials in the contest. Less switches sooner, and more often by chance."""
-HANDICAP = 0.1
+HANDICAP = 0.4
 """The lead that an update needs. With few variables the regression is better as a rule."""
 FIRST_CURVATURE = 0.2
 """Of that along the first step. The updates mend too little curvature sooner than too much."""

@@ -11,10 +11,11 @@ import numpy as np
 from paropt.protocol import Array, Search
 from paropt.solvers.auto.trust_region.merit import Merit
 from paropt.solvers.auto.trust_region.region import Trial
+from paropt.solvers.auto.trust_region.samples import Point
 from paropt.solvers.auto.trust_region.stencil import MANY_VARIABLES
-from paropt.solvers.auto.trust_region.survey import Point, Survey
+from paropt.solvers.auto.trust_region.survey import Survey
 
-ENOUGH = 0.5
+ENOUGH = 0.2
 """The trial whose differences are at hand is taken if it has this share of the best gain."""
 PROBE_DISTANCE = 0.1
 """Of the curvature's probes from the first trial, in lengths of its step."""
@@ -76,10 +77,10 @@ def try_steps(
     telling, chosen = _judge(tried, merit, has_stencil=len(ahead) > 0)
 
     survey.keep_differences(survey.centre, at_centre)
-    survey.keep([each.point for each in tried if not each.is_wild or each.gain > 0])
+    survey.samples.add([each.point for each in tried if not each.is_wild or each.gain > 0])
     if not tried[0].is_wild or tried[0].gain > 0:
         survey.keep_differences(points[0], at_first)
-        survey.keep(around_first)
+        survey.samples.add(around_first)
     is_noisier = len(probe) > 0 and survey.read_probe(probed, around)
     return Round(tried[0], telling, chosen, at_first, is_noisier)
 

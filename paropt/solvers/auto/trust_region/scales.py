@@ -19,7 +19,6 @@ LEAST_SHRINK = 1e-4
 Unlike Moré's scaling, a feeble one gets no larger one, with which it would run off to infinity."""
 FEEBLE = 1e-4
 """A variable with a tiny start and less than this share of the others' effect gets a larger one."""
-POS=0.5
 ZOOM, MOST_ZOOMS = 1e-3, 4
 """For bounds that are many orders too wide."""
 
@@ -28,7 +27,6 @@ class Scales:
     def __init__(self, variables: Variables) -> None:
         self._variables = variables
         self._least = np.where(variables.ranged, LEAST_OF_RANGE, LEAST_OF_START) * variables.range
-        self._least = np.where(variables.ranged & (variables.lower > 0), POS * variables.range, self._least)
         self._shrink: Array = np.ones(variables.dim)
         self._zooms = 0
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +13,7 @@ from paropt.solvers.auto.member import Quorum
 from paropt.solvers.auto.trust_region.known import Known
 from paropt.solvers.auto.trust_region.noise import Noise
 from paropt.solvers.auto.trust_region.outputs import Outputs, excess
-from paropt.solvers.auto.trust_region.samples import Samples
+from paropt.solvers.auto.trust_region.samples import Point, Samples
 from paropt.solvers.auto.trust_region.scales import Scales
 from paropt.solvers.auto.trust_region.stencil import FIRST_LENGTH, LONGEST, Stencils
 from paropt.solvers.auto.trust_region.subproblem import Step
@@ -27,14 +26,6 @@ SHORTEST = 1e-7
 """Of a difference. Longer ones bias the slopes, and shorter ones trip on unseen noise."""
 NOISE_STEPS = 1.0
 """A difference is so many times the root of the relative noise."""
-
-
-class Point(NamedTuple):
-    x: Array
-    row: Array
-    """Its outputs; NaN if it failed."""
-
-    value: float
 
 
 class Survey:
@@ -70,10 +61,13 @@ class Survey:
         if self.known is not None:
             modelled = ~self.known.among(x[works], measured[works])
         self.outputs = Outputs.of(measured, modelled)
-        self.noise, self.samples = Noise(self.outputs), Samples(self.outputs, x.shape[1])
+        self.noise, self.samples = (
+            Noise(self.outputs),
+            Samples(self.outputs, self.variables.lower >= 0),
+        )
         points = self._points(x, measured)
         self.centre = points[0]
-        self.keep(points[:1])
+        self.samples.add(points[:1])
         self.keep_differences(points[0], points[1:count])
         if len(probe):
             self.read_probe(points[count:], self._surroundings())
@@ -93,7 +87,7 @@ class Survey:
     ) -> Array:
         """Points around the centre, if the noise is unknown, in doubt, or may have changed."""
         noise = self.noise
-        is_outdated = noise.is_measured and self._moves >= (1 if is_last else 3)
+        is_outdated = noise.is_measured(self._counted) and self._moves >= (1 if is_last else 3)
         is_awaited = not noise.known and (is_cheap or is_last or noise.exact is False)
         if not (is_troubled or is_outdated or is_awaited):
             return np.empty((0, self.variables.dim))
@@ -107,11 +101,6 @@ class Survey:
         points = stencils.sides(self.best.x, np.minimum(stencils.lengths ** (2 / 3), LONGEST))
         if len(points):
             yield from self.evaluate(points, essential=len(points))
-
-    def keep(self, points: list[Point]) -> None:
-        for point in points:
-            if point.value < math.inf:
-                self.samples.add(point.x, point.row[None])
 
     def is_wild(self, point: Point, step: Step, around: Surroundings) -> bool:
         """Whether it failed, or its objective is so far off that no polynomial could take it in."""
@@ -128,12 +117,14 @@ class Survey:
         fine = [point.row for point in points if (point.x == base.x)[discrete].all()]
         if base.value < math.inf:
             self.noise.read_digits(np.array([base.row, *fine[:8]]))
+        seen = []
         for point in points:
             moved = np.abs(point.x - base.x) / self.stencils.scale
             if moved.max() < LONGEST / 2 and np.array_equal(point.row, base.row):
                 self._boost[moved.argmax()] *= 100
             else:
-                self.keep([point])
+                seen.append(point)
+        self.samples.add(seen)
 
     def read_probe(self, points: list[Point], around: Surroundings) -> bool:
         """Returns whether there is far more noise than was thought."""
@@ -156,18 +147,18 @@ class Survey:
         active = excess(outputs.constraints(self.centre.row), outputs.lower, outputs.upper) > 0
         if multipliers is not None:
             active |= multipliers[: len(active)] != 0
+        self._counted = np.append(True, active)
         around = self._surroundings()
-        return self._surroundings() if self._adapt(around, active) else around
+        return self._surroundings() if self._adapt(around) else around
 
     def _surroundings(self) -> Surroundings:
         stencils, centre = self.stencils, self.centre
         scale = stencils.scale = self.scales.at(centre.x)
-        self.samples.sort(centre.x, scale)
         model, outputs = self.samples.model(centre.x, scale, stencils.noise)
         return Surroundings(centre.x, scale, model, outputs, self.known)
 
-    def _adapt(self, around: Surroundings, active: NDArray[np.bool_]) -> bool:
-        """Suits the differences to the noise of the objective and the ``active`` constraints.
+    def _adapt(self, around: Surroundings) -> bool:
+        """Suits the differences to the noise of the objective and the active constraints.
 
         Returns whether the model should be made again.
         """
@@ -175,7 +166,7 @@ class Survey:
         sizes = self.outputs.sizes(centre.row) + np.abs(centre.x / around.scale) @ around.effects
         self.levels = self.noise.level(sizes)
         relative = np.where(around.spreads > 0, self.levels / around.spreads, 0.0)
-        stencils.noise = float(np.clip(relative[np.append(True, active)].max(), 1e-16, 1.0))
+        stencils.noise = float(np.clip(relative[self._counted].max(), 1e-16, 1.0))
         lengths = np.full(len(centre.x), NOISE_STEPS * math.sqrt(stencils.noise))
         effects = around.effects[:, 0]
         if self.outputs.is_fit and effects.any() and around.is_determined:
