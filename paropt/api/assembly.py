@@ -15,7 +15,7 @@ from paropt.errors import ParoptError, RunError, warn
 from paropt.journal.kept_folders import KeptFolders
 from paropt.journal.reader import Stored
 from paropt.journal.records import FILE_NAME, Header
-from paropt.journal.resume import goal_changes
+from paropt.journal.resume import goal_changes, overlong_inputs
 from paropt.journal.run_folder import locked
 from paropt.journal.writer import Journal
 from paropt.protocol import Solver
@@ -77,6 +77,12 @@ class Run:
         plan = plan_for(request, solver, problems, self.setting, watcher)
         recorder = Recorder(self.ledger, folders, self._journal)
         self.scheduler = Scheduler(plan, backend, recorder, interrupts, began)
+        if stored and self.setting.command and (count := overlong_inputs(stored)):
+            warn(
+                f"Format 1 wrote numbers of over 20 characters for {count:,} of the stored "
+                "points. A program that reads no more, such as CalculiX, lost their exponents: if "
+                "yours may have, start again with --fresh (fresh=True)."
+            )
         if changes := _goal_changes(request, stored):
             self.scheduler.start_from_best(keep_minima=False)
             folders.rank_again()

@@ -1,1 +1,4 @@
-"""Stores a run as JSON Lines and reads it back. ``docs/journal.md`` describes the format."""
+"""Owns the run folder: the journal, its lock, the kept folders, and what a resume compares.
+
+``docs/journal.md`` describes the format.
+"""

@@ -6,9 +6,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from paropt.goal import Goal
 from paropt.journal.reader import Stored
 from paropt.result import Setting
+from paropt.simulation.template import MOST_CHARACTERS
 from paropt.text.formatting import listed
 
 
@@ -38,6 +41,16 @@ def differences(stored: Stored, new: Setting) -> Iterator[str]:
             pairs.append((f"variable {name!r} (its bounds)", *kinds))
         pairs.append((f"the start (x0) of variable {name!r}", *starts))
     yield from (f"{what} was {was} and is now {now}" for what, was, now in pairs if was != now)
+
+
+def overlong_inputs(stored: Stored) -> int:
+    """How many points of a format-1 run went into a template with an exponent past the
+    characters that some programs read, as plain placeholders then could."""
+    if stored.header.version > 1:
+        return 0
+    slabs = stored.ledger.points.slabs(np.arange(len(stored.ledger)))
+    points = (map(repr, x) for slab in slabs for x in slab.tolist())
+    return sum(any("e" in text and len(text) > MOST_CHARACTERS for text in x) for x in points)
 
 
 def goal_changes(old: Goal, new: Goal) -> list[str]:

@@ -11,6 +11,7 @@ from core_helpers import batches, serial, wait_for
 
 import paropt
 from paropt.journal import kept_folders, lease
+from paropt.journal.lines import seal, unseal
 
 SCRIPT = "echo {{x0}} > in; echo f = {{x0}}; echo g = -{{x0}}; test {{x0}} != 9.0"
 OUTPUTS = {name: paropt.Output(after=name) for name in "fg"}
@@ -123,3 +124,13 @@ def test_a_lease_from_another_machine_lapses_unless_it_is_renewed(tmp_path, monk
     with lease.leased(path):
         assert lease.is_held(path)
     assert not path.exists()
+
+
+def test_a_format_1_run_whose_inputs_may_have_been_cut_short_warns(tmp_path):
+    run(tmp_path, 8.248211337110985e-05, 0.12345678901234566, 1e-5)
+    journal = tmp_path / "journal.jsonl"
+    records = [unseal(line) for line in journal.read_bytes().splitlines()]
+    older = {"version": 1, "output": "f", "maximize": False}
+    journal.write_bytes(b"".join(seal(r | older if "goal" in r else r) for r in records))
+    with pytest.warns(paropt.ParoptWarning, match="over 20 characters for 1 of the stored"):
+        run(tmp_path, 8.248211337110985e-05, 0.12345678901234566, 1e-5, accept_changes=True)
