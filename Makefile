@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-cluster lint
+.PHONY: demo test test-cluster test-lowest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/paropt run examples/lynx_hare/study.toml
@@ -18,6 +18,12 @@ test: $(VENV)/.installed-dev
 # What is too slow for CI: a real SLURM, pip environments and chaos on Ray. See docs/clusters.md.
 test-cluster: $(VENV)/.installed-dev
 	.ci/loopback-only $(BIN)/python -m pytest -m slow $(ARGS)
+
+test-lowest: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python build/lowest
+	$(BIN)/uv pip install --quiet --python build/lowest --compile-bytecode --resolution lowest-direct --editable '.[test,bench]'
+	.ci/loopback-only build/lowest/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,8 @@
 """What is wanted. The objective measures, and the ``Goal`` alone judges what is better.
 
-``read_goal`` makes one from a user's arguments. It is plain data, so the journal can store it.
+``arguments`` makes one from what a user gives. It is plain data, so the journal can store it: its
+``limits``, ``fits``, and ``formulas`` with their ``functions``. ``known`` checks the limits that
+need no evaluation, and ``measured`` lays outputs out for a solver.
 """
 
 from paropt.goal.fits import Fit

@@ -15,7 +15,7 @@ from paropt.evaluation import ERROR, NAN, OK, Outputs
 from paropt.goal.fits import Fit
 from paropt.goal.formulas import Formulas
 from paropt.goal.limits import Limit, read_limit
-from paropt.protocol import INFEASIBLE, Array, Measured
+from paropt.protocol import INFEASIBLE, Array
 from paropt.space import Space
 
 FUNCTION_PREFIX = "constraints["
@@ -148,25 +148,6 @@ class Goal:
             )
         return own
 
-    def measured(
-        self,
-        values: Array,
-        objectives: Array,
-        rows: Iterable[Outputs | None],
-        lengths: Sequence[int],
-    ) -> Measured:
-        """For a solver. ``lengths`` are a verdict's, or empty; a row is ``None`` if it failed."""
-        *sizes, count = lengths or [0] * (len(self.limits) + 1)
-        constraints = np.full((len(values), sum(sizes)), np.nan)
-        residuals = np.full((len(values), count), np.nan)
-        for i, outputs in enumerate(rows):
-            if outputs is not None and any(sizes):
-                constraints[i] = np.hstack([outputs[name] for name in self.limits])
-            if outputs is not None and count:
-                residuals[i] = self.residuals(outputs)
-        np.clip(constraints, -INFEASIBLE, INFEASIBLE, out=constraints)
-        return Measured(values, objectives, residuals, constraints, *self._edges(tuple(sizes)))
-
     def limits_verdict(self, outputs: Outputs) -> tuple[float, tuple[int, ...]]:
         """The violation of all limits, which is not finite if an output is not, and the lengths."""
         violation, lengths = 0.0, []
@@ -241,23 +222,6 @@ class Goal:
             key=lambda n: np.nan_to_num(self.limits[n].violation(outputs[n]), nan=np.inf),
         )
         return f"The limited output {worst!r} is NaN or infinite."
-
-    @cached_property
-    def _edges_by_sizes(self) -> dict[tuple[int, ...], tuple[Any, Any, Any]]:
-        return {}
-
-    def _edges(self, sizes: tuple[int, ...]) -> tuple[Any, Any, Any]:
-        """``lower``, ``upper`` and ``equal`` of all limited elements."""
-        if sizes not in self._edges_by_sizes:
-            parts = [np.empty((3, 0))] + [
-                np.array([np.broadcast_to(part, size) for part in (*limit.edges, limit.equal)])
-                for limit, size in zip(self.limits.values(), sizes, strict=True)
-                if size
-            ]
-            lower, upper, equal = np.hstack(parts)
-            self._edges_by_sizes[sizes] = lower, upper, equal.astype(bool)
-        lower, upper, equal = self._edges_by_sizes[sizes]
-        return lower.copy(), upper.copy(), equal.copy()
 
 
 def rank(violation: float) -> float:

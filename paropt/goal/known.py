@@ -11,6 +11,7 @@ from paropt.errors import InputError
 from paropt.evaluation import Outputs
 from paropt.goal.arguments import ConstraintFunction
 from paropt.goal.goal import Goal, rank
+from paropt.goal.measured import measured
 from paropt.protocol import Array, Measured, Problem
 from paropt.space import Space
 from paropt.text.formatting import listed
@@ -57,7 +58,7 @@ class Known:
             self._lengths = self._lengths or (*lengths, 0)
             if math.isfinite(violation) and lengths == self._lengths[:-1]:
                 values[i], rows[i] = _OUTSIDE * rank(violation) if violation else 0.0, outputs
-        return self._goal.measured(values, np.empty((len(x), 0)), rows, self._lengths)
+        return measured(self._goal, values, np.empty((len(x), 0)), rows, self._lengths)
 
     def start(self, problem: Problem) -> Array:
         """``x0`` if it meets them, or else a point near it that does; or an ``InputError``."""

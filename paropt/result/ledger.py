@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from paropt.evaluation import ERROR, OK, Detail, Outcome, Outputs
 from paropt.goal import Goal
+from paropt.goal.measured import measured
 from paropt.protocol import Array, Measured
 from paropt.result.outputs import OutputTable
 from paropt.result.points import PointTable
@@ -121,7 +122,7 @@ class Ledger:
         ).reshape(len(rows), len(self.objectives))
         is_used = any(self.lengths)
         outputs = (self.outputs_at(row) if row is not None and is_used else None for row in good)
-        return self.goal.measured(values, objectives, outputs, self.lengths)
+        return measured(self.goal, values, objectives, outputs, self.lengths)
 
     def non_dominated(self, rows: NDArray[Any]) -> NDArray[np.intp]:
         """The feasible ones among ``rows`` that no other beats, sorted by the first objective."""
