@@ -5,17 +5,20 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 
+from paropt.api.launch import job_for
 from paropt.api.request import Request
 from paropt.backends.base import Job
-from paropt.errors import InputError
-from paropt.journal.changes import FRESH, changes
-from paropt.journal.fingerprint import VALUE, fingerprint, own_state
+from paropt.errors import InputError, warn
+from paropt.journal.changes import Changes, changes, made_by_running
+from paropt.journal.fingerprint.names import CODE
 from paropt.journal.reader import Stored, read
 from paropt.journal.records import FILE_NAME, Header
 from paropt.journal.resume import differences
 from paropt.journal.run_folder import set_aside
 from paropt.result import Setting, Status
 from paropt.text.formatting import listed
+
+FRESH = "start again with --fresh (fresh=True), which keeps the old run"
 
 
 def read_stored(run_dir: Path, request: Request) -> Stored | None:
@@ -39,7 +42,7 @@ def header_for(setting: Setting, job: Job) -> Header:
 
 def changed_by_running(header: Header, job: Job) -> list[str]:
     """The parts of the objective that it has changed itself, for the journal's ``end``."""
-    return own_state(header.objective, _fingerprint(job))
+    return made_by_running(header.objective, _fingerprint(job))
 
 
 def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -> bool:
@@ -48,10 +51,15 @@ def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -
     That is for a run with no successful point: the user is trying again after mending the cause.
     """
     other = list(differences(stored, header.setting))
-    changed = [] if request.accept_changes else list(changes(stored, header))
+    found = Changes()
+    if not request.accept_changes:
+        found = changes(stored, header, lambda: _of_format_1(job_for(request, header.setting.seed)))
+    changed = found.sure
     gave_up = stored.end is not None and stored.end.status == Status.FAILED
     is_usable = stored.ledger.best is not None
-    if not stored.has_success and (other or changed or (gave_up and not is_usable)):
+    if not stored.has_success and (
+        other or changed or found.doubted or (gave_up and not is_usable)
+    ):
         set_aside(run_dir)
         return False
     if other:
@@ -70,11 +78,36 @@ def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -
             f"The points of the run in {run_dir} cannot be ranked by the goal as it is now. "
             f"{stored.ledger.first_error(stored.ledger.unusable)} Or {FRESH}."
         )
+    if not request.accept_changes:
+        _warn_of_doubts(found, stored.header, header)
     return True
 
 
+def _warn_of_doubts(found: Changes, old: Header, new: Header) -> None:
+    if old.python != new.python and any(name.startswith(CODE) for name in new.objective):
+        warn(
+            f"The run began on Python {old.python}, so on {new.python} a change in the objective's "
+            "code would go unnoticed."
+        )
+    if found.doubted:
+        warn(
+            f"Something differs from when the run began: {listed(found.doubted)}. The run resumes; "
+            f"if that changes the objective's values, {FRESH}."
+        )
+    if found.unchecked:
+        warn(
+            f"The run resumes, but {listed(found.unchecked)} cannot be checked for changes. If the "
+            f"objective's values have changed, {FRESH}."
+        )
+
+
 def _fingerprint(job: Job) -> dict[str, str]:
-    parts = {
-        VALUE * name.startswith("args[") + name: part for name, part in job.measuring().items()
-    }
-    return fingerprint({**parts, "the number of args": len(job.args)})
+    from paropt.journal.fingerprint.parts import fingerprint  # only a run with a folder pays for it
+
+    return fingerprint(job)
+
+
+def _of_format_1(job: Job) -> dict[str, str]:
+    from paropt.journal.fingerprint.format_1 import fingerprint
+
+    return fingerprint(job)

@@ -1,38 +1,155 @@
-"""Which parts of the objective have changed since a stored run began."""
+"""Compares an objective's digests with a stored run's: what has changed, and what may have."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
-from paropt.errors import warn
-from paropt.journal.fingerprint import CODE, SETTING, SOURCES, VALUE
+from paropt.journal.fingerprint import names
 from paropt.journal.reader import Stored
 from paropt.journal.records import Header
-from paropt.text.formatting import listed
 
-FRESH = "start again with --fresh (fresh=True), which keeps the old run"
+_ABSENT = "-"
+_ONLY_DOUBTED = (names.OWN_STATE, names.ENVIRONMENT)
+_INPUTS = (  # a file of another kind may as well be a log or a switch
+    *(".csv", ".tsv", ".dat", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".h5", ".hdf5", ".nc"),
+    *(".parquet", ".pkl", ".pickle", ".joblib", ".pt", ".onnx", ".so", ".dll", ".dylib"),
+)
 
 
-def changes(stored: Stored, header: Header) -> Iterator[str]:
-    old, new = stored.header.objective, header.objective
+@dataclass
+class Changes:
+    """Parts, by their names for users."""
+
+    sure: list[str] = field(default_factory=list)
+    doubted: list[str] = field(default_factory=list)
+    """They differ, but the objective's values need not."""
+
+    unchecked: list[str] = field(default_factory=list)
+
+
+def made_by_running(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:
+    """For the journal's ``end``: two digests and a name, for each part that the run has changed."""
+    old, new = _by_key(before), _by_key(after)
+    pairs = ((old.get(key, _ABSENT), new.get(key, _ABSENT), key) for key in {**old, **new})
+    return [" ".join(pair) for pair in pairs if pair[0] != pair[1] and pair[2] != names.SOURCES]
+
+
+def changes(stored: Stored, header: Header, of_format_1: Callable[[], dict[str, str]]) -> Changes:
     if stored.header_is_lost:
-        yield "or it may have, for the journal's header is damaged"
-        return
-    changed = [name for name in {**old, **new} if old.get(name) != new.get(name)]
-    # Data that comes or goes does so with a change of code, or is an objective's own notes.
-    passing = {name for name in old.keys() ^ new.keys() if name.startswith((VALUE, SETTING))}
-    excused = {SOURCES, *passing, *stored.state}
-    if stored.header.python != header.python and any(name.startswith(CODE) for name in new):
-        warn(
-            f"The run began on Python {stored.header.python}, so on {header.python} a change in "
-            "the objective's code would go unnoticed."
+        return Changes(["or it may have, for the journal's header is damaged"])
+    if stored.header.version == 1:
+        found = _since_format_1(stored, of_format_1(), header.objective)
+    else:
+        found = _Comparison(stored, header).changes
+    found.unchecked += [name for name, d in header.objective.items() if d == names.UNCHECKED]
+    if stored.header.python != header.python:
+        compiled = [name for name in found.sure if name.startswith((names.CODE, names.MODULE))]
+        found.sure = [name for name in found.sure if name not in compiled]
+    return found
+
+
+class _Comparison:
+    def __init__(self, stored: Stored, header: Header) -> None:
+        self._old, self._new = _by_key(stored.header.objective), _by_key(header.objective)
+        self._has_ended = stored.end is not None
+        self._steps: dict[str, list[set[str]]] = {}  # by which runs have changed a part
+        for before, after, key in (
+            entry.split(" ", 2) for entry in stored.state if _is_step(entry)
+        ):
+            self._steps.setdefault(key, []).append({before, after})
+        self.changes = Changes()
+        spelled = {_key(name): name for name in (*stored.header.objective, *header.objective)}
+        for key in (key for key in self._new if key in self._old and self._differs(key)):
+            if (verdict := self._verdict(key)) is not None:
+                verdict.append(spelled[key])
+        self._compare_lost_files()
+        if self.changes.sure:  # say too what has come and gone with it
+            odd = (key for key in spelled if (key in self._old) != (key in self._new))
+            self.changes.sure += [spelled[key] for key in odd if key.startswith(names.CODE)]
+
+    def _differs(self, key: str) -> bool:
+        known = {self._old.get(key, _ABSENT)}
+        for _ in self._steps.get(key, ()):
+            known = known.union(*(step for step in self._steps[key] if step & known))
+        return self._new.get(key, _ABSENT) not in known
+
+    def _verdict(self, key: str) -> list[str] | None:
+        """The list in which a part that differs belongs, if any."""
+        old, new, found = self._old[key], self._new[key], self.changes
+        if key == names.SOURCES:
+            return None
+        if key.startswith(_ONLY_DOUBTED):
+            return found.doubted
+        if key.startswith(names.FOLDER):
+            spellings = zip(old.split(names.EITHER), new.split(names.EITHER), strict=False)
+            return None if any(one == other for one, other in spellings) else found.doubted
+        if key.startswith(names.DATA_FILE):
+            return self._of_file(key)
+        if key.startswith(names.ORDER):
+            return self._of_order(key.removeprefix(names.ORDER))
+        if key.startswith(names.MODULE):
+            if old.startswith(names.LOADED) and new.startswith(names.LOADED):
+                return None
+            if old.removeprefix(names.LOADED) == new.removeprefix(names.LOADED):
+                return found.unchecked  # what the program has set in it, on one side only
+        (old, *old_lasting), (new, *new_lasting) = (d.split(names.PASSING) for d in (old, new))
+        if old == new:
+            return None
+        return found.doubted if old_lasting and old_lasting == new_lasting else found.sure
+
+    def _of_order(self, subject: str) -> list[str] | None:
+        if any(name.endswith(subject) for name in self.changes.sure):
+            return None
+        is_unedited = names.SOURCES in self._new and not self._differs(names.SOURCES)
+        return self.changes.doubted if is_unedited else self.changes.sure
+
+    def _of_file(self, key: str) -> list[str] | None:
+        """One that a run has changed is its output. A run that was killed could not say so."""
+        if key in self._steps:
+            return None
+        is_input = self._has_ended and key.lower().endswith(_INPUTS)
+        return self.changes.sure if is_input else self.changes.doubted
+
+    def _compare_lost_files(self) -> None:
+        """Absolute paths are not compared, so this is how a path to another file shows."""
+        new = {key: d for key, d in self._new.items() if key.startswith(names.DATA_FILE)}
+        has_another = any(key not in self._old and key not in self._steps for key in new)
+        for key, digest in self._old.items():
+            is_lost = key.startswith(names.DATA_FILE) and key not in new
+            if (
+                is_lost
+                and digest not in new.values()
+                and (verdict := self._of_file(key)) is not None
+            ):
+                (verdict if has_another else self.changes.doubted).append(key)
+
+
+def _since_format_1(stored: Stored, new: Mapping[str, str], today: Mapping[str, str]) -> Changes:
+    """``today`` tells which parts are the objective's own state, or pass with the process."""
+    old, found = stored.header.objective, Changes()
+    parts = _by_key(today)
+    for name in (name for name in {**old, **new} if old.get(name) != new.get(name)):
+        subject = _key(name).removeprefix(names.VALUE)
+        has_come_or_gone = _key(name).startswith(names.VALUE) and (name in old) != (name in new)
+        if name == names.SOURCES or name in stored.state or has_come_or_gone:
+            continue
+        is_in_doubt = (
+            names.PASSING in parts.get(_key(name), "") or names.OWN_STATE + subject in parts
         )
-        excused.update(name for name in changed if name.startswith(CODE))
-    settings = [name for name in changed if name.startswith(SETTING) and name not in excused]
-    if settings and SOURCES in new and SOURCES not in changed:
-        warn(
-            f"The objective's source is unchanged, but not {listed(settings)}. The run resumes; "
-            f"if that changes the objective's values, {FRESH}."
-        )
-        excused.update(settings)
-    yield from (name for name in changed if name not in excused)
+        (found.doubted if is_in_doubt else found.sure).append(name)
+    return found
+
+
+def _is_step(entry: str) -> bool:
+    """Format 1 has bare names there."""
+    return entry.count(" ") >= 2 and not entry.startswith("the ")
+
+
+def _key(name: str) -> str:
+    """A variable is the same part whatever kind of value it has."""
+    return names.VALUE + name.removeprefix(names.GLOBAL) if name.startswith(names.GLOBAL) else name
+
+
+def _by_key(digests: Mapping[str, str]) -> dict[str, str]:
+    return {_key(name): digest for name, digest in digests.items()}

@@ -1,5 +1,4 @@
 import functools
-import textwrap
 
 import numpy as np
 import pytest
@@ -35,14 +34,16 @@ def stopping_after(count, calls):
 @pytest.mark.parametrize("solver", [*SOLVERS, walkers])
 @pytest.mark.parametrize("gradient", [None, lambda x: 2 * (x - 0.3)])
 @pytest.mark.filterwarnings("error")
-def test_interrupted_then_extended_equals_straight(solver, gradient, tmp_path):
+def test_interrupted_then_resumed_then_extended_equals_straight(solver, gradient, tmp_path):
     study = {"bounds": [(-1, 1)] * 3, "solver": solver, "gradient": gradient}
     straight = run(None, stopping_after([-1], []), seed=3, width=4, max_evals=260, **study)
     count, calls = [min(70, straight.nfev - 1)], []
     objective = stopping_after(count, calls)
-    first = run(tmp_path, objective, seed=3, width=4, max_evals=260, **study)
+    first = run(tmp_path, objective, seed=3, width=4, max_evals=100, **study)
     assert (first.status, first.nfev) == ("interrupted", count[0])
     count[0] = -1
+    second = run(tmp_path, objective, max_evals=100, accept_changes=True, **study)
+    assert second.nfev == min(100, straight.nfev)
     assert_same(run(tmp_path, objective, max_evals=260, accept_changes=True, **study), straight)
     assert len(calls) == straight.nfev
     assert_same(paropt.load(tmp_path), straight)
@@ -99,74 +100,6 @@ def test_solver_options_count_but_not_their_spelling(tmp_path):
         run(tmp_path, solver=paropt.DQMP(population=6))
     run(tmp_path / "rd", solver="rd")
     run(tmp_path / "rd", solver=paropt.StochasticApproximation(directions="random"))
-
-
-MODEL = """
-    import numpy as np
-    DATA = np.array([1.0, 2.0])
-    calls, count = [], 0
-    class Model:
-        gain = 2
-        def __init__(self): self.offset = 5
-        def predict(self, p): return self.gain * p["a"] + self.offset
-    model = Model()
-    def misfit(p, power=2): return ((model.predict(p) - DATA) ** power).sum()
-    def loss(p):
-        global count
-        count += 1
-        calls.append(p)
-        return misfit(p)
-"""
-
-
-def compiled(source):
-    scope = {}
-    exec(textwrap.dedent(source), scope)
-    return scope["loss"]
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "words"),
-    [
-        (".sum()", ".max()", "the code of misfit"),
-        ("2.0]", "2.5]", "the value of DATA"),
-        ("power=2", "power=4", "the defaults of misfit"),
-        ("gain = 2", "gain = 3", "the value of gain"),
-        ("+ self.offset", "- self.offset", "the code of predict"),
-    ],
-)
-def test_a_changed_objective_is_refused_unless_accepted(old, new, words, tmp_path):
-    run(tmp_path, compiled(MODEL))
-    changed = compiled(MODEL.replace(old, new))
-    with pytest.raises(paropt.InputError, match=words):
-        run(tmp_path, changed, max_evals=30)
-    assert run(tmp_path, changed, max_evals=30, accept_changes=True).nfev == 30
-    assert run(tmp_path, changed, max_evals=40).nfev == 40
-
-
-def test_comments_and_an_objectives_own_notes_are_no_change(tmp_path):
-    loss = compiled(MODEL)
-    run(tmp_path, loss)
-    run(tmp_path, loss, max_evals=30)
-    reworded = MODEL.replace("        global", '        "Why."\n\n        # How.\n        global')
-    assert run(tmp_path, compiled(reworded), max_evals=40).nfev == 40
-
-
-def test_a_global_counts_as_a_change_only_if_the_source_changed(tmp_path, monkeypatch):
-    def loaded(shift):
-        source = "import os\nJOB = os.environ['JOB']\nSHIFT = {}\ndef loss(p): return JOB and SHIFT"
-        (tmp_path / "model.py").write_text(source.format(shift))
-        scope = {"__file__": str(tmp_path / "model.py")}
-        exec(source.format(shift), scope)
-        return scope["loss"]
-
-    monkeypatch.setenv("JOB", "first")
-    run(tmp_path, loaded(1))
-    monkeypatch.setenv("JOB", "requeued")
-    with pytest.warns(paropt.ParoptWarning, match="the global JOB"):
-        assert run(tmp_path, loaded(1), max_evals=30).nfev == 30
-    with pytest.raises(paropt.InputError, match="the global SHIFT"):
-        run(tmp_path, loaded(2))
 
 
 def test_changed_arguments_are_refused(tmp_path):

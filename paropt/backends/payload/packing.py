@@ -146,7 +146,9 @@ def pack(job: Job) -> Payload:
 
 
 def _program(reach: Reach, folder: str, needed: set[str], left_out: set[Slot]) -> Program:
-    named = [name for definition in reach.found.values() for name in definition.modules]
+    named = [
+        name for each in reach.found.values() for name in (*each.own_imports, *each.submodules)
+    ]
     sources = snapshot(named, with_neighbours=bool(reach.importers))
     taken: dict[Scope, set[str]] = {}
     for slot in (*reach.slots, *left_out):

@@ -152,7 +152,7 @@ class Reach:
         if id(value) not in self.found:
             definition = self.found[id(value)] = self.definitions.of(value)
             self._add([*definition.slots, *definition.imported])
-            self.packages.update(name.partition(".")[0] for name in definition.modules)
+            self.packages.update(name.partition(".")[0] for name in definition.own_imports)
             if type(value) is FunctionType and self.definitions.scope(value.__globals__).is_users:
                 reading = read(value.__code__)
                 self.texts.update(dict.fromkeys(reading.texts))
@@ -172,13 +172,13 @@ class Reach:
             self._extend(definition.slots, self._named(scope, words))
         for function in self.importers:
             definition = self.definitions.of(function)
-            for name in sorted(words - {*definition.modules, ""}):
+            for name in sorted(words - {*definition.own_imports, ""}):
                 if is_user_module(module := sys.modules.get(name)):
-                    definition.modules.append(name)
+                    definition.own_imports.append(name)
                     scope = self.definitions.scope(namespace(module))
                     self._extend(definition.imported, self._named(scope, words))
                 elif module is None and find_source(name):
-                    definition.modules.append(name)
+                    definition.own_imports.append(name)
 
     def _named(self, scope: Scope, words: set[str]) -> list[Slot]:
         """A script is never taken whole: it holds the results of runs too."""

@@ -57,8 +57,11 @@ class Definition:
     imported: list[Slot] = field(default_factory=list)
     """Those that a function reaches by an ``import`` of its own, if that module is loaded."""
 
-    modules: list[str] = field(default_factory=list)
-    """The names that it imports, or reaches as an attribute of a package."""
+    own_imports: list[str] = field(default_factory=list)
+    """The names that it imports as it runs."""
+
+    submodules: list[str] = field(default_factory=list)
+    """Those that it reaches as an attribute of a package."""
 
 
 class Definitions:
@@ -134,7 +137,7 @@ class Definitions:
             with contextlib.suppress(ImportError):  # relative, with no package
                 package = scope.variables.get("__package__")
                 module, base = (importlib.util.resolve_name(n, package) for n in (module, base))
-                definition.modules += [module, ".".join((base, *start))]
+                definition.own_imports += [module, ".".join((base, *start))]
                 for use in (use for use in reading.uses if use.name == variable):
                     found = self._through(sys.modules.get(base), (*start, *use.path), definition)
                     definition.imported += found
@@ -153,7 +156,7 @@ class Definitions:
                 yield from [self.variable(scope, wanted)] if wanted in variables else []
             value = variables.get(name)
             if issubclass(type(value), ModuleType):  # a package may not import its parts itself
-                user.modules.append(str(namespace(value).get("__name__")))
+                user.submodules.append(str(namespace(value).get("__name__")))
         if scope := self._scope_of(value):
             yield from self.whole(scope)
 

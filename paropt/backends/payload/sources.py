@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.machinery import EXTENSION_SUFFIXES, PathFinder
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import xxhash
@@ -45,20 +45,31 @@ class Source:
     Code that it reaches unseen may read them: the class of an object that it unpickles, say.
     """
 
+    def compiled(self) -> CodeType | None:
+        """To be read, not run."""
+        with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return compile(self.text or b"", self.file or "", "exec", dont_inherit=True)
+        return None
+
 
 def snapshot(imported: Iterable[str], with_neighbours: bool) -> dict[str, Source]:
     """All that are loaded, and those that the objective will import when it runs."""
     sources = unloaded([*imported, *(_neighbours() if with_neighbours else ())])
     for name, module in list(sys.modules.items()):
         if name not in SCRIPT_NAMES and is_user_module(module):
-            variables = namespace(module)
-            file, folders = variables.get("__file__"), variables.get("__path__")
-            source = sources[name] = Source(file and os.path.abspath(file), None)
-            source.folders = None if folders is None else list(map(os.path.abspath, folders))
-            if file and not is_script(module):
-                with contextlib.suppress(OSError):
-                    source.text = Path(file).read_bytes()
+            sources[name] = loaded_source(module)
     return sources
+
+
+def loaded_source(module: object) -> Source:
+    file, folders = map(namespace(module).get, ("__file__", "__path__"))
+    source = Source(os.path.abspath(file) if file else None, None)
+    source.folders = None if folders is None else list(map(os.path.abspath, folders))
+    if file and not is_script(module):
+        with contextlib.suppress(OSError):
+            source.text = Path(file).read_bytes()
+    return source
 
 
 def unloaded(names: Iterable[str]) -> dict[str, Source]:
@@ -95,9 +106,9 @@ def find_source(name: str) -> Source | None:
 
 def imports_in(name: str, source: Source) -> Iterator[str]:
     package = name if source.folders is not None else name.rpartition(".")[0]
-    with contextlib.suppress(SyntaxError, ValueError, ImportError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for found in read(compile(source.text or b"", name, "exec", dont_inherit=True)).imports:
+    code = source.compiled()
+    for found in read(code).imports if code else ():
+        with contextlib.suppress(ImportError):  # relative, with no package
             yield importlib.util.resolve_name(found.module, package)
             yield ".".join((importlib.util.resolve_name(found.base, package), *found.path))
 

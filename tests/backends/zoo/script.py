@@ -51,7 +51,7 @@ model.query(0)
 
 decimal.getcontext().prec = 3
 np.seterr(divide="raise")
-warnings.filterwarnings("error", "too coarse")
+warnings.filterwarnings("error", "coarse")
 os.environ["ZOO_CASE"] = "14"
 sys.setrecursionlimit(3000)
 prepared = 0
@@ -208,7 +208,7 @@ ZOO = {
     "decimal": (lambda x: Fraction(decimal.Decimal(1) / 3), 0.333),
     "np.seterr": (lambda x: raises(lambda: np.ones(1) / 0, FloatingPointError), 1),
     "a warning filter": (
-        lambda x: raises(lambda: warnings.warn("too coarse", None, 1), Warning),
+        lambda x: raises(lambda: warnings.warn("coarse", None, 1), Warning),
         1,
     ),
     "the environment": (lambda x: int(os.environ["ZOO_CASE"]), 14),

@@ -1,39 +1,32 @@
-"""Digests of an objective's parts, by which a resume notices that it has changed.
+"""The digests that journals of format 1 hold, taken again to resume such a run. Never change them.
 
-The parts are the compiled code of the user's own functions that it can reach, and the plain data
-that they refer to. Installed packages and absolute paths are left out, so a run can move to
-another folder or machine. Digests are stored: a change here must keep those of earlier releases.
+They miss edits that today's notice. From the first resume on, the journal has today's.
 """
 
 from __future__ import annotations
 
+import bisect
 import contextlib
+import dis
 import functools
 import importlib.util
 import inspect
 import numbers
 import os
-import sys
 import types
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xxhash
 
-from paropt.journal.bytecode import instructions
+from paropt.backends.base import Job
+from paropt.journal.fingerprint.names import CODE, GLOBAL, VALUE
 from paropt.simulation import Command
 from paropt.system.user_code import is_user_file
 
-CODE = "the code of "
-VALUE = "the value of "
-SETTING = "the global "
-"""A number or text at the top of a module, which may come from the clock or the environment."""
-
-SOURCES = "source files"
-"""Absent unless every such module has a source to tell an edit by."""
-
+_NO_EFFECT = ("NOP", "EXTENDED_ARG")
 _GENERATED = ("__init__", "__eq__", "__hash__", "__repr__", "__setattr__", "__delattr__")
 _DEEPEST = 12
 _MOST_ITEMS, _MOST_ELEMENTS = 10**4, 10**7  # larger lists and arrays are sampled
@@ -41,26 +34,16 @@ _MOST_ITEMS, _MOST_ELEMENTS = 10**4, 10**7  # larger lists and arrays are sample
 Parts = Iterator[tuple[str, Any]]
 
 
-def fingerprint(parts: Mapping[str, object]) -> dict[str, str]:
-    """``parts`` are the objective and whatever else decides its values, by a name for users."""
+def fingerprint(job: Job) -> dict[str, str]:
     walk = _Walk()
-    for name, part in parts.items():
-        walk.visit(name, part, 0)
-    if walk.sources and None not in walk.sources.values():
-        walk.visit(SOURCES, list(walk.sources.values()), 0)
+    for name, part in {**job.measuring(), "the number of args": len(job.args)}.items():
+        walk.visit(VALUE + name if name.startswith("args[") else name, part, 0)
     return {name: digest.hexdigest() for name, digest in walk.digests.items()}
-
-
-def own_state(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:
-    """The data that an objective changed itself as it ran, and that a resume must not compare."""
-    data = (name for name in after if name.startswith((VALUE, SETTING)))
-    return [name for name in data if after[name] != before.get(name)]
 
 
 class _Walk:
     def __init__(self) -> None:
         self.digests: dict[str, xxhash.xxh3_64] = {}
-        self.sources: dict[int, bytes | None] = {}
         self._visited: dict[int, object] = {}  # holds them, so that no id is used twice
 
     def visit(self, name: str, value: Any, depth: int) -> None:
@@ -102,7 +85,7 @@ class _Walk:
             yield from ((VALUE + key, item) for key, item in vars(value).items())
 
     def _function_parts(self, function: types.FunctionType) -> Parts:
-        code, steps = function.__code__, list(instructions(function.__code__))
+        code, steps = function.__code__, list(_instructions(function.__code__))
         yield CODE + function.__name__, repr(steps).encode()
         defaults = (function.__defaults__, function.__kwdefaults__)
         if any(defaults):
@@ -131,8 +114,7 @@ class _Walk:
                 for key, item in list(vars(value).items()):
                     yield from self._named_parts(key, item, rest, vars(value))
         elif scope is not None and isinstance(value, numbers.Number | str | os.PathLike):
-            self.sources.setdefault(id(scope), _source(scope))
-            yield SETTING + name, value
+            yield GLOBAL + name, value
         else:
             yield VALUE + name, value
 
@@ -176,22 +158,27 @@ def _is_record(value: Any) -> bool:
     )
 
 
-def _source(scope: dict[str, Any]) -> bytes | None:
-    with contextlib.suppress(KeyError, TypeError, OSError):
-        return _text_of(scope["__file__"])
-    if scope.get("__name__") == "__main__" and sys.argv[0] == "-c":
-        return sys.orig_argv[-len(sys.argv)].encode(errors="backslashreplace")
-    return None
-
-
 def _module_source(name: str) -> bytes | None:
     """Of a module of the user's that a function imports, and that may not be loaded yet."""
     with contextlib.suppress(ImportError, ValueError, OSError):
         spec = importlib.util.find_spec(name.partition(".")[0])
         if spec and spec.origin and spec.origin.endswith(".py") and is_user_file(spec.origin):
-            return _text_of(spec.origin)
+            return b"\n".join(Path(spec.origin).read_bytes().splitlines())
     return None
 
 
-def _text_of(path: str) -> bytes:
-    return b"\n".join(Path(path).read_bytes().splitlines())
+def _instructions(code: types.CodeType) -> Iterator[tuple[str, Any]]:
+    steps = [step for step in dis.get_instructions(code) if step.opname not in _NO_EFFECT]
+    offsets = [step.offset for step in steps]
+    for step in steps:
+        value = step.argval
+        if isinstance(value, types.CodeType):
+            yield from _instructions(value)
+        elif step.opcode in dis.hasjrel:
+            yield step.opname, bisect.bisect_left(offsets, value)
+        elif isinstance(value, frozenset):  # its order changes from process to process
+            yield step.opname, repr(sorted(map(repr, value)))
+        elif isinstance(value, str) and step.opcode in dis.hasconst:
+            yield step.opname, "" if os.path.isabs(value) else repr(value)
+        else:
+            yield step.opname, value

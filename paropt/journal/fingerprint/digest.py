@@ -1,0 +1,228 @@
+"""The digest of one value. It is the same in every process, and differs if the value does."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import functools
+import itertools
+import marshal
+import os
+import random
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import PurePath
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import xxhash
+
+from paropt.backends.payload.reducers import ATOMS, Recipe, Reducer, is_plain_array
+from paropt.journal.fingerprint.names import PASSING
+from paropt.journal.fingerprint.own_state import WHOLE, OwnState, Weight
+from paropt.journal.fingerprint.surroundings import is_absolute_path
+from paropt.journal.fingerprint.values import Moment, array_digest, essence
+from paropt.system.user_code import namespace
+
+_NUMBERS = frozenset({type(None), bool, int, float, complex})
+_LABELS = ("__doc__", "__module__", "__qualname__", "__annotations__", "__orig_class__")
+_SHORTEST_TABLE = 8  # numbers in a list; fewer are looked at one by one, and may be a start time
+_SORTING_STEPS = 200  # into an element of a set, to find its place; a tie may cause a refusal
+_DEEPEST_SORT = 2  # sets within the elements of sets; a graph of them has no end
+_DEEPEST = 100_000  # some __reduce__ makes new objects without end
+_END = object()
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all digests of one objective share."""
+
+    reducer: Reducer
+    own_state: OwnState
+    moment: Moment
+    refer: Callable[[Any, bool], str]
+    """The name of a definition, which becomes a part of its own; and whether it is in doubt."""
+
+
+class Doubted(NamedTuple):
+    """It counts as the objective's own state."""
+
+    value: Any
+
+
+class Digest:
+    def __init__(self, context: Context, see: Callable[[str], Any], nesting: int = 0) -> None:
+        """``see`` is shown each text. With ``nesting``, it is only the key of a sort."""
+        self._context, self._see, self._nesting = context, see, nesting
+        self._exact, self._lasting = xxhash.xxh3_64(), xxhash.xxh3_64()
+        self.own_state: xxhash.xxh3_64 | None = None
+        self.order: xxhash.xxh3_64 | None = None
+        self.unchecked: list[str] = []
+        """The types of what cannot be looked into."""
+
+        self._in_doubt = False
+        self._seen: list[dict[int, tuple[int, Any]]] = [{}, {}]
+        """Outside and within what is in doubt. It holds the values, so that no id comes twice."""
+
+    def __str__(self) -> str:
+        return PASSING.join(dict.fromkeys(d.hexdigest() for d in (self._exact, self._lasting)))
+
+    def add(self, value: Any, in_doubt: bool = False) -> Digest:
+        stack: list[tuple[Iterator[Any], bool, type]] = [(iter([value]), in_doubt, type(value))]
+        for _ in range(_SORTING_STEPS) if self._nesting else itertools.count():
+            if not stack:
+                break
+            parts, self._in_doubt, kind = stack[-1]
+            try:
+                if (value := next(parts, _END)) is _END:
+                    stack.pop()
+                    self._write(b")" if stack and kind is not Doubted else b"")
+                elif (kind := type(value)) in ATOMS:
+                    self._write_atom(value)
+                elif kind is Doubted:
+                    stack.append((iter(value), True, kind))
+                elif len(stack) < _DEEPEST:
+                    stack.append((iter(self._parts(value)), self._in_doubt, kind))
+                    self._write(b"(")
+                else:
+                    self.unchecked.append(kind.__name__)
+            except Exception:  # an object may do anything when it is looked at
+                self.unchecked.append(kind.__name__)
+        return self
+
+    def _write(self, data: bytes, is_passing: bool = False) -> None:
+        if not self._in_doubt:
+            self._exact.update(data)
+            self._lasting.update(b"~" if is_passing else data)
+        elif data:
+            self.own_state = self.own_state or xxhash.xxh3_64()
+            self.own_state.update(data)
+
+    def _write_atom(self, value: Any) -> None:
+        if type(value) is str:
+            self._see(value)
+            value = "/" if is_absolute_path(value) else value  # so that a folder can move
+        self._write(marshal.dumps(value, 2), self._context.moment.is_passing(value))
+
+    def _parts(self, value: Any) -> Any:
+        kind, reducer = type(value), self._context.reducer
+        weights = self._context.own_state.within(value)
+        if (weight := weights.get(WHOLE)) and not self._in_doubt:
+            if weight is Weight.CACHE and not value:
+                return []
+            return [Doubted(None if weight is Weight.NONE else value)]
+        if is_plain_array(value) or (issubclass(kind, np.generic) and not value.dtype.hasobject):
+            return [array_digest(np.asanyarray(value))]
+        if issubclass(kind, np.dtype):
+            return [str(value).encode()]
+        if issubclass(kind, PurePath):
+            return [os.fspath(value) if value.is_absolute() else value.as_posix()]
+        if kind is datetime.datetime:
+            self._write(value.isoformat().encode(), self._context.moment.is_passing(value))
+            return []
+        if reducer.is_definition(value):
+            name = value.__name__ if self._nesting else self._context.refer(value, self._in_doubt)
+            return [ascii(name).encode()]
+        if kind not in (tuple, frozenset):
+            seen = self._seen[self._in_doubt]
+            if id(value) in seen:
+                return [b"again %d" % seen[id(value)][0]]
+            seen[id(value)] = len(seen), value
+        if kind in (list, tuple):
+            return self._sequence(value, weights)
+        if kind is dict:
+            return self._mapping(value, weights)
+        if kind in (set, frozenset):
+            return [b"set", *self._sorted(value)]
+        return self._object(value)
+
+    def _sequence(self, items: Any, weights: Mapping[Any, Weight]) -> Iterator[Any]:
+        yield type(items).__name__.encode()
+        if weights:
+            for at, item in enumerate(items):
+                weight = weights.get(at, weights.get(at - len(items)))
+                yield item if weight is None else Doubted(item if weight is Weight.DOUBT else 0)
+        elif len(items) >= _SHORTEST_TABLE and _NUMBERS.issuperset(map(type, items)):
+            yield marshal.dumps(items, 2)
+        else:
+            yield from list(items)
+
+    def _mapping(
+        self, items: Any, weights: Mapping[Any, Weight], has_order: bool = True
+    ) -> Iterator[Any]:
+        yield b"dict"
+        keys = [key for key in items if key not in weights]
+        ordered = self._sorted(keys)
+        if has_order and len(keys) > 1 and not (self._in_doubt or self._nesting):
+            places = {id(key): place for place, key in enumerate(ordered)}
+            self.order = self.order or xxhash.xxh3_64()
+            self.order.update(marshal.dumps([places[id(key)] for key in keys], 2))
+        for key in ordered:
+            yield from (key, items[key])
+        for key in self._sorted(key for key in weights if key is not WHOLE):
+            is_note = weights[key] is Weight.NONE
+            yield Doubted(None if is_note else (key, key in items, items.get(key)))
+
+    def _sorted(self, values: Any) -> list[Any]:
+        values = list(values)
+        kinds = set(map(type, values))
+        if kinds in ({int}, {bytes}) or (kinds == {str} and not any(map(os.path.isabs, values))):
+            return sorted(values)
+        return sorted(values, key=self._sort_key) if self._nesting < _DEEPEST_SORT else []
+
+    def _sort_key(self, value: Any) -> tuple[str, str]:
+        digest = Digest(self._context, id, self._nesting + 1).add(value)
+        return digest._exact.hexdigest(), value if type(value) is str else ""
+
+    def _object(self, value: Any) -> Iterator[Any]:
+        kind, reducer = type(value), self._context.reducer
+        if issubclass(kind, ModuleType):
+            yield value.__name__.encode()
+        elif place := reducer.installed(value):  # by no more than a later release will keep
+            yield f"{place[0].partition('.')[0]} {place[1]}".encode()
+        elif (view := essence(value)) is not None:
+            yield from view
+        elif kind in (random.Random, np.random.RandomState):
+            yield Doubted(value.getstate() if kind is random.Random else value.get_state())
+        elif issubclass(kind, type):
+            yield value.__qualname__.encode()
+        elif recipe := self._recipe(value):
+            yield from self._by_recipe(value, recipe)
+        else:  # on `serial`, or left to a worker's import
+            self.unchecked.append(kind.__name__)
+            yield kind if reducer.is_definition(kind) else kind.__name__.encode()
+            public = {k: v for k, v in namespace(value).items() if k[0] != "_"}
+            yield Doubted(public) if not reducer.is_definition(kind) else namespace(value)
+            if type(library := namespace(value).get("_name")) is str:  # of a ctypes.CDLL
+                self._see(library)
+
+    def _recipe(self, value: Any) -> Recipe | None:
+        with contextlib.suppress(Exception):
+            return self._context.reducer.recipe(value)
+        return None
+
+    def _by_recipe(self, value: Any, recipe: Recipe) -> Iterator[Any]:
+        make, arguments, state, items, pairs, *_ = (*recipe, None, None, None)
+        weights = self._context.own_state.within(value)
+        is_mapping = isinstance(value, dict)
+        if is_mapping and pairs is None and len(arguments) == 1:  # a Counter
+            arguments, pairs = (), value.items()
+        yield from (make, arguments)
+        if type(state) is dict:
+            state = {name: item for name, item in state.items() if _is_state(type(value), name)}
+        has_slots = type(state) is tuple and len(state) == 2 and type(state[1]) is dict
+        if has_slots and (state[0] is None or type(state[0]) is dict):
+            state = {**(state[0] or {}), **state[1]}
+        if state is None or type(state) is dict:
+            yield from self._mapping(state or {}, weights, has_order=False)
+        else:
+            yield state
+        yield from items or ()
+        if pairs is not None:
+            yield from self._mapping(dict(pairs), weights)
+
+
+def _is_state(kind: type, name: Any) -> bool:
+    is_cached = isinstance(getattr(kind, str(name), None), functools.cached_property)
+    return not (is_cached or name in _LABELS)

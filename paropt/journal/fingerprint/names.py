@@ -1,0 +1,34 @@
+"""How a part's name begins. That tells users what it is, and a resume how to treat a change."""
+
+CODE = "the code of "
+VALUE = "the value of "
+GLOBAL = "the global "
+"""A value that is a number or text at the top of a module."""
+
+SETTINGS = "the settings of "
+MODULE = "the module "
+"""The code of one that a function imports as it runs."""
+
+ORDER = "the order within "
+"""Of a dict's keys, which changes with each process if they came from a set."""
+
+SOURCES = "source files"
+OWN_STATE = "what the objective itself assigns in "
+DATA_FILE = "the data file "
+FOLDER = "the folder in "
+ENVIRONMENT = "the environment variable "
+
+LIST = "the list of its arguments and settings"
+"""Any other part comes or goes only with a change in the part that refers to it."""
+
+UNCHECKED = "unchecked"
+"""In place of the digest of what cannot be looked into."""
+
+LOADED = "+"
+"""Before the digest of a ``MODULE`` that is loaded, and so has finer parts too."""
+
+PASSING = "~"
+"""Between a digest and a second one that leaves out the time of day, a job's id and the like."""
+
+EITHER = "|"
+"""Between digests of which one has to agree."""

@@ -1,0 +1,121 @@
+"""What an objective may read as it runs: files, the environment, and modules that it imports."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import os
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from types import CodeType
+
+import xxhash
+
+from paropt.backends.payload.bytecode import read
+from paropt.backends.payload.packing import reads_the_environment
+from paropt.backends.payload.reach import Reach
+from paropt.backends.payload.sources import (
+    Source,
+    compiled_modules,
+    find_source,
+    imports_in,
+    loaded_source,
+)
+from paropt.journal.fingerprint.names import DATA_FILE, EITHER, ENVIRONMENT, FOLDER, MODULE, SOURCES
+from paropt.system.user_code import is_user_module, namespace
+
+_MOST_NAMES, _MOST_FOLDERS = 200, 20  # that are tried as files; each pair costs a system call
+_BLOCKS, _BLOCK_BYTES = 64, 2**20  # read of one file; a larger one is sampled
+_FILE_NAME = re.compile(r"[^\n\0]{1,500}\.(?!py$)[A-Za-z]\w{0,7}$")
+_VARIABLE = re.compile(r"(?!.*(KEY|TOKEN|SECRET|PASS|^PATH$|^HOME$))[A-Z][A-Z0-9_]+$")
+_exists = functools.cache(os.path.isdir)
+
+
+def is_absolute_path(text: str) -> bool:
+    """Not a key such as ``/group/table``, which leads nowhere on this machine."""
+    if not os.path.isabs(text) or "\0" in text or "\n" in text:
+        return False
+    drive, rest = os.path.splitdrive(text)
+    top = re.split(r"[\\/]", rest)[1]
+    return bool(drive) or (bool(top) and _exists(os.sep + top))
+
+
+class Surroundings:
+    """It is shown the objective's texts, and takes those for paths that lead somewhere."""
+
+    def __init__(self, reach: Reach) -> None:
+        self._reach = reach
+        self._names: dict[str, None] = {}
+        self._folders: dict[str, list[str]] = {}  # by the part that holds them
+        scopes = (reach.definitions.scope(f.__globals__) for f in reach.functions())
+        self._files = list(dict.fromkeys(scope.variables.get("__file__") for scope in scopes))
+        homes = (os.path.dirname(os.path.abspath(file)) for file in self._files if file)
+        self._anchors = [os.getcwd(), *dict.fromkeys(homes)]
+
+    def see(self, text: str, part: str) -> None:
+        if len(self._names) < _MOST_NAMES and _FILE_NAME.match(text):
+            self._names[text] = None
+        elif len(self._folders) < _MOST_FOLDERS and is_absolute_path(text) and os.path.isdir(text):
+            self._folders.setdefault(part, []).append(text)
+
+    def parts(self) -> Iterator[tuple[str, str]]:
+        yield from self._data_files()
+        for part, folders in self._folders.items():
+            spellings = [folders, *(_relative(folders, anchor) for anchor in self._anchors[:2])]
+            yield FOLDER + part, EITHER.join(map(_digest, spellings))
+        for function in filter(reads_the_environment, self._reach.functions()):
+            for name in filter(_VARIABLE.match, read(function.__code__).texts):
+                yield ENVIRONMENT + name, _digest(os.environ.get(name))
+        for name, (_, digest) in compiled_modules().items():
+            if name.partition(".")[0] in self._reach.packages:
+                yield MODULE + name, digest
+        if self._files and all(self._files):
+            yield SOURCES, _digest([_file_digest(str(file)) for file in self._files])
+
+    def _data_files(self) -> Iterator[tuple[str, str]]:
+        folders = [*self._anchors, *itertools.chain(*self._folders.values())][:_MOST_FOLDERS]
+        paths = (os.path.join(folder, name) for name in self._names for folder in folders)
+        found: dict[str, set[str]] = {}
+        for path in dict.fromkeys(paths):
+            if digest := _file_digest(path):
+                found.setdefault(DATA_FILE + os.path.basename(path), set()).add(digest)
+        return ((name, _digest(sorted(digests))) for name, digests in found.items())
+
+
+def imported_code(names: Iterable[str]) -> Iterator[tuple[str, CodeType, bool]]:
+    """The user's modules among these and all that they import; and whether each is loaded."""
+    queue = list(dict.fromkeys(names))
+    for name in queue:  # grows as it goes
+        module = sys.modules.get(name)
+        source: Source | None = find_source(name) if module is None else None
+        if is_user_module(module) and namespace(module).get("__spec__"):
+            source = loaded_source(module)
+        if source and source.text is not None and (code := source.compiled()):
+            yield name, code, module is not None
+            more = (name.rpartition(".")[0], *imports_in(name, source))
+            queue += [other for other in dict.fromkeys(more) if other not in queue]
+
+
+def _relative(folders: list[str], anchor: str) -> list[str]:
+    with contextlib.suppress(ValueError):  # on another drive
+        return [os.path.relpath(folder, anchor) for folder in folders]
+    return folders
+
+
+def _file_digest(path: str) -> str | None:
+    """``None`` for an empty file too, which is a flag or a log and no data."""
+    with contextlib.suppress(OSError, ValueError):
+        if os.path.isfile(path) and (size := os.path.getsize(path)):
+            digest = xxhash.xxh3_64(b"%d" % size)
+            with open(path, "rb") as file:
+                for start in range(0, size, max(_BLOCK_BYTES, size // _BLOCKS)):
+                    file.seek(start)
+                    digest.update(file.read(_BLOCK_BYTES))
+            return digest.hexdigest()
+    return None
+
+
+def _digest(value: object) -> str:
+    return xxhash.xxh3_64_hexdigest(ascii(value).encode())

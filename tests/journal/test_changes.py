@@ -1,0 +1,279 @@
+"""What a resume makes of an edit between two calls: it refuses, warns, or says nothing."""
+
+import contextlib
+import importlib
+import sys
+import warnings
+
+import pytest
+from core_helpers import random_search
+
+import paropt
+
+MODEL = """
+import collections, dataclasses, enum, functools, os, sqlite3, threading, time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, spatial, stats
+from scipy.interpolate import CubicSpline
+
+import folder.helper
+
+HERE = Path(__file__).parent
+DATA = np.array([1.0, 2.0])
+LONG = list(range(30_000))
+SCALE = None
+SHIFT = 1
+KINDS = {"a", "b"}
+ORDERED = {"first": 1, "second": 2}
+SPLINE = CubicSpline([0, 1, 2], [0, 1, 4])
+TABLE = pd.DataFrame({"time": [1, 2], "label": ["x", "y"]})
+OTHERS = sparse.eye(2).tocsr(), spatial.cKDTree(np.eye(20)), stats.norm(0, 1)
+GROUP = "/group/one"
+NESTED = [[[[[[[[[[[[[[[5]]]]]]]]]]]]]]]
+rng, unseeded = np.random.default_rng(7), np.random.default_rng()
+UNUSED = 1
+STATS, LOG, MEMO, count = {"calls": 0, "gain": 2}, [], {}, 0
+BY_KIND, LOCK = collections.Counter(), threading.Lock()
+
+class C:
+    T = 1.0
+
+class Mode(enum.Enum):
+    FAST = 10
+
+@dataclasses.dataclass(slots=True)
+class Load:
+    force: float = 8.0
+
+class Model:
+    "A model."
+    def __init__(self): self.offset, self.calls, self.loads = 5, 0, []
+    def add(self, load): self.loads.append(load)
+    @staticmethod
+    def factor(): return 6
+    @functools.cached_property
+    def stiffness(self): return 3 * self.offset
+    def predict(self, p):
+        self.calls += 1
+        return p["a"] + self.stiffness + self.factor()
+
+model = Model()
+model.add(Load())
+
+def forces(of): return sum(load.force for load in of.loads)
+def g(x, shift=0, scale=1): return scale * x + shift
+def ratio(top, bottom): return top / bottom
+def unrelated(): return 1
+
+@functools.lru_cache
+def cached(n): return n + 9
+
+def remembered(n):
+    if n not in MEMO:
+        MEMO[n] = n * n
+    return MEMO[n]
+
+def guarded():
+    try:
+        first = float("1")
+        second = float("2")
+    except ValueError:
+        return 0
+    return first + second
+
+def loss(p):
+    global count
+    import late
+    count += 1
+    STATS["calls"] += 1
+    BY_KIND[p["a"] > 0] += 1
+    with LOCK:
+        LOG.append(p)
+    total = g(p["a"], shift=3) + ratio(1, 2) + (SCALE or 1) + SHIFT + C.T + len(KINDS & {"a"})
+    total += DATA.sum() + LONG[1] + SPLINE(0.5) + TABLE.time.sum() + len(GROUP) + len(NESTED)
+    total += Mode.FAST.value + model.predict(p) + forces(model) + cached(1) + remembered(p["a"])
+    total += folder.helper.offset() + late.VALUE + STATS["gain"] + guarded() + len(OTHERS)
+    total += np.loadtxt(HERE / "data.csv") + ratio(*ORDERED.values())
+    return total + 0 * (rng.normal() + unseeded.normal())
+"""
+FILES = {
+    "edited.py": MODEL,
+    "folder/helper.py": "def offset(): return 4\ndef other(): return 0",
+    "late.py": "VALUE = 12",
+    "data.csv": "0.125",
+}
+
+
+@contextlib.contextmanager
+def imported(folder, old="", new="", files=FILES):
+    """As in a new process, after ``old`` has been replaced in the one place where it stands."""
+    assert not old or sum(text.count(old) for text in files.values()) == 1
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text.replace(old, new))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        patch.setattr(sys, "dont_write_bytecode", True)
+        try:
+            yield importlib.import_module("edited")
+        finally:
+            for name in ("edited", "folder", "folder.helper", "late"):
+                sys.modules.pop(name, None)
+
+
+def run(folder, objective, max_evals=2, **options):
+    options = {"backend": "serial", "solver": random_search, "max_evals": max_evals, **options}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = paropt.minimize(objective, {"a": (-1, 1)}, run_dir=folder / "run", **options)
+    assert (result.nfev, result.failures) == (max_evals, 0)
+    return " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.fixture(scope="module")
+def journal(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first")
+    with imported(folder) as module:
+        run(folder, module.loss)
+    return (folder / "run" / "journal.jsonl").read_bytes()
+
+
+@pytest.fixture
+def moved(journal, tmp_path):
+    """The stored run, in another folder than the one that it began in."""
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run" / "journal.jsonl").write_bytes(journal)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("shift=3", "scale=3", "the code of loss"),
+        ("ratio(top, bottom)", "ratio(bottom, top)", "the code of ratio"),
+        ("SCALE = None", "SCALE = 3", "the global SCALE"),
+        ("T = 1.0", "T = 2.0", "the value of T"),
+        ('{"a", "b"}', '{"c", "b"}', "the value of KINDS"),
+        ("return 4", "return 5", "the code of offset"),
+        ("[0, 1, 4]", "[0, 1, 5]", "the value of SPLINE"),
+        ("[1.0, 2.0]", "[[1.0], [2.0]]", "the value of DATA"),
+        ("range(30_000))", "range(30_000)); LONG[1] = 0", "the value of LONG"),
+        ('"y"]', '"z"]', "the value of TABLE"),
+        ("norm(0, 1)", "norm(0, 2)", "the value of OTHERS"),
+        ("eye(2)", "eye(2, k=1)", "the value of OTHERS"),
+        ("/group/one", "/group/three", "the global GROUP"),
+        ("[5]", "[6]", "the value of NESTED"),
+        ("rng(7)", "rng(8)", "the value of rng"),
+        ('"first": 1, "second": 2', '"second": 2, "first": 1', "the order within ORDERED"),
+        ('"gain": 2', '"gain": 3', "the value of STATS"),
+        ("FAST = 10", "FAST = 11", "the code of Mode"),
+        ("add(Load())", "add(Load(9.0))", "the value of model"),
+        ("return 6", "return 7", "the code of factor"),
+        ("3 * self", "4 * self", "the code of stiffness"),
+        ("n + 9", "n - 9", "the code of cached"),
+        ("scale=1", "scale=2", "the defaults of g"),
+        ('try:\n        first = float("1")', 'first = float("1")\n    try:', "the code of guarded"),
+        ("VALUE = 12", "VALUE = 13", "the module late"),
+        ("0.125", "0.25", "the data file data.csv"),
+    ],
+)
+def test_an_edit_that_may_matter_is_refused_by_name(old, new, words, moved, journal):
+    with imported(moved, old, new) as module, pytest.raises(paropt.InputError, match=words):
+        run(moved, module.loss)
+    assert (moved / "run" / "journal.jsonl").read_bytes() == journal
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("    global count", '    "Why."\n\n    # How.\n    global count'),
+        ('"A model."', '"""A\n    beam."""'),
+        ("def unrelated(): return 1", "def unrelated(): return 2\nprint(unrelated())"),
+        ("UNUSED = 1", "UNUSED = 2"),
+        ("def other(): return 0", "def other(): return 1"),
+        ("VALUE = 12", '"Why."\n\nVALUE = 12  # how'),
+        ("def ratio(top, bottom):", "def ratio(top: float, bottom: float) -> float:"),
+        ("sum(load.force for load in", "sum(each.force for each in"),
+        ('{"a", "b"}', '{"b", "a"}'),
+    ],
+)
+def test_an_edit_that_cannot_matter_passes_in_silence(old, new, moved):
+    with imported(moved, old, new) as module:
+        assert run(moved, module.loss, 3) == ""
+
+
+def test_calls_between_runs_are_no_change_but_what_the_script_sets_is(tmp_path):
+    with imported(tmp_path) as module:
+        importlib.import_module("late")
+        run(tmp_path, module.loss)
+        assert run(tmp_path, module.loss, 3) == ""
+        module.loss({"a": 0.5})
+        assert "the objective itself assigns in MEMO" in run(tmp_path, module.loss, 4)
+        module.MEMO.clear()
+        assert run(tmp_path, module.loss, 5) == ""
+        module.SHIFT = 0.7
+        with pytest.raises(paropt.InputError, match=r"began: the global SHIFT\."):
+            run(tmp_path, module.loss, 6)
+        assert run(tmp_path, module.loss, 6, accept_changes=True) == ""
+        assert run(tmp_path, module.loss, 7) == ""
+
+
+def test_parameters_that_the_objective_overwrites_do_not_hide_the_others(tmp_path):
+    source = "P = {'a': 0, 'E': 2}\ndef loss(p):\n  P.update(p)\n  return P['a'] * P['E']"
+    files = {"edited.py": source}
+    for budget in (2, 4):
+        with imported(tmp_path, files=files) as module:
+            assert run(tmp_path, module.loss, budget) + run(tmp_path, module.loss, budget + 1) == ""
+    with imported(tmp_path, "2", "3", files) as module, pytest.raises(paropt.InputError, match="P"):
+        run(tmp_path, module.loss)
+
+
+@pytest.mark.parametrize(
+    ("value", "use", "words"),
+    [
+        ("os.environ['JOB']", "IT", "the global IT"),
+        ("{'began': time.time()}", "IT", "the value of IT"),
+        ("None", "os.getenv('CASE')", "the environment variable CASE"),
+        ("sqlite3.connect(':memory:')", "IT", "the Connection in IT cannot be checked"),
+        ("os.path.dirname(__file__) + '/' + os.environ['CASE']", "IT", "the folder in IT"),
+    ],
+)
+def test_what_may_or_may_not_matter_is_named_in_a_warning(value, use, words, tmp_path, monkeypatch):
+    files = {
+        "edited.py": f"import os, sqlite3, time\nIT = {value}\ndef loss(p): return bool({use})"
+    }
+    for budget, name in ((2, "first"), (3, "second")):
+        monkeypatch.setenv("JOB", f"job-{name}")
+        monkeypatch.setenv("CASE", name)
+        (tmp_path / name).mkdir()
+        with imported(tmp_path, files=files) as module:
+            said = run(tmp_path, module.loss, budget)
+        assert words in said if budget == 3 else said == ""
+
+
+def test_a_number_from_the_environment_is_a_change(tmp_path, monkeypatch):
+    files = {"edited.py": "import os\nT = float(os.environ['T'])\ndef loss(p): return T"}
+    monkeypatch.setenv("T", "1")
+    with imported(tmp_path, files=files) as module:
+        run(tmp_path, module.loss)
+    monkeypatch.setenv("T", "2")
+    with imported(tmp_path, files=files) as module, pytest.raises(paropt.InputError, match="l T"):
+        run(tmp_path, module.loss)
+
+
+def test_a_file_that_the_objective_writes_is_no_input_and_another_path_is(tmp_path):
+    def loss(p, source, log):
+        with open(log, "a") as file:
+            file.write("called\n")
+        return float(source.read_text())
+
+    for name, text in {"a.csv": "1", "copy.csv": "1", "b.csv": "2", "log.csv": "calls\n"}.items():
+        (tmp_path / name).write_text(text)
+    for budget, name in ((2, "a.csv"), (3, "a.csv"), (4, "copy.csv")):
+        assert run(tmp_path, loss, budget, args=(tmp_path / name, tmp_path / "log.csv")) == ""
+        (tmp_path / "log.csv").write_text(f"{budget} calls\n")
+    with pytest.raises(paropt.InputError, match=r"the data file copy\.csv"):
+        run(tmp_path, loss, 5, args=(tmp_path / "b.csv", tmp_path / "log.csv"))
