@@ -131,7 +131,8 @@ def _since_format_1(stored: Stored, new: Mapping[str, str], today: Mapping[str, 
     parts = _by_key(today)
     for name in (name for name in {**old, **new} if old.get(name) != new.get(name)):
         subject = _key(name).removeprefix(names.VALUE)
-        has_come_or_gone = _key(name).startswith(names.VALUE) and (name in old) != (name in new)
+        # An empty list had no digest, so a log of calls seems to come and go.
+        has_come_or_gone = name.startswith(names.VALUE) and (name in old) != (name in new)
         if name == names.SOURCES or name in stored.state or has_come_or_gone:
             continue
         is_in_doubt = (

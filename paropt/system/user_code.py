@@ -46,10 +46,10 @@ def is_user_module(module: object) -> bool:
         return False
     names = namespace(module)
     name, file = str(names.get("__name__")), names.get("__file__")
-    if is_script(module) or _is_sent_by_value(name):
+    if is_script(module):
         return True
     if isinstance(file, str):
-        return file.endswith(".py") and is_user_file(file)
+        return file.endswith(".py") and (is_user_file(file) or _is_sent_by_value(name))
     if "__path__" in names:  # a folder with no __init__.py
         with contextlib.suppress(KeyError, TypeError):  # its parent has been unloaded
             return any(map(is_user_file, names["__path__"]))

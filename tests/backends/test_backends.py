@@ -3,6 +3,7 @@
 import ctypes
 import faulthandler
 import importlib
+import json
 import os
 import random
 import signal
@@ -11,6 +12,7 @@ import sys
 import threading
 import time
 import types
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -103,6 +105,22 @@ def test_a_script_with_no_main_guard_runs_once(start, tmp_path):
         "print(paropt.minimize(loss, [(0, 1)], workers=1, max_evals=1).fun)"
     )
     assert subprocess.check_output([sys.executable, *start, "7"], cwd=tmp_path) == b"7.0\n"
+
+
+@on_workers
+def test_every_objective_of_the_zoo_gives_what_it_gives_on_serial(backend, tmp_path):
+    command = [sys.executable, Path(__file__).parent / "zoo" / "script.py", backend]
+    environment = dict(os.environ)
+    if backend == "ray":
+        import ray
+
+        environment["RAY_ADDRESS"] = ray.get_runtime_context().gcs_address
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    given, right = json.loads(done.stdout)
+    assert given == right
+    assert "module model cannot travel whole: each worker makes its own SOLVER" in done.stderr
+    assert (tmp_path / "log").read_text(encoding="utf-8") == f"INFO:model:heard {'é' * 1000}\n"
 
 
 def at_module_level(x):

@@ -2,8 +2,10 @@
 
 import contextlib
 import importlib
+import shutil
 import sys
 import warnings
+from pathlib import Path
 
 import pytest
 from core_helpers import random_search
@@ -277,3 +279,38 @@ def test_a_file_that_the_objective_writes_is_no_input_and_another_path_is(tmp_pa
         (tmp_path / "log.csv").write_text(f"{budget} calls\n")
     with pytest.raises(paropt.InputError, match=r"the data file copy\.csv"):
         run(tmp_path, loss, 5, args=(tmp_path / "b.csv", tmp_path / "log.csv"))
+
+
+def command(module):
+    outputs, g = {"v": paropt.Output()}, module.g
+    options = {"env": {"A": "{{a}}"}, "postprocess": lambda outputs, _: g(outputs["v"])}
+    return paropt.Command("cat data.csv", files=["data.csv"], outputs=outputs, **options)
+
+
+@pytest.mark.parametrize(
+    ("kind", "old", "new", "words"),
+    [
+        ("python", "", "", None),
+        ("python", "[1.0, 2.0]", "[1.0, 2.5]", "the value of DATA"),
+        ("python", "SHIFT = 1", "SHIFT = 2", "the global SHIFT"),
+        ("python", "SCALE = None", "SCALE = 3", "the global SCALE"),
+        ("command", "", "", None),
+        ("command", "0.125", "0.25", "the file data.csv"),
+    ],
+)
+def test_a_journal_of_format_1(kind, old, new, words, tmp_path, monkeypatch):
+    """Release 0.1.0 wrote them, on ``processes``. Never write them again."""
+    (tmp_path / "run").mkdir()
+    shutil.copy(
+        Path(__file__).parent / "format_1" / f"{kind}.jsonl", tmp_path / "run/journal.jsonl"
+    )
+    monkeypatch.chdir(tmp_path)
+    with imported(tmp_path, old, new) as module:
+        objective = module.loss if kind == "python" else command(module)
+        if words:
+            with pytest.raises(paropt.InputError, match=words):
+                run(tmp_path, objective)
+        else:
+            assert "differs" not in run(tmp_path, objective, 3)
+            objective({"a": 0.5})
+            run(tmp_path, objective, 4)

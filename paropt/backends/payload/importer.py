@@ -15,8 +15,8 @@ import linecache
 import pickle
 import sys
 from collections.abc import Callable, Collection, Mapping
-from importlib.machinery import ModuleSpec
-from types import ModuleType
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from types import CodeType, ModuleType
 from typing import Any
 
 from paropt.backends.payload.sources import Source, small_pickle
@@ -68,7 +68,7 @@ class Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             if source.text is not None and source.file is not None:
                 lines = self.get_source(name).splitlines(keepends=True)  # for tracebacks
                 linecache.cache[source.file] = (len(source.text), None, lines, source.file)
-                exec(compile(source.text, source.file, "exec", dont_inherit=True), variables)
+                exec(_compiled(name, source.file, source.text), variables)
         except (Exception, SystemExit) as error:
             if name not in self._dispensable:
                 raise
@@ -103,6 +103,15 @@ class Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 holder = functools.reduce(getattr, path, module)
                 if name not in vars(holder) or small_pickle(vars(holder)[name]) != data:
                     setattr(holder, name, pickle.loads(data))
+
+
+def _compiled(name: str, file: str, text: bytes) -> CodeType:
+    """From Python's cache if the file is still the same, which a large package needs."""
+    loader = SourceFileLoader(name, file)
+    with contextlib.suppress(OSError):
+        if loader.get_data(file) == text and (code := loader.get_code(name)):
+            return code
+    return compile(text, file, "exec", dont_inherit=True)
 
 
 def replace_script(file: str | None, name: str | None) -> None:

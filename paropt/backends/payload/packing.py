@@ -123,7 +123,7 @@ class Payload:
 
 
 def pack(job: Job) -> Payload:
-    reach, mappings, folder = Reach(job), Mappings(), os.getcwd()
+    reach, mappings, folder = Reach(job, job.setup), Mappings(), os.getcwd()
     left_out = {*reach.failed, *reach.companions()}
     left_out |= {s for s in reach.slots if _is_imported(s) and id(s.value) in reach.left_to_import}
     try:
@@ -214,7 +214,9 @@ def _warn_of_what_stays(reach: Reach) -> set[str]:
 
 
 def _warn_of_generators(reach: Reach) -> None:
-    names = [s.label for s in reach.slots if type(s.value) in _GENERATORS and _is_imported(s)]
+    names = [
+        s.label for s in reach.slots if type(s.value) in _GENERATORS and type(s.owner) is Scope
+    ]
     if names:
         warn(
             f"Each worker gets a copy of the random generator {listed(names)}, so all draw the "

@@ -32,8 +32,12 @@ _END = object()
 
 
 class Reach:
-    def __init__(self, root: Any) -> None:
+    """What ``setup`` assigns need not travel, since each worker runs it."""
+
+    def __init__(self, root: Any, setup: Any = None) -> None:
         self.definitions, self.reducer = Definitions(), Reducer()
+        for slot in self._assigned_by(setup) if type(setup) is FunctionType else ():
+            slot.is_detail = True
         self.root = Slot(None, "", root, "")
         self.slots: dict[Slot, None] = {}
         """In the order of finding."""
@@ -230,11 +234,14 @@ class Reach:
     def companions(self) -> Iterator[Slot]:
         """Variables that are assigned together with one that stays, such as ``is_connected``."""
         for function in self.functions():
-            scope, uses = self.definitions.scope(function.__globals__), read(function.__code__).uses
-            names = {u.name for u in uses if u.is_global and u[2:] == ((), Action.ASSIGN)}
-            slots = [self.definitions.variable(scope, n) for n in names if n in scope.variables]
-            if scope.is_importable and any(id(s.value) in self.left_to_import for s in slots):
+            slots = [slot for slot in self._assigned_by(function) if slot.owner.is_importable]
+            if any(id(slot.value) in self.left_to_import or slot in self.failed for slot in slots):
                 yield from slots
+
+    def _assigned_by(self, function: FunctionType) -> list[Slot]:
+        scope, uses = self.definitions.scope(function.__globals__), read(function.__code__).uses
+        names = {u.name for u in uses if u.is_global and not u.path and u.action is Action.ASSIGN}
+        return [self.definitions.variable(scope, name) for name in names & scope.variables.keys()]
 
 
 def shell_parts(kind: type) -> list[Any]:

@@ -11,7 +11,6 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-_imported_classes: set[int] = set()
 _referents: list[Any] = []
 
 
@@ -60,7 +59,6 @@ def class_shell(
             for stale in vars(kind).keys() - (members - {"__init_subclass__"}):
                 with contextlib.suppress(AttributeError, TypeError):
                     delattr(kind, stale)
-            _imported_classes.add(id(kind))
             return kind
 
     def fill(body: dict[str, Any]) -> None:
@@ -82,7 +80,7 @@ def assign(owner: Any, name: str, value: Any, is_detail: bool) -> None:
     elif isinstance(owner, dict):
         owner[name] = value
     elif isinstance(owner, type):
-        if not (is_detail and id(owner) in _imported_classes):
+        with contextlib.suppress(*[AttributeError, TypeError] * is_detail):  # may be read-only
             type.__setattr__(owner, name, value)
     else:
         object.__setattr__(owner, name, value)

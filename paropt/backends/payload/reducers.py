@@ -8,6 +8,7 @@ import functools
 import importlib
 import pickle
 import sys
+import typing
 import weakref
 from collections.abc import Iterator
 from types import FunctionType, MethodDescriptorType, ModuleType, WrapperDescriptorType
@@ -26,6 +27,7 @@ CONTAINERS = frozenset({tuple, list, dict, set, frozenset})
 PROTOCOL = 5
 
 _IS_HEAP_TYPE = 1 << 9
+_TYPE_VARIABLE_OPTIONS = ("bound", "covariant", "contravariant")
 _CACHED: type = type(functools.cache(len))
 _DISPATCHER = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
 
@@ -73,6 +75,9 @@ class Reducer:
             return rebuild.find, ("sys", "stdout" if value is sys.stdout else "stderr")
         if place := self.installed(value):
             return rebuild.find, place
+        if kind is typing.TypeVar:  # cloudpickle would name its module, which then travels whole
+            options = {name: getattr(value, f"__{name}__") for name in _TYPE_VARIABLE_OPTIONS}
+            return functools.partial(kind, **options), (value.__name__, *value.__constraints__)
         if kind in self._table:
             return _checked(value, self._table[kind](value))
         if issubclass(kind, type):

@@ -74,12 +74,12 @@ def _put_torch(torch: Any, value: Any) -> None:
 def _get_numpy(numpy: Any) -> Any:
     errors = {kind: how for kind, how in numpy.geterr().items() if how not in ("call", "log")}
     printing = numpy.get_printoptions()  # objectives write input files with it
-    return errors, {key: value for key, value in printing.items() if "formatter" not in key}
+    return errors, {key: value for key, value in printing.items() if isinstance(value, int | str)}
 
 
 def _put_numpy(numpy: Any, value: Any) -> None:
     numpy.seterr(**value[0])
-    numpy.set_printoptions(**{key: item for key, item in value[1].items() if item is not None})
+    numpy.set_printoptions(**value[1])
 
 
 _SETTINGS = {

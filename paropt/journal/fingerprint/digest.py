@@ -194,8 +194,6 @@ class Digest:
             yield kind if reducer.is_definition(kind) else kind.__name__.encode()
             public = {k: v for k, v in namespace(value).items() if k[0] != "_"}
             yield Doubted(public) if not reducer.is_definition(kind) else namespace(value)
-            if type(library := namespace(value).get("_name")) is str:  # of a ctypes.CDLL
-                self._see(library)
 
     def _recipe(self, value: Any) -> Recipe | None:
         with contextlib.suppress(Exception):

@@ -60,6 +60,7 @@ _VIEWS: dict[tuple[str, str], Callable[[Any], Any]] = {  # by a base class's pac
     ("scipy", "Delaunay"): lambda mesh: (mesh.points, mesh.simplices),
     ("numpy", "Generator"): _generator,
     ("numpy", "NpzFile"): dict,
+    ("ctypes", "CDLL"): lambda library: library._name,  # public, in spite of its look
     ("torch", "Tensor"): lambda tensor: tensor.numpy(force=True),
 }
 

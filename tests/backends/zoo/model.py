@@ -6,16 +6,15 @@ import dataclasses
 import enum
 import functools
 import logging
+import os
 import sqlite3
 import threading
 import typing
 
-import numpy as np
-
 log = logging.getLogger(__name__)
 TARGET = 0.2
 OPTIONS = {"gain": 1.0}
-DRAWN = np.random.default_rng().normal()
+LOADED_BY = os.getpid()
 UNSET = object()
 KINDS = {}
 

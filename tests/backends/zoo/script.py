@@ -14,6 +14,7 @@ import multiprocessing
 import os
 import pickle
 import sys
+import threading
 import typing
 import warnings
 import xml.dom.minidom
@@ -43,7 +44,7 @@ plain.offsets.OFFSET = 3
 plugin.LEVEL = 9
 stored.BIAS, stored.Surrogate.slope = 20, 2
 SURROGATE = pickle.dumps(stored.Surrogate())
-DRAWN = model.DRAWN
+DRIVER = os.getpid()
 HERE = Path(__file__).parent
 NAMES = {"alpha", "beta", "gamma"}
 CASE_2 = 12
@@ -54,12 +55,13 @@ np.seterr(divide="raise")
 warnings.filterwarnings("error", "coarse")
 os.environ["ZOO_CASE"] = "14"
 sys.setrecursionlimit(3000)
-prepared = 0
+prepared, lock = 0, threading.Lock()
 
 
 def prepare():
-    global prepared
+    global prepared, lock
     prepared += 1
+    lock = threading.Lock()
 
 
 @functools.cache
@@ -173,7 +175,7 @@ ZOO = {
     "a new global": (lambda x: model.ADDED, 6),
     "a patched function": (model.calls_helper, 2),
     "a default and a sentinel": (model.with_default, 6),
-    "data drawn on import": (lambda x: model.DRAWN == DRAWN, 1),
+    "a value that each import makes anew": (lambda x: model.LOADED_BY == DRIVER, 1),
     "a decorator": (model.decorated, 7),
     "a cache in a module": (lambda x: model.fibonacci(30), 832040),
     "a cache in the script": (lambda x: table(10), 7),
@@ -213,7 +215,7 @@ ZOO = {
     ),
     "the environment": (lambda x: int(os.environ["ZOO_CASE"]), 14),
     "the recursion limit": (lambda x: depth(2000), 2000),
-    "setup": (lambda x: prepared, 1),
+    "setup": (lambda x: prepared + lock.locked(), 1),
     "logging": (logs, 0),
 }
 FUNCTIONS = [function for function, _ in ZOO.values()]

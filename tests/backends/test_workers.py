@@ -1,0 +1,161 @@
+"""An objective gives in a worker what it gives in the driver. ``test_backends`` has the zoo."""
+
+import json
+import logging
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from core_helpers import batches
+
+import paropt
+from paropt.backends.payload import pack
+from paropt.backends.processes.pool import Processes
+
+LINE = [(0, 100)]
+
+
+def python(folder, files, *arguments, **environment):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    options = {"cwd": folder, "env": {**os.environ, **environment}, "capture_output": True}
+    done = subprocess.run([sys.executable, *arguments], text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_zoo_is_right_on_serial_and_resumes_elsewhere_with_another_hash_seed(tmp_path):
+    for seed in "12":
+        folder = shutil.copytree(Path(__file__).parent / "zoo", tmp_path / seed)
+        done = python(folder, {}, "script.py", "serial", "../run", PYTHONHASHSEED=seed)
+        given, right = json.loads(done.stdout)
+        assert given == right
+    assert "heard" not in (folder / "log").read_text(encoding="utf-8")  # nothing ran again
+
+
+def test_a_replacement_worker_has_the_code_and_data_that_the_run_began_with(tmp_path):
+    files = {
+        "number.txt": "1",
+        "late.py": "VALUE = 100",
+        "model.py": """if True:
+            import os, pathlib
+            NUMBER = float(open("number.txt").read())
+            class Part:
+                size = 10
+            def cost(x):
+                if x[0] == 1:
+                    for name in ("model.py", "late.py"):
+                        pathlib.Path(name).write_text("half an edit")
+                    os.remove("number.txt")
+                    os._exit(1)
+                import late
+                return NUMBER + Part.size + late.VALUE""",
+        "script.py": """if True:
+            import model, paropt
+            def solver(problem, rng):
+                yield [[0.0], [1.0], [2.0]]
+            print(paropt.minimize(model.cost, [(0, 2)], solver=solver, workers=1).history.fun)""",
+    }
+    done = python(tmp_path, files, "script.py")
+    assert done.stdout == "[111.  nan 111.]\n"
+    assert "A worker cannot import model (FileNotFoundError" in done.stderr
+
+
+def test_a_run_in_a_spawned_child_whose_objective_spawns_a_pool(tmp_path):
+    script = """if True:
+        import multiprocessing, paropt
+        OFFSET = 1
+        def square(n): return n * n
+        def f(x):
+            with multiprocessing.Pool(1) as pool:
+                return sum(pool.map(square, [2, 3])) + OFFSET
+        def child():
+            global OFFSET
+            OFFSET = 2
+            print(paropt.minimize(f, [(0, 1)], workers=1, max_evals=1).fun)
+        if __name__ == "__main__":
+            multiprocessing.set_start_method("spawn")
+            multiprocessing.Process(target=child).start()"""
+    assert python(tmp_path, {"script.py": script}, "script.py").stdout == "15.0\n"
+
+
+def test_a_packages_settings_follow_it_and_an_imports_effects_are_kept(tmp_path):
+    """The package stands in for mpmath, and the worker imports it only as the objective runs."""
+    files = {
+        "site-packages/mpmath.py": "class mp: prec, trap_complex = 53, False\niv = mp",
+        "site-packages/registry.py": "NAMES = []",
+        "model.py": """if True:
+            import registry
+            registry.NAMES.append("steel")
+            def cost(x):
+                import mpmath
+                return mpmath.mp.prec + len(registry.NAMES)""",
+        "script.py": """if True:
+            import model, mpmath, paropt
+            mpmath.mp.prec = 200
+            print(paropt.minimize(model.cost, [(0, 1)], workers=1, max_evals=1).fun)""",
+    }
+    path = os.pathsep.join([str(tmp_path / "site-packages"), *filter(None, sys.path)])
+    assert python(tmp_path, files, "script.py", PYTHONPATH=path).stdout == "201.0\n"
+
+
+class Elsewhere:
+    """A pool on a stand-in for another machine: the driver's folder is at another path."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def open(self, job, workers):
+        payload = pack(job)
+        os.rename(payload.folder, self.folder)
+        return Processes(replace(payload, folder=str(self.folder)), 1)
+
+
+@pytest.mark.parametrize("is_elsewhere", [False, True])
+def test_a_memmap_is_mapped_and_paths_follow_the_folder(is_elsewhere, tmp_path, monkeypatch):
+    (here := tmp_path / "here").mkdir()
+    monkeypatch.chdir(here)
+    np.save("table.npy", np.arange(1e6).reshape(1000, 1000))
+    table = np.load("table.npy", mmap_mode="r")
+
+    def objective(x, whole, view, paths):
+        assert all(map(os.path.exists, paths))
+        return {"sum": whole[1, 2] + view[3, 4], "same": whole.filename.endswith("table.npy")}
+
+    args = (table, np.asarray(table).T[::-2, 5:], [here / "table.npy", f"{here}/table.npy"])
+    backend = Elsewhere(tmp_path / "there") if is_elsewhere else "processes"
+    options = {"backend": backend, "workers": 1, "max_evals": 1, "output": "sum"}
+    result = paropt.minimize(objective, LINE, args=args, **options)
+    assert result.outputs == {"sum": 1002 + 9993, "same": not is_elsewhere}
+
+
+def test_records_reach_each_handler_once_and_at_its_level(caplog, capsys):
+    logger = logging.getLogger("a.model")
+
+    def objective(x):
+        print("half a line", end="", file=sys.stderr)
+        logger.debug("unheard")
+        try:
+            raise KeyError("why")
+        except KeyError:
+            logger.exception("at %g", x[0], extra={"case": 7})
+        return 0
+
+    with caplog.at_level(logging.INFO, "a"):
+        paropt.minimize(objective, LINE, solver=batches([3]), workers=1)
+    [record] = caplog.records
+    assert (record.name, record.getMessage(), record.case) == ("a.model", "at 3", 7)
+    assert "KeyError: 'why'" in caplog.text
+    assert capsys.readouterr().err == "half a line"
+
+
+@pytest.mark.parametrize("backend", ["serial", "processes"])
+def test_a_setup_that_fails_ends_the_run_with_its_cause(backend):
+    with pytest.raises(paropt.ObjectiveError, match=r"(?s)setup failed.*ZeroDivisionError"):
+        paropt.minimize(sum, LINE, setup=lambda: 1 / 0, backend=backend, workers=1)
