@@ -7,6 +7,7 @@ import copyreg
 import functools
 import importlib
 import pickle
+import random
 import sys
 import typing
 import weakref
@@ -123,7 +124,7 @@ def _is_compiled(kind: type) -> bool:
 
 def _is_the_programs(value: Any) -> bool:
     """Whether an object in a package may hold the program's settings, so that a copy is better."""
-    if callable(value) or isinstance(value, np.random.RandomState):
+    if callable(value) or isinstance(value, np.random.RandomState | random.Random):
         return False
     try:
         pickle.dumps(value)
