@@ -19,10 +19,10 @@ test: $(VENV)/.installed-dev
 test-cluster: $(VENV)/.installed-dev
 	.ci/loopback-only $(BIN)/python -m pytest -m slow $(ARGS)
 
-test-lowest: $(VENV)/.installed-dev
-	$(BIN)/pip install --quiet uv
-	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python build/lowest
-	$(BIN)/uv pip install --quiet --python build/lowest --compile-bytecode --resolution lowest-direct --editable '.[test,bench]'
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z]*\).*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > build/lowest/pins.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/pins.txt --editable '.[test,bench]'
 	.ci/loopback-only build/lowest/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-dev
