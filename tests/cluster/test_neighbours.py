@@ -1,12 +1,13 @@
 """Jobs and points that want the same worker, or the same memory."""
 
 import shutil
+import time
 
 import psutil
 import pytest
 from core_helpers import wait_for
 from ray_nodes import calls, head
-from ray_session import TOKEN
+from ray_session import TOKEN, running_ray
 
 import paropt
 
@@ -73,3 +74,13 @@ def test_a_point_that_fills_its_node_fails_alone(study, tmp_path, monkeypatch):
         errors = cluster.fetch(job, tmp_path / "home").history.errors
     assert list(errors) == [1] and "memory" in errors[1]
     assert sorted(id for id, _ in calls(tmp_path)) == list(range(6))
+
+
+def test_a_node_that_others_have_filled_is_named_as_out_of_memory(monkeypatch):
+    monkeypatch.setenv("RAY_memory_usage_threshold", "0.001")
+    with (
+        running_ray(cpus=1),
+        pytest.warns(paropt.ParoptWarning, match="ran out of memory"),
+        pytest.raises(paropt.RunError, match="(?i)memory"),
+    ):
+        paropt.minimize(lambda x: time.sleep(60), [(0, 1)], backend="ray", max_evals=1)
