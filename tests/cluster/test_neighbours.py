@@ -81,6 +81,6 @@ def test_a_node_that_others_have_filled_is_named_as_out_of_memory(monkeypatch):
     with (
         running_ray(cpus=1),
         pytest.warns(paropt.ParoptWarning, match="ran out of memory"),
-        pytest.raises(paropt.RunError, match="(?i)memory"),
+        pytest.raises(paropt.RunError, match=r"(?i)memory"),
     ):
         paropt.minimize(lambda x: time.sleep(60), [(0, 1)], backend="ray", max_evals=1)
