@@ -12,7 +12,7 @@ import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
 from paropt.solvers._options import check_number
-from paropt.solvers.auto import fronts, trust_region
+from paropt.solvers.auto import choices, fronts, trust_region
 from paropt.solvers.auto.coordinates.searches import separable, sweeps
 from paropt.solvers.auto.descent.starts import first_descent, later_descents
 from paropt.solvers.auto.evolution.restarts import evolutions
@@ -54,6 +54,11 @@ def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
     problem = shared.problem
     if problem.objectives > 1:
         return fronts.members(shared, rng)
+    return [*_for_one_objective(shared, rng), *choices.members(shared, rng)]
+
+
+def _for_one_objective(shared: SharedState, rng: np.random.Generator) -> list[Member]:
+    problem = shared.problem
     if problem.constrained or problem.least_squares:
         return trust_region.members(shared, rng)
     members = [

@@ -1,38 +1,43 @@
-"""The searches for a Pareto front. This module says who takes part."""
+"""The searches for a Pareto front. This module says who takes part, and with what least weight.
+
+``front`` keeps the points that no other beats, and ``state`` deals out further weight by the
+hypervolume that each search adds. ``infill`` chooses points on the local models of ``patch``.
+``descents`` runs trust-region searches; ``lines`` and ``evolution`` are for rugged objectives.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from paropt.protocol import Array, Measured, Search
-from paropt.solvers.auto.member import Member, Quorum
+from paropt.solvers.auto.fronts import descents, evolution
+from paropt.solvers.auto.fronts.infill import Infill
+from paropt.solvers.auto.fronts.lines import LOOKING, lines
+from paropt.solvers.auto.fronts.state import BATCH, FrontState
+from paropt.solvers.auto.member import Member
 from paropt.solvers.auto.state import SharedState
+from paropt.solvers.auto.trust_region import MOST_VARIABLES
+
+GAPS, TRENDS, RIVALS = 0.35, 0.3, 0.4
+"""The models gain most in most problems, so they never get few of the slots."""
+
+BREEDING, DESCENTS, EVOLUTIONS = 0.08, 0.05, 0.12
+"""Just enough to show it when they gain where the models do not."""
 
 
 def members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
-    return [Member(_breed(shared, rng), 1, 1)]
-
-
-def _breed(shared: SharedState, rng: np.random.Generator) -> Search[None]:
-    """Children of the points that no other beats."""
-    box, starts = shared.box, shared.problem.starts
-    front, objectives = np.empty((0, box.dim)), np.empty((0, shared.problem.objectives))
-
-    def observe(points: Array, measured: Measured) -> None:
-        import moocore
-
-        nonlocal front, objectives
-        if measured.feasible.any():
-            front = np.vstack([front, points[measured.feasible]])
-            objectives = np.vstack([objectives, measured.objectives[measured.feasible]])
-            kept = moocore.is_nondominated(objectives)
-            front, objectives = front[kept], objectives[kept]
-
-    shared.observers.append(observe)
-    first = shared.best[None] if starts is None else box.from_user(starts)
-    yield Quorum(np.vstack([first, box.sample(rng, max(shared.room - 1, 2 * box.dim))]))
-    while True:
-        parents = front if len(front) else shared.best[None]
-        a, b = parents[rng.integers(len(parents), size=(2, shared.room))]
-        steps = 0.003 ** rng.random((len(a), 1)) * rng.standard_normal(a.shape) / 2
-        yield Quorum(box.snap(a + rng.uniform(-0.3, 0.6, (len(a), 1)) * (b - a) + steps))
+    state, problem = FrontState(shared, rng), shared.problem
+    infill, batches = Infill(state), range(-(-problem.width // BATCH))
+    members = [Member(evolution.first_sample(state), 1, 1, used=-1)]
+    if 0 < state.coordinates.dim <= MOST_VARIABLES:
+        for objective in range(problem.objectives):
+            members += state.team([descents.end(state, objective)], descents.FIRST, earns=False)
+    members += state.team([infill.gaps() for _ in batches], GAPS)
+    members += state.team([infill.trends() for _ in batches], TRENDS)
+    if problem.unordered:
+        members += state.team([infill.rivals() for _ in batches], RIVALS)
+    members += state.team([evolution.breed(state) for _ in batches], BREEDING)
+    if 0 < state.coordinates.dim <= MOST_VARIABLES:
+        members += state.team([descents.between(state)], DESCENTS)
+        members += state.team([evolution.evolutions(state)], EVOLUTIONS)
+        members += state.team([lines(state)], LOOKING)
+    return members
