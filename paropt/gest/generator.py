@@ -1,0 +1,187 @@
+"""The generator, on top of ``AskTell``.
+
+An ``AskTell`` plans for one width and knows only its own points. The standard promises neither, so
+a new one takes over, with all results so far, when the caller's habits or own points call for it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from gest_api.generator import Generator
+from gest_api.vocs import VOCS
+
+from paropt.asktell import AskTell, Trial
+from paropt.errors import InputError, warn
+from paropt.gest.translation import Key, Translation
+from paropt.protocol import Problem, Search
+from paropt.result import Result
+from paropt.solvers.auto import Auto
+from paropt.text.arguments import whole
+
+HABIT = 3
+"""So many calls in a row must differ from the plan, or rounds pass, before it is made again."""
+
+PATIENCE = 30
+"""In widths of later results: then a point that has not come back is given up."""
+
+NO_END = 10**12
+"""The caller has the budget."""
+
+
+class _Suggested(NamedTuple):
+    key: Key
+    trial: Trial | None
+    """``None`` if the present ``AskTell`` does not wait for it."""
+
+    time: int
+    """The number of results by then."""
+
+
+class AutoGenerator(Generator):  # type: ignore[misc]
+    """``width`` is how many points are evaluated at once. By default it follows ``suggest``."""
+
+    def __init__(self, vocs: VOCS, *, width: int | None = None, seed: int | None = None) -> None:
+        super().__init__(vocs)
+        self.vocs, self._translation = vocs, Translation(vocs)
+        self._width = 0 if width is None else whole("width", width, 1)
+        self._rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
+        self._results: dict[Key, dict[str, Any] | None] = {}
+        self._suggested: list[_Suggested] = []
+        self._run: AskTell | None = None
+        self._asynchronous = self._has_news = False
+        self._planned_at = 0
+        self._calls: deque[tuple[int, int]] = deque(maxlen=HABIT)
+        """For each call of ``suggest``: the points that were out, and those asked for."""
+
+    def _validate_vocs(self, vocs: VOCS) -> None:
+        AskTell(**Translation(vocs).arguments)
+
+    def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
+        """Exactly so many points, or else all that are ready. Random ones make up a shortfall."""
+        count = None if num_points is None else whole("num_points", num_points, 0)
+        if count == 0:
+            return []
+        self._give_up_lost_points()
+        run = self._plan(count)
+        trials: list[Trial] = []
+        while len(trials) != count and (ready := run.ask(count and count - len(trials))):
+            trials += [trial for trial in ready if not self._answer_if_known(run, trial)]
+        if count and not trials and run.done:
+            raise InputError(f"There are no more points to suggest. {run.result().message}")
+        translation, now = self._translation, len(self._results)
+        new = [_Suggested(translation.key(trial.params), trial, now) for trial in trials]
+        spare = range(len(new), count or 0)
+        new += [_Suggested(translation.draw(self._rng), None, now) for _ in spare]
+        self._suggested += new
+        return [translation.point(each.key) for each in new]
+
+    def ingest(self, results: Iterable[Mapping[str, Any]]) -> None:
+        """Of any points, in any order. NaN or ``None`` for an output is a failure."""
+        translation = self._translation
+        read = [(translation.key(row), translation.outputs(row)) for row in results]
+        outside = 0
+        for key, outputs in read:
+            suggested = self._take(key)
+            key = key if suggested is None else suggested.key
+            if not translation.is_inside(key):
+                outside += 1
+            elif suggested is not None and suggested.trial is not None and self._run is not None:
+                _tell(self._run, suggested.trial, outputs)
+                self._results[key] = outputs
+            else:
+                self._has_news |= translation.is_unbeaten(outputs, self._results.values())
+                self._results[key] = outputs
+        if outside:
+            warn(
+                f"{outside:,} of the results lie outside the variables' domains, and are not used."
+            )
+
+    def result(self) -> Result:
+        """paropt's ``Result`` of all that was ingested: the best point, the front, the history."""
+        return self._replay(max_evals=max(len(self._results), 1)).result()
+
+    def _plan(self, count: int | None) -> AskTell:
+        if count:
+            self._calls.append((len(self._suggested), count))
+        learnt = len(self._results) - self._planned_at
+        has_new_habit = learnt > 0 and sum(map(self._misfits, self._calls)) == HABIT
+        if has_new_habit:
+            self._width = max(out + asked for out, asked in self._calls)
+            self._asynchronous = set(self._calls) != {(0, self._width)}
+        is_due = self._has_news and (learnt >= HABIT * self._width or not self._suggested)
+        if self._run is None or has_new_habit or is_due:
+            self._width = self._width or count or 1
+            self._suggested = [each._replace(trial=None) for each in self._suggested]
+            self._planned_at, self._has_news = len(self._results), False
+            self._calls.clear()
+            seed = int(self._rng.integers(2**32))
+            self._run = self._replay(seed=seed, max_evals=NO_END, asynchronous=self._asynchronous)
+        return self._run
+
+    def _misfits(self, call: tuple[int, int]) -> bool:
+        if self._asynchronous:
+            return not self._width / 2 < sum(call) <= self._width
+        return call != (0, self._width)
+
+    def _replay(self, **options: Any) -> AskTell:
+        """A new run that has been told all results."""
+        translation, keys = self._translation, list(self._results)
+        solver = _Informed(earlier=tuple(map(translation.coordinates, keys)))
+        run = AskTell(**translation.arguments, solver=solver, width=self._width or 1, **options)
+        left = len(keys)
+        while trials := run.ask(left):
+            left -= len(trials)
+            for trial in trials:
+                _tell(run, trial, self._results[translation.key(trial.params)])
+        return run
+
+    def _answer_if_known(self, run: AskTell, trial: Trial) -> bool:
+        key = self._translation.key(trial.params)
+        if key in self._results:
+            _tell(run, trial, self._results[key])
+        return key in self._results
+
+    def _take(self, key: Key) -> _Suggested | None:
+        """The suggestion that a result belongs to, even if it was stored in single precision."""
+        for form in (tuple, self._translation.rounded):
+            wanted = form(key)
+            for index, each in enumerate(self._suggested):
+                if form(each.key) == wanted:
+                    return self._suggested.pop(index)
+        return None
+
+    def _give_up_lost_points(self) -> None:
+        oldest = len(self._results) - PATIENCE * self._width
+        while self._suggested and self._suggested[0].time < oldest:
+            lost = self._suggested.pop(0)
+            if lost.trial is not None and self._run is not None:
+                self._run.fail(lost.trial, "Its result never came.")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Informed(Auto):
+    """Asks for the ``earlier`` points first, and goes on from the best."""
+
+    earlier: tuple[tuple[float, ...], ...] = dataclasses.field(default=(), repr=False)
+
+    def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
+        if self.earlier:
+            points = np.array(self.earlier)
+            values = yield points
+            best = points[np.argsort(values, kind="stable")[: np.sum(values < math.inf)]]
+            if len(best):
+                problem = dataclasses.replace(problem, x0=best[0], x0_given=True, starts=best)
+        return (yield from super().search(problem, rng))
+
+
+def _tell(run: AskTell, trial: Trial, outputs: dict[str, Any] | None) -> None:
+    if outputs is None:
+        run.fail(trial)
+    else:
+        run.tell(trial, outputs)
