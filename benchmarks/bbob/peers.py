@@ -15,6 +15,9 @@ import numpy as np
 from benchmarks.bbob.problems import HIGH, LOW, Trial
 from paropt.protocol import Array, Problem, Search
 
+DIFFERENCE_STEPS = {"exact": 1e-8, "six-digits": 1e-3, "noisy": 1.0}
+"""For L-BFGS-B: SciPy's default, and the powers of ten that score best where it fails."""
+
 
 def _starts(lower: Array, upper: Array, rng: np.random.Generator) -> Iterator[Array]:
     yield (lower + upper) / 2
@@ -88,7 +91,8 @@ def lbfgsb(trial: Trial) -> None:
     from scipy import optimize
 
     def value_and_gradient(x: Array) -> tuple[float, Array]:
-        steps = np.where(x + 1e-8 > HIGH, -1e-8, 1e-8)
+        step = DIFFERENCE_STEPS[trial.output]
+        steps = np.where(x + step > HIGH, -step, step)
         values = trial(np.vstack([x, x + np.diag(steps)]))
         return values[0], (values[1:] - values[0]) / steps
 
@@ -101,6 +105,21 @@ def lbfgsb(trial: Trial) -> None:
             method="L-BFGS-B",
             bounds=[(LOW, HIGH)] * dim,
             options={"ftol": 1e-15, "gtol": 1e-10},
+        )
+
+
+def cobyqa(trial: Trial) -> None:
+    """SciPy's, a point at a time, with a first radius of a fifth of the range."""
+    from scipy import optimize
+
+    dim, rng = trial.case.dim, np.random.default_rng(trial.case.seed)
+    for start in _starts(np.full(dim, LOW), np.full(dim, HIGH), rng):
+        optimize.minimize(
+            lambda x: trial(x[None])[0],
+            start,
+            method="COBYQA",
+            bounds=[(LOW, HIGH)] * dim,
+            options={"initial_tr_radius": (HIGH - LOW) / 5},
         )
 
 

@@ -13,6 +13,12 @@ MOST_NUMBERS = 2**18
 """In one batch, unless a round needs more. All n points of n variables could fill the memory."""
 
 
+def rows_at_once(shared: SharedState) -> int:
+    """How many points to build at a time: a whole number of rounds."""
+    width = shared.problem.width
+    return width * max(1, MOST_NUMBERS // (shared.box.dim * width))
+
+
 def vary(x: Array, variables: NDArray[np.intp], places: Array) -> Array:
     """Copies of ``x``, each with one variable put in a new place."""
     points = np.tile(x, (len(variables), 1))
@@ -24,8 +30,7 @@ def along_axes(
     shared: SharedState, x: Array, variables: NDArray[np.intp], places: Array, share: float = 1.0
 ) -> Search[Array]:
     """The values of ``vary``'s points, built a few rounds at a time. NaN marks a straggler."""
-    width = shared.problem.width
-    count = width * max(1, MOST_NUMBERS // (len(x) * width))
+    count = rows_at_once(shared)
     values = np.empty(len(variables))
     for first in range(0, len(variables), count):
         rows = slice(first, first + count)

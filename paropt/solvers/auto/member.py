@@ -113,13 +113,20 @@ class Member:
     """A search, and its claim on the slots."""
 
     def __init__(
-        self, search: Search[Any], weight: float, leading_weight: float, used: float = 0.0
+        self,
+        search: Search[Any],
+        weight: float,
+        leading_weight: float,
+        used: float = 0.0,
+        head_start: int = 0,
     ) -> None:
         self.weight = weight
         self.leading_weight = leading_weight
         """Its weight while it is the leader. Either may be changed at any time."""
         self.used = used
         """The slots it has had, each divided by its weight at the time."""
+        self.head_start = head_start
+        """The slots that it may still take without being charged for them."""
         self.ended = False
         self._search = search
         self._batch: Batch | None = None
@@ -136,15 +143,19 @@ class Member:
         return batch if batch is not None and batch.started < len(batch.points) else None
 
     def charge(self, shared: SharedState, slots: int, least_used: float) -> None:
-        weight = self.leading_weight if shared.leader is self else self.weight
+        weight = self._weight(shared)
+        slots, self.head_start = max(0, slots - self.head_start), max(0, self.head_start - slots)
         limit = least_used + MOST_DEBT * (shared.problem.width + shared.box.dim) / weight
         self.used = max(self.used, min(self.used + slots / weight, limit))
 
     def waited(self, shared: SharedState, least_used: float) -> None:
         """Passing its turn earns no claim on later slots. Waiting for its own points earns some."""
-        weight = self.leading_weight if shared.leader is self else self.weight
+        weight = self._weight(shared)
         credit = 0 if self._batch is None else (shared.problem.width + shared.box.dim) / weight
         self.used = max(self.used, least_used - credit)
+
+    def _weight(self, shared: SharedState) -> float:
+        return self.leading_weight if shared.leader is self else self.weight
 
     def _next_batch(
         self, shared: SharedState, members: list[Member], answer: Any

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,10 +75,8 @@ class Minima:
         return end
 
     def publish(self, end: End) -> None:
-        minimum = Minimum(self._box.to_user(end.point), end.value)
-        if hasattr(minimum, "searches"):
-            minimum = dataclasses.replace(minimum, searches=max(1, end.searches))  # type: ignore
-        self._notes.minima[end] = minimum
+        x = self._box.to_user(end.point)
+        self._notes.minima[end] = Minimum(x, end.value, searches=max(1, end.searches))
 
     def refute(self, point: Array, value: float) -> None:
         """Withdraw the minima that this point shows to be none."""

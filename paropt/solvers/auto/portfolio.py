@@ -36,8 +36,8 @@ class _Tally:
     def __init__(self, shared: SharedState) -> None:
         self._box, problem = shared.box, shared.problem
         self._known = problem.known
-        # Only with integers are repeats common enough to be worth the memory.
-        self._seen: set[bytes] | None = set() if problem.integer.any() else None
+        repeats_are_common = problem.integer.any() or problem.objectives > 1
+        self._seen: set[bytes] | None = set() if repeats_are_common else None
         self._size = math.inf
         if problem.integer.all():
             self._size = math.prod((problem.upper - problem.lower + 1).tolist())
@@ -56,6 +56,47 @@ class _Tally:
     @property
     def exhausted(self) -> bool:
         return len(self._seen or ()) >= self._size
+
+
+class _UnderWay:
+    """The points that have started, and who waits for each. Time is the count of finished ones."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+        self._by_index: dict[int, tuple[bytes, int]] = {}
+        self._askers: dict[bytes, list[tuple[Batch, int]]] = {}
+        self._durations: deque[int] = deque(maxlen=TIMED_ROUNDS * width)
+        self._started = self._now = 0
+        self._patience = math.inf
+
+    def __len__(self) -> int:
+        return len(self._by_index)
+
+    @property
+    def overdue(self) -> float:
+        """A point that started before this time is a straggler."""
+        return self._now - self._patience
+
+    def start(self, batch: Batch, rows: range) -> list[Array]:
+        """Those of the points that are not under way yet, in the user's units."""
+        batch.start_times[rows.start : rows.stop], new = self._now, []
+        points = batch.box.to_user(batch.points[rows.start : rows.stop]) + 0.0  # No -0.0.
+        for row, point in zip(rows, points, strict=True):
+            key = point.tobytes()
+            if key not in self._askers:
+                self._by_index[self._started] = key, self._now
+                self._started += 1
+                new.append(point)
+            self._askers.setdefault(key, []).append((batch, row))
+        return new
+
+    def finish(self, index: int) -> list[tuple[Batch, int]]:
+        key, start_time = self._by_index.pop(index)
+        self._now += 1
+        self._durations.append(self._now - start_time)
+        if self._now % self._width == 0:
+            self._patience = PATIENCE * statistics.median(self._durations)
+        return self._askers.pop(key)
 
 
 class _Portfolio:
@@ -88,35 +129,20 @@ class _Portfolio:
                 first += len(rows)
 
     def _without_waiting(self, problem: Problem) -> Search[None]:
-        """A solver has no clock, so time is the count of finished points."""
-        under_way: dict[int, tuple[bytes, int]] = {}  # By index: the point, and when it started.
-        askers: dict[bytes, list[tuple[Batch, int]]] = {}
-        durations: deque[int] = deque(maxlen=TIMED_ROUNDS * problem.width)
-        started, now, patience = 0, 0, math.inf
-        while under_way or not self._tally.exhausted:
-            free = 0 if self._tally.exhausted else problem.width - len(under_way)
-            parts = (yield from self._deal(free, now - patience)) if free > 0 else []
+        pending = _UnderWay(problem.width)
+        while pending or not self._tally.exhausted:
+            new: list[Array] = []
+            for _ in range(FILLING_TRIES):  # A point that is already under way fills no slot.
+                if len(pending) >= problem.width or self._tally.exhausted:
+                    break
+                parts = yield from self._deal(problem.width - len(pending), pending.overdue)
+                for batch, rows in parts:
+                    new += pending.start(batch, rows)
             if self._shared.within_tolerance:
                 return
-            new: list[Array] = []
-            for batch, rows in parts:
-                batch.start_times[rows] = now
-                points = self._shared.box.to_user(batch.points[rows]) + 0.0
-                for row, point in zip(rows, points, strict=True):
-                    key = point.tobytes()
-                    if key not in askers:
-                        under_way[started + len(new)] = key, now
-                        new.append(point)
-                    askers.setdefault(key, []).append((batch, row))
-            started += len(new)
             index, measured = yield Collect(np.reshape(new, (-1, problem.dim)))
-            key, start_time = under_way.pop(index)
-            for batch, row in askers.pop(key):
+            for batch, row in pending.finish(index):
                 self._deliver(batch, row, measured)
-            now += 1
-            durations.append(now - start_time)
-            if now % problem.width == 0:
-                patience = PATIENCE * statistics.median(durations)
 
     def _deal(self, free: int, overdue: float) -> Search[list[Part]]:
         """Points for the free slots. Those that no member wants get random ones."""

@@ -15,7 +15,7 @@ MOST_PRINTED_DIGITS = 11
 ENOUGH_VALUES = 1000
 """After so many, further values tell nothing new about the format."""
 
-LEAST_DIGITS = 6
+LEAST_DIGITS = 4
 """Granted to a single value, which may be round by chance."""
 
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-9, 1e-12
@@ -47,11 +47,16 @@ class Precision:
         if not self._seen or not abs(value) < INFEASIBLE:
             return 0.0
         exponent = Decimal(value).adjusted() if value else -math.inf
-        if self._printed and len(self._seen) == 1:
+        if self.unsure:
             return 10.0 ** min(self._last_place, exponent + 1 - LEAST_DIGITS)
         if self._printed:
             return 10.0 ** max(self._last_place, exponent + 1 - self._digits)
         return abs(value) * float(_SINGLE.eps) if self._single else 0.0
+
+    @property
+    def unsure(self) -> bool:
+        """Whether all that speaks for rounding is a single value, which may be round by chance."""
+        return self._printed and len(self._seen) == 1
 
     def slack(self, value: float) -> float:
         """The gain on this value that is too small to matter."""

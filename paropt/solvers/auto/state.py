@@ -42,6 +42,8 @@ class SharedState:
         """Whether a member checks an end at the best point before it counts as a minimum."""
         self.doubts_scales = False
         """Whether the first descent failed, as it does if a variable's scale is far off."""
+        self.noisy = False
+        """Whether values differ at random, as a descent has found."""
         self.better_box: Box | None = None
         """Once this is set, the portfolio begins again in it."""
         self.within_tolerance = False

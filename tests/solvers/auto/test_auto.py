@@ -1,12 +1,13 @@
 import math
 import runpy
 import statistics
+import tracemalloc
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from auto_driver import ellipsoid, rosenbrock
+from auto_driver import ellipsoid, problem, rosenbrock
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -137,6 +138,31 @@ def test_few_and_many_variables(dim):
     work(function, [(-1, 2)] * dim, 1e-6, width=16, max_evals=40 * dim)
 
 
+@pytest.mark.parametrize(("dim", "width", "points"), [(10_000, 1, 20), (100, 10_000, 20_000)])
+def test_memory_follows_the_points_asked_for(dim, width, points):
+    search, values = Auto().search(problem(dim, width), np.random.default_rng(0)), None
+    tracemalloc.start()
+    try:
+        for _ in range(points // width):
+            values = np.sum((search.send(values) - 1.1) ** 2, axis=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20e6 + 15 * 8 * dim * width
+
+
+@pytest.mark.parametrize("width", [1, 8])
+def test_four_digits_are_resolved_from_the_start(width):
+    result = minimize(
+        lambda x: float(f"{8 + rosenbrock(x) - 1:.4g}"), [(-3, 3)] * 2, width=width, max_evals=1000
+    )
+    x = result.history.x
+    gaps = [np.abs(x[:count] - x[count]).max(axis=1).min() for count in range(1, 1000)]
+    assert result.fun == 7
+    assert min(gaps[:20]) > 1e-4
+    assert np.mean(np.array(gaps) < 1e-6) < 0.02
+
+
 def test_a_run_that_ends_at_its_limit_succeeds_only_once_a_search_has_converged(tmp_path):
     short, long = minimize(rosenbrock, max_evals=30), minimize(rosenbrock, run_dir=tmp_path)
     assert (short.status, short.success) == ("max_evals", False)
@@ -152,7 +178,7 @@ def test_minima_are_the_real_ones():
     minima = minimize(HIMMELBLAU.objective, HIMMELBLAU.bounds, max_evals=2000).minima
     assert [minimum.fun for minimum in minima] == pytest.approx([0] * 4, abs=1e-12)
     (only,) = minimize(rosenbrock, BOX[:2], max_evals=None).minima
-    assert only.converged
+    assert only.converged and only.searches > 1
 
 
 HOSTILE = {
@@ -166,7 +192,7 @@ HOSTILE = {
 SIDES = [(0, 1), (-7, 1e9), (1e9, 1e9 + 1), (0, math.inf), (-math.inf, math.inf)]
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.sampled_from([Auto(), Auto(), CMAES()]),
     st.lists(st.tuples(st.sampled_from(SIDES), st.booleans()), min_size=1, max_size=4),

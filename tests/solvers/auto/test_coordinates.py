@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from auto_driver import drive, ellipsoid, evaluate, rastrigin, shared_state
 
-from paropt.solvers.auto.coordinates.searches import separable, sweeps
+from paropt.protocol import INFEASIBLE
+from paropt.solvers.auto.coordinates.separable import separable
+from paropt.solvers.auto.coordinates.sweeps import sweeps
 
 
 def run(search, shared, function, **options):
@@ -34,3 +36,18 @@ def test_sweeps_jump_between_basins_and_never_keep_the_lead():
     run(sweeps, shared, rastrigin, limit=3000)
     assert shared.value < 3
     assert shared.leader is None
+
+
+def test_a_steep_wall_on_one_side_does_not_slow_it():
+    def lopsided(x):
+        z = x - np.array([1.3, -2.1, 0.4])
+        return float(np.sum(np.where(z > 0, 100, 1) * z**2))
+
+    shared = shared_state(3)
+    run(separable, shared, lopsided, limit=100)
+    assert shared.value < 1e-12
+
+
+def test_a_limit_between_the_variables_is_not_taken_for_a_sum():
+    shared = shared_state(4)
+    assert run(separable, shared, lambda x: INFEASIBLE * (1 + x @ x) if x[0] else x @ x) == [3]

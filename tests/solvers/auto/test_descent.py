@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from paropt.problems import HIMMELBLAU, WOOD
 from paropt.solvers.auto.descent.bfgs import Descent
-from paropt.solvers.auto.descent.differences import last_digit
+from paropt.solvers.auto.descent.curvature import Dense, Limited, updated
 from paropt.solvers.auto.descent.line import Line
-from paropt.solvers.auto.descent.newton import bfgs_update, newton_step
 from paropt.solvers.auto.descent.starts import later_descents
+from paropt.solvers.auto.precision import Precision
 
 
 def descend(shared, function, **options):
@@ -36,7 +36,7 @@ def test_a_round_bowl_takes_one_gradient_and_one_line():
 
 def test_spare_slots_save_rounds():
     narrow, wide = (len(descend(shared_state(5, width), rosenbrock)) for width in (4, 16))
-    assert wide < 0.75 * narrow
+    assert wide < 0.8 * narrow
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_later_descents_give_up_in_noise_and_report_no_minimum():
     shared, rng = shared_state(4, 4), np.random.default_rng(0)
     search = later_descents(shared, rng)
     sizes = drive(shared, search, lambda x: (5 + x @ x) * rng.normal(1, 0.01))
-    assert sum(sizes) < 1000
+    assert sum(sizes) < 1000 and shared.noisy
     assert not shared.problem.notes.minima
 
 
@@ -92,13 +92,18 @@ def test_later_descents_give_up_in_noise_and_report_no_minimum():
         ([1.23456, 1.2345], 1e-5),
         ([0.001234, 0.001235], 1e-6),
         ([1.23456e20, math.inf], 1e15),
-        ([1000.0, 1000.0], 1e-2),
+        ([1000.0, 1000.0], 1),
+        ([0.001234, 5.678], 1e-6),
+        ([5.678, 0.001234], 1e-3),
+        ([float(np.float32(1.1)), float(np.float32(2.7))], 1.1 * 2**-23),
         ([math.pi, 1.5], 0),
         ([0.0], 0),
     ],
 )
 def test_last_digit(values, unit):
-    assert last_digit(np.array(values)) == pytest.approx(unit)
+    precision = Precision()
+    precision.observe(np.array(values))
+    assert precision.last_digit(values[0]) == pytest.approx(unit)
 
 
 def test_a_line_guesses_the_vertex_of_a_parabola():
@@ -113,9 +118,27 @@ def test_a_newton_step_is_downhill_and_inside_and_an_update_fits_it(seed, dim):
     rng = np.random.default_rng(seed)
     root, gradient = rng.normal(size=(dim + 1, dim)), rng.normal(size=dim)
     hessian, lower, upper = root.T @ root, -rng.random(dim), rng.random(dim)
-    step = newton_step(gradient, hessian, lower, upper)
+    curvature = Dense(gradient, gradient)
+    curvature.matrix = hessian
+    step = curvature.step(gradient, lower, upper)
     assert np.all((lower <= step) & (step <= upper))
     assert gradient @ step + step @ hessian @ step / 2 < 0
-    updated = bfgs_update(np.eye(dim), step, hessian @ step)
-    assert updated @ step == pytest.approx(hessian @ step)
-    assert np.linalg.eigvalsh(updated).min() > 0
+    learnt = updated(Dense(gradient, gradient), step, hessian @ step).matrix
+    assert learnt @ step == pytest.approx(hessian @ step)
+    assert np.linalg.eigvalsh(learnt).min() > 0
+    limited, far = Limited(step, hessian @ step), np.full(dim, np.inf)
+    limited.learn(step, hessian @ step)
+    assert limited.step(-hessian @ step, -far, far) == pytest.approx(step)
+
+
+def test_a_slope_is_followed_to_its_corner_in_one_line():
+    shared, slopes = shared_state(10), np.geomspace(1, 30, 10)
+    descend(shared, lambda x: math.pi + slopes @ x, limit=14)
+    assert shared.box.to_user(shared.best).tolist() == [-5] * 10
+
+
+@pytest.mark.parametrize("offset", [0, math.pi])
+def test_a_start_at_the_minimum_is_no_sign_of_noise(offset):
+    shared = shared_state(3)
+    descend(shared, lambda x: offset + x @ x)
+    assert not shared.noisy

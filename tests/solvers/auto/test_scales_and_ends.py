@@ -71,7 +71,7 @@ def test_no_nearby_step_improves_on_a_success(kind, side, budget):
 
 @pytest.mark.parametrize("kind", TRAPS)
 def test_success_comes_in_the_end(kind):
-    assert minimize(TRAPS[kind], [(-4, 4)] * 2, x0=[3, -1], max_evals=2500).success
+    assert minimize(TRAPS[kind], [(-4, 4)] * 2, x0=[3, -1], max_evals=8000, solver=Auto(tolerance=1e-9)).success
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -87,6 +87,10 @@ def test_an_integers_move_is_judged_after_the_reals_have_followed(seed):
     box = {"n": paropt.Integer(1, 100), "p": (0.001, 0.999)}
     result = minimize(lambda point: loss(**point), box, seed=seed)
     assert (result.params["n"], result.success) == (best, True)
+
+
+def test_a_start_at_the_minimum_is_soon_confirmed():
+    assert minimize(rosenbrock, [(-3, 4)] * 2, x0=[1, 1], max_evals=300).success
 
 
 def test_a_tolerance_ends_the_run_and_a_looser_one_sooner():

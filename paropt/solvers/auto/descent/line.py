@@ -8,9 +8,23 @@ import numpy as np
 
 from paropt.protocol import Array, Search
 from paropt.solvers.auto.box import Box
+from paropt.solvers.auto.member import most_of
 
 LADDER = 2.5 ** np.array([0.0, 1, -1, 2, -2, 3, -3])
 """Multiples of a guess, the likeliest first."""
+
+BACKING = np.array([1 / 50, 1 / 2])
+FIRST_STRIDE, STRIDE = 10, 5
+"""How far a guess may go back, and beyond what was tried. Further trusts a parabola too much."""
+
+MOST_ATTEMPTS, REFINEMENTS = 12, 2
+"""In all, and once the minimum is bracketed. Then a new gradient is the better buy."""
+
+ENOUGH_LENGTHS = 0.5
+"""The share of a batch of lengths to wait for: its neighbours stand in for a straggler."""
+
+STRAIGHT = 1e-4
+"""The share of a change that may be bend, for the function to be taken for linear."""
 
 
 def parabola(t: Array, f: Array) -> tuple[Array, Array]:
@@ -33,8 +47,10 @@ class Line:
         return self._box.snap(self._start + lengths[:, None] * self._direction)
 
     def add(self, lengths: Array, values: Array) -> None:
-        self._lengths, first = np.unique(np.append(self._lengths, lengths), return_index=True)
-        self._values = np.append(self._values, values)[first]
+        """A value of NaN is a straggler's."""
+        back = ~np.isnan(values)
+        self._lengths, first = np.unique(np.append(self._lengths, lengths[back]), return_index=True)
+        self._values = np.append(self._values, values[back])[first]
 
     @property
     def best(self) -> tuple[float, float]:
@@ -45,29 +61,43 @@ class Line:
     def guess(self) -> float:
         """Where a parabola puts the minimum, within safe limits."""
         t, f, least = self._lengths, self._values, int(self._values.argmin())
+        if least == len(t) - 1 and (end := self._end_of_straight_way()) > t[least]:
+            return end
         if least == 0 or len(t) == 2:
             bend = (f[1] - f[0] - self._slope * t[1]) / t[1] ** 2
             vertex = -self._slope / (2 * bend) if 0 < bend < math.inf else None
             if least == 0:
-                return float(np.clip(vertex, t[1] / 50, t[1] / 2) if vertex else t[1] / 5)
-            return float(min(vertex or math.inf, 10 * t[1]))
+                return float(np.clip(vertex, *(t[1] * BACKING)) if vertex else t[1] / STRIDE)
+            return float(min(vertex or math.inf, FIRST_STRIDE * t[1]))
         first = min(least, len(t) - 2) - 1
         (vertex,), (bend,) = parabola(t[first : first + 3], f[first : first + 3])
         if 0 < bend < math.inf:
-            return float(min(vertex, 5 * t[least]))
-        return float(t[least] * (5 if least == len(t) - 1 else 1))
+            return float(min(vertex, STRIDE * t[least]))
+        return float(t[least] * (STRIDE if least == len(t) - 1 else 1))
+
+    def _end_of_straight_way(self) -> float:
+        """If the first length shows no bend, the one at which every variable is on a bound."""
+        length, change = self._lengths[1], self._values[1] - self._values[0]
+        if not abs(change - self._slope * length) < STRAIGHT * abs(change):
+            return 0.0
+        moving = self._direction != 0
+        walls = np.where(self._direction > 0, self._box.high, self._box.low) - self._start
+        return float((walls[moving] / self._direction[moving]).max())
 
     def search(self, width: int, tolerance: float, shortest: float) -> Search[float]:
         """A good length, or 0 if none is downhill. With several slots it may be an untried one."""
-        for attempt in range(12):
+        for attempt in range(MOST_ATTEMPTS):
             (length, _), guess = self.best, self.guess()
             bracketed = 0 < length < self._lengths[-1]
-            if length == 0 and guess * np.abs(self._direction).max() < shortest:
+            too_short = length == 0 and guess * np.abs(self._direction).max() < shortest
+            cornered = length > 0 and np.array_equal(*self.points(np.array([length, guess])))
+            if too_short or cornered:
                 break
             if bracketed and width > 1:
                 return guess
-            if abs(guess - length) < tolerance * length or (bracketed and attempt >= 2):
+            close_enough = abs(guess - length) < tolerance * length
+            if close_enough or (bracketed and attempt >= REFINEMENTS):
                 break
             lengths = guess * LADDER[:width]
-            self.add(lengths, (yield self.points(lengths)))
+            self.add(lengths, (yield from most_of(self.points(lengths), ENOUGH_LENGTHS)))
         return self.best[0]

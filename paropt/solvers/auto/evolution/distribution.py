@@ -17,6 +17,10 @@ from paropt.protocol import Array
 FULL_COVARIANCE_UP_TO = 100
 """With more variables only their scales are learnt: a full matrix costs too much."""
 
+HASTE, SIGMA_HASTE = 2.0, 1.4
+"""A hasty update learns the shape and the size so much faster than the tutorial's. It pays where a
+model mends the shape, and would drift under noise."""
+
 LEAST_EIGENVALUE = 1e-20
 """As a share of the largest. Rounding can make the least one negative."""
 
@@ -46,15 +50,16 @@ class Frame:
 class _Rates:
     """The weights and learning rates for a generation of ``size`` points."""
 
-    def __init__(self, n: int, size: int) -> None:
+    def __init__(self, n: int, size: int, hasty: bool) -> None:
         raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))  # (49)
         good, bad = raw[: size // 2], raw[size // 2 :]
         self.mu_eff = mu_eff = float(good.sum() ** 2 / (good @ good))
         self.c_sigma = (mu_eff + 2) / (n + mu_eff + 5)  # (55)
         self.d_sigma = 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + self.c_sigma
+        self.d_sigma /= SIGMA_HASTE if hasty else 1
         self.c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # (56)
         # A diagonal has fewer entries to learn, so it can learn faster (Ros and Hansen, 2008).
-        haste = 1 if n <= FULL_COVARIANCE_UP_TO else (n + 2) / 3
+        haste = (n + 2) / 3 if n > FULL_COVARIANCE_UP_TO else HASTE if hasty else 1
         self.c_1 = haste * 2 / ((n + 1.3) ** 2 + mu_eff)  # (57)
         c_mu = haste * 2 * (mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff)
         self.c_mu = min(1 - self.c_1 - 1e-8, c_mu)  # (58), short of forgetting all.
@@ -94,10 +99,10 @@ class Distribution:
         squares = np.maximum(squares, LEAST_EIGENVALUE * squares[-1])
         return Frame(self.mean, axes, self.sigma * np.sqrt(squares))
 
-    def update(self, ranked: Array, frame: Frame) -> None:
+    def update(self, ranked: Array, frame: Frame, hasty: bool = False) -> None:
         """Learn from at least four points, the best first. ``frame`` is the present one."""
         size, n = ranked.shape
-        rates, parents = _rates(n, size), size // 2
+        rates, parents = _rates(n, size, hasty), size // 2
         c_sigma, c_c, c_1, c_mu = rates.c_sigma, rates.c_c, rates.c_1, rates.c_mu
         self._generations += 1
 

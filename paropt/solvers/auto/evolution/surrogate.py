@@ -14,15 +14,29 @@ from paropt.protocol import Array
 from paropt.solvers.auto.evolution.distribution import Frame
 
 SPLINE = 0.1
-"""The spline's weight beside the quadratic."""
+"""The spline's weight beside the quadratic. More follows bends, but learns the shape later."""
 
-REACH = 1.5
+REACH = 2.0
 """How many typical steps from the mean the model is believed."""
+
+POINTS_A_COEFFICIENT, CAPACITY = 1.9, (60, 320)
+"""The points for each coefficient of a quadratic, and their limits. More cost time, by the cube."""
+
+DOUBT_AT_BEST, DOUBT_POWER = 0.6, 3.3
+"""The doubt of a value grows with this power of its height, plus this much. A higher power fits
+the bottom better, and a lower one the walls."""
+
+TALLEST, RIDGE = 1e12, 1e-8
+"""Keep the system solvable: a limit on heights, and a faint pull of the trend towards 0."""
+
+NEWTON_STEPS, DAMPINGS = 6, np.logspace(-3, 2, 12)
+"""For the model's minimum. Each step tries all these shares of the largest curvature."""
 
 
 def capacity(dim: int) -> int:
     """How many points a model is fitted to."""
-    return int(np.clip(1.6 * (dim + 1) * (dim + 2) / 2, 60, 320))
+    least, most = CAPACITY
+    return min(max(least, int(POINTS_A_COEFFICIENT * (dim + 1) * (dim + 2) / 2)), most)
 
 
 class Surrogate:
@@ -38,12 +52,13 @@ class Surrogate:
         squares = np.sum(u * u, axis=1)
         nearest = np.argsort(squares, kind="stable")[: capacity(dim)]
         self._u, self._squares, values = u[nearest], squares[nearest], values[nearest]
-        heights = np.minimum((values - values.min()) / (typical - values.min()), 1e12)
-        solution = self._solve(heights, smoothing * (0.5 + heights) ** 4)
+        heights = np.minimum((values - values.min()) / (typical - values.min()), TALLEST)
+        doubts = smoothing * (DOUBT_AT_BEST + heights) ** DOUBT_POWER
+        solution = self._solve(heights, doubts)
         self._weights, _, self._slope, bowl = np.split(solution, [len(values), len(values) + 1, -1])
         self._hessian = 2 * (self._u.T * self._weights) @ self._u + 2 * bowl * np.eye(dim)
         curvatures, self.axes = np.linalg.eigh(self._hessian)
-        self.curvatures: Array = np.abs(curvatures) + 1e-300
+        self.curvatures: Array = np.abs(curvatures) + np.finfo(float).tiny
         """The quadratic's curvatures along its ``axes``, in the frame and without their signs."""
 
     def __call__(self, points: Array) -> Array:
@@ -54,8 +69,8 @@ class Surrogate:
         """The lowest point within reach, and its distance in typical steps from the mean."""
         u = np.zeros(len(self._slope))
         height = self._heights(u[None])[0]
-        damped = self.curvatures + self.curvatures.max() * np.logspace(-3, 2, 12)[:, None]
-        for _ in range(6):
+        damped = self.curvatures + self.curvatures.max() * DAMPINGS[:, None]
+        for _ in range(NEWTON_STEPS):
             trials = u - (self._gradient(u) @ self.axes / damped) @ self.axes.T
             trials /= np.maximum(1, np.linalg.norm(trials, axis=1) / REACH)[:, None]
             heights = self._heights(trials)
@@ -74,7 +89,7 @@ class Surrogate:
         system[:count, :count] = self._spline(squares, products)
         system[:count, :count] += np.square(products, out=products)
         system[:count, count:], system[count:, :count] = trend, trend.T
-        ridge = np.append(doubts + 1e-12 * squares**2, np.full(free, -1e-8))
+        ridge = np.append(doubts + squares**2 / TALLEST, np.full(free, -RIDGE))
         system[np.diag_indices_from(system)] += ridge
         scale = np.append(1 / (1 + squares + np.sqrt(doubts)), np.ones(free))
         system *= scale

@@ -75,11 +75,16 @@ class _Polish:
         self._converged, self._by_sampling = end is not None, end is not None and end.by_sampling
         if not shared.minima.near(self._x):
             yield from self._descend(self._x, self._value)
-        descents = 0
+        descents, start, sampled = 0, self._value, False
         while not self._is_overtaken():
             slack = SAMPLING_SLACK if self._by_sampling else 1
             poll = yield from self._poll(self._x, self._value, slack)
-            settled = self._converged and (self._by_sampling or not poll.kinked)
+            stayed, start = start - self._value <= poll.slack, poll.value
+            # A descent that starts at a minimum learns no curvature, and cannot tell.
+            converged = self._converged or (descents > 0 and stayed)
+            # Sampling stalls on an edge of failure, so there a fresh run must gain nothing.
+            self._by_sampling &= not poll.on_edge or (sampled and stayed)
+            settled = converged and (self._by_sampling or not poll.kinked)
             if shared.better_box is not None or (poll.noisy and not self._converged):
                 return
             if settled and not poll.gained:
@@ -96,7 +101,7 @@ class _Polish:
                 descents += 1
                 yield from self._descend(poll.best, poll.value)
             else:
-                descents = 0
+                descents, sampled = 0, True
                 yield from self._sample(poll)
 
     def _confirm(self, poll: Poll) -> None:

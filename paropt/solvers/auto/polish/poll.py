@@ -46,6 +46,8 @@ class Poll:
         self.slack = slack
         """The gain that is too small to matter, or to tell from noise."""
         self.noisy = self.kinked = False
+        self.on_edge = False
+        """Whether the shortest steps of some variable fail."""
         self._tried: list[tuple[NDArray[np.intp], Array, Array]] = []
         self._stuck = np.zeros(len(x), dtype=bool)
         self._gains = np.zeros(len(x))
@@ -101,10 +103,11 @@ class Poll:
             stuck = steady & (steps <= finest[variables])
             self._stuck[variables] = stuck
             going = (rise > faint) & ~stuck
-            noise[variables] = np.where(stuck, np.abs(changes).min(axis=0), 0)
+            noise[variables] = np.where(stuck & (rise < math.inf), np.abs(changes).min(axis=0), 0)
+            self.on_edge |= bool((stuck & (rise == math.inf)).any())
             sharp = ~(np.abs(bend) < KINK * np.abs(before.sum(axis=0))) & (np.abs(bend) > faint)
             kinked[variables] = np.where(rise > faint, sharp, kinked[variables])
-        noise = noise[(noise < math.inf) & ~box.integer]
+        noise = noise[~box.integer]
         level = NOISE_MARGIN * float(np.median(noise)) if len(noise) else 0.0
         self.noisy, self.slack = level > self.slack, max(self.slack, level)
         self.kinked = bool((kinked & inner).any()) and not self.noisy
@@ -131,5 +134,9 @@ class Poll:
             self.best[both[least]] = places[least]
         changes = (values - self._value).reshape(2, -1)
         self._gains[variables] = np.maximum(self._gains[variables], -changes.min(axis=0))
-        self._tried.append((variables, steps, np.abs(changes).max(axis=0)))
+        # Failure on one side is an edge, which tells nothing of the variable's size.
+        rises = np.abs(changes)
+        self._tried.append(
+            (variables, steps, np.where(rises.max(0) < math.inf, rises.max(0), rises.min(0)))
+        )
         return changes
