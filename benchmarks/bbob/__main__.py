@@ -2,7 +2,7 @@
 
     OMP_NUM_THREADS=1 python -m benchmarks.bbob --cache /tmp/bbob --plot docs/images/bbob.png
 
-It takes about 40 minutes of one core. Delete a solver's files from the cache to run it again.
+It takes about 45 minutes of one core. Delete a solver's files from the cache to run it again.
 """
 
 from __future__ import annotations
@@ -142,6 +142,7 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, required=True, help="a folder for finished parts")
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--plot", type=Path, help="where to write the picture")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, help="only these, and only scores")
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
 
@@ -149,7 +150,11 @@ def main() -> None:
         instances = options.instances[:1] if name == SLOW_PEER else options.instances
         return np.array([measure(name, setting, each, options.cache) for each in instances])
 
-    results = {setting: {name: curves(name, setting) for name in SOLVERS} for setting in SETTINGS}
+    names = options.solvers or list(SOLVERS)
+    results = {setting: {name: curves(name, setting) for name in names} for setting in SETTINGS}
+    if options.solvers:
+        print_scores("All instances", results, names, len(options.instances))
+        return
     quick = [name for name in SOLVERS if name != SLOW_PEER]
     print_scores("All instances", results, quick, len(options.instances))
     print_scores("First instance", results, ["auto", SLOW_PEER], 1)

@@ -9,6 +9,7 @@ from benchmarks.bbob.problems import CHECKPOINTS, HIGH, LOW, TARGETS, Case, case
 from benchmarks.clock.workers import SimulatedWorkers
 
 WORKERS = 16
+DIMS = (5, 10)
 SIGMA = 0.8
 HANGS, TIME_OUT = 0.05, 10.0
 DURATIONS = {
@@ -70,23 +71,23 @@ def measure(chosen, *settings, **options):
 
 def uneven():
     print("| Durations | In rounds: score (kept), busy | Asynchronous |\n|---|---|---|")
-    full = None
+    chosen, full = [case for case in cases(1) if case.dim in DIMS], None
     for durations in DURATIONS:
         cells = []
-        for asynchronous in (False, True):
-            score, busy = measure(cases(1), durations, asynchronous)
+        for asynchronous in (False, True) if full else (False,):
+            score, busy = measure(chosen, durations, asynchronous)
             full = full or score
             cells.append(f"{score:.3f} ({score / full:.0%}), {busy:.0%}")
         print(f"| {durations} | {' | '.join(cells)} |", flush=True)
 
 
 def peer():
-    """TPE's time grows with the square of the points, so this is small: n = 5, and 32 durations."""
+    """TPE's time grows with the square of the points, so this is small: n = 5, and 16 durations."""
     chosen = [Case(function, 5, 1) for function in range(1, 25)]
     print("| Durations | auto | Optuna TPE |\n|---|---|---|")
     for durations in ("log-normal", "hangs"):
         scores = (
-            measure(chosen, durations, True, solver=solver, checkpoints=CHECKPOINTS[:2])[0]
+            measure(chosen, durations, True, solver=solver, checkpoints=(8, 16))[0]
             for solver in ("auto", optuna_tpe)
         )
         print(f"| {durations} | {' | '.join(f'{score:.3f}' for score in scores)} |", flush=True)

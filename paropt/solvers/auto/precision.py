@@ -15,8 +15,8 @@ MOST_PRINTED_DIGITS = 11
 ENOUGH_VALUES = 1000
 """After so many, further values tell nothing new about the format."""
 
-LEAST_DIGITS = 4
-"""Granted to a single value, which may be round by chance."""
+LEAST_DIGITS, FEW_VALUES = 4, 3
+"""So many digits are granted to so few values, which may be round by chance."""
 
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-9, 1e-12
 """Gains below either do not count against a minimum. Less would mistake rounding for a slope."""
@@ -47,7 +47,7 @@ class Precision:
         if not self._seen or not abs(value) < INFEASIBLE:
             return 0.0
         exponent = Decimal(value).adjusted() if value else -math.inf
-        if self.unsure:
+        if self._printed and len(self._seen) <= FEW_VALUES and self._digits < LEAST_DIGITS:
             return 10.0 ** min(self._last_place, exponent + 1 - LEAST_DIGITS)
         if self._printed:
             return 10.0 ** max(self._last_place, exponent + 1 - self._digits)

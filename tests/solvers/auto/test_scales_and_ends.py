@@ -71,7 +71,9 @@ def test_no_nearby_step_improves_on_a_success(kind, side, budget):
 
 @pytest.mark.parametrize("kind", TRAPS)
 def test_success_comes_in_the_end(kind):
-    assert minimize(TRAPS[kind], [(-4, 4)] * 2, x0=[3, -1], max_evals=8000, solver=Auto(tolerance=1e-9)).success
+    assert minimize(
+        TRAPS[kind], [(-4, 4)] * 2, x0=[3, -1], max_evals=8000, solver=Auto(tolerance=1e-9)
+    ).success
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -181,7 +181,8 @@ class Descent:
 
     def _search(self, line: Line) -> Search[tuple[Stencil, float] | None]:
         tolerance = FIRST_LINE if self.curvature is None else LATER_LINES
-        length = yield from line.search(self.shared.problem.width, tolerance, SHORTEST_STEP)
+        faint = self.shared.precision.last_digit(self.value)
+        length = yield from line.search(self.shared.problem.width, tolerance, SHORTEST_STEP, faint)
         if length == 0:
             return None
         tried, value = line.best

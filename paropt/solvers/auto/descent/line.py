@@ -84,12 +84,18 @@ class Line:
         walls = np.where(self._direction > 0, self._box.high, self._box.low) - self._start
         return float((walls[moving] / self._direction[moving]).max())
 
-    def search(self, width: int, tolerance: float, shortest: float) -> Search[float]:
-        """A good length, or 0 if none is downhill. With several slots it may be an untried one."""
+    def search(self, width: int, tolerance: float, shortest: float, faint: float) -> Search[float]:
+        """A good length, or 0 if none is downhill. With several slots it may be an untried one.
+
+        It goes back no further than a step of ``shortest``, or one whose gain would be ``faint``.
+        """
         for attempt in range(MOST_ATTEMPTS):
             (length, _), guess = self.best, self.guess()
             bracketed = 0 < length < self._lengths[-1]
-            too_short = length == 0 and guess * np.abs(self._direction).max() < shortest
+            unseen = (
+                guess * np.abs(self._direction).max() < shortest or -guess * self._slope < faint
+            )
+            too_short = length == 0 and unseen
             cornered = length > 0 and np.array_equal(*self.points(np.array([length, guess])))
             if too_short or cornered:
                 break
