@@ -1,0 +1,183 @@
+"""Designs, through ``minimize``."""
+
+import zlib
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import paropt
+from benchmarks.designs.problems import ten_bar_truss
+from benchmarks.designs.trial import rounded
+
+TRUSS = {"displacement": (-2, 2), "stress": (-25e3, 25e3)}
+SLOPE = np.array([0.5, 0.4, 0.3, -0.2])
+LOWEST = -np.linalg.norm(SLOPE)
+"""Of ``SLOPE @ x`` in the unit ball."""
+
+
+def solve(function, bounds, constraints, rounds, width=8, **options):
+    options = {"seed": 0, "backend": "serial", "progress": False, "output": "f", **options}
+    return paropt.minimize(
+        function, bounds, constraints=constraints, width=width, max_evals=rounds * width, **options
+    )
+
+
+def ball(x):
+    return {"f": SLOPE @ x, "size": x @ x}
+
+
+def in_ball(function=ball, rounds=16, limit=(None, 1), **options):
+    options = {"x0": [1.5, -1, 0.3, 1], **options}
+    return solve(function, [(-2, 2)] * 4, {"size": limit}, rounds, **options)
+
+
+@pytest.mark.parametrize(("target", "rounds"), [(5080, 30), (5061.5, 100)])
+def test_the_ten_bar_truss_with_seven_digits(target, rounds):
+    def printed(x):
+        return {name: rounded(np.array(y), 7)[()] for name, y in ten_bar_truss(x).items()}
+
+    result = solve(printed, [(0.1, 35)] * 10, TRUSS, rounds, 12, output="mass", target=target)
+    assert result.feasible
+    assert 5060.85 < result.fun <= target
+
+
+def test_the_ten_bar_truss_on_a_grid():
+    areas = [paropt.Choice([0.1, *np.arange(1, 71) / 2])] * 10
+    result = solve(ten_bar_truss, areas, TRUSS, 40, 12, output="mass", target=5090)
+    assert result.feasible
+    assert 5060.85 < result.fun <= 5090
+
+
+def test_the_radius_and_length_of_a_vessel_follow_its_plates():
+    def vessel(x):
+        shell, head, radius, length = x
+        cost = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
+        return {
+            "f": cost + shell**2 * (3.1661 * length + 19.84 * radius),
+            "walls": np.array([shell - 0.0193 * radius, head - 0.00954 * radius]),
+            "volume": np.pi * radius**2 * (length + 4 / 3 * radius),
+        }
+
+    bounds = [paropt.Real(0.0625, 6.1875, step=0.0625)] * 2 + [(10, 200)] * 2
+    limits = {"walls": (0, None), "volume": (1296000, None)}
+    result = solve(vessel, bounds, limits, 16, target=6059.72)
+    assert result.fun == pytest.approx(6059.714, abs=0.01)
+
+
+@pytest.mark.parametrize(("width", "rounds"), [(1, 70), (8, 16), (32, 12)])
+@pytest.mark.parametrize("limit", [(None, 1), (1, 1)])
+def test_a_bent_limit_is_reached_from_outside(limit, width, rounds):
+    result = in_ball(limit=limit, width=width, rounds=rounds)
+    assert result.feasible
+    assert result.success
+    assert result.fun == pytest.approx(LOWEST, rel=1e-6)
+
+
+def test_thousands_of_repeated_limits_in_any_units_cost_no_rounds():
+    units = np.geomspace(1e-12, 1e12, 2000)
+    result = in_ball(
+        lambda x: {"f": 1e-15 * SLOPE @ x, "size": units * (x @ x - 1)}, limit=(None, 0)
+    )
+    assert result.success
+    assert result.fun / 1e-15 == pytest.approx(LOWEST, rel=1e-6)
+
+
+def scatter(x):
+    return np.random.default_rng(zlib.crc32(x.tobytes()))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "error"),
+    [
+        (lambda y, x: float(f"{y:.4g}"), 2e-3),
+        (lambda y, x: float(np.float32(y)), 1e-5),
+        (lambda y, x: y + 1e-4 * scatter(x).normal(), 2e-3),
+        (lambda y, x: np.nan if scatter(x).random() < 0.15 else y, 1e-6),
+    ],
+    ids=["four digits", "single precision", "noise", "failures"],
+)
+def test_spoilt_outputs(spoil, error):
+    result = in_ball(lambda x: {name: spoil(y, x) for name, y in ball(x).items()}, rounds=24)
+    assert SLOPE @ result.x == pytest.approx(LOWEST, rel=error)
+
+
+def test_a_limit_on_a_maximum():
+    def cube(x):
+        return {"f": SLOPE @ x, "size": np.abs(x).max()}
+
+    assert in_ball(cube, rounds=60, target=-1.39).fun <= -1.39
+
+
+def test_no_success_where_failures_and_not_limits_stop_the_search():
+    def cliff(x):
+        return ball(x) if SLOPE @ x > LOWEST / 2 else {"f": np.nan, "size": np.nan}
+
+    result = in_ball(cliff, rounds=30, x0=[0.1, 0, 0, 0])
+    assert result.fun < 0.45 * LOWEST
+    assert not result.success
+
+
+def test_limits_that_no_point_meets_leave_the_least_violation():
+    result = in_ball(lambda x: {"f": SLOPE @ x, "size": 2 + x @ x}, rounds=12)
+    assert result.status == "infeasible"
+    assert result.outputs["size"] < 2.01
+
+
+@pytest.mark.parametrize(
+    "known",
+    [
+        NonlinearConstraint(lambda x: x @ x, 0, 1, keep_feasible=True),
+        NonlinearConstraint(lambda x: x @ x, 1, 1, keep_feasible=True),
+        LinearConstraint(SLOPE, -LOWEST, -LOWEST, keep_feasible=True),
+    ],
+)
+def test_known_limits_are_followed_with_every_slot_in_use(known):
+    goal, calls = -2 * SLOPE / LOWEST, []
+
+    def distance(x):
+        calls.append(x.copy())
+        return np.sum((x - goal) ** 2)
+
+    x0 = [-LOWEST / SLOPE[0], 0, 0, 0] if isinstance(known, LinearConstraint) else [1, 0, 0, 0]
+    result = solve(distance, [(-2, 2)] * 4, known, 16, x0=x0, output=None)
+    assert result.fun == pytest.approx(1, rel=1e-5)
+    assert result.success
+    assert result.rounds <= 17
+    values = np.array([known.A @ x if hasattr(known, "A") else known.fun(x) for x in calls])
+    assert (known.lb - 2e-6 <= values).all()
+    assert (values <= known.ub + 2e-6).all()
+
+
+@pytest.mark.parametrize(
+    ("bounds", "x0"), [((-1e20, 1e20), None), ((0, None), [1e-9, 1]), ((1e-9, 1e9, "log"), None)]
+)
+def test_bounds_and_starts_that_tell_nothing_of_the_sizes(bounds, x0):
+    def bowl(x):
+        return {"f": np.sum((x - [3, 4]) ** 2), "sum": x.sum()}
+
+    bounds = paropt.Real(*bounds[:2], log=True) if "log" in bounds else bounds
+    result = solve(bowl, [bounds] * 2, {"sum": (None, 5)}, 40, x0=x0, target=2 + 1e-6)
+    assert result.x == pytest.approx([2, 3], abs=2e-3)
+
+
+def test_many_variables():
+    loads = np.arange(1.0, 71)
+
+    def beam(x):
+        return {"f": x.sum(), "sag": np.sum(loads / x**3)}
+
+    best = np.sum(loads**0.25) ** (4 / 3) / 10
+    result = solve(beam, [(0.1, 10)] * 70, {"sag": (None, 1000)}, 24, 80, target=1.01 * best)
+    assert best <= result.fun <= 1.01 * best
+
+
+def test_a_tolerance_ends_the_run():
+    result = in_ball(rounds=100, solver=paropt.Auto(tolerance=1e-4))
+    assert result.success
+    assert result.rounds < 16
+    assert result.fun == pytest.approx(LOWEST, abs=1e-4)
+
+
+def test_without_waiting():
+    assert in_ball(rounds=30, asynchronous=True).fun == pytest.approx(LOWEST, rel=1e-6)
