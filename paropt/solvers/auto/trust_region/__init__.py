@@ -6,7 +6,7 @@ This module says who takes part.
 - ``search`` is one local search: ``round`` spends a round, ``merit`` and ``progress`` judge it.
 - ``region`` proposes steps, by ``subproblem``, ``lattice`` and ``qp``.
 - ``survey`` evaluates the points of ``stencil``, and learns their ``noise`` and the ``scales``.
-- ``model`` fits the ``samples``. With ``known`` and ``quasi_newton`` it makes the ``surroundings``.
+- ``model`` fits the ``samples``. ``surroundings`` adds ``known``, ``quasi_newton`` and ``kinks``.
 - ``variables`` and ``outputs`` are the search's view of a point and of what it gave.
 """
 

@@ -9,6 +9,7 @@ All outputs share the system, so a thousand constraints cost little more than on
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paropt.protocol import Array
 
@@ -96,6 +97,11 @@ class Model:
         self._squares = SQUARES * squares + SPHERE * squares.sum(axis=0)
         self._poles = RECIPROCALS * secants.poles.T @ self._weights
         self._cubes = CUBES * secants.cubes.T @ self._weights
+
+    def straighten(self, columns: NDArray[np.intp]) -> None:
+        """Drops all curvature from these outputs."""
+        for part in (self._weights, self._squares, self._cubes, self._poles):
+            part[:, columns] = 0.0
 
     def predict(self, step: Array) -> Array:
         p, q = self.secants.middles @ step, self.secants.directions @ step

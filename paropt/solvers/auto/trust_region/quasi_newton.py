@@ -7,12 +7,10 @@ the three has lately predicted best is used.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from paropt.protocol import Array
-from paropt.solvers.auto.trust_region.samples import Point
+from paropt.solvers.auto.trust_region.samples import Point, Tangent
 from paropt.solvers.auto.trust_region.surroundings import Lagrangian, Surroundings
 
 MEMORY = 0.85
@@ -41,34 +39,29 @@ def sr1(hessian: Array, step: Array, change: Array) -> Array:
     return hessian + np.outer(missing, missing) / (missing @ step) if is_safe else hessian
 
 
-class _Visit(NamedTuple):
-    x: Array
-    jacobian: Array
-
-
 class QuasiNewton:
     """It keeps the user's units, as scales change."""
 
     def __init__(self) -> None:
         self._hessians: list[Array] = []
-        self._last: _Visit | None = None
+        self._last: Tangent | None = None
         self._factors: Array = np.empty(0)
         self._leads: Array = np.zeros(2)
         """The mean logarithm of the regression's error over each update's."""
 
-    def advise(self, around: Surroundings, multipliers: Array, is_fresh: bool) -> Lagrangian | None:
+    def advise(
+        self, around: Surroundings, multipliers: Array, centre: Tangent | None
+    ) -> Lagrangian | None:
         """The leader's model around the centre, or ``None`` if the regression leads."""
         self._factors = around.factors(multipliers)
-        if is_fresh:
-            self._learn(around.x, around.model.gradients.T / around.scale, around.scale)
+        if centre is not None:
+            self.learn(centre, around.scale)
         if not self._hessians or self._leads.max() <= HANDICAP:
             return None
         return self._lagrangians(around)[int(self._leads.argmax())]
 
-    def compare(self, around: Surroundings, point: Point, differences: list[Point]) -> None:
-        """The predictions at a trial. If it has all its differences, it is then learnt from."""
-        if len(self._factors) != len(point.row):
-            return
+    def compare(self, around: Surroundings, point: Point) -> None:
+        """The predictions at a trial."""
         if self._hessians:
             move, model = (point.x - around.x) / around.scale, around.model
             change = (point.row - model.centre) @ self._factors
@@ -76,14 +69,11 @@ class QuasiNewton:
             ratios = np.abs((point.row - model.predict(move)) @ self._factors / errors)
             leads = np.clip(np.nan_to_num(np.log(ratios)), -3, 3)
             self._leads = MEMORY * self._leads + (1 - MEMORY) * leads
-        if len(differences) == len(point.x) and all(p.value < np.inf for p in differences):
-            steps = np.array([each.x - point.x for each in differences]) / around.scale
-            changes = np.array([each.row - point.row for each in differences])
-            self._learn(point.x, (np.linalg.pinv(steps) @ changes).T / around.scale, around.scale)
 
-    def _learn(self, x: Array, jacobian: Array, scale: Array) -> None:
-        last, factors, self._last = self._last, self._factors, _Visit(x, jacobian)
-        if last is None or np.array_equal(last.x, x):
+    def learn(self, tangent: Tangent, scale: Array) -> None:
+        (x, _, jacobian), last, factors = tangent, self._last, self._factors
+        self._last = tangent
+        if last is None or not len(factors) or np.array_equal(last.x, x):
             return
         step, change = (x - last.x) / scale, factors @ (jacobian - last.jacobian) * scale
         units = np.outer(scale, scale)

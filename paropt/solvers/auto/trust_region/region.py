@@ -27,6 +27,8 @@ NEAR = 1e-3
 AIM = 0.5
 """Steps aim inside a limit by so many times the model's last error there. More makes more
 iterates feasible, and each of them less good."""
+OFF_KINK = 30
+"""In lengths of a difference."""
 ROUNDINGS = 3
 """Of the discrete variables, that are tried in one round."""
 
@@ -108,6 +110,12 @@ class Region:
         least, growth = 1e-12 * around.norms, np.zeros(len(around.norms))
         least[: len(self._errors)] += 2 * self._survey.levels[1:]
         growth[: len(self._errors)] = AIM * self._errors
+        if around.cuts is not None:
+            # Differences taken on a kink would mix the pieces, so each cut gets its own margin.
+            count = len(around.cuts.sides)
+            off = min(OFF_KINK * self._survey.stencils.lengths.max(), self.radius / 20)
+            least[-count:] += off * around.norms[-count:] * (np.arange(count) * 0.618 % 1)
+            growth[-count:] = growth[around.cuts.indices]
         return Subproblem(around, Aim(least, growth), self.earlier)
 
     def _reach(self, around: Surroundings, radius: float) -> tuple[Array, Array]:

@@ -29,6 +29,23 @@ class Point(NamedTuple):
     value: float
 
 
+class Tangent(NamedTuple):
+    """A point's outputs and their measured slopes, in the user's units."""
+
+    x: Array
+    row: Array
+    jacobian: Array
+
+    @classmethod
+    def through(cls, base: Point, differences: list[Point], scale: Array) -> Tangent | None:
+        """``None`` unless there is a difference for each variable."""
+        if len(differences) < len(base.x) or any(p.value == np.inf for p in (base, *differences)):
+            return None
+        steps = np.array([point.x - base.x for point in differences]) / scale
+        changes = np.array([point.row - base.row for point in differences])
+        return cls(base.x, base.row, (np.linalg.pinv(steps) @ changes).T / scale)
+
+
 class Samples:
     """Keeps the nearest ones."""
 

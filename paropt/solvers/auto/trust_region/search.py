@@ -17,12 +17,14 @@ from numpy.typing import NDArray
 
 from paropt.protocol import Array, Measured, Search
 from paropt.solvers.auto.state import SharedState
+from paropt.solvers.auto.trust_region.kinks import Kinks
 from paropt.solvers.auto.trust_region.known import Known
 from paropt.solvers.auto.trust_region.merit import Merit
 from paropt.solvers.auto.trust_region.progress import Progress
 from paropt.solvers.auto.trust_region.quasi_newton import QuasiNewton
-from paropt.solvers.auto.trust_region.region import FIRST_RADIUS, POOR, Region, Trial
-from paropt.solvers.auto.trust_region.round import try_steps
+from paropt.solvers.auto.trust_region.region import FIRST_RADIUS, OFF_KINK, POOR, Region, Trial
+from paropt.solvers.auto.trust_region.round import Round, try_steps
+from paropt.solvers.auto.trust_region.samples import Tangent
 from paropt.solvers.auto.trust_region.stencil import MANY_VARIABLES
 from paropt.solvers.auto.trust_region.surroundings import UNKNOWN, Surroundings
 from paropt.solvers.auto.trust_region.survey import Survey
@@ -85,6 +87,7 @@ class LocalSearch:
         known = shared.problem.known and Known(shared.problem.known, self._variables)
         self._survey = Survey(self._variables, known, view, rng)
         self._progress, self._quasi_newton = Progress(rival), QuasiNewton()
+        self._kinks = Kinks(self._variables.dim)
         self._doubt = False
         """Whether the last step was poor, and old slopes may be to blame."""
         self._waits = 0
@@ -136,11 +139,13 @@ class LocalSearch:
         if progress.failures and is_far_too_wide and self._zoom():
             return None
 
-        if is_over or self._doubt or progress.has_stalled or dim > MANY_VARIABLES:
+        if is_over or self._doubt or around.cuts or progress.has_stalled or dim > MANY_VARIABLES:
             needed = lacking
         elif not len(needed) and room <= dim:
             needed = self._lacking(around, STALE * first.step.length)
-        if is_over or progress.has_stalled or len(needed) >= room:
+        # With many variables, old slopes are too poor even for a step beside the new ones.
+        must_wait = len(needed) >= (1 if dim > MANY_VARIABLES else room)
+        if is_over or progress.has_stalled or must_wait:
             yield from self._measure_slopes(needed)
         else:
             yield from self._step(merit, first, trials, needed, fresh)
@@ -149,9 +154,18 @@ class LocalSearch:
     def _look(self) -> Surroundings:
         earlier = self._region.earlier
         around = self._survey.look(earlier and earlier.multipliers)
-        if earlier is not None and not around.outputs.is_fit:
-            is_fresh = not len(self._lacking(around, MEASURED * self._last_length))
-            around.lagrangian = self._quasi_newton.advise(around, earlier.multipliers, is_fresh)
+        if earlier is None or (around.outputs.is_fit and not len(around.outputs.lower)):
+            return around
+        centre = None
+        if not len(self._lacking(around, MEASURED * self._last_length)):
+            centre = Tangent(around.x, around.model.centre, around.model.gradients.T / around.scale)
+            self._kinks.learn(centre, around, earlier.multipliers)
+        if cuts := self._kinks.cuts(around, earlier.multipliers):
+            around.add_cuts(cuts)
+        elif not around.outputs.is_fit:
+            around.lagrangian = self._quasi_newton.advise(
+                around, earlier.multipliers[: len(around.norms)], centre
+            )
         return around
 
     def _lacking(self, around: Surroundings, tolerance: float) -> Array:
@@ -198,7 +212,7 @@ class LocalSearch:
             region.radius = max(region.radius, 0.1)
         self._doubt, self._waits = telling.ratio <= POOR and not fresh, 0
         if not outcome.first.is_wild:
-            self._quasi_newton.compare(around, outcome.first.point, outcome.differences)
+            self._learn(around, outcome)
         if not chosen.is_wild:
             region.note_errors(around, chosen.trial.step, chosen.point.row)
         progress.tried(survey.best.value)
@@ -208,6 +222,16 @@ class LocalSearch:
             self._last_length = chosen.trial.step.length
         else:
             progress.failures += fresh
+
+    def _learn(self, around: Surroundings, outcome: Round) -> None:
+        point, is_design = outcome.first.point, not around.outputs.is_fit
+        if is_design and around.cuts is None:
+            self._quasi_newton.compare(around, point)
+        is_of_use = is_design or len(around.outputs.lower)
+        if is_of_use and (tangent := Tangent.through(point, outcome.differences, around.scale)):
+            self._kinks.learn(tangent, around, outcome.first.trial.step.solution.multipliers)
+            if is_design and around.cuts is None:
+                self._quasi_newton.learn(tangent, around.scale)
 
     def _finish(self, trial: Trial, merit: Merit) -> Search[Outcome | None]:
         """``None`` if there is reason to go on after all."""
@@ -234,6 +258,8 @@ class LocalSearch:
             return False
         feigned = merit.noise * min(10 * TEST_RADIUS / lengths.min(), 1000)
         allowed = max(100 * merit.least_gain, feigned)
+        if around.cuts is not None:  # The steps keep a little away from the kink.
+            allowed += merit.price * min(OFF_KINK * lengths.max(), 1e-5)
         return self._region.first_order_gain(around, TEST_RADIUS) <= allowed
 
     def _zoom(self) -> bool:

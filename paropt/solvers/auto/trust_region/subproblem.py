@@ -68,6 +68,9 @@ class Subproblem:
         self.around, self._aim = around, aim
         dim, count = len(around.x), len(around.lower)
         self.earlier = earlier or Solution(np.zeros(dim), np.zeros(count), np.zeros(dim))
+        if len(self.earlier.multipliers) != count:  # The cuts have changed.
+            multipliers = np.append(self.earlier.multipliers, np.zeros(count))[:count]
+            self.earlier = self.earlier._replace(multipliers=multipliers)
 
     def solve(self, radius: float, low: Array, high: Array) -> Step:
         """A move between ``low`` and ``high``, which reach no farther than the radius."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paropt.protocol import Array
 from paropt.solvers.auto.trust_region.known import Known
@@ -30,8 +31,17 @@ class Lagrangian(NamedTuple):
         return float(move @ (self.gradient + self.hessian @ move / 2))
 
 
+class Cuts(NamedTuple):
+    """Planes, each of which lies below (side 1) or above (-1) the constraint with its index."""
+
+    indices: NDArray[np.intp]
+    sides: Array
+    values: Array
+    slopes: Array
+
+
 class Surroundings:
-    """Moves are from ``x``, in units of ``scale``. Known constraints follow the modelled ones."""
+    """Moves are from ``x``, in units of ``scale``. Constraints: modelled, known, then cuts."""
 
     def __init__(
         self, x: Array, scale: Array, model: Model, outputs: Outputs, known: Known | None
@@ -57,6 +67,7 @@ class Surroundings:
         self.spreads[1:] = norms
         self.soft: Array = np.ones(len(norms))
         self._known_hessian: Array | None = None
+        self.cuts: Cuts | None = None
         self.lagrangian: Lagrangian | None = None
         """If it is set, the objective is what it leaves of the model's constraints."""
         if known is not None:
@@ -73,6 +84,14 @@ class Surroundings:
         self.objective = outputs.objective(model.centre)
         self.violation = self.distance(model.centre)
 
+    def add_cuts(self, cuts: Cuts) -> None:
+        self.cuts, (indices, sides, _, _) = cuts, cuts
+        self.model.straighten(self.outputs.head + indices)
+        self.lower = np.append(self.lower, np.where(sides < 0, self.lower[indices], -np.inf))
+        self.upper = np.append(self.upper, np.where(sides > 0, self.upper[indices], np.inf))
+        self.norms = np.append(self.norms, self.norms[indices])
+        self.soft = np.append(self.soft, np.ones(len(indices)))
+
     def distance(self, row: Array) -> float:
         """From the farthest limit that these outputs break."""
         outputs = self.outputs
@@ -84,6 +103,11 @@ class Surroundings:
         if lagrangian is not None:
             limits = (row - self.model.centre)[1:] @ lagrangian.factors[1:]
             row[0] = self.objective + (lagrangian.change(move) - limits)
+        if self.cuts is not None:
+            indices, sides, values, slopes = self.cuts
+            planes, own = values + slopes @ move, self.outputs.constraints(row)
+            np.maximum.at(own, indices[sides > 0], planes[sides > 0])
+            np.minimum.at(own, indices[sides < 0], planes[sides < 0])
         return row
 
     def factors(self, multipliers: Array) -> Array:
@@ -92,9 +116,12 @@ class Surroundings:
 
     def constraints(self, move: Array, row: Array) -> Array:
         values = self.outputs.constraints(row)
-        if self.known is None:
-            return values
-        return np.append(values, self.known.linearize(self.x + self.scale * move, self.scale)[0])
+        if self.known is not None:
+            exact = self.known.linearize(self.x + self.scale * move, self.scale)[0]
+            values = np.append(values, exact)
+        if self.cuts is not None:
+            values = np.append(values, self.cuts.values + self.cuts.slopes @ move)
+        return values
 
     def expand(self, move: Array, multipliers: Array) -> tuple[Array, Array, Array, Array]:
         """The objective's gradient, the Lagrangian's Hessian, the constraints and their slopes."""
@@ -116,10 +143,14 @@ class Surroundings:
         if self.known is not None:
             exact, slopes = self.known.linearize(self.x + self.scale * move, self.scale)
             values, jacobian = np.append(values, exact), np.vstack([jacobian, slopes])
-            if self._known_hessian is None and factors[count:].any():
-                self._known_hessian = self.known.hessian(self.x, self.scale, factors[count:])
+            own = factors[count : len(values)]
+            if self._known_hessian is None and own.any():
+                self._known_hessian = self.known.hessian(self.x, self.scale, own)
             if self._known_hessian is not None:
                 hessian = hessian + self._known_hessian
+        if self.cuts is not None:
+            values = np.append(values, self.cuts.values + self.cuts.slopes @ move)
+            jacobian = np.vstack([jacobian, self.cuts.slopes])
         return gradient, hessian, values, jacobian
 
 

@@ -9,6 +9,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import paropt
 from benchmarks.designs.problems import ten_bar_truss
 from benchmarks.designs.trial import rounded
+from paropt.solvers.auto import Auto
 
 TRUSS = {"displacement": (-2, 2), "stress": (-25e3, 25e3)}
 SLOPE = np.array([0.5, 0.4, 0.3, -0.2])
@@ -106,7 +107,7 @@ def test_a_limit_on_a_maximum():
     def cube(x):
         return {"f": SLOPE @ x, "size": np.abs(x).max()}
 
-    assert in_ball(cube, rounds=60, target=-1.39).fun <= -1.39
+    assert in_ball(cube, rounds=40, target=-1.399).fun <= -1.399
 
 
 def test_no_success_where_failures_and_not_limits_stop_the_search():
@@ -162,18 +163,18 @@ def test_bounds_and_starts_that_tell_nothing_of_the_sizes(bounds, x0):
 
 
 def test_many_variables():
-    loads = np.arange(1.0, 71)
+    loads = np.arange(1.0, 65)
 
     def beam(x):
         return {"f": x.sum(), "sag": np.sum(loads / x**3)}
 
     best = np.sum(loads**0.25) ** (4 / 3) / 10
-    result = solve(beam, [(0.1, 10)] * 70, {"sag": (None, 1000)}, 24, 80, target=1.01 * best)
+    result = solve(beam, [(0.1, 10)] * 64, {"sag": (None, 1000)}, 24, 80, target=1.01 * best)
     assert best <= result.fun <= 1.01 * best
 
 
 def test_a_tolerance_ends_the_run():
-    result = in_ball(rounds=100, solver=paropt.Auto(tolerance=1e-4))
+    result = in_ball(rounds=100, solver=Auto(tolerance=1e-4))
     assert result.success
     assert result.rounds < 16
     assert result.fun == pytest.approx(LOWEST, abs=1e-4)

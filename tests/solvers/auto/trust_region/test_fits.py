@@ -26,10 +26,10 @@ def fit_nist(name, rounds, width=8, spoil=lambda y: y, start=0, **options):
 
 @pytest.mark.parametrize(
     ("name", "width", "rounds"),
-    [("Rat43", 1, 80), ("Gauss3", 4, 28), ("Bennett5", 8, 24), ("Lanczos3", 32, 20)],
+    [("Rat43", 1, 80), ("Gauss3", 4, 28), ("Bennett5", 8, 24), ("Thurber", 32, 16)],
 )
 def test_the_certified_values_and_errors_are_found(name, width, rounds):
-    result, case = fit_nist(name, rounds, width), NIST[name]
+    result, case = fit_nist(name, rounds, width, start=1), NIST[name]
     assert result.success
     assert result.fun == pytest.approx(case.sum_of_squares, rel=1e-8)
     assert np.sort(result.stderr) == pytest.approx(np.sort(case.stderr), rel=0.01)

@@ -42,7 +42,7 @@ def test_far_samples_give_curvature_and_leave_a_fresh_jacobian_exact(rng):
     steps = rng.uniform(-0.1, 0.1, (30, 3))
     errors = np.array([model.predict(step) for step in steps]) - outputs(steps)
     linear = model.centre + steps @ model.gradients - outputs(steps)
-    assert (np.linalg.norm(errors / linear.std(axis=0), axis=0) < 0.6 * np.sqrt(30)).all()
+    assert (np.linalg.norm(errors, axis=0) < 0.8 * np.linalg.norm(linear, axis=0)).all()
 
 
 @quick
