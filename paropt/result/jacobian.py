@@ -26,6 +26,7 @@ _NUMBERS_AT_ONCE = 2**22
 _PASSES = 3  # the distances need the slopes, and the slopes the distances
 _CROSSOVERS = 12  # that are tried; a finer choice hardly changes the slopes
 _MOST_SLACK = 8.0  # in vagueness: less than a direction that no point has moved in would add
+_MOST_HIDDEN = 0.02  # of the signal: the effect that a variable may have and pass for having none
 _UNMOVED = 1e-9  # a direction with a smaller share of the steps has only their rounding
 
 
@@ -40,8 +41,8 @@ class Jacobian:
     noise: float
     """The length of the error in one vector of residuals."""
 
-    varied: NDArray[np.bool_]
-    """The variables that some neighbour has changed."""
+    probed: NDArray[np.bool_]
+    """The variables that have been moved far enough for an effect to show, if they have one."""
 
 
 class _Regression(NamedTuple):
@@ -56,6 +57,7 @@ class _Regression(NamedTuple):
 
     doubt: Array
     noise: float
+    signal: float
 
 
 def jacobian_at(history: History, row: int, real: NDArray[np.intp]) -> Jacobian | None:
@@ -79,9 +81,10 @@ def jacobian_at(history: History, row: int, real: NDArray[np.intp]) -> Jacobian 
         return None
     near, regression = chosen
     slopes = sum(regression.weights[:, at] @ part for at, part in _changes(history, rows[near]))
-    return Jacobian(
-        np.asarray(slopes).T, regression.doubt, regression.noise, steps[near].any(axis=0)
-    )
+    reach = np.abs(steps[near]).max(axis=0)
+    hidden = np.sqrt(np.diag(regression.doubt)) * np.maximum(np.abs(x[real]), reach)
+    probed = (reach > 0) & (hidden <= _MOST_HIDDEN * regression.signal)
+    return Jacobian(np.asarray(slopes).T, regression.doubt, regression.noise, probed)
 
 
 def _changes(history: History, rows: NDArray[Any]) -> Iterator[tuple[slice, Array]]:
@@ -109,7 +112,7 @@ def _choose(
 ) -> tuple[NDArray[np.intp], _Regression] | None:
     """The neighbours, with the point itself first, and the regression on them."""
     lengths = np.linalg.norm(changes, axis=1)
-    effects, chosen = _first_effects(steps, lengths), None
+    effects, chosen = _first_effects(np.ascontiguousarray(steps), changes), None
     # Rounding hides a short step. Only the longest that changed nothing says anything.
     unchanged = np.abs(steps * (lengths == 0)[:, None]).argmax(axis=0)
     telling = np.union1d(np.flatnonzero(lengths), np.append(unchanged, 0))
@@ -131,12 +134,25 @@ def _choose(
     return chosen
 
 
-def _first_effects(steps: Array, lengths: Array) -> Array:
-    """A variable's effect shows best where it moves alone, and the change for its step is least."""
-    effects = np.zeros(steps.shape[1])
-    for i, column in enumerate(np.abs(steps).T):
-        if (moved := (column > 0) & (lengths > 0)).any():
-            effects[i] = np.quantile(lengths[moved] / column[moved], 0.1)
+def _first_effects(steps: Array, changes: Array) -> Array:
+    """From pairs of points that differ in one variable alone, as those of a stencil do.
+
+    Failing those, from all points; and then too large rather than too small, since a point that
+    is taken to be nearer than it is misleads the regression.
+    """
+    digests = steps.view(np.uint64) * (2 * np.arange(steps.shape[1], dtype=np.uint64) + 1)
+    effects, whole = np.zeros(steps.shape[1]), digests.sum(axis=1)
+    for i, column in enumerate(steps.T):
+        others = whole - digests[:, i]
+        order = np.argsort(others, kind="stable")
+        alike = np.flatnonzero(others[order[1:]] == others[order[:-1]])
+        pairs = (order[alike], order[alike + 1]), (np.arange(len(steps)), [0])
+        for (one, other), share in zip(pairs, (0.5, 0.8), strict=True):
+            ratios = np.linalg.norm(changes[one] - changes[other], axis=1)
+            ratios /= np.abs(column[one] - column[other])
+            if len(ratios := ratios[(ratios > 0) & (ratios < np.inf)]):
+                effects[i] = np.quantile(ratios, share)
+                break
     return effects
 
 
@@ -170,4 +186,6 @@ def _regress(steps: Array, changes: Array, strays: Array, signal: float) -> _Reg
     doubt = variance * root[1:] @ root[1:].T
     vagueness = len(doubt) * np.log(variance) - information + 2 * np.log(norms[0])
     noise = float(np.sqrt(variance) * strays.min())
-    return _Regression(misfit + information, vagueness, root[1:] @ (left.T / strays), doubt, noise)
+    return _Regression(
+        misfit + information, vagueness, root[1:] @ (left.T / strays), doubt, noise, signal
+    )

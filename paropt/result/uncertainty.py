@@ -12,7 +12,7 @@ from paropt.protocol import Array, Measured
 from paropt.result.history import History
 from paropt.result.jacobian import Jacobian, jacobian_at
 
-_RESOLVED = 3.0  # a direction's effect counts if it is this many times its own error
+_RESOLVED = 5.0  # a direction's effect counts if it is this many times its own error
 _SHARP = 0.05
 """An effect that is lost in an error below this share of the variables' own is truly absent.
 Above it, the evaluations are too few or too rough to tell."""
@@ -100,7 +100,7 @@ def _covariance(
     slopes, limit_slopes = np.split(jacobian.slopes, [len(residuals)])
     effects = np.linalg.norm(slopes, axis=0)
     is_idle = effects <= _RESOLVED * np.sqrt(np.diag(jacobian.doubt))
-    if (is_idle & ~jacobian.varied & ~on_bound).any():
+    if (is_idle & ~jacobian.probed & ~on_bound).any():
         return None
     units = 1 / np.where(is_idle, np.inf, effects)  # in which each moves the residuals by 1
     slopes, doubt = slopes * units, jacobian.doubt * np.outer(units, units)
@@ -122,7 +122,7 @@ def _covariance(
     is_lost = held.involves(~held.is_seen) | loose.involves(
         ~loose.is_seen & (loose.errors < _SHARP)
     )
-    is_lost |= (is_idle & jacobian.varied) | (held.involves() & (freedom <= 0))
+    is_lost |= (is_idle & jacobian.probed) | (held.involves() & (freedom <= 0))
     variances = np.where(held.involves(), np.diag(covariance), np.nan)
     np.fill_diagonal(covariance, np.where(is_lost, np.inf, variances))
     return covariance, bool(is_active.any())

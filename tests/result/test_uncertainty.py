@@ -67,6 +67,13 @@ def test_no_variable_gets_a_false_error(residuals, bounds, expected):
     assert result.uncertainty.held == names[np.isnan(expected)].tolist()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_points_along_a_level_valley_do_not_mislead(seed):
+    start = np.random.default_rng(seed).uniform(0.1, 5, 3)
+    result = fit(lambda x: line([x[0] * x[2], x[1]]), [(0.1, 5)] * 3, x0=start, width=8, seed=seed)
+    np.testing.assert_allclose(result.stderr, [np.inf, OFFSET, np.inf], rtol=0.01)
+
+
 def test_an_equality_takes_away_a_direction():
     result = fit(line, [(0, 5)] * 2, constraints={"type": "eq", "fun": lambda x: x.sum() - 3})
     expected = (result.fun / 29 / ((T - 1) ** 2).sum()) ** 0.5
