@@ -4,10 +4,9 @@ import pytest
 from chaos import chaos_run, kind_of
 from ray_nodes import FragileRay
 
-SEEDS = [0, 1, 14, 23]  # one of each kind; the first with forks, and the others with auto
 
-
-@pytest.mark.parametrize("seed", SEEDS, ids=kind_of)
+# Limits with a solver that forks; a fit and an asynchronous run with auto.
+@pytest.mark.parametrize("seed", [9, 14, 23], ids=kind_of)
 def test_a_battered_run_ends_as_an_undisturbed_one(seed, tmp_path):
     assert chaos_run(seed, tmp_path).total() >= 2
 
@@ -17,6 +16,6 @@ def test_a_battered_run_ends_as_an_undisturbed_one(seed, tmp_path):
 @pytest.mark.timeout(1200)
 def test_the_same_on_ray_where_actors_and_nodes_die_too(tmp_path_factory):
     with FragileRay() as ray:
-        harm = [chaos_run(seed, tmp_path_factory.mktemp("run"), ray) for seed in SEEDS]
+        harm = [chaos_run(seed, tmp_path_factory.mktemp("run"), ray) for seed in (0, 1, 14, 23)]
     for what in ("actors killed", "nodes killed", "drivers hit by SIGKILL"):
         assert sum(each[what] for each in harm), what
