@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -64,7 +65,7 @@ class Serial:
 
 
 def _with_alarm(job: Job, seconds: float) -> Job:
-    if not hasattr(signal, "setitimer") or threading.current_thread() != threading.main_thread():
+    if sys.platform == "win32" or threading.current_thread() != threading.main_thread():
         raise InputError(
             "The serial back end can keep a timeout only in the main thread on Linux or macOS. "
             'Use backend="processes", with workers=1 for one point at a time.'

@@ -211,13 +211,13 @@ def test_a_time_out_frees_the_slot(backend, log):
         return sum(map(is_alive, log.entries()))
 
     solver = batches(range(20), range(20, 40))
-    result = paropt.minimize(objective, LINE, solver=solver, backend=backend, workers=1, timeout=2)
+    result = paropt.minimize(objective, LINE, solver=solver, backend=backend, workers=1, timeout=1)
     assert list(result.history.status) == ["ok"] * 30 + ["timeout"] + ["ok"] * 9
     assert np.nansum(result.history.fun) == 0
-    assert result.history.seconds[30] >= 2
+    assert result.history.seconds[30] >= 1
 
 
-@everywhere
+@pytest.mark.parametrize("backend", ["serial", "processes"])  # Ray's actors host the same pool
 def test_a_time_out_counts_from_the_start_of_its_own_point(backend):
     options = {"solver": batches(range(12)), "backend": backend, "workers": 1, "timeout": 1.5}
     assert paropt.minimize(lambda x: time.sleep(0.15) or 0, LINE, **options).failures == 0

@@ -6,6 +6,7 @@ import contextlib
 import copyreg
 import functools
 import importlib
+import itertools
 import pickle
 import random
 import sys
@@ -37,8 +38,9 @@ class Reducer:
     def __init__(self) -> None:
         import cloudpickle
 
-        self._table = cloudpickle.Pickler.dispatch_table
+        self._table = dict(cloudpickle.Pickler.dispatch_table)
         self._indexes: dict[str, dict[int, str]] = {}
+        self._classes: dict[int, tuple[type, bool]] = {}  # each instance asks about its own
 
     def is_definition(self, value: Any) -> bool:
         """Whether it is a function, class or module that travels as a shell and slots."""
@@ -49,20 +51,20 @@ class Reducer:
             return value.__code__ is not _DISPATCHER and not self.installed(value)
         if not issubclass(kind, type) or kind in copyreg.dispatch_table:
             return False
-        return not (_is_compiled(value) or self.installed(value))
+        if id(value) not in self._classes:
+            self._classes[id(value)] = value, not (_is_compiled(value) or self.installed(value))
+        return self._classes[id(value)][1]
 
     def installed(self, value: Any) -> tuple[str, str] | None:
         """The module and name under which a worker finds its own: a package's function, say."""
-        has_name = isinstance(value, type | FunctionType) or callable(value)
-        home = _attribute(value, "__module__") if has_name else None
-        name = _attribute(value, "__qualname__") if has_name else None
+        home = _attribute(value, "__module__") if callable(value) else None
+        name = _attribute(value, "__qualname__") if home else None
         if isinstance(home, str) and isinstance(name, str) and self._index(home):
             with contextlib.suppress(Exception):
                 if functools.reduce(getattr, name.split("."), sys.modules[home]) is value:
                     return home, name
         for package in (home, type(value).__module__):
-            parts = package.split(".") if isinstance(package, str) else []
-            for module in (".".join(parts[:end]) for end in range(1, len(parts) + 1)):
+            for module in _lineage(package) if isinstance(package, str) else ():
                 if id(value) in self._index(module) and not _is_the_programs(value):
                     return module, self._index(module)[id(value)]
         return None
@@ -105,6 +107,11 @@ def parts_of(recipe: Recipe) -> Iterator[Any]:
 
 def is_plain_array(value: Any) -> bool:
     return type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject
+
+
+@functools.cache
+def _lineage(module: str) -> list[str]:
+    return list(itertools.accumulate(module.split("."), "{}.{}".format))
 
 
 def _attribute(value: Any, name: str) -> Any:

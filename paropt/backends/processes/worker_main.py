@@ -24,7 +24,7 @@ from paropt.evaluation import Workspace
 def main(line: str, folder: str, mark: str) -> None:
     """``folder`` is this worker's own; the job is beside it."""
     connection = _connect(line)
-    if hasattr(signal, "pthread_sigmask"):  # Ray blocks SIGINT, and children inherit that
+    if sys.platform != "win32":  # Ray blocks SIGINT, and children inherit that
         signal.pthread_sigmask(signal.SIG_SETMASK, ())
     faulthandler.enable()
     workspace = Workspace(Path(folder), mark)

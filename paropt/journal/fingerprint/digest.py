@@ -167,7 +167,9 @@ class Digest:
     def _sorted(self, values: Any) -> list[Any]:
         values = list(values)
         kinds = set(map(type, values))
-        if kinds in ({int}, {bytes}) or (kinds == {str} and not any(map(os.path.isabs, values))):
+        if kinds == {tuple} and all(type(item) is int for each in values for item in each):
+            return sorted(values)
+        if kinds in ({int}, {bytes}) or (kinds == {str} and not any(map(is_absolute_path, values))):
             return sorted(values)
         return sorted(values, key=self._sort_key) if self._nesting < _DEEPEST_SORT else []
 

@@ -35,7 +35,12 @@ _exists = functools.cache(os.path.isdir)
 
 def is_absolute_path(text: str) -> bool:
     """Not a key such as ``/group/table``, which leads nowhere on this machine."""
-    if not os.path.isabs(text) or "\0" in text or "\n" in text:
+    if (
+        os.sep not in text[:3].replace("/", os.sep)
+        or not os.path.isabs(text)
+        or "\0" in text
+        or "\n" in text
+    ):
         return False
     drive, rest = os.path.splitdrive(text)
     top = re.split(r"[\\/]", rest)[1]
@@ -55,7 +60,7 @@ class Surroundings:
         self._anchors = [os.getcwd(), *dict.fromkeys(homes)]
 
     def see(self, text: str, part: str) -> None:
-        if len(self._names) < _MOST_NAMES and _FILE_NAME.match(text):
+        if "." in text and len(self._names) < _MOST_NAMES and _FILE_NAME.match(text):
             self._names[text] = None
         elif len(self._folders) < _MOST_FOLDERS and is_absolute_path(text) and os.path.isdir(text):
             self._folders.setdefault(part, []).append(text)

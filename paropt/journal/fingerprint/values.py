@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import functools
 import io
 import itertools
 import mmap
@@ -11,7 +12,6 @@ import os
 import re
 import socket
 import time
-import typing
 from collections.abc import Callable
 from typing import Any
 
@@ -67,21 +67,24 @@ _VIEWS: dict[tuple[str, str], Callable[[Any], Any]] = {  # by a base class's pac
 
 def essence(value: Any) -> tuple[Any] | None:
     """What stands for it, if not its pickle."""
-    kind = type(value)
-    if issubclass(kind, Command):
-        return (value.fingerprint(),)
-    if _PLUMBING.match(str(kind.__module__)) or kind in (itertools.count, typing.TypeVar):
-        return (None,)
-    if issubclass(kind, io.IOBase) and hasattr(value, "name"):
-        return (value.name if isinstance(value.name, str) and "r" in value.mode else None,)
-    is_compiled = str(kind.__module__).partition(".")[0] in _COMPILERS
-    if (is_compiled or kind.__name__ == "_lru_cache_wrapper") and hasattr(value, "__wrapped__"):
-        return (value.__wrapped__,)
-    for base in kind.__mro__:
-        if view := _VIEWS.get((str(base.__module__).partition(".")[0], base.__name__)):
-            with contextlib.suppress(Exception):  # then its pickle has to do
-                return (view(value),)
+    if view := _view(type(value)):  # type: ignore[arg-type]
+        with contextlib.suppress(Exception):  # then its pickle has to do
+            return (view(value),)
     return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _view(kind: type) -> Callable[[Any], Any] | None:
+    if issubclass(kind, Command):
+        return Command.fingerprint
+    if _PLUMBING.match(str(kind.__module__)) or kind is itertools.count:
+        return lambda _: None
+    if issubclass(kind, io.IOBase):
+        return lambda file: file.name if "r" in file.mode and type(file.name) is str else None
+    bases = [(str(base.__module__).partition(".")[0], base.__name__) for base in kind.__mro__]
+    if bases[0][0] in _COMPILERS or kind.__name__ == "_lru_cache_wrapper":
+        return lambda wrapper: wrapper.__wrapped__
+    return next((_VIEWS[base] for base in bases if base in _VIEWS), None)
 
 
 def array_digest(array: Any) -> bytes:
