@@ -9,7 +9,7 @@ from paropt.api.launch import job_for
 from paropt.api.request import Request
 from paropt.backends.base import Job
 from paropt.errors import InputError, warn
-from paropt.journal.changes import Changes, changes, made_by_running
+from paropt.journal.changes import Changes, changes, later_files, made_by_running
 from paropt.journal.fingerprint.names import CODE
 from paropt.journal.reader import Stored, read
 from paropt.journal.records import FILE_NAME, Header
@@ -80,6 +80,8 @@ def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -
         )
     if not request.accept_changes:
         _warn_of_doubts(found, stored.header, header)
+        for name in later_files(stored, header):
+            del header.objective[name]  # the journal's end then has it among the run's outputs
     return True
 
 

@@ -10,7 +10,7 @@ from paropt.journal.reader import Stored
 from paropt.journal.records import Header
 
 _ABSENT = "-"
-_ONLY_DOUBTED = (names.OWN_STATE, names.ENVIRONMENT)
+_ONLY_DOUBTED = (names.OWN_STATE, names.ENVIRONMENT, names.COMMAND_LINE)
 _INPUTS = (  # a file of another kind may as well be a log or a switch
     *(".csv", ".tsv", ".dat", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".h5", ".hdf5", ".nc"),
     *(".parquet", ".pkl", ".pickle", ".joblib", ".pt", ".onnx", ".so", ".dll", ".dylib"),
@@ -33,6 +33,15 @@ def made_by_running(before: Mapping[str, str], after: Mapping[str, str]) -> list
     old, new = _by_key(before), _by_key(after)
     pairs = ((old.get(key, _ABSENT), new.get(key, _ABSENT), key) for key in {**old, **new})
     return [" ".join(pair) for pair in pairs if pair[0] != pair[1] and pair[2] != names.SOURCES]
+
+
+def later_files(stored: Stored, header: Header) -> list[str]:
+    """Those that a run did without, and so does not read: its exported results, say."""
+    old, new = (
+        {name for name in each.objective if name.startswith(names.DATA_FILE)}
+        for each in (stored.header, header)
+    )
+    return sorted(new - old) if old <= new and stored.header.version == header.version else []
 
 
 def changes(stored: Stored, header: Header, of_format_1: Callable[[], dict[str, str]]) -> Changes:

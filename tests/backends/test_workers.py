@@ -105,6 +105,26 @@ def test_a_packages_settings_follow_it_and_an_imports_effects_are_kept(tmp_path)
     assert python(tmp_path, files, "script.py", PYTHONPATH=path).stdout == "201.0\n"
 
 
+def test_an_object_that_pickles_but_does_not_load_is_left_to_the_import(tmp_path):
+    files = {
+        "model.py": """if True:
+            class Length:
+                def __new__(cls, size):
+                    made = super().__new__(cls)
+                    made.size = size
+                    return made
+            SPAN, OFFSET = Length(4), 0
+            def cost(x): return SPAN.size + OFFSET""",
+        "script.py": """if True:
+            import model, paropt
+            model.OFFSET = 1
+            print(paropt.minimize(model.cost, [(0, 1)], workers=1, max_evals=1).fun)""",
+    }
+    done = python(tmp_path, files, "script.py")
+    assert done.stdout == "5.0\n"
+    assert "made its own model.SPAN" in done.stderr
+
+
 class Elsewhere:
     """A pool on a stand-in for another machine: the driver's folder is at another path."""
 

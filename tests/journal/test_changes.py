@@ -314,3 +314,34 @@ def test_a_journal_of_format_1(kind, old, new, words, tmp_path, monkeypatch):
             assert "differs" not in run(tmp_path, objective, 3)
             objective({"a": 0.5})
             run(tmp_path, objective, 4)
+
+
+def test_results_that_the_script_exports_are_no_input(tmp_path):
+    options = {"export": tmp_path / "results.csv", "scale": 2}
+    for budget in (2, 3, 4):
+        assert run(tmp_path, lambda p: options["scale"] * p["a"], budget) == ""
+        options["export"].write_text(f"{budget} points")
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "is_silent"),
+    [
+        ("N = [0]", "N[0] += 1", True),
+        ("class N: calls = 0", "N.calls += 1", True),
+        ("N = itertools.count()", "next(N)", True),
+        ("N = collections.defaultdict(int)", "N['calls'] += 1", True),
+        ("N = types.SimpleNamespace(calls=0)", "N.calls += 1", True),
+        ("N = {'seen': []}", "N['seen'].append(p)", True),
+        ("def N(seen=[]): seen.append(1)", "N()", True),
+        ("def make(n):\n def N():\n  nonlocal n\n  n += 1\n return N\nN = make(0)", "N()", True),
+        ("N = {}", "N['calls'] = N.get('calls', 0) + 1", False),
+        ("N = {'calls': 0}", "N['calls'] += 1; assert N['calls'] < 99", False),
+        ("N = None", "global N; N = p", False),
+    ],
+)
+def test_notes_of_calls_between_runs_never_cause_a_refusal(start, step, is_silent, tmp_path):
+    scope = {}
+    exec(f"import collections, itertools, types\n{start}\ndef loss(p): {step}; return 1", scope)
+    run(tmp_path, scope["loss"])
+    scope["loss"]({"a": 0})
+    assert (run(tmp_path, scope["loss"], 3) == "") == is_silent

@@ -30,6 +30,7 @@ from paropt.errors import ObjectiveError, warn
 from paropt.system.user_code import namespace
 from paropt.text.formatting import listed
 
+_MOST_SENT_TWICE = 2**24  # bytes
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
@@ -47,6 +48,9 @@ class Program:
     needed: set[str]
     """The modules whose import has to make something that could not be pickled."""
 
+    objects: list[str]
+    """The variables that a second try leaves to the import."""
+
     submodules: list[str]
     """Those of installed packages that the objective uses as attributes."""
 
@@ -60,6 +64,9 @@ class Payload:
     """Plain data: it can be unpickled where the user's code cannot be imported."""
 
     job: bytes
+    second_try: bytes | None
+    """The same without the objects in the user's modules, some of which pickle but do not load."""
+
     timeout: float | None
     vectorized: bool
     memory: int | None
@@ -104,7 +111,7 @@ class Payload:
                     importlib.import_module(name)
             # Again, since the script has had the last word over its modules.
             program.settings.apply(*program.settings.packages)
-            job = Unpickler(self.job, importer, self.mapped, self._moved).root()
+            job = self._load(importer)
             program.logs.adopt(log_descriptor)
         except BaseException as error:
             raise ObjectiveError(
@@ -115,6 +122,20 @@ class Payload:
             ) from None
         _check_compiled(program.compiled)
         return job
+
+    def _load(self, importer: Importer) -> Job:
+        try:
+            return Unpickler(self.job, importer, self.mapped, self._moved).root()
+        except Exception as error:
+            if self.second_try is None:
+                raise
+            job = Unpickler(self.second_try, importer, self.mapped, self._moved).root()
+            warn(
+                f"A worker cannot load all that it was sent ({type(error).__name__}: {error}), so "
+                f"it has made its own {listed(self.program.objects)} by importing. If the program "
+                "has changed that since the import, do the same in `setup`."
+            )
+            return job
 
     def _moved(self, path: str) -> str:
         origin = self.program.folder
@@ -142,7 +163,11 @@ def pack(job: Job) -> Payload:
     path = [os.path.abspath(entry) for entry in sys.path]
     program = _program(reach, folder, needed, left_out)
     limits = (job.timeout, job.vectorized, job.memory)
-    return Payload(pickled, *limits, path, folder, program, mappings.files)
+    second_try = None
+    if (objects := _objects_in_modules(reach)) and len(pickled) <= _MOST_SENT_TWICE:
+        reach.left_to_import |= {id(slot.value): (slot, "") for slot in objects}
+        second_try = dumps(reach, left_out, mappings, folder)
+    return Payload(pickled, second_try, *limits, path, folder, program, mappings.files)
 
 
 def _program(reach: Reach, folder: str, needed: set[str], left_out: set[Slot]) -> Program:
@@ -168,6 +193,7 @@ def _program(reach: Reach, folder: str, needed: set[str], left_out: set[Slot]) -
         sources,
         [name for name in list(sys.modules) if name in wanted and name in sources],
         needed,
+        [f"{slot.owner.name}.{slot.name}" for slot in _objects_in_modules(reach)],
         [n for n in dict.fromkeys(named) if "." in n and n in sys.modules and n not in sources],
         compiled_modules(),
         Settings.here(reach.texts if reads_environment else ()),
@@ -190,6 +216,12 @@ def _modules_with_definitions(reach: Reach) -> Iterator[str | None]:
             yield home.name
         elif type(value) in reach.instances and callable(value):  # a decorated function
             yield namespace(value).get("__module__")
+
+
+def _objects_in_modules(reach: Reach) -> list[Slot]:
+    values = (slot.value for slot in reach.slots if slot in reach.with_objects)
+    homes = (reach.variable_with(value) for value in values if not reach.reducer.installed(value))
+    return [s for s in dict.fromkeys(homes) if s and not issubclass(type(s.value), ModuleType)]
 
 
 def _is_imported(slot: Slot) -> bool:

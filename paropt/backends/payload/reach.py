@@ -43,8 +43,9 @@ class Reach:
         """In the order of finding."""
 
         self.found: dict[int, Definition] = {}
+        self.with_objects: set[Slot] = set()
         self.active: set[Slot] = set()
-        """Those whose loading may run the user's code."""
+        """Those of the former whose loading may run the user's code."""
 
         self.texts: dict[str, None] = {}
         self.instances: dict[type, list[Any]] = {}
@@ -94,7 +95,8 @@ class Reach:
                     if type(value) not in ATOMS and not name.startswith("__"):
                         yield id(value), (scope, name)
 
-    def _home(self, value: Any) -> Slot | None:
+    def variable_with(self, value: Any) -> Slot | None:
+        """One in which a worker's import makes its own."""
         home = self._homes.get(id(value))
         return self.definitions.variable(*home) if home else None
 
@@ -120,7 +122,7 @@ class Reach:
             elif type(value) is str:
                 self._keep_text(value)
             elif type(value) not in ATOMS and id(value) not in seen:
-                seen[id(value)], home = value, self._home(value) or home
+                seen[id(value)], home = value, self.variable_with(value) or home
                 try:
                     if len(stack) > (pickles_depth if home else _DEEPEST):
                         raise RecursionError("it is nested too deeply")
@@ -135,8 +137,9 @@ class Reach:
                         stack.append((iter(self._take_apart(value)), home))
                 except Exception as error:
                     self._fail(slot, home, f"{type(error).__name__}: {error}")
-        if has_code and has_objects:
-            self.active.add(slot)
+        if has_objects:
+            self.with_objects.add(slot)
+            self.active.update([slot] * has_code)
 
     def _keep_text(self, text: str) -> None:
         if len(self.texts) < _MOST_TEXTS and len(text) <= _LONGEST_TEXT:

@@ -90,6 +90,17 @@ def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
     object.__getattribute__(instance, "__dict__").update(attributes)
 
 
+def set_state_and_attributes(instance: Any, both: list[Any]) -> None:
+    state, attributes = both
+    if state is not None:
+        instance.__setstate__(state)
+    set_attributes(instance, attributes)
+
+
+def be_own_attributes(instance: Any, _: object) -> None:
+    object.__setattr__(instance, "__dict__", instance)
+
+
 def cached(wrapped: Callable[..., Any], parameters: dict[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(wrapped)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import copyreg
 import functools
@@ -30,6 +31,7 @@ PROTOCOL = 5
 
 _IS_HEAP_TYPE = 1 << 9
 _TYPE_VARIABLE_OPTIONS = ("bound", "covariant", "contravariant")
+_FORGETFUL = (np.ndarray.__reduce__, collections.defaultdict.__reduce__)  # of attributes
 _CACHED: type = type(functools.cache(len))
 _DISPATCHER = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
 
@@ -87,7 +89,8 @@ class Reducer:
             if value.__module__ != "builtins" and value.__flags__ & _IS_HEAP_TYPE:
                 raise pickle.PicklingError(f"cannot pickle the class {value.__qualname__}")
             return None
-        return _of_wrapper(value) or _checked(value, kind.__reduce_ex__(value, PROTOCOL))
+        recipe = _of_wrapper(value) or _checked(value, kind.__reduce_ex__(value, PROTOCOL))
+        return _mended(value, recipe) if self.is_definition(kind) else recipe
 
     def _index(self, name: str) -> dict[int, str]:
         if name not in self._indexes:
@@ -167,8 +170,20 @@ def _checked(value: Any, recipe: Recipe | str) -> Recipe:
             raise pickle.PicklingError(f"cannot pickle {kind.__name__} objects but by their name")
         pickle.dumps(value)  # raises if that name leads elsewhere
         return rebuild.find, (home, recipe)
-    # pickle asks the empty object for __setstate__, which sends many a __getattr__ in circles.
-    is_touchy = hasattr(kind, "__getattr__") and not hasattr(kind, "__setstate__")
-    if is_touchy and len(recipe) in (3, 4, 5) and type(recipe[2]) is dict:
-        return (*recipe, *[None] * (5 - len(recipe)), rebuild.set_attributes)
     return recipe
+
+
+def _mended(value: Any, recipe: Recipe) -> Recipe:
+    """For an instance of the user's class, which was not written with pickling in mind."""
+    kind: Any = type(value)
+    attributes = namespace(value)
+    make, arguments, state, items, pairs, setter = (*recipe, None, None, None, None)[:6]
+    if attributes is value:  # self.__dict__ = self
+        state, setter = (), rebuild.be_own_attributes
+    elif type(state) is dict:
+        # pickle asks the empty object for __setstate__, which sends many a __getattr__ in circles.
+        if hasattr(kind, "__getattr__") and not hasattr(kind, "__setstate__"):
+            setter = setter or rebuild.set_attributes
+    elif attributes and kind.__reduce__ in _FORGETFUL:
+        state, setter = [state, attributes], rebuild.set_state_and_attributes
+    return make, arguments, state, items, pairs, setter

@@ -9,6 +9,9 @@ SETTINGS = "the settings of "
 MODULE = "the module "
 """The code of one that a function imports as it runs."""
 
+VARIABLES = "the variables of "
+"""The names that are used of such a module, if it is loaded."""
+
 ORDER = "the order within "
 """Of a dict's keys, which changes with each process if they came from a set."""
 
@@ -17,6 +20,7 @@ OWN_STATE = "what the objective itself assigns in "
 DATA_FILE = "the data file "
 FOLDER = "the folder in "
 ENVIRONMENT = "the environment variable "
+COMMAND_LINE = "the command line"
 
 LIST = "the list of its arguments and settings"
 """Any other part comes or goes only with a change in the part that refers to it."""

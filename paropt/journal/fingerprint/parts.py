@@ -140,7 +140,14 @@ class _Parts:
         for function in self._reach.importers:
             if not self._reach.definitions.of(function).own_imports:
                 self.digests[f"what {function.__name__} imports by name"] = names.UNCHECKED
-        definitions = map(self._reach.definitions.of, self._reach.functions())
+        definitions = list(map(self._reach.definitions.of, self._reach.functions()))
+        used: dict[str, set[str]] = {}
+        for slot in (slot for definition in definitions for slot in definition.imported):
+            used.setdefault(str(slot.owner.name), set()).update(
+                () if self._weight(slot) else [slot.name]
+            )
+        for module, variables in used.items():
+            self._take(names.VARIABLES + module, [variables], names_files=False)
         for name, code, is_loaded in imported_code(n for d in definitions for n in d.own_imports):
             self._take(part := names.MODULE + name, meaning(code))
             self.digests[part] = names.LOADED * is_loaded + self.digests[part]

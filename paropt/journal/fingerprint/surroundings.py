@@ -23,7 +23,15 @@ from paropt.backends.payload.sources import (
     imports_in,
     loaded_source,
 )
-from paropt.journal.fingerprint.names import DATA_FILE, EITHER, ENVIRONMENT, FOLDER, MODULE, SOURCES
+from paropt.journal.fingerprint.names import (
+    COMMAND_LINE,
+    DATA_FILE,
+    EITHER,
+    ENVIRONMENT,
+    FOLDER,
+    MODULE,
+    SOURCES,
+)
 from paropt.system.user_code import is_user_module, namespace
 
 _MOST_NAMES, _MOST_FOLDERS = 200, 20  # that are tried as files; each pair costs a system call
@@ -73,6 +81,8 @@ class Surroundings:
         for function in filter(reads_the_environment, self._reach.functions()):
             for name in filter(_VARIABLE.match, read(function.__code__).texts):
                 yield ENVIRONMENT + name, _digest(os.environ.get(name))
+        if any("argv" in read(f.__code__).attributes for f in self._reach.functions()):
+            yield COMMAND_LINE, _digest(sys.argv[1:])
         for name, (_, digest) in compiled_modules().items():
             if name.partition(".")[0] in self._reach.packages:
                 yield MODULE + name, digest
@@ -90,7 +100,7 @@ class Surroundings:
 
 
 def imported_code(names: Iterable[str]) -> Iterator[tuple[str, CodeType, bool]]:
-    """The user's modules among these and all that they import; and whether each is loaded."""
+    """The user's modules among these, what those not yet loaded import, and whether each is."""
     queue = list(dict.fromkeys(names))
     for name in queue:  # grows as it goes
         module = sys.modules.get(name)
@@ -99,7 +109,7 @@ def imported_code(names: Iterable[str]) -> Iterator[tuple[str, CodeType, bool]]:
             source = loaded_source(module)
         if source and source.text is not None and (code := source.compiled()):
             yield name, code, module is not None
-            more = (name.rpartition(".")[0], *imports_in(name, source))
+            more = () if module else (name.rpartition(".")[0], *imports_in(name, source))
             queue += [other for other in dict.fromkeys(more) if other not in queue]
 
 

@@ -11,6 +11,8 @@ import sqlite3
 import threading
 import typing
 
+import numpy as np
+
 log = logging.getLogger(__name__)
 TARGET = 0.2
 OPTIONS = {"gain": 1.0}
@@ -112,6 +114,17 @@ class Config:
         return self.values[name]
 
 
+class Bunch(dict):
+    def __init__(self, **values):
+        super().__init__(**values)
+        self.__dict__ = self
+
+
+class Lengths(np.ndarray):
+    unit = 1
+
+
+BUNCH, LENGTHS = Bunch(a=1), np.ones(2).view(Lengths)
 CONFIG = Config(depth=1)
 TALLY = collections.Counter(a=1)
 

@@ -37,6 +37,7 @@ model.Part.density = 3.0
 model.CONFIG.values["depth"] = 4
 model.TALLY["b"] = 5
 model.ADDED = 6
+model.LENGTHS.unit = 10
 OPTIONS["gain"] = 5.0
 SOLVER.tolerance = 2.0
 kit.constants.GRAVITY = 1.5
@@ -190,6 +191,8 @@ ZOO = {
     "a typed dict": (lambda x: Row(size=2)["size"], 2),
     "__getattr__": (lambda x: model.CONFIG.depth, 4),
     "__setstate__": (lambda x: REBUILT.value, 15),
+    "a bunch": (lambda x: model.BUNCH.update(a=3) or model.BUNCH.a, 3),
+    "an array's attribute": (lambda x: model.LENGTHS.unit, 10),
     "a Counter": (lambda x: model.TALLY.total(), 6),
     "a set": (lambda x: len(NAMES), 3),
     "a partial": (functools.partial(lambda x, by: by * model.TARGET, by=10), 7),
