@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from types import FrameType
@@ -58,5 +59,16 @@ def _restore(depth: int = 0) -> None:
         signal.signal(*_replaced.pop())
 
 
-if hasattr(os, "register_at_fork"):  # a pool that the objective forks must die when it is told to
+if sys.platform != "win32":  # a pool that the objective forks must die when it is told to
+    _masks = threading.local()
+
+    def _hold() -> None:
+        """A signal that a child got before its handlers are restored would be lost."""
+        caught = [number for number, _ in _replaced]
+        _masks.earlier = signal.pthread_sigmask(signal.SIG_BLOCK, caught)
+
+    def _release() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, _masks.earlier)
+
     os.register_at_fork(after_in_child=_restore)
+    os.register_at_fork(before=_hold, after_in_parent=_release, after_in_child=_release)

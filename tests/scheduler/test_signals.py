@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from core_helpers import CallLog, assert_same, bearers, sphere, wait_for
@@ -149,3 +150,15 @@ def test_the_scripts_own_handler_is_called_once_the_run_is_saved(number, tmp_pat
         assert signal.getsignal(number) is handler
     finally:
         signal.signal(number, earlier)
+
+
+def test_a_child_that_the_objective_forks_dies_of_a_signal_sent_at_once():
+    def objective(x):
+        if (pid := os.fork()) == 0:
+            time.sleep(0.5)
+            os._exit(0)
+        os.kill(pid, signal.SIGTERM)
+        return os.waitpid(pid, 0)[1]
+
+    result = paropt.minimize(objective, [(0, 1)], backend="serial", max_evals=10)
+    assert set(result.history.fun) == {signal.SIGTERM}
