@@ -27,10 +27,11 @@ def is_user_file(path: str) -> bool:
 
 def namespace(holder: object) -> dict[str, Any]:
     """As ``vars``, but it wakes no module that loads lazily, and calls no ``__getattr__``."""
-    with contextlib.suppress(Exception):
-        if isinstance(found := object.__getattribute__(holder, "__dict__"), dict):
-            return found
-    return {}
+    try:
+        found = object.__getattribute__(holder, "__dict__")
+    except Exception:
+        return {}
+    return found if isinstance(found, dict) else {}
 
 
 def is_script(module: object) -> bool:
@@ -60,7 +61,7 @@ def _is_sent_by_value(name: str) -> bool:
     """That is how users ask for a package to travel that the workers have not installed."""
     cloudpickle = sys.modules.get("cloudpickle")
     registry = cloudpickle.list_registry_pickle_by_value() if cloudpickle else ()
-    return any(f"{name}.".startswith(f"{package}.") for package in registry)
+    return bool(registry) and any(f"{name}.".startswith(f"{package}.") for package in registry)
 
 
 @functools.cache

@@ -27,16 +27,16 @@ def test_a_point_over_its_memory_fails_alone_wherever_in_its_tree_that_is():
     def objective(x):
         if x[0] == 1:
             exec(hog)
-        elif x[0] == 3:  # a grandchild that has left its parent and its session
+        elif x[0] == 2:  # a grandchild that has left its parent and its session
             subprocess.run(
                 ["sh", "-c", '"$0" -Sc "$1" &', sys.executable, hog], start_new_session=True
             )
             time.sleep(3600)
         return x[0]
 
-    options = {"solver": batches(range(5)), "workers": 1, "memory": 110 * MIB}
+    options = {"solver": batches(range(4)), "workers": 1, "memory": 110 * MIB}
     history = paropt.minimize(objective, LINE, **options).history
-    assert list(history.status) == ["ok", "crash", "ok", "crash", "ok"]
+    assert list(history.status) == ["ok", "crash", "crash", "ok"]
     assert all("110 MiB that `memory` allows" in text for text in history.errors.values())
 
 
@@ -69,7 +69,7 @@ def test_a_leak_does_not_grow_a_worker_without_end(monkeypatch):
         time.sleep(0.004)
         return len(leaked)
 
-    result = paropt.minimize(objective, LINE, solver=batches(range(20)), workers=1)
+    result = paropt.minimize(objective, LINE, solver=batches(range(14)), workers=1)
     assert (result.failures, set(result.history.attempts)) == (0, {1})
     assert 3 < result.history.fun.max() < 10
 

@@ -26,6 +26,7 @@ from paropt.system.user_code import (
     namespace,
 )
 
+_COMPILED = tuple(EXTENSION_SUFFIXES)
 _MOST_SPARE_BYTES = 2**16  # of one value that no code names; every run pays for them all
 _MOST_NEIGHBOURS = 1_000  # files that are taken along in case they are imported by name
 
@@ -127,11 +128,7 @@ def compiled_modules() -> dict[str, tuple[str, str]]:
     found = {}
     for name, module in list(sys.modules.items()):
         file = namespace(module).get("__file__")
-        if (
-            isinstance(file, str)
-            and file.endswith(tuple(EXTENSION_SUFFIXES))
-            and is_user_file(file)
-        ):
+        if isinstance(file, str) and file.endswith(_COMPILED) and is_user_file(file):
             with contextlib.suppress(OSError):
                 found[name] = (file, xxhash.xxh3_64_hexdigest(Path(file).read_bytes()))
     return found

@@ -17,7 +17,8 @@ from paropt.system.process_tree import descendants, trees
 _LEAST_LEAK = 256 * 2**20  # bytes; less would replace workers more often, more would waste memory
 _LEAK_STEPS = 3  # a worker that grew fewer times has loaded something, and is not leaking
 _STEP = 2**20  # bytes of growth that count as a step
-_WEIGH_EVERY = 0.02  # seconds between weighings of a worker whose chunks are short
+_WEIGH_EVERY = 0.02  # seconds between weighings of a worker that grows; each delays a point
+_SLOWER_IF_STEADY = 16
 _RESERVE_SHARE, _MOST_RESERVE = 0.05, 2**30  # kept free: time to act, against memory left unused
 _CULPRIT_SHARE = 0.25  # of the reserve; ending a point that took less would not help
 _SCAN_SHARE = 0.01  # of the driver's time, for reading the whole process table
@@ -34,7 +35,7 @@ class _Record:
     idle: int
     has_worked: bool = False
     steps: int = 0
-    weighed: float = -math.inf
+    next_weighing: float = -math.inf
     members: set[int] = field(default_factory=set)
     """Of its tree at the last full scan, which finds those too that have left their parent."""
 
@@ -69,14 +70,16 @@ class MemoryWatch:
     def is_worn(self, worker: Worker) -> bool:
         """Whether a worker that has just finished a chunk has kept so much that it should go."""
         record, now = self._records[worker], time.monotonic()
-        if now < record.weighed + _WEIGH_EVERY:
+        if now < record.next_weighing:
             return False
         size = self._size(worker)
+        is_steady = record.has_worked and size <= record.idle + _STEP
         if not record.has_worked:
             record.baseline, record.has_worked = size, True
-        elif size > record.idle + _STEP:
+        elif not is_steady:
             record.steps += 1
-        record.idle, record.weighed = size, now
+        pause = _WEIGH_EVERY * (_SLOWER_IF_STEADY if is_steady and self._limit is None else 1)
+        record.idle, record.next_weighing = size, now + pause
         allowance = max(_LEAST_LEAK, record.baseline)
         if self._limit is not None and record.baseline < self._limit:
             allowance = min(allowance, (self._limit - record.baseline) // 2)
