@@ -1,5 +1,6 @@
 """An objective gives in a worker what it gives in the driver. ``test_backends`` has the zoo."""
 
+import importlib
 import json
 import logging
 import os
@@ -14,8 +15,10 @@ import pytest
 from core_helpers import batches
 
 import paropt
+from paropt.backends.base import Job
 from paropt.backends.payload import pack
 from paropt.backends.processes.pool import Processes
+from paropt.space import Real, Space
 
 LINE = [(0, 100)]
 
@@ -123,6 +126,29 @@ def test_an_object_that_pickles_but_does_not_load_is_left_to_the_import(tmp_path
     done = python(tmp_path, files, "script.py")
     assert done.stdout == "5.0\n"
     assert "made its own model.SPAN" in done.stderr
+
+
+def test_a_generator_that_every_worker_would_repeat_is_named():
+    scope = {"noise": np.random.default_rng(1)}
+    with pytest.warns(paropt.ParoptWarning, match="copy of the random generator noise"):
+        pack(Job(eval("lambda x: noise.normal()", scope), Space({"x": Real(0, 1)}, False, {})))
+
+
+def test_a_compiled_module_that_is_rebuilt_during_the_run_ends_it(tmp_path):
+    """A copy of one of NumPy's stands in for the user's own."""
+    built = Path(importlib.import_module("numpy._core._operand_flag_tests").__file__)
+    shutil.copy(built, tmp_path)
+    script = """if True:
+        import os, pathlib, _operand_flag_tests as own, paropt
+        def f(x):
+            pathlib.Path("new").write_bytes(pathlib.Path(own.__file__).read_bytes() + b"0")
+            os.replace("new", own.__file__)
+            os._exit(1)
+        try:
+            paropt.minimize(f, [(0, 1)], workers=1, max_evals=2)
+        except paropt.ObjectiveError as error:
+            print(error)"""
+    assert "not the one that the run began with" in python(tmp_path, {}, "-c", script).stdout
 
 
 class Elsewhere:
