@@ -1,6 +1,5 @@
 """An objective gives in a worker what it gives in the driver. ``test_backends`` has the zoo."""
 
-import importlib
 import json
 import logging
 import os
@@ -136,7 +135,7 @@ def test_a_generator_that_every_worker_would_repeat_is_named():
 
 def test_a_compiled_module_that_is_rebuilt_during_the_run_ends_it(tmp_path):
     """A copy of one of NumPy's stands in for the user's own."""
-    built = Path(importlib.import_module("numpy._core._operand_flag_tests").__file__)
+    built = next(Path(np.__file__).parent.glob("*core/_operand_flag_tests.*"))
     shutil.copy(built, tmp_path)
     script = """if True:
         import os, pathlib, _operand_flag_tests as own, paropt
