@@ -1,4 +1,4 @@
-"""What runs in a Ray actor: one resident worker process, and the calls that pass its news on.
+"""What runs in a Ray actor: one worker process, and the calls that pass its news on.
 
 The objective never runs in the actor. So crashes, time-outs and process trees are handled as on
 the ``processes`` back end, and the death of an actor says nothing about a point.
