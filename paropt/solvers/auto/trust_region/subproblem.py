@@ -16,12 +16,13 @@ from paropt.solvers.auto.trust_region.outputs import excess
 from paropt.solvers.auto.trust_region.qp import Program, Solution, damped
 from paropt.solvers.auto.trust_region.surroundings import Surroundings
 
-ITERATIONS = 10
+ITERATIONS = 14
+"""More follow a narrow valley farther, and take the solver's own time."""
 SHORTER = 0.3
 """The most that a change may be of one before it that gained nothing."""
 RETRIES = 4
 """With smaller radii, while the iterations end on a step that is worse than none."""
-SETTLED = 1e-3
+SETTLED = 1e-4
 """The iterations end when one changes the step by this share."""
 PENALTY = 1.5
 """Times the multipliers. More rejects good steps along bent limits."""
