@@ -14,7 +14,7 @@ from paropt.protocol import Array
 from paropt.solvers.auto.trust_region.samples import Tangent
 from paropt.solvers.auto.trust_region.surroundings import Cuts, Surroundings
 
-LEAST_TURN, SHARPEST_BEND = 0.2, 20.0
+LEAST_TURN, SHARPEST_BEND = 0.2, 10.0
 """At a kink the gradient changes by this share, and by so many times the step's length..."""
 LOPSIDED = 0.15
 """...and, unlike a parabola's, not evenly about the step's middle."""

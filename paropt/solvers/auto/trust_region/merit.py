@@ -13,6 +13,8 @@ from paropt.solvers.auto.trust_region.survey import Survey
 
 PRECISION = 1e-10
 """A gain below this share of the objective is not worth a round."""
+FAR_OUTSIDE = 0.05
+"""In lengths of the step. From there the objective's gain cannot make up for not coming closer."""
 NEXT_TO_ZERO = 1e-14
 """Where the objective is 0, it is this share of the outputs' change over a unit step."""
 
@@ -47,9 +49,14 @@ class Merit:
     def promise(self, step: Step) -> float:
         return self._gain(step.objective, step.violation)
 
-    def gain(self, row: Array) -> float:
-        """Of measured outputs, on the centre. A failed point's is ``-inf``."""
-        return self._gain(self._outputs.objective(row), self.around.distance(row))
+    def gain(self, step: Step, row: Array) -> float:
+        """Of the outputs measured at a step, on the centre. A failed point's is ``-inf``."""
+        before, violation = self.around.violation, self.around.distance(row)
+        gain = self._gain(self._outputs.objective(row), violation)
+        if before > FAR_OUTSIDE * step.length and step.violation < before:
+            share = (before - violation) / (before - step.violation)
+            return min(gain, 2 * share * abs(self.promise(step)))
+        return gain
 
     def is_negligible(self, step: Step) -> bool:
         """A step into the limits never is."""

@@ -71,7 +71,13 @@ def try_steps(
     answers = iter((yield from survey.evaluate(np.vstack(parts), len(trials) + len(probe))))
     points, probed, at_centre, at_first, around_first = ([next(answers) for _ in p] for p in parts)
     tried = [
-        Tried(t, p, merit.promise(t.step), merit.gain(p.row), survey.is_wild(p, t.step, around))
+        Tried(
+            t,
+            p,
+            merit.promise(t.step),
+            merit.gain(t.step, p.row),
+            survey.is_wild(p, t.step, around),
+        )
         for t, p in zip(trials, points, strict=True)
     ]
     telling, chosen = _judge(tried, merit, has_stencil=len(ahead) > 0)

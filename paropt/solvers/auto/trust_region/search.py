@@ -96,6 +96,12 @@ class LocalSearch:
         self._centred: list[Array] = []
 
     def run(self) -> Search[Outcome]:
+        try:
+            return (yield from self._descend())
+        except (np.linalg.LinAlgError, OverflowError):  # The outputs are too large to model.
+            return self._outcome(stuck=True)
+
+    def _descend(self) -> Search[Outcome]:
         survey, stencils, start = self._survey, self._survey.stencils, self._variables.start
         if len(start) and len(first := stencils.new(stencils.allowed(start[None], start))):
             batch = np.vstack([first, stencils.differences(first[0])])

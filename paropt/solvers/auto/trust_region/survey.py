@@ -20,6 +20,8 @@ from paropt.solvers.auto.trust_region.subproblem import Step
 from paropt.solvers.auto.trust_region.surroundings import Surroundings
 from paropt.solvers.auto.trust_region.variables import Variables
 
+LARGEST_OUTPUT = 1e150
+"""A point with a larger one counts as failed, for its square would overflow."""
 WILD = 10.0
 """A change of so many times the expected one is kept out of the model."""
 SHORTEST = 1e-7
@@ -66,6 +68,8 @@ class Survey:
             Samples(self.outputs, self.variables.lower >= 0),
         )
         points = self._points(x, measured)
+        if points[0].value == math.inf:
+            return False
         self.centre = points[0]
         self.samples.add(points[:1])
         self.keep_differences(points[0], points[1:count])
@@ -189,7 +193,7 @@ class Survey:
         rows = np.full((len(x), self.outputs.head + len(self.outputs.lower)), np.nan)
         if works.any():
             rows[works] = self.outputs.rows(measured[works])
-        values = np.where(np.abs(rows).max(axis=1) < 1e150, measured.values, math.inf)
+        values = np.where(np.abs(rows).max(axis=1) < LARGEST_OUTPUT, measured.values, math.inf)
         points = [Point(*each) for each in zip(x, rows, values.tolist(), strict=True)]
         self.best = min([self.best, *points], key=lambda point: point.value)
         return points

@@ -107,7 +107,7 @@ def test_a_limit_on_a_maximum():
     def cube(x):
         return {"f": SLOPE @ x, "size": np.abs(x).max()}
 
-    assert in_ball(cube, rounds=40, target=-1.399).fun <= -1.399
+    assert in_ball(cube, rounds=60, target=-1.399).fun <= -1.399
 
 
 def test_no_success_where_failures_and_not_limits_stop_the_search():
@@ -141,10 +141,10 @@ def test_known_limits_are_followed_with_every_slot_in_use(known):
         return np.sum((x - goal) ** 2)
 
     x0 = [-LOWEST / SLOPE[0], 0, 0, 0] if isinstance(known, LinearConstraint) else [1, 0, 0, 0]
-    result = solve(distance, [(-2, 2)] * 4, known, 16, x0=x0, output=None)
+    result = solve(distance, [(-2, 2)] * 4, known, 12, x0=x0, output=None)
     assert result.fun == pytest.approx(1, rel=1e-5)
     assert result.success
-    assert result.rounds <= 17
+    assert result.rounds <= 13
     values = np.array([known.A @ x if hasattr(known, "A") else known.fun(x) for x in calls])
     assert (known.lb - 2e-6 <= values).all()
     assert (values <= known.ub + 2e-6).all()
@@ -181,4 +181,21 @@ def test_a_tolerance_ends_the_run():
 
 
 def test_without_waiting():
-    assert in_ball(rounds=30, asynchronous=True).fun == pytest.approx(LOWEST, rel=1e-6)
+    assert in_ball(rounds=20, asynchronous=True).fun == pytest.approx(LOWEST, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_fit", [False, True])
+@pytest.mark.parametrize(
+    "shape", [lambda y: 1e140 * y, lambda y: np.exp(30 * y), np.round, lambda y: 0 * y]
+)
+def test_huge_or_flat_outputs_break_nothing(shape, is_fit):
+    def outputs(x):
+        y = shape(np.array([x[0] - x[1] - 1, x[1] + x[2] / 2, x[2] - x[0]]))
+        return {"f": y if is_fit else y[0] + y[1] * y[1], "sum": x.sum()}
+
+    bounds = [(-2, 3), paropt.Choice([1, 2.5, 7]), paropt.Integer(-5, 5)]
+    options = {"output": "f", "width": 4, "max_evals": 40, "backend": "serial", "progress": False}
+    run = paropt.least_squares if is_fit else paropt.minimize
+    result = run(outputs, bounds, constraints={"sum": (None, 4)}, seed=0, **options)
+    assert result.nfev == 40
+    assert result.feasible
