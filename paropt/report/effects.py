@@ -75,7 +75,7 @@ def take_from_residuals(result: Result, columns: list[int], steps: Array, into: 
     along_residuals = math.sqrt(result.fun / len(residuals))  # an error has no reason to align
     into.changes[rows, 0] = 2 * residuals @ moves + lengths**2
     errors = doubts * (2 * (along_residuals + lengths) + doubts)
-    into.errors[rows, 0] = np.where(found.varied, errors, np.inf)
+    into.errors[rows, 0] = np.where(found.probed, errors, np.inf)
 
 
 def _neighbours(

@@ -146,7 +146,7 @@ def _first_effects(steps: Array, changes: Array) -> Array:
         others = whole - digests[:, i]
         order = np.argsort(others, kind="stable")
         alike = np.flatnonzero(others[order[1:]] == others[order[:-1]])
-        pairs = (order[alike], order[alike + 1]), (np.arange(len(steps)), [0])
+        pairs = (order[alike], order[alike + 1]), (order, np.zeros_like(order))
         for (one, other), share in zip(pairs, (0.5, 0.8), strict=True):
             ratios = np.linalg.norm(changes[one] - changes[other], axis=1)
             ratios /= np.abs(column[one] - column[other])
