@@ -210,3 +210,20 @@ def test_a_run_of_format_1_resumes(tmp_path):
     after = study["run"](folder / "run", max_evals=before.nfev + 20, step=0.3)
     assert after.nfev == before.nfev + 20
     assert set(before.history.id) < set(after.history.id)
+
+
+@pytest.mark.filterwarnings("error", "ignore:The run began on Python")
+def test_a_run_of_format_2_opens_whole_and_resumes(tmp_path):
+    folder = shutil.copytree(FORMAT_1.with_name("format-2"), tmp_path / "copy")
+    expected, before = (
+        json.loads((folder / "expected.json").read_text()),
+        paropt.load(folder / "run"),
+    )
+    assert {name: getattr(before, name) for name in expected["result"]} == expected["result"]
+    history = {name: getattr(before.history, name) for name in expected["history"]}
+    np.testing.assert_equal(history, expected["history"])
+    np.testing.assert_equal(before.history.outputs, expected["outputs"])
+    study = {"__name__": "study"}
+    exec((folder / "study.py").read_text(), study)
+    after = study["run"](folder / "run", max_evals=30, limit=3)
+    assert (after.nfev, after.history.start[:24].tolist()) == (30, before.history.start.tolist())
