@@ -12,7 +12,7 @@ import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
 from paropt.solvers._options import check_number
-from paropt.solvers.auto import choices, fronts, trust_region
+from paropt.solvers.auto import choices, trust_region
 from paropt.solvers.auto.coordinates.separable import separable
 from paropt.solvers.auto.coordinates.sweeps import sweeps
 from paropt.solvers.auto.descent.starts import first_descent, later_descents
@@ -75,6 +75,8 @@ class Auto(Solver):
 def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
     problem = shared.problem
     if problem.objectives > 1:
+        from paropt.solvers.auto import fronts  # moocore would delay every other run's start.
+
         return fronts.members(shared, rng)
     return [*_for_one_objective(shared, rng), *choices.members(shared, rng)]
 
