@@ -16,7 +16,7 @@ from paropt.solvers.auto.trust_region import LocalSearch
 TIE_BREAK = 1e-3
 """The other objectives' weight at an end. With none, it could be needlessly bad in them."""
 
-FIRST, LATER = 0.6, 0.1
+FIRST, LATER = 0.5, 0.1
 """The weight of all ends together: in their first search, and in those that polish or repeat it."""
 
 BLUNT = 1e-3

@@ -33,6 +33,9 @@ LEAST_MARGIN = 1e-6
 ENDS = 0.1
 """At most this share of the gaps' points go to an end, whose worth no margin shows."""
 
+SAMPLING, SCREENED = 0.8, 20
+"""A rough model is that often used only to pick one of so many points around the elite."""
+
 MOST_REPAIRS = 3
 """In a row. An equality needs that many."""
 
@@ -123,19 +126,25 @@ class Infill:
     def _around(self, count: int, finest: float, coarsest: float) -> list[Proposal]:
         state, front = self._state, self._state.front
         patch = Patch(state, state.pick(), finest * (coarsest / finest) ** self._rng.random())
-        candidates = patch.breed(state.parents().places, CANDIDATES * (count + 1))
+        is_sampled = patch.is_rough and not patch.is_at_a_limit and self._rng.random() < SAMPLING
+        if is_sampled:
+            candidates = state.around_elite(SCREENED * count)
+        else:
+            candidates = patch.breed(state.parents().places, CANDIDATES * (count + 1))
         y = patch.model.predict(candidates)
         objectives, handicaps = patch.objectives(y), patch.handicaps(candidates, y)
         leads, proposals = self._margins(objectives), []
         for _ in range(count):
             row = int(np.nan_to_num(leads - handicaps, nan=-np.inf).argmax())
             handicaps[row], start = np.inf, candidates.take([row])
-            place, expected = patch.descend(start, patch.radius * 0.2 ** self._rng.random())
-            if patch.fails(place)[0]:
-                place, expected = start, objectives[row]
-            elif not self._margins(expected[None])[0] > LEAST_MARGIN:
-                row = int(self._rng.integers(len(y)))
-                place, expected = candidates.take([row]), objectives[row]
+            place, expected = start, objectives[row]
+            if not is_sampled:
+                moved, gained = patch.descend(start, patch.radius * 0.2 ** self._rng.random())
+                if not self._margins(gained[None])[0] > LEAST_MARGIN:
+                    row = int(self._rng.integers(len(y)))
+                    place, expected = candidates.take([row]), objectives[row]
+                elif not patch.fails(moved)[0]:
+                    place, expected = moved, gained
             proposals += self._propose(place, expected)
             leads = np.minimum(leads, margins(front.scale(objectives), front.scale(expected[None])))
         return proposals

@@ -27,6 +27,9 @@ STENCILS = 4
 TRUSTED = 0.01
 """A model with smaller errors reaches as far as its typical sample, however they crowd."""
 
+ROUGH = 0.1
+"""In typical changes: a model with larger errors sees ripples or noise."""
+
 RENAMING = 0.2
 """The share of the candidates that try another name."""
 
@@ -44,7 +47,7 @@ class Patch:
         self.model = Model(state.archive, near.joined(slopes))
         distances = np.sort(np.linalg.norm(near.x - centre.x, axis=1))
         crowded = float(distances[min(2 * dim + 2, near.size - 1)]) or self.model.scale
-        error = float(self.model.errors[: self.model.objectives].max())
+        self._error = error = float(self.model.errors[: self.model.objectives].max())
         self.radius = max(crowded, self.model.scale * TRUSTED / max(error, TRUSTED))
 
     def objectives(self, y: Array) -> Array:
@@ -88,6 +91,15 @@ class Patch:
         lengths = np.maximum(1.5 * self.radius * 0.05 ** rng.random((count, 1)), coordinates.step)
         x = first.x + shares * (second.x - first.x) + lengths * steps
         return coordinates.snap(Places(x, coordinates.rename(first.names, renaming, rng)))
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the model is good for ranking candidates at best, and not for its slopes."""
+        return self._error > ROUGH
+
+    @property
+    def is_at_a_limit(self) -> bool:
+        return bool((np.minimum(-self.model.lower, self.model.upper) < ROUGH).any())
 
     def _nearest(self, centre: Samples, cell: float) -> tuple[Samples, Samples]:
         """The centre with its neighbours, and the differences among them."""

@@ -5,17 +5,24 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import moocore
 import numpy as np
 
-from paropt.protocol import Array, Measured, Search
+from paropt.protocol import INFEASIBLE, Array, Measured, Search
 from paropt.solvers.auto.fronts.front import Front
 from paropt.solvers.auto.kriging.archive import Archive, Samples
-from paropt.solvers.auto.kriging.coordinates import Coordinates
+from paropt.solvers.auto.kriging.coordinates import Coordinates, Places
 from paropt.solvers.auto.member import Member
 from paropt.solvers.auto.state import SharedState
 
 BATCH = 8
 """The most that one member asks for. More would keep the local searches out of a wide round."""
+
+ELITE_POOL, ELITE_SHARE = 400, 8
+"""The elite is about one in so many of so many latest points."""
+
+SPREAD = (0.2, 1.0)
+"""Of the steps from it, in its own standard deviations."""
 
 MEMORY = 60
 """In points, and at least four rounds: how long a gain is remembered. Less is more erratic."""
@@ -59,6 +66,26 @@ class FrontState:
         parents = self.parents()
         row = self.front.pick(self.rng) if len(self.front) else self.rng.integers(parents.size)
         return parents.take([int(row)])
+
+    def elite(self) -> Samples:
+        """The best by layers of dominance. On a rugged function the front alone is mostly luck."""
+        samples = self.archive.samples
+        samples = samples.take(np.flatnonzero(~samples.is_difference)[-ELITE_POOL:])
+        feasible = samples.take(samples.values < INFEASIBLE)
+        if feasible.size < 2:
+            return self.parents()
+        layers = moocore.pareto_rank(feasible.outputs[:, : len(self.front.extent)])
+        count = max(feasible.size // ELITE_SHARE, min(feasible.size // 2, BATCH))
+        return feasible.take(layers <= np.sort(layers)[count])
+
+    def around_elite(self, count: int) -> Places:
+        """Means of a few of the elite, which even out the luck, with steps as wide as it spreads."""
+        (x, names), rng = self.elite().places, self.rng
+        rows = rng.integers(len(x), size=(3, count))
+        shares = rng.dirichlet(np.full(3, 0.7), count)
+        means = np.einsum("kcd,ck->cd", x[rows], shares)
+        steps = rng.uniform(*SPREAD, (count, 1)) * x.std(axis=0) * rng.standard_normal(means.shape)
+        return self.coordinates.snap(Places(means + steps, names[rows[0]]))
 
     def point(self, sample: Samples) -> Array:
         """In the box's coordinates."""
