@@ -125,6 +125,15 @@ def test_a_small_discrete_space_gives_its_exact_front():
     assert sorted(found.tolist()) == sorted(moocore.filter_dominated(table.reshape(-1, 2)).tolist())
 
 
+def test_all_pieces_of_a_broken_front_are_found():
+    def waves(x):
+        return {"a": x[0], "b": np.sum((x[1:] - 0.2) ** 2) - x[0] + 0.4 * np.sin(20 * x[0])}
+
+    _, found = solve(waves, [(0, 1)] * 6, 320)
+    for trough in np.pi * np.array([1.5, 3.5, 5.5]) / 20:
+        assert (found < [trough + 0.02, -trough - 0.37]).all(axis=1).any()
+
+
 def test_a_rugged_objective_does_not_trap_it():
     def rippled(x):
         z = x[1:] - 1.3

@@ -24,6 +24,9 @@ CROSSING, BLENDING = 0.3, 0.3
 FURTHER_JUMPS, SHORTEST_JUMP = 0.3, 0.03
 """How many more variables jump on average, and how far at least, in halves of the range."""
 
+ALONG = 0.4
+"""The share that draw afresh a variable along which the front runs, to find its other pieces."""
+
 FIRST_SIGMA, LAST_SIGMA = 0.15, 1e-3
 """A run is dropped early: one point's last digits add nothing to a front."""
 
@@ -64,9 +67,13 @@ def _jump(state: FrontState, points: Array) -> Array:
     rng, box = state.rng, state.shared.box
     jumps = np.arange(box.dim) == rng.integers(box.dim, size=(len(points), 1))
     jumps |= rng.random(points.shape) < FURTHER_JUMPS / box.dim
+    spreads = state.coordinates.to_box(state.parents().places).var(axis=0) + 1e-12
+    leading = rng.choice(box.dim, (len(points), 1), p=spreads / spreads.sum())
+    is_along = rng.random((len(points), 1)) < ALONG
+    jumps = np.where(is_along, np.arange(box.dim) == leading, jumps)
     lengths = np.maximum(SHORTEST_JUMP ** rng.random(points.shape) / 2, box.step)
     moved = points + lengths * rng.choice([-1, 1], points.shape)
-    is_redrawn = state.coordinates.named | (moved < box.lower) | (moved > box.upper)
+    is_redrawn = is_along | state.coordinates.named | (moved < box.lower) | (moved > box.upper)
     return np.where(jumps, np.where(is_redrawn, box.sample(rng, len(points)), moved), points)
 
 

@@ -79,7 +79,7 @@ class FrontState:
         return feasible.take(layers <= np.sort(layers)[count])
 
     def around_elite(self, count: int) -> Places:
-        """Means of a few of the elite, which even out the luck, with steps as wide as it spreads."""
+        """Means of a few of the elite, which even out the luck, and steps as wide as it is."""
         (x, names), rng = self.elite().places, self.rng
         rows = rng.integers(len(x), size=(3, count))
         shares = rng.dirichlet(np.full(3, 0.7), count)
