@@ -26,7 +26,7 @@ def cost(x):
     return float(np.sum(residuals(x) ** 2))
 
 
-@pytest.mark.parametrize("options", [{}, {"width": 1}, {"width": 40}, {"asynchronous": True}])
+@pytest.mark.parametrize("options", [{}, {"width": 1}, {"width": 24}, {"asynchronous": True}])
 def test_a_name_is_judged_after_the_reals_have_followed_it(options):
     result = paropt.minimize(cost, BOUNDS, max_evals=480, target=1 + 1e-6, **QUIET | options)
     assert result.status == "target"

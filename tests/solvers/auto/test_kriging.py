@@ -28,7 +28,10 @@ def predicted(model, coordinates, points):
     return model.base[0] + model.units[0] * model.predict(coordinates.from_box(points))[:, 0]
 
 
-@pytest.mark.parametrize("function", [lambda x: np.exp(x[0] + x[1] * x[2] / 4), np.linalg.norm])
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: np.exp(x[0] + x[1] * x[2] / 4), np.linalg.norm, lambda x: np.sin(4 * x[0]) + x[1]],
+)
 def test_the_derivatives_are_those_of_the_prediction(function):
     model, _ = modelled(NAMED, function, Box(NAMED).sample(np.random.default_rng(0), 40))
     x, names, step = np.array([0.1, -0.2]), np.array([1.0]), 1e-4

@@ -17,6 +17,9 @@ MOST_POINTS = 600
 REFERENCE = 1.1
 """The scaled corner up to which hypervolume counts. Further out favours the ends."""
 
+TIE, LAG = 1e-3, 0.3
+"""A smaller lead is within a model's error, and then this share of the lag counts against it."""
+
 STEEPEST = 1e-3
 """A point that gains less than this for each unit that it loses does not set the nadir."""
 
@@ -98,10 +101,23 @@ class Front:
 
 def margins(points: Array, front: Array) -> Array:
     """How much worse each point could get in all objectives before one of the front beats it."""
+    return _leads(points, front).min(axis=1, initial=np.inf)
+
+
+def prospects(points: Array, front: Array) -> Array:
+    """Margins, less a share of the lag behind any point that is as good but for a tie.
+
+    Where an objective is at a bound, every poor point ties in it, and has the margin 0.
+    """
+    leads, sums = _leads(points, front), points.sum(axis=1)[:, None] - front.sum(axis=1)
+    return (leads - LAG * np.maximum(sums, 0) * (leads < TIE)).min(axis=1, initial=np.inf)
+
+
+def _leads(points: Array, front: Array) -> Array:
     leads = front[:, 0] - points[:, :1]
     for column in range(1, points.shape[1]):
         np.maximum(leads, front[:, column] - points[:, column, None], out=leads)
-    return leads.min(axis=1, initial=np.inf)
+    return leads
 
 
 def gain(point: Array, front: Array) -> float:

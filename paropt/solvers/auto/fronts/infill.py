@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array, Measured, Search
-from paropt.solvers.auto.fronts.front import margins
+from paropt.solvers.auto.fronts.front import prospects
 from paropt.solvers.auto.fronts.patch import FINE, Patch
 from paropt.solvers.auto.fronts.state import BATCH, FrontState
 from paropt.solvers.auto.kriging.archive import Samples, read
-from paropt.solvers.auto.kriging.coordinates import Places
+from paropt.solvers.auto.kriging.coordinates import Places, squared_distances
 from paropt.solvers.auto.member import Quorum
 
 POINTS_PER_MODEL, CANDIDATES = 3, 40
@@ -30,8 +30,8 @@ LONG_RUN = 600
 LEAST_MARGIN = 1e-6
 """Where a model promises less, a point is spent on learning instead."""
 
-ENDS = 0.1
-"""At most this share of the gaps' points go to an end, whose worth no margin shows."""
+ENDS, BRIDGES = 0.1, 0.15
+"""At most these shares of the gaps' points go to ends and holes, whose worth no margin shows."""
 
 SAMPLING, SCREENED = 0.8, 20
 """A rough model is that often used only to pick one of so many points around the elite."""
@@ -98,7 +98,7 @@ class Infill:
             self._under_way.pop(proposal.point.tobytes(), None)
             if not measured.feasible[0] and proposal.repairs < MOST_REPAIRS:
                 sample = read(self._state.coordinates, proposal.point[None], measured)
-                if sample.size and self._margins(measured.objectives)[0] > 0:
+                if sample.size and self._prospects(measured.objectives)[0] > 0:
                     self._to_repair.append((sample, proposal.repairs + 1))
 
         points = np.array([proposal.point for proposal in proposals])
@@ -107,8 +107,10 @@ class Infill:
             review(row, measured[row : row + 1])
 
     def _gap(self, count: int) -> list[Proposal]:
-        is_for_an_end = len(self._state.front) and self._rng.random() < ENDS * count
-        proposals = self._end() if is_for_an_end else []
+        proposals: list[Proposal] = []
+        for share, propose in ((ENDS, self._end), (BRIDGES, self._bridge)):
+            if self._state.front and len(proposals) < count and self._rng.random() < share * count:
+                proposals += propose()
         if count > len(proposals):
             proposals += self._around(count - len(proposals), SMALLEST_CELL, FINE)
         return proposals
@@ -123,6 +125,22 @@ class Infill:
         is_sharper = front.scale(expected)[objective] < -LEAST_MARGIN
         return self._propose(place, expected) if is_sharper else []
 
+    def _bridge(self) -> list[Proposal]:
+        """The least known place between points of the front. It may hold another piece."""
+        state, rng = self._state, self._rng
+        front, known = state.front.samples, state.archive.samples.x
+        first, second = (front.take(rng.integers(front.size, size=CANDIDATES)) for _ in range(2))
+        shares = rng.random((CANDIDATES, 1))
+        x = first.x + shares * (second.x - first.x)
+        holes = squared_distances(x - x[0], known - x[0]).min(axis=1)
+        row = int(holes.argmax())
+        expected = (first.outputs + shares * (second.outputs - first.outputs))[row]
+        if holes[row] < FINE**2:
+            return []
+        return self._propose(
+            Places(x, first.names).take([row]), expected[: len(state.front.extent)]
+        )
+
     def _around(self, count: int, finest: float, coarsest: float) -> list[Proposal]:
         state, front = self._state, self._state.front
         patch = Patch(state, state.pick(), finest * (coarsest / finest) ** self._rng.random())
@@ -133,20 +151,22 @@ class Infill:
             candidates = patch.breed(state.parents().places, CANDIDATES * (count + 1))
         y = patch.model.predict(candidates)
         objectives, handicaps = patch.objectives(y), patch.handicaps(candidates, y)
-        leads, proposals = self._margins(objectives), []
+        leads, proposals = self._prospects(objectives), []
         for _ in range(count):
             row = int(np.nan_to_num(leads - handicaps, nan=-np.inf).argmax())
             handicaps[row], start = np.inf, candidates.take([row])
             place, expected = start, objectives[row]
             if not is_sampled:
                 moved, gained = patch.descend(start, patch.radius * 0.2 ** self._rng.random())
-                if not self._margins(gained[None])[0] > LEAST_MARGIN:
+                if not self._prospects(gained[None])[0] > LEAST_MARGIN:
                     row = int(self._rng.integers(len(y)))
                     place, expected = candidates.take([row]), objectives[row]
                 elif not patch.fails(moved)[0]:
                     place, expected = moved, gained
             proposals += self._propose(place, expected)
-            leads = np.minimum(leads, margins(front.scale(objectives), front.scale(expected[None])))
+            leads = np.minimum(
+                leads, prospects(front.scale(objectives), front.scale(expected[None]))
+            )
         return proposals
 
     def _rival(self, count: int) -> list[Proposal]:
@@ -182,7 +202,7 @@ class Infill:
         patch = Patch(self._state, centre)
         violation = float(patch.model.violations(patch.model.predict(centre.places))[0])
         place, expected = patch.descend(centre.places, patch.model.scale * min(3 * violation, 1))
-        is_worthy = self._margins(expected[None])[0] > 0
+        is_worthy = self._prospects(expected[None])[0] > 0
         return self._propose(place, expected, repairs) if is_worthy else []
 
     def _propose(self, place: Places, expected: Array, repairs: int = 0) -> list[Proposal]:
@@ -193,8 +213,10 @@ class Infill:
         self._under_way[point.tobytes()] = proposal = Proposal(point, expected, repairs)
         return [proposal]
 
-    def _margins(self, objectives: Array) -> Array:
+    def _prospects(self, objectives: Array) -> Array:
         """Over the front and the points under way. Without either, all are alike."""
         front, expected = self._state.front, [each.expected for each in self._under_way.values()]
         others = np.vstack([front.scaled, *(front.scale(each) for each in expected)])
-        return margins(front.scale(objectives), others) if len(others) else np.ones(len(objectives))
+        return (
+            prospects(front.scale(objectives), others) if len(others) else np.ones(len(objectives))
+        )

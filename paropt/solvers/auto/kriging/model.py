@@ -17,8 +17,10 @@ from paropt.solvers.auto.kriging.coordinates import Places
 from paropt.solvers.auto.kriging.kernel import Kernel
 from paropt.solvers.auto.kriging.warp import KINDS, Warp
 
-PRIORS = np.array([[10, 1, 1e-3, 1e-11], [1, 0.1, 3, 1e-9], [1, 1, 1, 1e-2]])
-"""Weights of the kernel's terms and of the noise: for polynomial, curved and rugged outputs."""
+PRIORS = np.array(
+    [[10, 1, 1e-3, 0, 1e-11], [1, 0.1, 3, 0, 1e-9], [1, 1, 1, 0, 1e-2], [1, 0.3, 0.03, 2, 1e-6]]
+)
+"""Weights of the kernel's terms and the noise: for polynomial, curved, rugged and wavy outputs."""
 
 FAR_NOISE = 1e-4
 """Times the Matérn weight and the distance to the 8th power: far samples need not be met."""
@@ -122,9 +124,9 @@ class Model:
         self.errors: Array = table.min(axis=0)
         """What each output's prediction is typically off by."""
         self._warp = Warp(warps.bend[chosen])
-        self._weights = PRIORS[priors, :3].T[:, None] * solved
+        self._weights = PRIORS[priors, :-1].T[:, None] * solved
         self._offset = (terms[:, :1] @ self._weights).sum(axis=0)
-        self._prior, self._inverse = PRIORS[priors[0], :3], inverses[priors[0]]
+        self._prior, self._inverse = PRIORS[priors[0], :-1], inverses[priors[0]]
         self._variance = abs(float(solved[:, 0] @ z[:, chosen[0]])) / count
         if not np.isfinite(self._weights).all():
             raise np.linalg.LinAlgError
