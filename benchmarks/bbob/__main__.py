@@ -2,7 +2,8 @@
 
     OMP_NUM_THREADS=1 python -m benchmarks.bbob --cache /tmp/bbob --plot docs/images/bbob.png
 
-It takes about 45 minutes of one core. Delete a solver's files from the cache to run it again.
+It takes about 45 minutes of one core; --instances and --solvers choose a part. Delete a solver's
+files from the cache to run it again.
 """
 
 from __future__ import annotations
@@ -123,7 +124,7 @@ def plot(results: dict[Setting, Curves], path: Path) -> None:
     figure = Figure(figsize=(10, 6), layout="constrained")
     panels = figure.subplots(2, 3, sharex=True, sharey=True)
     for panel, (setting, curves) in zip(panels.flat, results.items(), strict=True):
-        for (name, curve), style in zip(curves.items(), ["-", ":", "--", "-.", "-"], strict=True):
+        for (name, curve), style in zip(curves.items(), ["-", ":", "--", "-.", "-"], strict=False):
             text = name + (" (first instance)" if name == SLOW_PEER else "")
             thickness = 2.5 if name == "auto" else 1.3
             panel.plot(range(1, ROUNDS + 1), curve.mean((0, 1)), style, lw=thickness, label=text)
@@ -142,7 +143,7 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, required=True, help="a folder for finished parts")
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--plot", type=Path, help="where to write the picture")
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, help="only these, and only scores")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, help="by default, all")
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
 
@@ -152,13 +153,12 @@ def main() -> None:
 
     names = options.solvers or list(SOLVERS)
     results = {setting: {name: curves(name, setting) for name in names} for setting in SETTINGS}
-    if options.solvers:
-        print_scores("All instances", results, names, len(options.instances))
-        return
-    quick = [name for name in SOLVERS if name != SLOW_PEER]
+    quick = [name for name in names if name != SLOW_PEER]
     print_scores("All instances", results, quick, len(options.instances))
-    print_scores("First instance", results, ["auto", SLOW_PEER], 1)
-    print_groups(results)
+    if SLOW_PEER in names:
+        print_scores("First instance", results, names, 1)
+    if "auto" in names and len(names) > 1:
+        print_groups(results)
     if options.plot:
         plot(results, options.plot)
 

@@ -46,7 +46,8 @@ def cell(backend, durations, asynchronous):
         firsts[worker] = min(start, firsts.get(worker, math.inf))
     begin, end = sorted(firsts.values())[WORKERS - 1], starts.max()
     busy = np.clip(starts + seconds, begin, end) - np.clip(starts, begin, end)
-    return f"{busy.sum() / WORKERS / (end - begin):.0%} busy, {result.elapsed:.0f} s"
+    elapsed = (starts + seconds).max() - starts.min()
+    return f"{busy.sum() / WORKERS / (end - begin):.0%} busy, {elapsed:.0f} s"
 
 
 def table(backend):

@@ -3,10 +3,13 @@
 import dataclasses
 import heapq
 import math
+import warnings
 
 import numpy as np
 import pytest
 from auto_driver import ellipsoid, problem, rastrigin, rosenbrock
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import paropt
 from paropt.solvers.auto import Auto
@@ -98,3 +101,19 @@ def test_it_ends_by_itself_under_the_scheduler(function, bounds, options):
         function, bounds, backend="serial", width=4, seed=1, asynchronous=True, **options
     )
     assert (result.status, result.fun) == ("converged", pytest.approx(0, abs=1e-9))
+
+
+@settings(max_examples=10)
+@given(st.integers(1, 4), st.sampled_from([5.0, 1e25]), st.booleans(), st.integers(0, 1000))
+def test_no_values_make_it_fail_or_idle(dim, side, extreme, seed):
+    rng, extremes = np.random.default_rng(seed), [-1.7e308, 0, 5e-324, 1, 1.7e308, math.inf]
+    integer = (np.arange(dim) == 1) & (side < 10)
+    search = Auto().search(asynchronous(dim, low=-side, high=side, integer=integer), rng)
+    with warnings.catch_warnings(action="error"):
+        _, points = run(
+            search,
+            lambda _: rng.choice(extremes) if extreme else rng.normal(),
+            uneven(seed),
+            limit=300,
+        )
+    assert np.all(np.abs(points) <= side)
