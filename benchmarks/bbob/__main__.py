@@ -1,6 +1,6 @@
 """Compares ``auto`` with its peers on BBOB, in rounds, and prints the tables of docs/auto.md.
 
-    OMP_NUM_THREADS=1 python -m benchmarks.bbob --cache /tmp/bbob --plot docs/images/bbob.png
+    OMP_NUM_THREADS=1 python -m benchmarks.bbob --cache /tmp/bbob [--plot bbob.png]
 
 It takes about 45 minutes of one core; --instances and --solvers choose a part. Delete a solver's
 files from the cache to run it again.

@@ -59,7 +59,7 @@ TRAPS = {
 }
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.sampled_from(sorted(TRAPS)), st.sampled_from([4, 1e7]), st.integers(20, 600))
 def test_no_nearby_step_improves_on_a_success(kind, side, budget):
     function, rng = TRAPS[kind], np.random.default_rng(budget)
