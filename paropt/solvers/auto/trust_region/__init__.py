@@ -48,7 +48,7 @@ def members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
     if problem.dim == len(problem.unordered):
         return members
     credit = HEAD_START * max(stencil, problem.width) / LEADING
-    side_by_side = 1 + min(problem.width // (2 * stencil), MOST_SIDE_BY_SIDE)
+    side_by_side = 1 + min(problem.width // (stencil + 4), MOST_SIDE_BY_SIDE)
     return [
         Member(starts.first(), LEADING, LEADING, used=-credit),
         *(Member(starts.later(), TRAILING, LEADING) for _ in range(side_by_side)),

@@ -66,7 +66,7 @@ class LocalSearch:
     """Moves the ``free`` variables, but never an unordered one. It notes no minimum itself.
 
     ``view`` turns what is measured into the problem to solve. ``rival`` gives the value to beat:
-    a search that cannot is dropped.
+    a search that cannot is dropped. While a ``thrifty`` one trails, it leaves slots to others.
     """
 
     def __init__(
@@ -79,8 +79,10 @@ class LocalSearch:
         free: NDArray[np.bool_] | None = None,
         rival: Callable[[], float] = lambda: math.inf,
         radius: float | None = None,
+        thrifty: bool = False,
     ) -> None:
         self._shared, self._rival, self._first_radius = shared, rival, radius or FIRST_RADIUS
+        self._thrifty = thrifty
         free = np.ones(shared.box.dim, dtype=bool) if free is None else free.copy()
         free[list(shared.problem.unordered)] = False
         self._variables = Variables(shared.box, start, free)
@@ -205,6 +207,8 @@ class LocalSearch:
     ) -> Search[None]:
         survey, region, progress = self._survey, self._region, self._progress
         around, room = merit.around, self._shared.room
+        if self._thrifty and survey.best.value > self._rival():
+            room = min(room, len(needed) + len(around.x) + 3)
         spare = room - len(needed) - 1
         is_troubled = fresh and progress.failures == (1 if spare >= 2 else 2)
         is_cheap = spare > 0 or first.step.length < 0.1

@@ -48,7 +48,7 @@ class Starts:
     def later(self) -> Search[None]:
         while True:
             for _ in range(ATTEMPTS):
-                yield from self._search(self._choose())
+                yield from self._search(self._choose(), thrifty=True)
             yield None
 
     def follow(self, shared: SharedState, start: Array) -> Search[tuple[Array, float]]:
@@ -59,10 +59,12 @@ class Starts:
         ).run()
         return outcome.point, outcome.value
 
-    def _search(self, start: Array) -> Search[Outcome]:
+    def _search(self, start: Array, thrifty: bool = False) -> Search[Outcome]:
         shared, before = self._shared, self._shared.value
         self._taken.append(start)
-        outcome = yield from LocalSearch(shared, start, self._rng, rival=lambda: shared.value).run()
+        outcome = yield from LocalSearch(
+            shared, start, self._rng, rival=lambda: shared.value, thrifty=thrifty
+        ).run()
         if outcome.value < math.inf:
             self._note(outcome)
         is_gain = outcome.value <= shared.value < before - 1e-6 * abs(shared.value)
