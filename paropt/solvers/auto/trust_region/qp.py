@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import daqp  # type: ignore[import-not-found]
+import daqp
 import numpy as np
 
 from paropt.protocol import Array
