@@ -159,8 +159,8 @@ def test_a_missing_return_is_an_error(backend):
 
 @everywhere
 def test_every_point_fails(backend, log):
-    with pytest.raises(paropt.RunError, match="NameError"):
-        paropt.minimize(lambda x: log.add(x) or eval("typo"), LINE, backend=backend, workers=2)
+    with pytest.raises(paropt.RunError, match="AttributeError"):
+        paropt.minimize(lambda x: log.add(x) or x.typo, LINE, backend=backend, workers=2)
     assert 0 < len(log.entries()) <= 50
 
 

@@ -82,7 +82,7 @@ def finish(folder, backend):
         ("serial", signal.SIGTERM),
         ("processes", signal.SIGINT),
         ("processes", signal.SIGTERM),
-        pytest.param("ray", signal.SIGINT, marks=pytest.mark.ray),
+        pytest.param("ray", signal.SIGINT, marks=[pytest.mark.ray, pytest.mark.slow]),
         pytest.param("ray", signal.SIGTERM, marks=pytest.mark.ray),
     ],
 )
@@ -118,7 +118,7 @@ def test_a_second_ctrl_c_gets_through(tmp_path):
     [
         ["serial"] * 3,
         ["processes"] * 3,
-        pytest.param(["ray", "processes", "serial"], marks=pytest.mark.ray),
+        pytest.param(["ray", "processes", "serial"], marks=[pytest.mark.ray, pytest.mark.slow]),
     ],
     ids=lambda backends: backends[0],
 )

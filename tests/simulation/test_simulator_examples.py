@@ -115,6 +115,7 @@ def test_calculix_reads_the_whole_of_a_long_number():
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_same_histories_on_ray(on_processes, tmp_path):
     expected = [on_processes(example) for example in ("gfortran", "nec2c")]
     with running_ray(cpus=3) as address:

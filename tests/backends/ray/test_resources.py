@@ -1,6 +1,7 @@
 """What the Ray back end asks of a cluster, and what it gives back."""
 
 import os
+import re
 import sys
 import threading
 import time
@@ -35,7 +36,8 @@ def is_all_free(ray):
 def test_an_evaluation_holds_what_it_asks_for_until_the_end_and_no_more(ray):
     def objective(x):
         if x[0] == 1:
-            time.sleep(len(b"x" * 400 * 2**20))
+            held = b"x" * 400 * 2**20
+            time.sleep(len(held))
         return {"x": x[0], "gpu": float(os.environ["CUDA_VISIBLE_DEVICES"])}
 
     def watch(_):
@@ -196,7 +198,9 @@ def test_a_ray_with_other_private_modules_still_serves(monkeypatch, module):
 
 def test_no_other_file_uses_rays_private_modules():
     files = Path(paropt.__file__).parent.rglob("*.py")
-    assert [file.name for file in files if "ray._" in file.read_text()] == ["internals.py"]
+    assert [file.name for file in files if re.search(r"\bray\._", file.read_text())] == [
+        "internals.py"
+    ]
 
 
 @pytest.mark.parametrize(
