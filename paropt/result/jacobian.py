@@ -163,7 +163,7 @@ def _counts(least: int, most: int) -> list[int]:
 
 def _likeliest(steps: Array, changes: Array, distances: Array, signal: float) -> _Regression:
     """``signal`` is how far the residuals move if the variables change by their own size."""
-    least = np.sqrt(np.finfo(float).eps) * signal / 10  # below it, floats themselves are noise
+    least = np.sqrt(np.finfo(float).eps) * signal  # below it, floats themselves are noise
     crossovers = np.geomspace(max(distances.max(), least), least, _CROSSOVERS)
     trials = (_regress(steps, changes, each**2 + distances**2, signal) for each in crossovers)
     return min(trials, key=lambda trial: trial.misfit)

@@ -23,6 +23,12 @@ import paropt
 RAY = pytest.param("ray", marks=pytest.mark.ray)
 everywhere = pytest.mark.parametrize("backend", ["serial", "processes", RAY], indirect=True)
 on_workers = pytest.mark.parametrize("backend", ["processes", RAY], indirect=True)
+# What happens inside a worker, which is the same process on Ray, is tried there outside CI.
+in_a_worker = pytest.mark.parametrize(
+    "backend",
+    ["processes", pytest.param("ray", marks=[pytest.mark.ray, pytest.mark.slow])],
+    indirect=True,
+)
 LINE = [(0, 10_000)]
 
 
@@ -241,7 +247,7 @@ def test_a_retry_hides_the_first_failure(backend, log):
     assert (result.nfev, list(result.history.attempts)) == (4, [1, 2, 2, 2])
 
 
-@on_workers
+@in_a_worker
 def test_a_slow_point_holds_up_only_its_own_strand(backend, log):
     def objective(x):
         if x[0] == 500:
@@ -259,7 +265,7 @@ def test_a_slow_point_holds_up_only_its_own_strand(backend, log):
     assert (result.nfev, result.failures) == (161, 0)
 
 
-@on_workers
+@in_a_worker
 def test_a_slow_point_does_not_hold_its_chunk_mates(backend, tmp_path):
     def objective(x):
         if x[0] == 110:
