@@ -81,7 +81,8 @@ class Ledger:
         self.start.fromlist(starts)
         self.seconds.fromlist(seconds)
         self.status.frombytes(bytes(len(values)))
-        if any(details):
+        has_details = any(details)
+        if has_details:
             values = [math.inf if d else value for value, d in zip(values, details, strict=True)]
         for column in self.objectives if not self.goal.is_plain else ():
             column.fromlist(values)
@@ -90,7 +91,7 @@ class Ledger:
             for row, value in enumerate(values, first):
                 if value <= self.best_value:
                     self._rank(row)
-        if any(details):
+        if has_details:
             for i, detail in enumerate(details):
                 if detail is not None:
                     self._add_detail(first + i, x[i], outcomes[i][0], detail)

@@ -30,7 +30,10 @@ class Cache:
 
     def settle(self) -> None:
         """No fork is open. Only collected points can still be under way."""
-        shared = self.shared
-        self.shared = {key: point for key, point in shared.items() if point.answer is None}
-        if self.enabled:
-            self.settled.update({k: p.answer for k, p in shared.items() if p.answer is not None})
+        shared, self.shared = self.shared, {}
+        settled = self.settled if self.enabled else {}
+        for key, point in shared.items():
+            if point.answer is None:
+                self.shared[key] = point
+            else:
+                settled[key] = point.answer

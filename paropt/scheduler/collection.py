@@ -31,7 +31,7 @@ class Collection:
 
     def finish(self, batch: Batch) -> None:
         assert batch.index is not None
-        place = next(iter(batch.resolved()), _NOT_EVALUATED) if self._asynchronous else batch.index
+        place = next(iter(batch.answers), _NOT_EVALUATED) if self._asynchronous else batch.index
         heapq.heappush(self._finished, (place, batch.index, batch))
         self.evaluated += batch.charged
 

@@ -49,7 +49,7 @@ def points_of(request: Any, problem: Problem) -> Array:
 
 def answer_to(batch: Batch, ledger: Ledger, dim: int) -> Any:
     """For a batch that is whole."""
-    answers, known = batch.resolved(), batch.known
+    answers, known = batch.answers, batch.known
     if batch.kind is Gradient:
         return np.array(answers, dtype=float).reshape(-1, dim)
     if known is not None:
@@ -57,7 +57,7 @@ def answer_to(batch: Batch, ledger: Ledger, dim: int) -> Any:
         measured = ledger.measured([None if value else next(inside) for value in known.tolist()])
         measured = dataclasses.replace(measured, values=np.where(known, known, measured.values))
     elif batch.kind is None:
-        return np.fromiter(map(ledger.value.__getitem__, answers), float, len(answers))
+        return np.array([ledger.value[row] for row in answers])
     else:
         measured = ledger.measured(answers)
     if batch.kind is None:

@@ -121,7 +121,7 @@ class Stepper:
         if self._stall is not None and batch.kind is not Gradient:
             # Collected points count once they are sent, since a replay finishes them sooner.
             now = self._rounds(self._root.collected)
-            if self._stall.is_reached(batch.resolved(), now):
+            if self._stall.is_reached(batch.answers, now):
                 self.ended = f"There was no real gain in {self._stall.rounds} rounds."
                 self.has_stalled = True
         return answer_to(batch, self._ledger, self.problem.dim)
@@ -244,6 +244,7 @@ class Stepper:
         """Nothing of it is under way. If it is whole, its strand can go on."""
         if len(batch.answers) < len(batch.keys):
             return
+        batch.resolve()
         if batch.kind is Collect:
             self._collection.finish(batch)
             self._wake_collector()

@@ -41,8 +41,10 @@ class Batch:
     charged: int = 0
     waiting: int = 0
 
-    def resolved(self) -> list[Any]:
-        return [answer.answer if type(answer) is Point else answer for answer in self.answers]
+    def resolve(self) -> None:
+        """It is whole. Its points hold it, so it lets go of them and of all that is large."""
+        self.answers = [each.answer if type(each) is Point else each for each in self.answers]
+        self.rows, self.keys = [], []
 
 
 @dataclass(slots=True, eq=False)

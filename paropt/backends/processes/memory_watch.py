@@ -22,6 +22,8 @@ _SLOWER_IF_STEADY = 16
 _RESERVE_SHARE, _MOST_RESERVE = 0.05, 2**30  # kept free: time to act, against memory left unused
 _CULPRIT_SHARE = 0.25  # of the reserve; ending a point that took less would not help
 _SCAN_SHARE = 0.01  # of the driver's time, for reading the whole process table
+_FASTEST_GROWTH = 20e9  # bytes a second; while much is left, the machine is looked at less often
+_LONGEST_PAUSE = 0.5  # seconds between those looks
 _PEER_PATIENCE = 2.0  # seconds that another pool is given to end its larger point
 
 
@@ -47,7 +49,7 @@ class MemoryWatch:
         self._limit, self._ceiling = limit, ceiling
         self._supplies = Supplies()
         self._records: dict[Worker, _Record] = {}
-        self._next_scan = 0.0
+        self._next_scan = self._next_look = 0.0
         self._short_since = math.inf
         self._suspect: Worker | None = None
         self._left = 0
@@ -94,7 +96,7 @@ class MemoryWatch:
             over = [worker for worker in over if self._size(worker, exact=True) > self._limit]
             for worker in over:
                 yield worker, self._over_limit(worker, self._limit)
-        if busy and not over:
+        if busy and not over and time.monotonic() >= self._next_look:
             yield from self._too_large_to_stay(busy)
 
     def _over_limit(self, worker: Worker, limit: int) -> str | None:
@@ -108,9 +110,11 @@ class MemoryWatch:
         )
 
     def _too_large_to_stay(self, busy: Collection[Worker]) -> Iterator[tuple[Worker, str]]:
-        supply = next((supply for supply in self._supplies if self._is_short(supply)), None)
+        spares = [(self._spare(supply), supply) for supply in self._supplies]
+        spare, supply = min(spares, key=lambda pair: pair[0], default=(math.inf, None))
+        self._next_look = time.monotonic() + min(spare / _FASTEST_GROWTH, _LONGEST_PAUSE)
         suspect, self._suspect = self._suspect, None
-        if supply is None:
+        if supply is None or spare >= 0:
             self._short_since = math.inf
             return
         self._short_since = min(self._short_since, time.monotonic())
@@ -141,9 +145,9 @@ class MemoryWatch:
             return (1 - self._ceiling) * supply.total
         return min(_RESERVE_SHARE * supply.total, _MOST_RESERVE)
 
-    def _is_short(self, supply: Supply) -> bool:
+    def _spare(self, supply: Supply) -> float:
         swap = supply.swap if self._ceiling is None else 0  # whoever sets a ceiling counts none
-        return supply.left + swap < self._reserve(supply)
+        return supply.left + swap - self._reserve(supply)
 
     def _size(self, worker: Worker, exact: bool = False) -> int:
         members = {*descendants(worker.process.pid), *self._records[worker].members}
