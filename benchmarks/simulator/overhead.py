@@ -56,7 +56,7 @@ def one_comparison(backend, count):
         )
         points = [dict(zip(result.params, x, strict=True)) for x in result.history.x.tolist()]
         values, bare = timed(bare_loop, points, Path(scratch))
-    np.testing.assert_array_equal(result.history.fun, values)
+    np.testing.assert_allclose(result.history.fun, values, 1e-9)  # a placeholder may round
     return ours / count, bare / count
 
 
