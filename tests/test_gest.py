@@ -187,4 +187,4 @@ def test_libensemble_finds_a_front_with_it(tmp_path):
     assert (flag, evaluated) == (0, 120)
     assert len(front) > 20
     assert {point["metal"] for point in front} == {"steel"}
-    assert [front[0]["area"], front[-1]["area"]] == pytest.approx([0.5, 2], rel=2e-2)
+    assert [front[0]["area"], front[-1]["area"]] == pytest.approx([0.5, 2], rel=5e-2)

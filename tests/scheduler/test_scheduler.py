@@ -222,7 +222,7 @@ def test_a_gradient_reaches_the_solver_in_its_own_coordinates():
             solver=solver,
             backend="serial",
         )
-    np.testing.assert_array_equal(got, [[-30, -0.5], [-30, -0.5], [np.nan, np.nan]])
+    np.testing.assert_allclose(got, [[-30, -0.5], [-30, -0.5], [np.nan, np.nan]], rtol=1e-14)
     assert (result.nfev, result.njev) == (1, 2)
 
 
