@@ -206,11 +206,6 @@ def length():
     row("resume of 10^6 records: read and replayed", f"{rate:,.0f} a second", ">= 20,000")
 
 
-def powell(x):
-    a, b, c, d = (x[:, i::4] for i in range(4))
-    return ((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4).sum(axis=1)
-
-
 def memory():
     import multiprocessing
 

@@ -7,6 +7,11 @@ import numpy as np
 import paropt
 
 
+def powell(x):
+    a, b, c, d = (x[:, i::4] for i in range(4))
+    return ((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4).sum(axis=1)
+
+
 def peak_memory(dim, budget):
     import resource
 
