@@ -30,6 +30,7 @@ from paropt.evaluation import (
     Workspace,
 )
 from paropt.protocol import Array
+from paropt.text.formatting import encodable
 
 _LONGEST_ERROR = 8000  # characters
 
@@ -180,8 +181,7 @@ class Evaluator:
         text = str(error) if isinstance(error, EvaluationError) else _traceback(error)
         if len(text) > _LONGEST_ERROR:
             text = f"{text[: _LONGEST_ERROR // 2]}\n[...]\n{text[-_LONGEST_ERROR // 2 :]}"
-        text = text.encode(errors="backslashreplace").decode()  # JSON has no lone surrogates
-        return Detail(CRASH if isinstance(error, SystemExit) else ERROR, text)
+        return Detail(CRASH if isinstance(error, SystemExit) else ERROR, encodable(text))
 
     def _settle_folder(self, chunk: Chunk, value: float, detail: Detail | None) -> Detail | None:
         folder, self._attempt.folder = str(self._attempt.folder), None

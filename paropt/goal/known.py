@@ -14,6 +14,7 @@ from paropt.goal.goal import Goal, rank
 from paropt.goal.measured import measured
 from paropt.protocol import Array, Measured, Problem
 from paropt.space import Space
+from paropt.space.mapping import snap
 from paropt.text.formatting import listed
 
 _OUTSIDE = 1e16  # puts a point that is never evaluated below every rank of one that is
@@ -102,7 +103,7 @@ def _starts(problem: Problem, known: Callable[[Array], Measured]) -> Iterator[Ar
         reach = size * 10.0**attempt
         low = np.maximum(problem.lower, problem.x0 - reach)
         high = np.minimum(problem.upper, problem.x0 + reach)
-        points = _snap(problem, rng.uniform(low, high, (_SAMPLES, problem.dim)))
+        points = snap(problem, rng.uniform(low, high, (_SAMPLES, problem.dim)))
         yield points[known(points).values.argmin()]
 
 
@@ -131,7 +132,7 @@ def _descend(problem: Problem, known: Known, x: Array) -> tuple[Array, float]:
         trials += [
             x + way * step for step in _axes(problem.integer.astype(float)) for way in (-1, 1)
         ]
-        points = _snap(problem, np.array(trials))
+        points = snap(problem, np.array(trials))
         there = known(points)
         best = int(there.values.argmin())
         if not there.values[best] < here.values[0]:
@@ -157,8 +158,3 @@ def _least_move(problem: Problem, x: Array, slopes: Array, gaps: Array) -> Array
         if not blocked.any():
             return move
         free &= ~blocked
-
-
-def _snap(problem: Problem, points: Array) -> Array:
-    points = np.clip(points, problem.lower, problem.upper)
-    return np.where(problem.integer, np.rint(points), points)

@@ -12,6 +12,7 @@ from paropt.journal.lines import Record
 from paropt.protocol import Array, Minimum
 from paropt.result import Setting, Standing, Status
 from paropt.space import KINDS, Kind, Space
+from paropt.text.formatting import encodable
 
 FILE_NAME = "journal.jsonl"
 FORMAT = "paropt-journal"
@@ -58,8 +59,8 @@ def header_to_record(header: Header) -> Record:
         "seed": setting.seed if setting.seed < 2**53 else str(setting.seed),
         "width": setting.width,
         "asynchronous": setting.asynchronous,
-        "name": setting.name and _encodable(setting.name),
-        "command": setting.command and _encodable(setting.command),
+        "name": setting.name and encodable(setting.name),
+        "command": setting.command and encodable(setting.command),
         "objective": header.objective,
         "python": header.python,
     }
@@ -91,7 +92,7 @@ def header_from_record(record: Record) -> Header:
 def standing_to_record(standing: Standing) -> Record:
     return {
         "status": standing.status.value,
-        "message": _encodable(standing.message),
+        "message": encodable(standing.message),
         "nit": standing.nit,
         "rounds": standing.rounds,
         "utilization": standing.utilization,
@@ -133,8 +134,3 @@ def minima_from_record(entries: list[Record]) -> list[Minimum]:
 
 def _kind(entry: Record) -> Kind:
     return next(kind for each in KINDS if (kind := each.from_record(entry)) is not None)
-
-
-def _encodable(text: str) -> str:
-    """JSON has no lone surrogates."""
-    return text.encode(errors="backslashreplace").decode()

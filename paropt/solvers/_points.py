@@ -8,16 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from paropt.protocol import Array, Problem, Search
+from paropt.space.mapping import snap
 
 _REDRAWS = 200
 SQUARE_BATCH_VARIABLES = 5000
 """The most for a method with two points for each variable in a batch, which then takes 400 MB."""
-
-
-def snap(problem: Problem, points: Array) -> Array:
-    """The points as the scheduler evaluates them: inside the box, with integers rounded."""
-    points = np.minimum(np.maximum(points, problem.lower), problem.upper)
-    return np.rint(points, out=points, where=problem.integer)
 
 
 def draw(problem: Problem, rng: np.random.Generator, count: int) -> Array:

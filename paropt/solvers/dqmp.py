@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from paropt.protocol import Array, Fork, Minimum, Problem, Search, Solver
 from paropt.solvers._options import check_count, check_number, check_sizes, per_variable
-from paropt.solvers._points import draw, snap, working_start
+from paropt.solvers._points import draw, working_start
+from paropt.space.mapping import snap
 
 # Lengths are in radii, so a radius of 2 gives the paper's settings.
 _FIRST_STEP = 0.5  # tau bar

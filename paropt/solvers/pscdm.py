@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from paropt.errors import InputError
 from paropt.protocol import Array, Fork, Gradient, Problem, Search, Solver
 from paropt.solvers._options import check_choice, check_count, check_number
-from paropt.solvers._points import LookAhead, draw, snap
+from paropt.solvers._points import LookAhead, draw
+from paropt.space.mapping import snap
 
 _ARMIJO = 1e-3  # mu
 _LEAST_STEP = 1e-8

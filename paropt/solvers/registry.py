@@ -24,7 +24,6 @@ _NAMES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "rd-halton": ("stochastic_approximation", "StochasticApproximation", {"directions": "halton"}),
     "cmaes": ("cmaes", "CMAES", {}),
 }
-SOLVER_NAMES = tuple(_NAMES)
 
 
 @dataclasses.dataclass(frozen=True)

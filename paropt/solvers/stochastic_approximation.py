@@ -17,7 +17,8 @@ import numpy as np
 from paropt.protocol import INFEASIBLE, Array, Problem, Search, Solver
 from paropt.solvers._halton import halton
 from paropt.solvers._options import check_choice, check_count, check_sizes, per_variable
-from paropt.solvers._points import SQUARE_BATCH_VARIABLES, snap, working_start
+from paropt.solvers._points import SQUARE_BATCH_VARIABLES, working_start
+from paropt.space.mapping import snap
 
 _ALPHA = 0.602
 _GAMMA = 0.101

@@ -143,6 +143,12 @@ class Space:
         return dict(zip(self.names, values, strict=True))
 
 
+def snap(problem: Problem, points: Array) -> Array:
+    """The points as the scheduler evaluates them: inside the box, with integers rounded."""
+    points = np.minimum(np.maximum(points, problem.lower), problem.upper)
+    return np.rint(points, out=points, where=problem.integer)
+
+
 def default_names(count: int) -> Sequence[str]:
     """The names of variables that were given as a list."""
     return [f"x{i}" for i in range(count)]

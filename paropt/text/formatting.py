@@ -16,6 +16,11 @@ def plain(text: str) -> str:
     return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text.replace("\r\n", "\n"))
 
 
+def encodable(text: str) -> str:
+    """With lone surrogates spelled out, since JSON has none."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def one_line(text: str, most: int = 200) -> str:
     """``plain``, on one line of at most ``most`` characters. A cut falls in the middle."""
     text = plain(text).replace("\n", "\\n").replace("\t", " ")

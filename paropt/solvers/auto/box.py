@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paropt.protocol import Array, Problem
-from paropt.solvers._points import snap
+from paropt.space.mapping import snap
 
 EPSILON = float(np.finfo(float).eps)
 FAR = 1e12
