@@ -102,6 +102,9 @@ class Problem:
     asynchronous: bool = False
     """Whether ``Collect`` answers in the order of finishing, and not in that of asking."""
 
+    minimax: bool = False
+    """Whether the one objective is the largest of several numbers, ``Measured.elements``."""
+
     @property
     def dim(self) -> int:
         return len(self.lower)
@@ -111,7 +114,7 @@ class Problem:
 class Fork:
     """Runs generators side by side. Each goes on as soon as its own batch is back.
 
-    Within a strand, the solver's ``rng`` draws from a stream that is the strand's own. Stepper
+    Within a strand, the solver's ``rng`` draws from a stream that is the strand's own. Strands
     must share no other mutable state, or the order in which points finish changes the answer.
     """
 
@@ -169,11 +172,22 @@ class Measured:
     equal: NDArray[np.bool_]
     """``(c,)``: the equalities, whose ``lower`` and ``upper`` differ by their tolerance."""
 
+    elements: Array | None = None
+    """``(m, e)`` in a minimax problem, where the objective is the largest of each row."""
+
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: slice | Sequence[int] | NDArray[Any]) -> Measured:
-        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_POINT})
+        return replace(self, **{name: getattr(self, name)[rows] for name in self._by_point})
+
+    @property
+    def _columns(self) -> int:
+        return sum(getattr(self, name).shape[1] for name in self._by_point[1:])
+
+    @property
+    def _by_point(self) -> tuple[str, ...]:
+        return _BY_POINT if self.elements is None else (*_BY_POINT, "elements")
 
     @property
     def feasible(self) -> NDArray[np.bool_]:
@@ -182,14 +196,16 @@ class Measured:
     @staticmethod
     def join(parts: Sequence[Measured]) -> Measured:
         """The rows of all parts, in order."""
-        widest = max(parts, key=lambda part: part.constraints.shape[1] + part.residuals.shape[1])
+        widest = max(parts, key=lambda part: part._columns)
 
         def column(part: Measured, name: str) -> Array:
             own, shape = getattr(part, name), getattr(widest, name).shape[1:]
-            return own if own.shape[1:] == shape else np.full((len(part), *shape), np.nan)
+            is_whole = own is not None and own.shape[1:] == shape
+            return own if is_whole else np.full((len(part), *shape), np.nan)
 
         joined: dict[str, Any] = {
-            name: np.concatenate([column(part, name) for part in parts]) for name in _BY_POINT
+            name: np.concatenate([column(part, name) for part in parts])
+            for name in widest._by_point
         }
         return replace(widest, **joined)
 
