@@ -47,15 +47,24 @@ def rounded(values: Array, digits: int | None) -> Array:
 class Trial:
     """One case as a function that counts rounds as paropt does: a repeated point is free."""
 
-    def __init__(self, case: Any, width: int, digits: int | None, rounds: int = ROUNDS) -> None:
+    def __init__(
+        self,
+        case: Any,
+        width: int,
+        digits: int | None = None,
+        rounds: int = ROUNDS,
+        seed: int = 0,
+        enough: float = TARGETS[-1],
+    ) -> None:
         self.case, self.width, self.digits, self.rounds = case, width, digits, rounds
+        self.seed, self._enough = seed, enough
         self._seen: dict[bytes, Array] = {}
         self.errors: list[float] = []
         """Each round's least error, from the true outputs."""
 
     @property
     def over(self) -> bool:
-        return len(self.errors) >= self.rounds or min(self.errors, default=1.0) <= TARGETS[-1]
+        return len(self.errors) >= self.rounds or min(self.errors, default=np.inf) <= self._enough
 
     def __call__(self, points: Array) -> Array:
         """``evaluate``, for an optimizer that only an exception can stop."""
@@ -78,7 +87,7 @@ class Trial:
         """For a run of paropt on ``evaluate``."""
         return {
             "x0": self.case.start,
-            "seed": 0,
+            "seed": self.seed,
             "backend": "serial",
             "vectorized": True,
             "width": self.width,
@@ -93,8 +102,10 @@ class Trial:
                 f"paropt counts {result.rounds} rounds, the trial {len(self.errors)}."
             )
 
-    def curve(self) -> Array:
-        """The least error by the end of each round."""
+    def run(self, solver: Callable[[Trial], None]) -> Array:
+        """Returns the least error by the end of each round."""
+        with contextlib.suppress(Over), warnings.catch_warnings(action="ignore"):
+            solver(self)
         least = np.minimum.accumulate(self.errors[: self.rounds])
         return np.pad(least, (0, self.rounds - len(least)), mode="edge")
 
@@ -128,10 +139,7 @@ def compare(
 def _curves(solver: Callable[[Trial], None], trials: list[Trial], path: Path | None) -> Array:
     if path and path.exists():
         return np.load(path)
-    for trial in trials:
-        with contextlib.suppress(Over), warnings.catch_warnings(action="ignore"):
-            solver(trial)
-    curves = np.array([trial.curve() for trial in trials])
+    curves = np.array([trial.run(solver) for trial in trials])
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, curves)

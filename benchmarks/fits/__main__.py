@@ -13,7 +13,7 @@ from benchmarks.fits.problems import nist
 
 
 def auto(trial: Trial) -> None:
-    bounds = [(None, None)] * len(trial.case.start)
+    bounds = list(zip(trial.case.lower, trial.case.upper, strict=True))
     result = paropt.least_squares(
         lambda points: trial.evaluate(points) - trial.case.data, bounds, **trial.options()
     )
