@@ -11,7 +11,7 @@ import numpy as np
 
 from paropt.protocol import Minimum, Problem, Search, Solver
 from paropt.solvers.auto.box import Box
-from paropt.solvers.auto.evolution.strategy import Strategy, population
+from paropt.solvers.auto.evolution.cma import Strategy, population
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def _run(
     drawn = strategy.draw(rng, size)
     drawn[0] = strategy.mean
     while not strategy.finished:
-        points = strategy.box.to_user(strategy.repair(drawn))
+        points = strategy.box.to_problem(strategy.repair(drawn))
         values = yield points
         if values.min() < best.fun:
             best = Minimum(points[values.argmin()], float(values.min()))

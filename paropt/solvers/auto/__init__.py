@@ -1,54 +1,69 @@
-"""The default solver: a portfolio of searches that share each round and one best point.
+"""The default solver: a portfolio of searches that share the workers and one archive of points.
 
-This module says who takes part and with what weight. ``portfolio`` deals out the slots.
+This module says which searches take part in which kind of problem, and with what weight.
+
+==================  ===============================================================================
+``portfolio``       deals out the slots, and says how a search asks for points
+``archive``         keeps the evaluated points; ``minima`` keeps the ends of searches
+``descent/``        BFGS, the local search for one number
+``trust_region/``   the local search for designs, fits and worst cases
+``evolution/``      CMA-ES, the global search beside either
+``separable``       a global search for sums over the variables
+``choices``         a search among names; it and ``fronts/`` use the models of ``kriging/``
+``restarts``        chooses where local searches start; ``verification`` checks where they end
+==================  ===============================================================================
+
+All searches share ``box`` (coordinates and discrete levels), ``differences``, ``noise``, ``known``
+(constraints that need no evaluation) and ``qp``.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
 from paropt.solvers._options import check_number
-from paropt.solvers.auto import choices, trust_region
-from paropt.solvers.auto.coordinates.separable import separable
-from paropt.solvers.auto.coordinates.sweeps import sweeps
-from paropt.solvers.auto.descent.starts import first_descent, later_descents
-from paropt.solvers.auto.evolution.restarts import evolutions
-from paropt.solvers.auto.member import Member
-from paropt.solvers.auto.polish.member import polish
-from paropt.solvers.auto.portfolio import share
-from paropt.solvers.auto.state import SharedState
+from paropt.solvers.auto.archive import Archive, Point
+from paropt.solvers.auto.box import Box
+from paropt.solvers.auto.descent.bfgs import bfgs
+from paropt.solvers.auto.evolution.search import evolutions
+from paropt.solvers.auto.minima import Minima, Outcome
+from paropt.solvers.auto.portfolio import Member, Portfolio, Run, Slots
+from paropt.solvers.auto.restarts import Restarts
+from paropt.solvers.auto.separable import separable
+from paropt.solvers.auto.trust_region.local_model import MOST_VARIABLES
+from paropt.solvers.auto.trust_region.search import trust_region
+from paropt.solvers.auto.verification import verify
 
 __all__ = ["Auto"]
 
-# Each search's claim on the slots: as a rule, and while it works at the best point. What one gains
-# the others lose, so these trade smooth functions against rugged ones, and depth against breadth.
-FIRST_DESCENT = (2, 18)
-LATER_DESCENT = (0.5, 10)
-SEPARABLE = (20, 20)  # It leaves at once unless it is the best by far.
-SWEEPS, INTEGER_SWEEPS = (0.12, 2), (2, 2)
-POLISH = (3, 8)
-EVOLUTION = (1.0, 16)
+# Each search's weight: as a rule, and while it is the leader. What one gains the others lose, so
+# these trade smooth functions against rugged ones, and depth against breadth.
+FIRST_DESCENT, LATER_DESCENT, EVOLUTION, VERIFICATION = (2, 18), (0.5, 10), (1.0, 16), (3, 8)
+SEPARABLE = 20  # It leaves at once unless it is the best search by far.
+TRUST_REGION, BESIDE_TRUST_REGION = (4, 30), 8
 
 EVOLUTION_BY_SLOT, LATER_DESCENT_BY_SLOT, MOST_SLOTS = 1.8, 0.25, 5.5
-"""Added to their first weights for each slot a variable, as one descent cannot use a wide round."""
+"""Added to their weights for each slot a variable, because one descent cannot use a wide round."""
 
 LINE_SEARCH = 8
 """The points that a descent's iteration is reckoned to take beside its gradient."""
 
-HEAD_START = 3
-"""Iterations that come before all else. They solve the easiest problems outright."""
+DESCENT_HEAD_START, TRUST_REGION_HEAD_START = 3, 20
+"""Iterations of the first search that come before all else. They solve easy problems outright."""
 
-ITERATIONS_A_DESCENT = 3
-"""One more descent runs for each so many iterations that fit in a round."""
+ITERATIONS_A_DESCENT, MOST_SIDE_BY_SIDE = 3, 16
+"""One more descent runs for each so many iterations that fit in a round, up to so many."""
 
 
 @dataclass(frozen=True)
 class Auto(Solver):
-    """Quasi-Newton descents, model-guided CMA-ES and coordinate searches, side by side.
+    """Quasi-Newton and trust-region searches and model-guided CMA-ES, side by side.
 
     It needs no tuning and keeps every worker busy. It cannot know that a minimum is the global
     one, so it goes on searching for as long as the budget lasts, unless it has a ``tolerance``.
@@ -65,48 +80,72 @@ class Auto(Solver):
             check_number(self, "tolerance")
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
-        shared = SharedState(problem, tolerance=self.tolerance)
-        return share(shared, lambda state: _members(state, rng), rng)
+        archive = Archive(problem)
+        portfolio, result = Portfolio(problem, archive, rng), Box(problem)
+        while isinstance(result, Box):  # The searches begin again whenever they find better scales.
+            run = Run(problem, result, archive, Minima(result, archive, self.tolerance or 0.0), rng)
+            result = yield from portfolio.share(run, _members(run))
+        return result or "Every point has been evaluated."
 
     def default_budget(self, problem: Problem) -> int:
         return 500 * problem.dim + 50 * problem.width
 
 
-def _members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
-    problem = shared.problem
+def _members(run: Run) -> list[Member]:
+    problem = run.problem
     if problem.objectives > 1:
         from paropt.solvers.auto import fronts  # moocore would delay every other run's start.
 
-        return fronts.members(shared, rng)
-    return [*_for_one_objective(shared, rng), *choices.members(shared, rng)]
+        return fronts.members(run)
+    from paropt.solvers.auto import choices
+
+    has_outputs = problem.constrained or problem.least_squares or problem.minimax
+    if has_outputs and problem.dim <= MOST_VARIABLES:
+        return _for_outputs(run) + choices.members(run)
+    return _for_one_number(run) + choices.members(run)
 
 
-def _for_one_objective(shared: SharedState, rng: np.random.Generator) -> list[Member]:
-    problem = shared.problem
-    if problem.constrained or problem.least_squares:
-        return trust_region.members(shared, rng)
-    return _plain_members(shared, rng)
-
-
-def _plain_members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
-    problem = shared.problem
-    slots = min(problem.width / problem.dim, MOST_SLOTS)
-    evolution = EVOLUTION[0] + EVOLUTION_BY_SLOT * slots, EVOLUTION[1]
-    later = LATER_DESCENT[0] + LATER_DESCENT_BY_SLOT * slots, LATER_DESCENT[1]
-    members = [
-        # It fills the first round, so those after it start from a best point.
-        Member(evolutions(shared, rng), *evolution),
-        Member(separable(shared, rng), *SEPARABLE),
-        Member(sweeps(shared, rng), *(INTEGER_SWEEPS if problem.integer.any() else SWEEPS)),
-        Member(polish(shared, rng), *POLISH),
-    ]
+def _for_one_number(run: Run) -> list[Member]:
+    problem, restarts = run.problem, Restarts(run)
+    slots, iteration = min(problem.width / problem.dim, MOST_SLOTS), problem.dim + LINE_SEARCH
+    # CMA-ES fills the first round, so the searches after it start from a best point.
+    members = [Member(evolutions, EVOLUTION[0] + EVOLUTION_BY_SLOT * slots, EVOLUTION[1])]
+    if problem.constrained:
+        return members
+    follow = partial(
+        bfgs, use_gradient=False
+    )  # Each request for the user's gradient takes a round.
+    members += [Member(separable, SEPARABLE), Member(partial(verify, bfgs, follow), *VERIFICATION)]
     if problem.integer.all():
         return members
-    iteration = problem.dim + LINE_SEARCH
+    weight = LATER_DESCENT[0] + LATER_DESCENT_BY_SLOT * slots
+    later = Member(partial(restarts.later, follow), weight, LATER_DESCENT[1])
     at_once = problem.width // (ITERATIONS_A_DESCENT * iteration)
+    first = Member(partial(restarts.first, bfgs), *FIRST_DESCENT, DESCENT_HEAD_START * iteration)
+    return [first, *[later] * at_once, *members, later._replace(head_start=-iteration * weight)]
+
+
+def _for_outputs(run: Run) -> list[Member]:
+    problem, restarts, stencil = run.problem, Restarts(run), run.problem.dim + 1
+
+    def follow(run: Run, slots: Slots, start: Point) -> Search[Outcome]:
+        if problem.integer.all() and not math.isnan(start.value):
+            return bfgs(run, slots, start)
+        return trust_region(run, slots, start, free=~problem.integer)
+
+    members = [
+        Member(partial(verify, trust_region, follow), BESIDE_TRUST_REGION, TRUST_REGION[1]),
+        Member(
+            evolutions, lambda: restarts.global_weight, BESIDE_TRUST_REGION, -restarts.global_weight
+        ),
+    ]
+    if run.box.named.all():
+        return members
+    head_start = TRUST_REGION_HEAD_START * max(stencil, problem.width)
+    first = Member(partial(restarts.first, trust_region), *TRUST_REGION, head_start)
+    later = Member(partial(restarts.later, partial(trust_region, thrifty=True)), *TRUST_REGION)
     return [
-        Member(first_descent(shared), *FIRST_DESCENT, head_start=HEAD_START * iteration),
-        *(Member(later_descents(shared, rng), *later) for _ in range(at_once)),
+        first,
+        *[later] * (2 + min(problem.width // (stencil + 4), MOST_SIDE_BY_SIDE)),
         *members,
-        Member(later_descents(shared, rng), *later, used=iteration),
     ]

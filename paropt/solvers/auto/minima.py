@@ -1,13 +1,15 @@
-"""Where searches have ended, and which of those places the ``Result`` may call minima."""
+"""How searches ended, and which of their ends the ``Result`` may call minima."""
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from paropt.protocol import Array, Minimum
+from paropt.solvers.auto.archive import Archive, Point
 from paropt.solvers.auto.box import Box
 
 SAME_MINIMUM = 1e-3
@@ -19,71 +21,125 @@ SAME_POINT = 1e-5
 REMEMBERED = 100
 """How many ends are kept. Each costs a little time at every later one."""
 
+RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-9, 1e-12
+"""Gains below either do not count against a minimum. Less would mistake rounding for a slope."""
+
+
+class Ending(enum.Enum):
+    STATIONARY = "The gradient shows a minimum."
+    CONTRACTED = "Samples from all round have closed in on a point, which may lie on a kink."
+    DROPPED = "The search could not catch up with the best point, or its start failed."
+    STUCK = "The search's model was of no use."
+    FLAT = "No short step changed the value."
+    NOISY = "Noise hid the gradient."
+
+
+class Outcome(NamedTuple):
+    """What a local search returns."""
+
+    point: Point
+    ending: Ending
+    slack: float = 0.0
+    """A point nearby may be lower by this much, through noise or by lying nearer to a limit."""
+
+    @property
+    def converged(self) -> bool:
+        return self.ending in (Ending.STATIONARY, Ending.CONTRACTED)
+
 
 @dataclass(eq=False)
 class End:
-    """The lowest point at which searches have ended in one place."""
+    """One place at which searches have ended."""
 
-    point: Array
-    value: float
-    slack: float
-    """A point nearby must be lower by more than this to show that it is no minimum."""
+    outcome: Outcome
+    """The lowest one there, with the strongest claim to be a minimum that still stands."""
 
     searches: int = 0
-    converged: bool = False
-    """Whether a search took it for a minimum."""
-
-    by_sampling: bool = False
-    """Whether that search sampled all round it, which a kink does not mislead."""
-
-    confirmed: bool = False
-    """Whether the steps around it have been tried, too."""
+    verified: bool = False
 
 
 class Minima:
-    """Keeps ``problem.notes`` current."""
+    """Keeps ``problem.notes`` current. ``tolerance`` is the user's, or 0."""
 
-    def __init__(self, box: Box) -> None:
-        self._box, self._notes = box, box.problem.notes
+    def __init__(self, box: Box, archive: Archive, tolerance: float) -> None:
+        self._box, self._archive, self.tolerance = box, archive, tolerance
+        self._notes = box.problem.notes
+        self._notes.minima.clear()
         self._ends: list[End] = []
-        self._points = np.empty((0, box.dim))
-        self.sizes = np.where(box.integer, np.minimum(1, box.step / SAME_MINIMUM / 2), 1)
-        """The units of distance, in which no two integers are near."""
-        self._notes.separation = SAME_MINIMUM * self.sizes * box.scale
+        self.places: Array = np.empty((0, box.dim))
+        """Of the ends, in the box's coordinates."""
+        self.endings: set[Ending] = set()
+        """All the ways in which searches have ended so far."""
+        # In these units of distance, no two levels of a discrete variable are near each other.
+        self._units = np.where(box.integer, np.minimum(1, box.step / SAME_MINIMUM / 100), 1)
+        self._notes.separation = np.where(box.integer, 0.5, SAME_MINIMUM * box.scale)
 
-    @property
-    def points(self) -> Array:
-        return self._points
+    def slack(self, value: float) -> float:
+        """The gain on this value that is too small to matter."""
+        # The absolute part shrinks for an objective whose values are all far below 1.
+        absolute = max(ABSOLUTE_SLACK, self.tolerance) * self._archive.magnitude
+        return max(max(RELATIVE_SLACK, self.tolerance) * abs(value), absolute)
 
-    def near(self, point: Array, distance: float = SAME_MINIMUM) -> list[End]:
-        return [self._ends[row] for row in np.flatnonzero(self._within(point, distance))]
+    def tolerated(self, value: float) -> float:
+        """The gain on this value that the user's tolerance gives up."""
+        return self.tolerance * max(abs(value), self._archive.magnitude)
 
-    def add(self, point: Array, value: float, slack: float) -> End:
-        """The end in this place, which the point founds, joins or lowers."""
-        self.refute(point, value)
-        end = min(self.near(point), key=lambda end: end.value, default=None)
-        if end is None:
-            if len(self._ends) == REMEMBERED:
-                worst = max(self._ends, key=lambda end: end.value)
-                self._ends.remove(worst)
-                self._notes.minima.pop(worst, None)
-            self._ends.append(end := End(point, value, slack))
-        elif value < end.value:
-            end.point, end.value = point, value
-            end.slack = max(end.slack, slack) if end.converged else slack
-        self._points = np.array([end.point for end in self._ends])
-        return end
+    def near(self, x: Array, distance: float = SAME_MINIMUM) -> list[End]:
+        """The ends near a problem point, the lowest first."""
+        if not self._ends:
+            return []
+        gaps = np.abs(self.places - self._box.from_problem(x)) / self._units
+        ends = [self._ends[row] for row in np.flatnonzero(gaps.max(axis=1) <= distance)]
+        return sorted(ends, key=lambda end: end.outcome.point.value)
 
-    def publish(self, end: End) -> None:
-        x = self._box.to_user(end.point)
-        self._notes.minima[end] = Minimum(x, end.value, searches=max(1, end.searches))
+    def at_best(self) -> End | None:
+        """The end on which the best point is no real gain, if a search converged there."""
+        return next((end for end in self.near(self._archive.best.x) if end.outcome.converged), None)
 
-    def refute(self, point: Array, value: float) -> None:
-        """Withdraw the minima that this point shows to be none."""
-        for end in self.near(point) if self._ends else ():
-            if value < end.value - end.slack:
-                end.converged = end.by_sampling = end.confirmed = False
+    def add(self, outcome: Outcome, verified: bool = False) -> None:
+        """Notes how a search ended. The best point is listed only once it has been ``verified``."""
+        self.endings.add(outcome.ending)
+        if outcome.ending in (Ending.FLAT, Ending.NOISY) or not outcome.point.value < np.inf:
+            return
+        self.refute(outcome.point)
+        end, best = self._end_at(outcome), self._archive.best
+        is_at_best, lowest = (
+            end in self.near(best.x),
+            min(end.outcome.point, outcome.point, key=_value),
+        )
+        slack = max(outcome.slack, self.slack(lowest.value))
+        claims = [end.outcome] * (end.searches > 0)
+        if outcome.point.value <= (best if is_at_best else lowest).value + slack:
+            claims.append(outcome._replace(slack=slack))
+        claims = [claim for claim in claims if claim.converged]
+        # A claim from sampling is the stronger one, as a kink does not mislead it.
+        endings = [Ending.STUCK, *(claim.ending for claim in claims)]
+        ending = Ending.CONTRACTED if Ending.CONTRACTED in endings else endings[-1]
+        end.outcome = Outcome(lowest, ending, max((c.slack for c in claims), default=slack))
+        end.searches = max(end.searches + (not verified), 1)
+        end.verified |= verified and bool(claims)
+        self.places = self._box.from_problem(np.array([e.outcome.point.x for e in self._ends]))
+        # With integers only the best end has its neighbours tried, so no other is a known minimum.
+        if end.verified or (claims and not is_at_best and not self._box.integer.any()):
+            self._notes.minima[end] = Minimum(*lowest, searches=end.searches)
+
+    def refute(self, point: Point) -> None:
+        """Withdraws the minima that this point shows to be none."""
+        for end in self.near(point.x):
+            if point.value < end.outcome.point.value - end.outcome.slack:
+                end.outcome, end.verified = end.outcome._replace(ending=Ending.STUCK), False
                 self._notes.minima.pop(end, None)
 
-    def _within(self, point: Array, distance: float) -> NDArray[np.bool_]:
-        return np.max(np.abs(self._points - point) / self.sizes, axis=1, initial=0) <= distance
+    def _end_at(self, outcome: Outcome) -> End:
+        if near := self.near(outcome.point.x):
+            return near[0]
+        if len(self._ends) == REMEMBERED:
+            self._ends.remove(worst := max(self._ends, key=lambda end: end.outcome.point.value))
+            self._notes.minima.pop(worst, None)
+        self._ends.append(end := End(outcome))
+        self.places = self._box.from_problem(np.array([e.outcome.point.x for e in self._ends]))
+        return end
+
+
+def _value(point: Point) -> float:
+    return point.value

@@ -1,21 +1,37 @@
-"""Shares the slots among searches: a round at a time, or each slot as it comes free.
+"""Shares the workers among searches: a round at a time, or each slot as it comes free.
 
-The search that has had the least for its weight goes first and takes all the slots it can use;
-the others fill what is left. So a search's batch is seldom split over more rounds than it needs.
+A search is a generator. It gets its ``Slots`` as an argument, and has points evaluated by
+``yield from slots.evaluate(...)``. It may also yield a ``Gradient`` of problem points, or ``None``
+to end its turn.
+
+The rule is weighted fair queuing. The search that has had the fewest slots for its weight goes
+first and takes all that it can use, and the others fill what is left. So a batch is seldom split
+over more rounds than it needs. The *leader*, which found the best point and is still working
+there, has a weight of its own.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 import statistics
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from paropt.protocol import Array, Collect, Measure, Measured, Problem, Search
-from paropt.solvers.auto.member import Batch, Member, from_values
-from paropt.solvers.auto.state import SharedState
+from paropt.protocol import Array, Collect, Gradient, Measure, Measured, Problem, Search
+from paropt.solvers._halton import halton
+from paropt.solvers.auto.archive import Archive, Rows
+from paropt.solvers.auto.box import Box
+from paropt.solvers.auto.differences import Stencil
+from paropt.solvers.auto.known import allowed
+from paropt.solvers.auto.minima import SAME_POINT, Minima
+
+MOST_DEBT = 2
+"""In rounds and gradients. More is fairer, but locks out a search that took unwanted slots."""
 
 PATIENCE = 1.3
 """A straggler has taken this many median durations. Less wastes points, and more wastes time."""
@@ -26,167 +42,311 @@ TIMED_ROUNDS = 4
 FILLING_TRIES = 20
 """How often spare slots are offered random points, as a repeat or a forbidden one fills none."""
 
-Part = tuple[Batch, range]
-Recruit = Callable[[SharedState], list[Member]]
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What every search may read."""
+
+    problem: Problem
+    box: Box
+    archive: Archive
+    minima: Minima
+    rng: np.random.Generator
 
 
-class _Tally:
-    """Counts the points that take a slot. A repeat, or one outside a known constraint, is free."""
+class Member(NamedTuple):
+    """A search that takes part. If it returns anything but ``None``, all searches end."""
 
-    def __init__(self, shared: SharedState) -> None:
-        self._box, problem = shared.box, shared.problem
-        self._known = problem.known
-        repeats_are_common = problem.integer.any() or problem.objectives > 1
-        self._seen: set[bytes] | None = set() if repeats_are_common else None
-        self._size = math.inf
-        if problem.integer.all():
-            self._size = math.prod((problem.upper - problem.lower + 1).tolist())
+    search: Callable[[Run, Slots], Search[Any]]
+    weight: float | Callable[[], float]
+    leading_weight: float | None = None
+    head_start: float = 0
+    """The slots that it takes before any count against it. Below 0, it starts in debt."""
 
-    def count(self, points: Array) -> int:
-        if self._seen is not None:
-            rows = {point.tobytes(): row for row, point in enumerate(points + 0.0)}  # No -0.0.
-            points = points[[row for key, row in rows.items() if key not in self._seen]]
-            self._seen.update(rows)
-        if self._known is None or not len(points):
-            return len(points)
-        known = self._known(self._box.to_user(points))
-        inside = (known.lower <= known.constraints) & (known.constraints <= known.upper)
-        return int(inside.all(axis=1).sum())
+
+class Batch:
+    """Points of one box, from the first one's start until all are back."""
+
+    def __init__(self, box: Box, parts: Sequence[Array | Stencil], label: Any = None) -> None:
+        self.box, self._parts, self.label = box, parts, label
+        self._ends = list(itertools.accumulate(map(len, parts)))
+        self.values: Array = np.full(self._ends[-1], math.nan)
+        """NaN for a point that is not back."""
+        self.start_times = np.zeros(len(self.values))
+        self.started = 0
+        self._back: list[tuple[slice, Rows]] = []
+
+    def split(self, column: Array) -> list[Array]:
+        """A copy of something that has a row for each point, cut into the batch's parts."""
+        return [
+            column[end - len(p) : end].copy()
+            for p, end in zip(self._parts, self._ends, strict=True)
+        ]
+
+    def outputs(self, columns: int) -> Array:
+        """NaN for a point that failed or is not back."""
+        outputs = np.full((len(self.values), columns), math.nan)
+        for rows, back in self._back:
+            outputs[rows] = back.widened(columns).outputs
+        return outputs
+
+    def start(self, room: int, now: float) -> tuple[slice, Array]:
+        """The next rows, as many as there is room for, and their problem points."""
+        rows = slice(self.started, min(self.started + room, len(self.values)))
+        self.started, self.start_times[rows] = rows.stop, now
+        pieces = [
+            np.asarray(part[max(rows.start - end + len(part), 0) : rows.stop - end + len(part)])
+            for part, end in zip(self._parts, self._ends, strict=True)
+            if rows.start < end and end - len(part) < rows.stop
+        ]
+        return rows, self.box.to_problem(np.concatenate(pieces))
+
+    def receive(self, rows: slice, back: Rows) -> None:
+        self.values[rows] = back.values
+        self._back.append((rows, back))
+
+
+class Slots:
+    """One search's share of the workers."""
+
+    def __init__(self, portfolio: Portfolio, width: int) -> None:
+        self._portfolio = portfolio
+        self.free = width
+        """How many points to plan for now. A larger batch runs on into later rounds."""
+        self.queue: deque[Batch] = deque()
+        """The batches that have points yet to start. The search has no turn until it is empty."""
+        self.head_start = 0.0
+        """The slots that it may still take before any count against it. It may give them up."""
+        self.is_slow = False
+        """A search that gains little sets this, and then does not have a leader's weight."""
+        self.arrived: list[tuple[Any, slice, Rows]] = []
+
+    def submit(self, box: Box, *parts: Array | Stencil, label: Any = None) -> Batch:
+        """Has the parts evaluated as one batch, without waiting for it."""
+        batch = Batch(box, parts, label)
+        if len(batch.values):
+            self.queue.append(batch)
+        return batch
+
+    def collect(self) -> list[tuple[Any, slice, Rows]]:
+        """What has come back since the last call of the batches with a label, and which rows."""
+        arrived, self.arrived = self.arrived, []
+        return arrived
+
+    def evaluate(
+        self, box: Box, *parts: Array | Stencil, quorum: float = 1.0, essential: int = 0
+    ) -> Search[Batch]:
+        """Has the parts evaluated as one batch, and waits for it.
+
+        An asynchronous run goes on without the stragglers once the share ``quorum`` of the points
+        is back, with the first ``essential`` ones among them.
+        """
+        batch = self.submit(box, *parts)
+        while (late := np.isnan(batch.values)).any():
+            is_enough = late.mean() <= 1 - quorum and not late[:essential].any()
+            if is_enough and batch.start_times[late].max() <= self._portfolio.overdue:
+                break
+            yield batch
+        return batch
 
     @property
-    def exhausted(self) -> bool:
-        return len(self._seen or ()) >= self._size
+    def is_best_attended(self) -> bool:
+        """Whether the search that found the best point is still working there."""
+        return self._portfolio.leader is not None
+
+    def take_lead(self) -> None:
+        """The search begins to work at the best point. It leads, unless another search does."""
+        self._portfolio.leader = self._portfolio.leader or self
+
+    def resign(self) -> None:
+        """The search has no more to do where it was."""
+        self.is_slow = False
+        if self._portfolio.leader is self:
+            self._portfolio.leader = None
 
 
-class _UnderWay:
-    """The points that have started, and who waits for each. Time is the count of finished ones."""
+class _Account:
+    """A member's search, and the slots that it has had."""
 
-    def __init__(self, width: int) -> None:
-        self._width = width
-        self._by_index: dict[int, tuple[bytes, int]] = {}
-        self._askers: dict[bytes, list[tuple[Batch, int]]] = {}
-        self._durations: deque[int] = deque(maxlen=TIMED_ROUNDS * width)
-        self._started = self._now = 0
+    def __init__(self, portfolio: Portfolio, run: Run, member: Member) -> None:
+        self._portfolio, self._member = portfolio, member
+        self.slots = Slots(portfolio, run.problem.width)
+        self._iteration = run.problem.width + run.problem.dim
+        self.slots.head_start = max(member.head_start, 0)
+        self.used = max(-member.head_start, 0) / self._weight
+        """The slots that it has had, each divided by its weight at the time."""
+        self._search: Search[Any] | None = member.search(run, self.slots)
+        self._is_busy = False
+
+    def turn(self, free: int) -> Search[Any]:
+        """Lets the search go on. Returns its result, if it ends."""
+        self.slots.free, answer = free, None
+        while self._search is not None and not self.slots.queue:
+            try:
+                with np.errstate(all="ignore"):  # Searches check their own results for overflow.
+                    request = self._search.send(answer)
+            except StopIteration as stop:
+                self._search = None
+                self.slots.resign()
+                return stop.value
+            self._is_busy = isinstance(request, Batch)
+            if not isinstance(request, Gradient):
+                break
+            answer = yield request
+        return None
+
+    def charge(self, count: float, least_used: float) -> None:
+        spare = self.slots.head_start
+        count, self.slots.head_start = max(0, count - spare), max(0, spare - count)
+        weight = self._weight
+        limit = least_used + MOST_DEBT * self._iteration / weight
+        self.used = max(self.used, min(self.used + count / weight, limit))
+
+    def wait(self, least_used: float) -> None:
+        """Passing its turn earns no claim on later slots. Waiting for its own points earns some."""
+        self.used = max(self.used, least_used - self._is_busy * self._iteration / self._weight)
+
+    @property
+    def _weight(self) -> float:
+        weight, leading = self._member.weight, self._member.leading_weight
+        if leading is not None and self._portfolio.leader is self.slots and not self.slots.is_slow:
+            return leading
+        return weight() if callable(weight) else weight
+
+
+class _Part(NamedTuple):
+    """Rows of a batch that have started."""
+
+    slots: Slots | None
+    batch: Batch
+    rows: slice
+    x: Array
+
+
+class Portfolio:
+    """Points that are under way outlast a change of the members."""
+
+    def __init__(self, problem: Problem, archive: Archive, rng: np.random.Generator) -> None:
+        self._problem, self._archive = problem, archive
+        self.leader: Slots | None = None
+        self._sequence = halton(problem.dim, rng)
+        sides = (problem.upper - problem.lower + 1).tolist()
+        self._size = math.prod(sides) if problem.integer.all() else math.inf
+        # The clock of an asynchronous run is the count of finished points.
+        self._now = self._collected = 0
         self._patience = math.inf
-
-    def __len__(self) -> int:
-        return len(self._by_index)
+        self._durations: deque[int] = deque(maxlen=TIMED_ROUNDS * problem.width)
+        self._under_way: dict[int, tuple[bytes, int]] = {}
+        self._waiting: dict[bytes, list[_Part]] = {}
 
     @property
     def overdue(self) -> float:
-        """A point that started before this time is a straggler."""
+        """A point that started by this time, and is not back, is a straggler."""
         return self._now - self._patience
 
-    def start(self, batch: Batch, rows: range) -> list[Array]:
-        """Those of the points that are not under way yet, in the user's units."""
-        batch.start_times[rows.start : rows.stop], new = self._now, []
-        points = batch.box.to_user(batch.points[rows.start : rows.stop]) + 0.0  # No -0.0.
-        for row, point in zip(rows, points, strict=True):
-            key = point.tobytes()
-            if key not in self._askers:
-                self._by_index[self._started] = key, self._now
-                self._started += 1
-                new.append(point)
-            self._askers.setdefault(key, []).append((batch, row))
-        return new
+    def share(self, run: Run, members: list[Member]) -> Search[Any]:
+        """Runs the members until one returns a result. Returns ``None`` if the points run out."""
+        self._run, self.leader, self._result = run, None, None
+        self._accounts = [_Account(self, run, member) for member in members]
+        while self._result is None and (self._under_way or len(self._archive) < self._size):
+            yield from self._collect() if self._problem.asynchronous else self._round()
+        return self._result
 
-    def finish(self, index: int) -> list[tuple[Batch, int]]:
-        key, start_time = self._by_index.pop(index)
+    def _round(self) -> Search[None]:
+        problem, parts = self._problem, (yield from self._deal(self._problem.width))
+        if isinstance(self._result, str) or not parts:
+            return
+        x = np.concatenate([part.x for part in parts])
+        if (
+            problem.constrained
+            or problem.least_squares
+            or problem.minimax
+            or problem.objectives > 1
+        ):
+            self._deliver(parts, x, (yield Measure(x)))
+        else:
+            self._deliver(parts, x, from_values((yield x)))
+
+    def _collect(self) -> Search[None]:
+        width, new = self._problem.width, []
+        for _ in range(FILLING_TRIES):  # A point that is already under way fills no slot.
+            if len(self._under_way) >= width or len(self._archive) >= self._size or self._result:
+                break
+            for slots, batch, rows, points in (yield from self._deal(width - len(self._under_way))):
+                for row, x in enumerate(points, rows.start):
+                    if x.tobytes() not in self._waiting:
+                        self._under_way[self._collected] = x.tobytes(), self._now
+                        self._collected += 1
+                        new.append(x)
+                    part = _Part(slots, batch, slice(row, row + 1), x[None])
+                    self._waiting.setdefault(x.tobytes(), []).append(part)
+        if isinstance(self._result, str) or not self._under_way:
+            return
+        index, measured = yield Collect(np.reshape(new, (-1, self._problem.dim)))
+        key, start_time = self._under_way.pop(index)
         self._now += 1
         self._durations.append(self._now - start_time)
-        if self._now % self._width == 0:
+        if self._now % width == 0:
             self._patience = PATIENCE * statistics.median(self._durations)
-        return self._askers.pop(key)
+        for part in self._waiting.pop(key):
+            self._deliver([part], part.x, measured)
 
-
-class _Portfolio:
-    def __init__(self, shared: SharedState, recruit: Recruit, rng: np.random.Generator) -> None:
-        self._shared, self._recruit, self._rng = shared, recruit, rng
-        self._members = recruit(shared)
-        self._tally = _Tally(shared)
-        self._failures = 0
-
-    def run(self) -> Search[str]:
-        problem = self._shared.problem
-        yield from self._without_waiting(problem) if problem.asynchronous else self._rounds(problem)
-        if self._shared.within_tolerance:
-            return "No step from the best point gains more than the tolerance."
-        return "Every point has been evaluated."
-
-    def _rounds(self, problem: Problem) -> Search[None]:
-        measure = problem.constrained or problem.least_squares or problem.objectives > 1
-        while not self._tally.exhausted:
-            parts = yield from self._deal(problem.width, -math.inf)
-            if self._shared.within_tolerance:
-                return
-            points = np.concatenate([batch.points[rows.start : rows.stop] for batch, rows in parts])
-            points = self._shared.box.to_user(points)
-            measured = (yield Measure(points)) if measure else from_values((yield points))
-            first = 0
-            for batch, rows in parts:
-                own = measured if len(parts) == 1 else measured[first : first + len(rows)]
-                self._deliver(batch, rows.start, own)
-                first += len(rows)
-
-    def _without_waiting(self, problem: Problem) -> Search[None]:
-        pending = _UnderWay(problem.width)
-        while pending or not self._tally.exhausted:
-            new: list[Array] = []
-            for _ in range(FILLING_TRIES):  # A point that is already under way fills no slot.
-                if len(pending) >= problem.width or self._tally.exhausted:
-                    break
-                parts = yield from self._deal(problem.width - len(pending), pending.overdue)
-                for batch, rows in parts:
-                    new += pending.start(batch, rows)
-            if self._shared.within_tolerance:
-                return
-            index, measured = yield Collect(np.reshape(new, (-1, problem.dim)))
-            for batch, row in pending.finish(index):
-                self._deliver(batch, row, measured)
-
-    def _deal(self, free: int, overdue: float) -> Search[list[Part]]:
-        """Points for the free slots. Those that no member wants get random ones."""
-        if self._shared.better_box is not None:
-            self._shared = self._shared.moved(self._shared.better_box)
-            self._members, self._tally = self._recruit(self._shared), _Tally(self._shared)
-        shared, members = self._shared, self._members
-        members[:] = [member for member in members if not member.ended]
-        lost = shared.value == math.inf and self._failures  # Until a point works, look everywhere.
-        parts: list[Part] = []
-        waiting, least_used = [], 0.0
-        for member in sorted([] if lost else members, key=lambda member: member.used):
-            shared.room = shared.problem.width if shared.problem.asynchronous else free
-            batch = yield from member.offer(shared, members, overdue)
-            if batch is None:
-                waiting.append(member)
-                continue
-            least_used = least_used if parts else member.used
-            while free > 0 and (rows := batch.start(free)):
-                parts.append((batch, rows))
-                free -= self._tally.count(batch.points[rows.start : rows.stop])
-                member.charge(shared, len(rows), least_used)
+    def _deal(self, free: int) -> Search[list[_Part]]:
+        """Points for the free slots. Those that no search wants get points from all over."""
+        archive = self._archive
+        is_lost = archive.count > 0 and archive.best.value == math.inf  # No point has worked yet.
+        parts: list[_Part] = []
+        waiting, least_used = list[_Account](), 0.0
+        for account in sorted([] if is_lost else self._accounts, key=lambda each: each.used):
+            self._result = yield from account.turn(
+                self._problem.width if self._problem.asynchronous else free
+            )
+            if self._result is not None:
+                return parts
+            queue, least_used = account.slots.queue, least_used if parts else account.used
+            waiting += [] if queue else [account]
+            while free and queue:
+                parts.append(_Part(account.slots, queue[0], *queue[0].start(free, self._now)))
+                free -= self._claim(parts[-1].x)
+                account.charge(len(parts[-1].x), least_used)
+                if queue[0].started == len(queue[0].values):
+                    queue.popleft()
             if not free:
                 break
-        for member in waiting if parts else ():
-            member.waited(shared, least_used)
+        for account in waiting if parts else ():
+            account.wait(least_used)
         for _ in range(FILLING_TRIES):
-            if not free or (parts and self._tally.exhausted):
+            if not free or len(archive) >= self._size:
                 break
-            batch = Batch(None, shared.box, shared.box.sample(self._rng, free))
-            parts.append((batch, batch.start(free)))
-            free -= self._tally.count(batch.points)
+            box, shares = self._run.box, np.array([*itertools.islice(self._sequence, free)])
+            batch = Batch(box, [allowed(box, box.spread(shares, self._run.rng))])
+            parts.append(_Part(None, batch, *batch.start(free, self._now)))
+            free -= self._claim(parts[-1].x)
         return parts
 
-    def _deliver(self, batch: Batch, first_row: int, measured: Measured) -> None:
-        shared, points = self._shared, batch.points[first_row : first_row + len(measured)]
-        shared.turn = batch.owner
-        if batch.box is not shared.box:
-            shared.turn, points = None, shared.box.from_user(batch.box.to_user(points))
-        shared.record(points, measured)
-        batch.receive(first_row, measured)
-        self._failures += self._shared.value == math.inf
+    def _claim(self, x: Array) -> int:
+        """How many slots the points take. A repeat, or one outside a known constraint, is free."""
+        new, known = self._archive.claim(x), self._problem.known
+        return int(known(x[new]).feasible.sum() if known and new.any() else new.sum())
+
+    def _deliver(self, parts: list[_Part], x: Array, measured: Measured) -> None:
+        archive, minima, first = self._archive, self._run.minima, 0
+        before = archive.best
+        rows = archive.add(x, measured)
+        for part in parts:
+            own, first = rows.take(slice(first, first + len(part.x))), first + len(part.x)
+            part.batch.receive(part.rows, own)
+            if part.slots is not None and part.batch.label is not None:
+                part.slots.arrived.append((part.batch.label, part.rows, own))
+            if own.values.min() == archive.best.value < before.value:
+                before = archive.best
+                minima.refute(before)
+                if not minima.near(before.x, SAME_POINT):
+                    is_member = any(part.slots is account.slots for account in self._accounts)
+                    self.leader = part.slots if is_member else None
 
 
-def share(shared: SharedState, recruit: Recruit, rng: np.random.Generator) -> Search[str]:
-    """Run the members until the points run out, or the best is a minimum within the tolerance."""
-    return _Portfolio(shared, recruit, rng).run()
+def from_values(values: Array) -> Measured:
+    nothing, no_limits = np.empty((len(values), 0)), np.empty(0)
+    objectives = np.where(values < math.inf, values, math.nan)[:, None]
+    return Measured(values, objectives, nothing, nothing, no_limits, no_limits, no_limits > 0)

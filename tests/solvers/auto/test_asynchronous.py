@@ -13,9 +13,7 @@ from hypothesis import strategies as st
 
 import paropt
 from paropt.solvers.auto import Auto
-from paropt.solvers.auto.member import Member, Quorum, from_values
-from paropt.solvers.auto.portfolio import share
-from paropt.solvers.auto.state import SharedState
+from paropt.solvers.auto.portfolio import from_values
 
 WIDTH = 8
 
@@ -70,23 +68,6 @@ def test_points_that_never_return_hold_up_nothing():
     search = Auto().search(asynchronous(4), np.random.default_rng(0))
     now, _ = run(search, rosenbrock, lambda _: 1e9 if next(count) in (12, 40, 90) else 1, 1e-8)
     assert now < 250
-
-
-@pytest.mark.parametrize(("essential", "waits"), [(0, False), (1, True)])
-def test_a_quorum_goes_on_without_a_straggler_unless_it_is_essential(essential, waits):
-    answers, seen = [], []
-
-    def member():
-        answers.append((yield Quorum(np.array([[0.1], [0.2], [0.3], [0.4]]), 0.75, essential)))
-
-    shared = SharedState(asynchronous(1))
-    shared.observers.append(lambda points, _: seen.append(points[0, 0]))
-    search = share(shared, lambda _: [Member(member(), 1, 1)], np.random.default_rng(0))
-    run(search, sum, lambda x: 20 if x[0] == 1 else 1, limit=250)
-    ((measured, late),) = answers
-    assert late.tolist() == [not waits, False, False, False]
-    assert measured.values == pytest.approx([1 if waits else math.inf, 2, 3, 4])
-    assert seen.count(0.1) == 1
 
 
 @pytest.mark.parametrize(

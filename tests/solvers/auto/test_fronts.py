@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 import paropt
-from paropt.solvers.auto.fronts import front as fronts
-from paropt.solvers.auto.kriging.archive import Samples
 
 QUIET = {"backend": "serial", "progress": False, "seed": 0}
 BOX = [(-2, 3)] * 3
@@ -166,28 +164,3 @@ def test_results_may_come_in_any_order_and_no_worker_waits():
         run.tell(trial, bowls(trial.x))
     assert idle < 20
     assert covered([[p.outputs["a"], p.outputs["b"]] for p in run.result().front]) > 0.97
-
-
-def samples_of(objectives):
-    nothing = np.empty((len(objectives), 0))
-    return Samples(nothing, nothing, objectives, objectives[:, 0], nothing, 0 * objectives)
-
-
-@pytest.mark.parametrize("count", [2, 3, 4])
-def test_a_points_margin_and_gain_agree_with_dominance_and_hypervolume(count):
-    rng, corner = np.random.default_rng(count), [fronts.REFERENCE] * count
-    old, new = moocore.filter_dominated(rng.random((20, count))), 1.2 * rng.random((50, count))
-    for point, margin in zip(new, fronts.margins(new, old), strict=True):
-        assert (margin > 0) == (not (old <= point).all(axis=1).any())
-        volumes = [moocore.hypervolume(each, ref=corner) for each in (old, [*old, point])]
-        assert fronts.gain(point, old) == pytest.approx(volumes[1] - volumes[0], abs=1e-12)
-
-
-def test_a_large_front_is_thinned_without_gaps_and_keeps_its_ends():
-    front, places = fronts.Front(2), np.append([0, 1], np.random.default_rng(0).random(1200))
-    for part in np.array_split(places, 12):
-        front.add(samples_of(np.column_stack([part, 1 - part])))
-    kept = np.sort(front.samples.outputs[:, 0])
-    assert len(kept) <= fronts.MOST_POINTS
-    assert (kept[0], kept[-1]) == (0, 1)
-    assert np.diff(kept).max() < 0.01

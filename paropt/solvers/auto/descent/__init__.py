@@ -1,1 +1,1 @@
-"""Quasi-Newton descents on finite differences: for smooth functions and curved valleys."""
+"""BFGS on finite differences, for one number: good on smooth functions and in curved valleys."""

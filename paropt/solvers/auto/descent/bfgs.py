@@ -1,7 +1,15 @@
-"""BFGS in a box, arranged to take one round an iteration where the width allows.
+"""The quasi-Newton method of Broyden, Fletcher, Goldfarb and Shanno, within bounds.
 
-While the line search runs, spare slots evaluate the gradient at its likely winner, the full step.
-Integers stay as they are at the start.
+Each iteration minimizes the quadratic g·s + s·Bs / 2 within the bounds, searches along that step,
+and updates B from the step s and the gradient's change y (Nocedal and Wright, "Numerical
+Optimization", chapters 6 and 7):
+
+    B ← τ (B - Bs (Bs)ᵀ / s·Bs) + y yᵀ / s·y.
+
+The factor τ <= 1 scales down a B that was too curved, which BFGS is otherwise slow to mend
+(Al-Baali, 1998). While the line search runs, spare slots evaluate the gradient at its likely
+winner, the full step. So an iteration takes one round where the width allows. Discrete variables
+stay as they are at the start.
 """
 
 from __future__ import annotations
@@ -12,16 +20,25 @@ from collections import deque
 import numpy as np
 
 from paropt.protocol import Array, Gradient, Search
-from paropt.solvers.auto.axes import rows_at_once
-from paropt.solvers.auto.descent.curvature import Curvature, Dense, updated
-from paropt.solvers.auto.descent.differences import SHORTEST_STEP, Differences
-from paropt.solvers.auto.descent.line import ENOUGH_LENGTHS, LADDER, Line
-from paropt.solvers.auto.descent.stencil import Stencil
-from paropt.solvers.auto.member import most_of
-from paropt.solvers.auto.state import SharedState
+from paropt.solvers.auto.archive import Point
+from paropt.solvers.auto.descent.gradient import ForwardDifferences
+from paropt.solvers.auto.descent.line_search import LADDER, LineSearch
+from paropt.solvers.auto.differences import Stencil
+from paropt.solvers.auto.minima import Ending, Outcome
+from paropt.solvers.auto.portfolio import Run, Slots
+from paropt.solvers.auto.qp import Program
 
 FIRST_STEP = 0.125
-"""In each variable. A longer one leaves the start's basin more often."""
+"""In each variable. A longer first step leaves the start's basin more often."""
+
+SHORTEST_STEP = 1e-14
+"""A shorter step is lost to rounding."""
+
+LENGTHS = 4
+"""Step lengths tried at once. More take slots from the gradient, and fewer cost iterations."""
+
+FIRST_LINE, LATER_LINES = 1e-3, 0.3
+"""How exactly a line's minimum is sought. The first line solves a round bowl, and scales B."""
 
 ENOUGH = 0.25
 """A point whose gradient is under way is taken if it has this share of the line's best gain."""
@@ -30,185 +47,260 @@ HOPELESS, HOPELESS_AFTER = 0.01, 5
 """A descent is dropped when so many iterations gain this share of its lag behind the best point."""
 
 FAINT, LEVEL, CONVERGED = 0.1, 100, 1000
-"""Promised gains, in units of the noise: not worth a step, no slope, and at the end still none."""
+"""Predicted reductions, in units of the noise. Below the first, no step is tried. Below the second,
+a failed step shows a minimum. Below the third it does too, once all retries have failed."""
 
 RETRIES, SOFTENING = 2, 0.1
-"""Second opinions on a gradient that led nowhere, and the factor on the curvature for each."""
+"""A gradient that led nowhere is taken again so often, with longer steps and B times this."""
 
 SHORT_STEP = 1e-6
-"""A descent whose step is shorter, and gains nothing, has converged whatever it promised."""
-
-LENGTHS = 4
-"""Step lengths tried at once. More take slots from the gradient, and fewer cost iterations."""
-
-FIRST_LINE, LATER_LINES = 1e-3, 0.3
-"""How exactly a line's minimum is sought. The first solves a round bowl, and scales the Hessian."""
+"""A descent whose step is shorter, and gains nothing, has converged whatever it predicted."""
 
 UNDERRATED = 0.01
-"""BFGS may promise as little as this share of the gain that is left."""
+"""BFGS may predict as little as this share of the gain that is left."""
+
+DENSE_UP_TO, REMEMBERED_STEPS = 200, 20
+"""With more variables a matrix costs too much time, and so many steps stand in for it."""
+
+SHRINK_POWER, LEAST_SHRINK = 1.2, 0.05
+"""τ is (s·y / s·Bs) to this power, and at least this. Less lets one bad gradient undo B."""
+
+CONCAVE_SHRINK = 0.3
+"""The factor on B after a step that met no curvature, so that the next step is longer."""
 
 
-class Descent:
-    """One descent, from a start to the bottom of its basin."""
+def bfgs(run: Run, slots: Slots, start: Point, use_gradient: bool = True) -> Search[Outcome]:
+    """Descends from the start to the bottom of its basin."""
+    return _Descent(run, slots, start, use_gradient and run.problem.has_gradient).run()
 
-    def __init__(
-        self, shared: SharedState, start: Array, exact: bool, value: float = math.nan
-    ) -> None:
-        self.shared, self.box = shared, shared.box
-        self.differences = Differences(shared)
-        self.real = self.differences.real
-        self.x, self.value = start, value
-        self.gradient: Array = np.zeros(len(self.real))
-        self.curvature: Curvature | None = None
-        self.converged = False
-        """Whether it ended where the gradient vanishes."""
-        self.exact = exact
+
+class _Descent:
+    def __init__(self, run: Run, slots: Slots, start: Point, exact: bool) -> None:
+        self._run, self._slots = run, slots
+        self._box = run.box.restricted(~run.box.integer, start.x)
+        self._differences = ForwardDifferences(run, slots, self._box)
+        self._u, self._value = self._box.from_problem(start.x), start.value
+        self._gradient: Array = np.zeros(self._box.dim)
+        self._hessian: Dense | Limited | None = None
+        self._exact = exact
         """Whether the user's gradient is in use. It is dropped if it fails or misleads."""
 
-    def run(self) -> Search[None]:
-        """Descend, and note where it ended."""
-        yield from self.descend()
-        if self.value == math.inf or self.differences.rough:
-            self.shared.resign()
-        else:
-            self.shared.end(self.x, self.value, converged=self.converged)
+    def run(self) -> Search[Outcome]:
+        differences, ending = self._differences, Ending.STATIONARY
+        # The first values show how many digits there are, and so how long differences must be.
+        is_first = self._run.archive.best.value == math.inf
+        if math.isnan(self._value) and (self._exact or is_first or not self._box.dim):
+            self._value = float(
+                (yield from self._slots.evaluate(self._box, self._u[None])).values[0]
+            )
+        if self._value != math.inf and self._box.dim:
+            if self._exact:
+                self._gradient = yield from self._gradient_at(self._u, self._value)
+            if not self._exact:
+                self._value, self._gradient = yield from differences.first(self._u, self._value)
+            if self._value < math.inf:
+                ending = yield from self._descend()
+        if differences.is_rough:
+            ending = Ending.NOISY if differences.is_noisy else Ending.FLAT
+        point = Point(self._box.to_problem(self._u), self._value)
+        return Outcome(point, ending if self._value < math.inf else Ending.DROPPED)
 
-    def descend(self) -> Search[None]:
-        # The first values show how many digits there are, and so how long the steps must be.
-        if math.isnan(self.value) and (self.exact or self.shared.value == math.inf):
-            self.value = float((yield self.x[None])[0])
-        if self.value == math.inf:
-            return
-        if self.exact:
-            self.gradient = yield from self._gradient(self.x, self.value)
-        if not self.exact:
-            self.value, self.gradient = yield from self.differences.first(self.x, self.value)
-        if self.value < math.inf:
-            self.converged = (yield from self._go_down()) and not self.differences.rough
-
-    def _go_down(self) -> Search[bool]:
-        """Returns whether it ended where the gradient vanishes."""
-        differences, precision = self.differences, self.shared.precision
+    def _descend(self) -> Search[Ending]:
+        differences, minima, archive = self._differences, self._run.minima, self._run.archive
         recent, retries = deque([math.inf], maxlen=HOPELESS_AFTER + 1), 0
         while True:
-            before, guessed, direction = self.value, differences.guessed, self._direction()
+            before, is_guessed, direction = self._value, differences.is_guessed, self._direction()
             noise, size = differences.noise(before), float(np.abs(direction).max())
-            promise = -float(self.gradient @ direction[self.real])
-            if promise < self._negligible() and self.curvature and not guessed:
-                return True
-            if FAINT * noise < promise < math.inf and size > SHORTEST_STEP:
-                yield from self._iterate(direction, -promise)
-            recent.append(self.value)
-            if before - self.value > noise:
-                retries = 0 if before - self.value > LEVEL * noise else retries
-                if recent[0] - self.value < HOPELESS * (self.value - self.shared.value):
-                    return False
-            elif guessed:
-                self.gradient = yield from self._gradient(self.x, self.value)
-            else:
-                sighted = self.exact or not differences.blind
-                level = sighted and (promise <= LEVEL * noise or not size > SHORTEST_STEP)
-                certain = level and (retries > 0 or differences.is_precise(before))
-                if certain or retries >= (0 if self.shared.noisy else RETRIES):
-                    nothing_left = promise <= max(CONVERGED * noise, precision.slack(before))
-                    return nothing_left or size < SHORT_STEP
+            predicted = -float(self._gradient @ direction)
+            # At the best point, only the user's tolerance lets a descent leave a gain behind.
+            slack = UNDERRATED * minima.slack(before) if archive.best.value < before else 0.0
+            negligible = UNDERRATED * max(minima.tolerated(before), slack)
+            if predicted < negligible and self._hessian and not is_guessed:
+                return Ending.STATIONARY
+            if FAINT * noise < predicted < math.inf and size > SHORTEST_STEP:
+                yield from self._iterate(
+                    LineSearch(self._box, self._u, direction, before, -predicted)
+                )
+            recent.append(self._value)
+            if before - self._value > noise:
+                retries = 0 if before - self._value > LEVEL * noise else retries
+                if recent[0] - self._value < HOPELESS * (self._value - archive.best.value):
+                    return Ending.DROPPED
+                continue
+            if not is_guessed:
+                is_sighted = self._exact or not differences.is_blind
+                is_level = is_sighted and (predicted <= LEVEL * noise or not size > SHORTEST_STEP)
+                is_certain = is_level and (retries > 0 or differences.is_precise(before))
+                if is_certain or retries >= (0 if differences.is_noisy else RETRIES):
+                    is_done = predicted <= max(CONVERGED * noise, minima.slack(before))
+                    return Ending.STATIONARY if is_done or size < SHORT_STEP else Ending.STUCK
                 retries += 1
-                yield from self._look_wider(misled=not level)
-
-    def _negligible(self) -> float:
-        """The promised gain at which to stop. At the best point, only a tolerance sets one."""
-        precision, behind = self.shared.precision, self.shared.value < self.value
-        slack = precision.slack(self.value) * UNDERRATED if behind else 0.0
-        return UNDERRATED * max(precision.tolerated(self.value), slack)
-
-    def _look_wider(self, misled: bool) -> Search[None]:
-        """A second opinion on the gradient, from longer steps."""
-        if misled:
-            self.exact = False
-            self.differences.distrust(self.value)
-        elif self.curvature is not None:
-            self.curvature.scale(SOFTENING)
-        self.gradient = yield from self._gradient(self.x, self.value)
+                if not is_level:
+                    self._exact = False
+                    differences.distrust(self._value)
+                elif self._hessian is not None:
+                    self._hessian.scale(SOFTENING)
+            self._gradient = yield from self._gradient_at(self._u, self._value)
 
     def _direction(self) -> Array:
         """The quasi-Newton step or, while the curvature is unknown, a fixed way down the slope."""
-        direction, real = np.zeros(self.box.dim), self.real
-        if self.curvature is not None:
-            lower, upper = self.box.lower - self.x, self.box.upper - self.x
-            try:
-                step = self.curvature.step(self.gradient, lower[real], upper[real])
-            except np.linalg.LinAlgError:
-                self.curvature = None
-            else:
-                reach = max(1.0, np.abs(self.x).max())
-                direction[real] = step / max(1.0, np.linalg.norm(step) / reach)
-                return direction
-        direction[real] = -self.gradient
-        direction[self.box.blocked(self.x, direction)] = 0.0
-        if not direction.any():
-            return direction
-        direction /= np.abs(direction).max()
-        return direction * FIRST_STEP * math.sqrt(len(real)) / np.linalg.norm(direction)
+        low, high = self._box.lower - self._u, self._box.upper - self._u
+        step = None if self._hessian is None else self._hessian.step(self._gradient, low, high)
+        if step is not None:
+            return step / max(1.0, np.linalg.norm(step) / max(1.0, np.abs(self._u).max()))
+        self._hessian, step = None, _unblocked(-self._gradient, low, high)
+        if not step.any():
+            return step
+        step /= np.abs(step).max()
+        return step * FIRST_STEP * math.sqrt(len(step)) / np.linalg.norm(step)
 
-    def _iterate(self, direction: Array, slope: float) -> Search[None]:
-        line = Line(self.box, self.x, direction, self.value, slope)
+    def _iterate(self, line: LineSearch) -> Search[None]:
         found = (yield from self._try_full_step(line)) or (yield from self._search(line))
         if found is None:
             return
-        stencil, value = found
-        step, guess = (stencil.x - self.x)[self.real], None
-        if isinstance(self.curvature, Dense):
-            guess = self.gradient + self.curvature.matrix @ step
-        gradient = yield from self._gradient(stencil.x, value, stencil, guess)
-        self.curvature = updated(self.curvature, step, gradient - self.gradient)
-        self.x, self.value, self.gradient = stencil.x, value, gradient
+        value, stencil, known = found
+        step, guess = stencil.centre - self._u, None
+        if isinstance(self._hessian, Dense):
+            guess = self._gradient + self._hessian.matrix @ step
+        gradient = yield from self._gradient_at(stencil.centre, value, (stencil, known), guess)
+        self._update(step, gradient - self._gradient)
+        self._u, self._value, self._gradient = stencil.centre, value, gradient
 
-    def _try_full_step(self, line: Line) -> Search[tuple[Stencil, float] | None]:
-        """One round of step lengths, filled up with the stencil of the full step."""
-        room = self.shared.room
-        spare = -(len(self.real) + LENGTHS) % room if room >= 2 * LENGTHS else 0
-        lengths = LADDER[: min(room, LENGTHS + spare)]
-        points = line.points(lengths)
-        if self.curvature is None or self.exact or room == len(lengths):
-            line.add(lengths, (yield from most_of(points, ENOUGH_LENGTHS)))
+    def _try_full_step(self, line: LineSearch) -> Search[tuple[float, Stencil, Array] | None]:
+        """One round of step lengths, filled up with the differences around the full step.
+
+        Returns the next point's value, its stencil, and the values of that stencil's first points.
+        """
+        free = self._slots.free
+        spare = -(self._box.dim + LENGTHS) % free if free >= 2 * LENGTHS else 0
+        lengths = LADDER[: min(free, LENGTHS + spare)]
+        if self._hessian is None or self._exact or free == len(lengths):
+            yield from line.evaluate(self._slots, lengths)
             return None
-        stencil = self.differences.stencil(points[0], self.value, self.curvature)
-        ahead = stencil.points(slice(room - len(lengths)))
-        values = yield from most_of(np.vstack([points, ahead]))
-        line.add(lengths, values[: len(lengths)])
-        stencil.receive(values[len(lengths) :])
-        return (stencil, float(values[0])) if self._is_enough(values[0], line) else None
+        points = line.points(lengths)
+        stencil = self._stencil(points[0], self._value)
+        ahead = stencil[: free - len(lengths)]
+        batch = yield from self._slots.evaluate(self._box, points, ahead, quorum=0.75)
+        values, known = batch.split(batch.values)
+        line.add(lengths, values)
+        return (float(values[0]), stencil, known) if self._is_enough(values[0], line) else None
 
-    def _search(self, line: Line) -> Search[tuple[Stencil, float] | None]:
-        tolerance = FIRST_LINE if self.curvature is None else LATER_LINES
-        faint = self.shared.precision.last_digit(self.value)
-        length = yield from line.search(self.shared.problem.width, tolerance, SHORTEST_STEP, faint)
+    def _search(self, line: LineSearch) -> Search[tuple[float, Stencil, Array] | None]:
+        tolerance = FIRST_LINE if self._hessian is None else LATER_LINES
+        width, faint = self._run.problem.width, self._differences.last_digit
+        length = yield from line.search(self._slots, width, tolerance, SHORTEST_STEP, faint)
         if length == 0:
             return None
         tried, value = line.best
         if length != tried:
-            stencil = self._stencil_at(line, length)
-            ahead = stencil.points(slice(0 if self.exact else rows_at_once(self.shared)))
-            values = yield from most_of(np.vstack([stencil.x, ahead]))
-            if self._is_enough(values[0], line):
-                stencil.receive(values[1:])
-                return stencil, float(values[0])
-        return self._stencil_at(line, tried), value
+            stencil = self._stencil(line.points(np.array([length]))[0], value)
+            ahead = stencil[:0] if self._exact else stencil
+            batch = yield from self._slots.evaluate(
+                self._box, stencil.centre[None], ahead, quorum=0.75
+            )
+            (there,), known = batch.split(batch.values)
+            if self._is_enough(there, line):
+                return float(there), stencil, known
+        return value, self._stencil(line.points(np.array([tried]))[0], value), np.empty(0)
 
-    def _stencil_at(self, line: Line, length: float) -> Stencil:
-        curvature = None if self.exact else self.curvature  # Fitting unused steps is wasted time.
-        return self.differences.stencil(line.points(np.array([length]))[0], line.best[1], curvature)
+    def _is_enough(self, value: float, line: LineSearch) -> bool:
+        return bool(self._value - value > ENOUGH * (self._value - line.best[1]))
 
-    def _is_enough(self, value: float, line: Line) -> bool:
-        return bool(self.value - value > ENOUGH * (self.value - line.best[1]))
+    def _stencil(self, u: Array, value: float) -> Stencil:
+        return self._differences.stencil(u, value, self._hessian and self._hessian.diagonal)
 
-    def _gradient(
-        self, x: Array, value: float, stencil: Stencil | None = None, guess: Array | None = None
+    def _gradient_at(
+        self,
+        u: Array,
+        value: float,
+        begun: tuple[Stencil, Array] | None = None,
+        guess: Array | None = None,
     ) -> Search[Array]:
-        if self.exact:
-            gradient = (yield Gradient(x[None]))[0, self.real]
+        if self._exact:
+            box = self._box
+            gradient = box.scale * (yield Gradient(box.to_problem(u[None])))[0, box.variables]
             if np.isfinite(gradient).all():
                 return gradient
-            self.exact, stencil = False, None
-        stencil = stencil or self.differences.stencil(x, value, self.curvature)
-        return (yield from self.differences.gradient(stencil, value, self.curvature, guess))
+            self._exact = False
+        stencil, known = begun or (self._stencil(u, value), np.empty(0))
+        curvatures = self._hessian and self._hessian.diagonal
+        return (yield from self._differences.gradient(stencil, value, known, curvatures, guess))
+
+    def _update(self, step: Array, change: Array) -> None:
+        if 0 < step @ change < math.inf:
+            hessian = self._hessian or (Dense if len(step) <= DENSE_UP_TO else Limited)(
+                step, change
+            )
+            hessian.update(step, change)
+            self._hessian = hessian if np.isfinite(hessian.diagonal).all() else None
+        elif self._hessian is not None:
+            self._hessian.scale(CONCAVE_SHRINK)
+
+
+class Dense:
+    """The matrix B."""
+
+    def __init__(self, step: Array, change: Array) -> None:
+        self.matrix: Array = np.eye(len(step)) * (step @ change) / (step @ step)
+
+    @property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def scale(self, factor: float) -> None:
+        self.matrix = factor * self.matrix
+
+    def update(self, step: Array, change: Array) -> None:
+        image = self.matrix @ step
+        curvature, expected = step @ change, step @ image
+        old, new = image / np.sqrt(expected), change / np.sqrt(curvature)
+        shrink = np.clip((curvature / expected) ** SHRINK_POWER, LEAST_SHRINK, 1)
+        self.matrix = shrink * (self.matrix - np.outer(old, old)) + np.outer(new, new)
+
+    def step(self, gradient: Array, low: Array, high: Array) -> Array | None:
+        """The quadratic's minimum between ``low`` and ``high``. ``None`` if B is singular."""
+        try:
+            step = -np.linalg.solve(self.matrix, gradient)
+        except np.linalg.LinAlgError:
+            return None
+        if ((low <= step) & (step <= high)).all():
+            return step
+        reach = np.abs(step).max()
+        found = Program(
+            self.matrix, gradient, np.maximum(low, -reach), np.minimum(high, reach)
+        ).solve()
+        return None if found is None else found.step
+
+
+class Limited:
+    """The last steps and their changes of the gradient, as in L-BFGS."""
+
+    def __init__(self, step: Array, change: Array) -> None:
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED_STEPS)
+        self.diagonal: Array = np.ones(len(step))
+
+    def scale(self, factor: float) -> None:
+        self.diagonal = factor * self.diagonal
+        self._pairs = deque(((s, factor * y) for s, y in self._pairs), REMEMBERED_STEPS)
+
+    def update(self, step: Array, change: Array) -> None:
+        self._pairs.append((step, change))
+        self.diagonal = np.full(len(step), change @ change / (step @ change))
+
+    def step(self, gradient: Array, low: Array, high: Array) -> Array:
+        """The two-loop recursion, in the variables that no bound holds."""
+        free = ~(((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)))
+        pairs = [(s * free, y * free) for s, y in self._pairs if s[free] @ y[free] > 0]
+        step, shares = -gradient * free, []
+        for s, y in reversed(pairs):
+            shares.append(s @ step / (s @ y))
+            step = step - shares[-1] * y
+        step = step / self.diagonal
+        for s, y in pairs:
+            step = step + (shares.pop() - y @ step / (s @ y)) * s
+        return _unblocked(step, low, high)
+
+
+def _unblocked(step: Array, low: Array, high: Array) -> Array:
+    """The step, without the variables that it would push through a bound which they are on."""
+    return np.where(((low >= 0) & (step < 0)) | ((high <= 0) & (step > 0)), 0.0, step)

@@ -1,1 +1,1 @@
-"""CMA-ES, steered by a model as far as that has proved right: for rugged or noisy functions."""
+"""CMA-ES, steered by a model as far as that has proved right: good on rugged or noisy functions."""

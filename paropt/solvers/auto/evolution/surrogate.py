@@ -1,7 +1,16 @@
-"""A cheap model of the objective near a distribution: a quadratic plus a cubic spline.
+"""Steers CMA-ES by a surrogate model, as far as that model has proved right.
 
-It works in the distribution's frame. With too few points for a full quadratic it keeps as close
-as it can to a round bowl there, which is to say to what the distribution has already learnt.
+The model is fitted in the frame in which the distribution is standard normal:
+
+    f(u) ≈ a + b·u + c |u|² + Σ wᵢ ((u·uᵢ)² + κ |u - uᵢ|³).
+
+That is a round bowl, a full quadratic and a cubic spline. With too few points for a quadratic it
+keeps as close as it can to the bowl, which is what the distribution has already learnt.
+
+The model's minimum joins each generation, as in Hansen's "A global surrogate assisted CMA-ES"
+(2019). The better the model ranked the last generations before it saw them, the more its curvature
+also reshapes the distribution. On a rugged or noisy function it ranks badly, and what is left is
+plain CMA-ES.
 """
 
 from __future__ import annotations
@@ -10,11 +19,42 @@ import math
 
 import numpy as np
 
-from paropt.protocol import Array
-from paropt.solvers.auto.evolution.distribution import Frame
+from paropt.protocol import INFEASIBLE, Array
+from paropt.solvers.auto.box import Mask
+from paropt.solvers.auto.evolution.cma import Frame, Strategy
+
+# For each of these numbers, a bolder value is faster on smooth functions, and more often ends in
+# a wrong dip of a rugged one.
+NO_TRUST, FIRST_SKILL, FULL_TRUST = 0.35, 0.5, 0.8
+"""Rank correlations between predictions and values."""
+
+NEWS = 0.6
+"""The last generation's weight in the model's skill."""
+
+RESHAPING, MOST_RESHAPING = 0.7, 2.8
+"""The share of the way to the model's shape that a trusted model goes in one generation, and the
+limit on a curvature's logarithm, from the median's."""
+
+MOVING = 0.5
+"""The share of the way to a trusted model's minimum that the mean goes in one generation."""
+
+SPREAD, GROWTH = 0.8, (0.35, 1.3)
+"""The distribution's next size, in distances to that minimum, and the limits on the factor."""
+
+FARTHEST_PROPOSAL = 0.9
+"""In typical steps. CMA-ES learns from a foreign point only if it could have drawn it."""
+
+SMOOTHING, DISTRUSTED_SMOOTHING, NOISY_SMOOTHING = 2e-4, 30, 300
+"""For a trusted model, and the factors without trust. More sees through noise and ripples."""
+
+TYPICAL = 0.68
+"""The quantile of a generation above which values count ever less in the model."""
+
+FIT_WORK, POOR_FIT_WORK, POOR_SKILL = 9000, 3000, 0.25
+"""Entries of the model's matrix that each point pays for. More is fresher, and takes more time."""
 
 SPLINE = 0.1
-"""The spline's weight beside the quadratic. More follows bends, but learns the shape later."""
+"""κ, the spline's weight beside the quadratic. More follows bends, but learns the shape later."""
 
 REACH = 2.0
 """How many typical steps from the mean the model is believed."""
@@ -22,9 +62,9 @@ REACH = 2.0
 POINTS_A_COEFFICIENT, CAPACITY = 1.9, (60, 320)
 """The points for each coefficient of a quadratic, and their limits. More cost time, by the cube."""
 
-DOUBT_AT_BEST, DOUBT_POWER = 0.6, 3.3
-"""The doubt of a value grows with this power of its height, plus this much. A higher power fits
-the bottom better, and a lower one the walls."""
+VARIANCE_AT_BEST, VARIANCE_POWER = 0.6, 3.3
+"""A value's assumed variance is its height plus the first number, to the power of the second. A
+higher power fits the bottom better, and a lower one the walls."""
 
 TALLEST, RIDGE = 1e12, 1e-8
 """Keep the system solvable: a limit on heights, and a faint pull of the trend towards 0."""
@@ -37,6 +77,88 @@ def capacity(dim: int) -> int:
     """How many points a model is fitted to."""
     least, most = CAPACITY
     return min(max(least, int(POINTS_A_COEFFICIENT * (dim + 1) * (dim + 2) / 2)), most)
+
+
+def rank_correlation(first: Array, second: Array) -> float:
+    """Spearman's, with ties in the order given."""
+    gaps = first.argsort(kind="stable").argsort() - second.argsort(kind="stable").argsort()
+    return float(1 - 6 * (gaps @ gaps) / (len(gaps) ** 3 - len(gaps)))
+
+
+class Guide:
+    """Keeps a model of the recent points, and steers a strategy by it."""
+
+    def __init__(self, strategy: Strategy) -> None:
+        self.strategy = strategy
+        self.proposal: Array | None = None
+        """The point that should open the next generation."""
+        self.noisy = False
+        self._model: Surrogate | None = None
+        self._skill = FIRST_SKILL
+        self._unfitted = 0
+        self._points, self._values = np.empty((0, strategy.box.dim)), np.empty(0)
+
+    @property
+    def trust(self) -> float:
+        return min(1.0, max(0.0, (self._skill - NO_TRUST) / (FULL_TRUST - NO_TRUST)))
+
+    def remember(self, points: Array, values: Array) -> None:
+        """Adds points to those from which the model is fitted."""
+        kept = 2 * capacity(self.strategy.box.dim) + len(values)
+        self._points = np.vstack([self._points, points])[-kept:]
+        self._values = np.append(self._values, values)[-kept:]
+
+    def learn(self, points: Array, values: Array, proposed: Mask) -> None:
+        """Take in a generation that the strategy has been told of."""
+        if self._model is not None:
+            self._skill += NEWS * (rank_correlation(self._model(points), values) - self._skill)
+        least, record = int(values.argmin()), self._values.min(initial=math.inf)
+        won = bool(proposed[least] and values[least] < record)
+        if won:
+            self.strategy.move(points[least])
+        # Beside feasible values, the ranks of points that break a limit would only bend the model.
+        fine = values < (INFEASIBLE if min(values[least], record) < INFEASIBLE else math.inf)
+        if (proposed & ~fine).any():  # The model knows nothing of the edge that the minimum is on.
+            self._skill *= 1 - NEWS
+        self.remember(points[fine], values[fine])
+        self.proposal, self._unfitted = None, self._unfitted + len(values)
+        if fine.any() and self._is_due():
+            typical = np.sort(values[fine])[round(TYPICAL * (np.count_nonzero(fine) - 1))]
+            self._unfitted, self._model = 0, self._fit(float(typical))
+            if self._model is not None:
+                self._steer(self._model, won)
+
+    def _is_due(self) -> bool:
+        """A fit's cost grows with its size, so a large or a poor model is refitted less often."""
+        dim = self.strategy.box.dim
+        size = min(len(self._values), capacity(dim))
+        determined = size > dim + 2  # By more points than a round bowl has coefficients.
+        work = FIT_WORK if self._skill > POOR_SKILL else POOR_FIT_WORK
+        return determined and self._unfitted * work >= size**2
+
+    def _fit(self, typical: float) -> Surrogate | None:
+        factor = NOISY_SMOOTHING if self.noisy else DISTRUSTED_SMOOTHING
+        smoothing = SMOOTHING * factor ** (1 - self.trust)
+        try:
+            return Surrogate(self.strategy.frame, self._points, self._values, typical, smoothing)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _steer(self, model: Surrogate, won: bool) -> None:
+        strategy = self.strategy
+        target, distance = model.minimum()
+        if trust := self.trust:
+            logs = np.log(model.curvatures)
+            logs = np.clip(logs - np.median(logs), -MOST_RESHAPING, MOST_RESHAPING)
+            stretch = model.axes * np.exp(-trust * RESHAPING * (logs - logs.mean()) / 2)
+            # Only a model whose last minimum was a new record may move and shrink the distribution.
+            boldness = trust if won else 0.0
+            way = strategy.repair(target[None])[0] - strategy.mean
+            growth = np.clip(SPREAD * distance, *GROWTH) ** boldness
+            strategy.move(strategy.mean + boldness * MOVING * way, growth, stretch)
+        normal = strategy.frame.whiten(target)
+        normal /= max(1.0, np.linalg.norm(normal) / (FARTHEST_PROPOSAL * math.sqrt(len(normal))))
+        self.proposal = strategy.frame.colour(normal)
 
 
 class Surrogate:
@@ -53,8 +175,8 @@ class Surrogate:
         nearest = np.argsort(squares, kind="stable")[: capacity(dim)]
         self._u, self._squares, values = u[nearest], squares[nearest], values[nearest]
         heights = np.minimum((values - values.min()) / (typical - values.min()), TALLEST)
-        doubts = smoothing * (DOUBT_AT_BEST + heights) ** DOUBT_POWER
-        solution = self._solve(heights, doubts)
+        variances = smoothing * (VARIANCE_AT_BEST + heights) ** VARIANCE_POWER
+        solution = self._solve(heights, variances)
         self._weights, _, self._slope, bowl = np.split(solution, [len(values), len(values) + 1, -1])
         self._hessian = 2 * (self._u.T * self._weights) @ self._u + 2 * bowl * np.eye(dim)
         curvatures, self.axes = np.linalg.eigh(self._hessian)
@@ -79,7 +201,7 @@ class Surrogate:
             u, height = trials[heights.argmin()], heights.min()
         return self._frame.colour(u * self._unit), float(np.linalg.norm(u))
 
-    def _solve(self, heights: Array, doubts: Array) -> Array:
+    def _solve(self, heights: Array, variances: Array) -> Array:
         """Kernel regression. Gives a weight for each point, then a constant, a slope and a bowl."""
         u, squares, count = self._u, self._squares, len(heights)
         trend = np.column_stack([np.ones(count), u, squares])
@@ -89,9 +211,9 @@ class Surrogate:
         system[:count, :count] = self._spline(squares, products)
         system[:count, :count] += np.square(products, out=products)
         system[:count, count:], system[count:, :count] = trend, trend.T
-        ridge = np.append(doubts + squares**2 / TALLEST, np.full(free, -RIDGE))
+        ridge = np.append(variances + squares**2 / TALLEST, np.full(free, -RIDGE))
         system[np.diag_indices_from(system)] += ridge
-        scale = np.append(1 / (1 + squares + np.sqrt(doubts)), np.ones(free))
+        scale = np.append(1 / (1 + squares + np.sqrt(variances)), np.ones(free))
         system *= scale
         system *= scale[:, None]
         solution = scale * np.linalg.solve(system.T, scale * np.append(heights, np.zeros(free)))

@@ -1,43 +1,120 @@
-"""The searches for a Pareto front. This module says who takes part, and with what least weight.
+"""The searches for a Pareto front.
 
-``front`` keeps the points that no other beats, and ``state`` deals out further weight by the
-hypervolume that each search adds. ``infill`` chooses points on the local models of ``patch``.
-``descents`` runs trust-region searches; ``lines`` and ``evolution`` are for rugged objectives.
+A Latin hypercube comes first. Then a trust-region search on each objective alone keeps the front's
+ends sharp, and ``infill`` chooses the points between them on local models. ``front`` keeps the
+points that no other beats.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from paropt.solvers.auto.fronts import descents, evolution
-from paropt.solvers.auto.fronts.infill import Infill
-from paropt.solvers.auto.fronts.lines import LOOKING, lines
-from paropt.solvers.auto.fronts.state import BATCH, FrontState
-from paropt.solvers.auto.member import Member
-from paropt.solvers.auto.state import SharedState
-from paropt.solvers.auto.trust_region import MOST_VARIABLES
+from paropt.protocol import Search
+from paropt.solvers.auto.archive import Point
+from paropt.solvers.auto.fronts.infill import BATCH, Infill
+from paropt.solvers.auto.known import allowed
+from paropt.solvers.auto.portfolio import Member, Run, Slots
+from paropt.solvers.auto.trust_region.local_model import MOST_VARIABLES
+from paropt.solvers.auto.trust_region.search import trust_region
 
-GAPS, TRENDS, RIVALS = 0.35, 0.3, 0.4
-"""The models gain most in most problems, so they never get few of the slots."""
+GAPS, TRENDS, NEW_NAMES = 0.8, 0.6, 0.6
+"""The weights of the three kinds of infill."""
 
-BREEDING, DESCENTS, EVOLUTIONS = 0.08, 0.05, 0.12
-"""Just enough to show it when they gain where the models do not."""
+FIRST_ENDS, LATER_ENDS = 0.5, 0.1
+"""The weight of all ends together: in their first search, and in those that polish or repeat it."""
+
+LARGEST_SAMPLE = 24
+"""The first sample has two points a variable, in whole rounds. Beyond this, gradients tell more."""
+
+TIE_BREAK = 1e-3
+"""The other objectives' weight at an end. With none, the end could be needlessly bad in them."""
+
+BLUNT = 1e-3
+"""An end is searched again when another point beats it by this share of the front's extent."""
+
+WARM_RADIUS = 0.1
+"""The first trust radius, from a point that is good already."""
 
 
-def members(shared: SharedState, rng: np.random.Generator) -> list[Member]:
-    state, problem = FrontState(shared, rng), shared.problem
-    infill, batches = Infill(state), range(-(-problem.width // BATCH))
-    members = [Member(evolution.first_sample(state), 1, 1, used=-1)]
-    if 0 < state.coordinates.dim <= MOST_VARIABLES:
-        for objective in range(problem.objectives):
-            members += state.team([descents.end(state, objective)], descents.FIRST, earns=False)
-    members += state.team([infill.gaps() for _ in batches], GAPS)
-    members += state.team([infill.trends() for _ in batches], TRENDS)
-    if problem.unordered:
-        members += state.team([infill.rivals() for _ in batches], RIVALS)
-    members += state.team([evolution.breed(state) for _ in batches], BREEDING)
-    if 0 < state.coordinates.dim <= MOST_VARIABLES:
-        members += state.team([descents.between(state)], DESCENTS)
-        members += state.team([evolution.evolutions(state)], EVOLUTIONS)
-        members += state.team([lines(state)], LOOKING)
+def members(run: Run) -> list[Member]:
+    problem, infill = run.problem, Infill(run)
+    size = -(-min(2 * problem.dim + 2, LARGEST_SAMPLE) // problem.width) * problem.width
+    awaited = size - problem.width // 2 + (0 if problem.starts is None else len(problem.starts))
+
+    def after_sample(
+        search: Callable[[Run, Slots], Search[None]], run: Run, slots: Slots
+    ) -> Search[None]:
+        while run.archive.count < awaited or not infill.parents().size:
+            yield None
+        yield from search(run, slots)
+
+    members = [Member(partial(_first_sample, size), 1, head_start=awaited + problem.width)]
+    if 0 < np.count_nonzero(~run.box.named) <= MOST_VARIABLES:
+        ends = [_End(infill, objective) for objective in range(problem.objectives)]
+        members += [Member(partial(after_sample, end.search), end.weight) for end in ends]
+    kinds = [
+        (infill.gaps, GAPS),
+        (infill.trends, TRENDS),
+        (infill.new_names, NEW_NAMES * bool(problem.unordered)),
+    ]
+    count = -(-problem.width // BATCH)
+    for search, weight in kinds:
+        members += (
+            [
+                Member(
+                    partial(after_sample, search), weight / count, None, -min(problem.width, BATCH)
+                )
+            ]
+            * count
+            * (weight > 0)
+        )
     return members
+
+
+def _first_sample(size: int, run: Run, slots: Slots) -> Search[None]:
+    """The points known to be good, which cost nothing, then the start and a Latin hypercube."""
+    box, problem, rng = run.box, run.problem, run.rng
+    strata = rng.permuted(np.tile(np.arange(size - 1), (box.dim, 1)), axis=1).T
+    points = box.spread((strata + rng.random(strata.shape)) / (size - 1), rng)
+    known = problem.x0[None] if problem.starts is None else np.vstack([problem.starts, problem.x0])
+    slots.submit(box, box.from_problem(known), allowed(box, points))
+    yield None
+
+
+class _End:
+    """Keeps one objective's least value sharp."""
+
+    def __init__(self, infill: Infill, objective: int) -> None:
+        self._infill, self._objective, self._is_first = infill, objective, True
+
+    def weight(self) -> float:
+        return (FIRST_ENDS if self._is_first else LATER_ENDS) / len(self._infill.front.extent)
+
+    def search(self, run: Run, slots: Slots) -> Search[None]:
+        front, objective = self._infill.front, self._objective
+        own = np.arange(len(front.extent)) == objective
+        while True:
+            for tie_break in (TIE_BREAK, 0.0):
+                parents, weights = self._infill.parents(), (own + tie_break) / front.extent
+                row = (parents.outputs[:, : len(own)] @ weights).argmin() if len(front) else 0
+                outcome = yield from trust_region(
+                    run,
+                    slots,
+                    Point(run.box.to_problem(parents.u[row])),
+                    radius=None if self._is_first else WARM_RADIUS,
+                    weights=weights,
+                    incumbent=partial(front.least, weights),
+                )
+                self._is_first = False
+                if not outcome.converged:
+                    break
+            self._infill.parents()
+            beaten = front.least(own) - BLUNT * front.extent[objective]
+            retry = math.inf if outcome.converged else 2 * run.archive.count
+            yield None
+            while run.archive.count < retry and not front.least(own) < beaten:
+                yield None

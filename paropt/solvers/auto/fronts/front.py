@@ -1,4 +1,4 @@
-"""The feasible points that no other beats, and what a further point would add to them.
+"""The feasible points that no other beats, and how far a further point would stand out.
 
 Objectives are *scaled*: 0 at the front's ideal point and 1 at its nadir, so no unit counts.
 """
@@ -9,13 +9,10 @@ import moocore
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array
-from paropt.solvers.auto.kriging.archive import NO_SAMPLES, Samples
+from paropt.solvers.auto.kriging.samples import NO_SAMPLES, Samples, squared_distances
 
 MOST_POINTS = 600
 """Comparing a candidate takes time in proportion. The result's front has no such limit."""
-
-REFERENCE = 1.1
-"""The scaled corner up to which hypervolume counts. Further out favours the ends."""
 
 TIE, LAG = 1e-3, 0.3
 """A smaller lead is within a model's error, and then this share of the lag counts against it."""
@@ -39,14 +36,19 @@ class Front:
     def scale(self, objectives: Array) -> Array:
         return (objectives - self.ideal) / self.extent
 
-    def add(self, new: Samples) -> float:
-        """Returns the scaled hypervolume that they add."""
+    def least(self, weights: Array) -> float:
+        """The least weighted sum of the objectives on the front."""
+        return (
+            float((self.samples.outputs[:, : self._count] @ weights).min()) if len(self) else np.inf
+        )
+
+    def add(self, new: Samples) -> None:
         count = self._count
         if len(self._seen) < 100:
             self._seen = np.vstack([self._seen, new.outputs[:, :count]])
-        new, before = new.take(new.values < INFEASIBLE), self.samples.outputs[:, :count]
+        new = new.take(new.values < INFEASIBLE)
         if len(self):
-            new = new.take(margins(self.scale(new.outputs[:, :count]), self.scaled) > 0)
+            new = new.take(_leads(self.scale(new.outputs[:, :count]), self.scaled).min(axis=1) > 0)
         if new.size:
             joined = self.samples.joined(new)
             self.samples = joined.take(moocore.is_nondominated(joined.outputs[:, :count]))
@@ -54,10 +56,6 @@ class Front:
             self._rescale()
         if len(self) > MOST_POINTS:
             self._thin()
-        if not (new.size and len(before)):
-            return 0.0
-        added, before = self.scale(new.outputs[:, :count]), self.scale(before)
-        return sum(gain(point, np.vstack([before, added[:i]])) for i, point in enumerate(added))
 
     def _rescale(self) -> None:
         """Where the front has no extent yet, the first points' spread stands in for it."""
@@ -80,15 +78,14 @@ class Front:
         self.scaled = self.scale(objectives)[: len(self)]
 
     def _thin(self) -> None:
-        """Drops some that add least. Never two neighbours at once, or a cluster would go whole."""
-        worth = moocore.hv_contributions(self.scaled, ref=self.scaled.max(axis=0) + 1)
-        worth[self.scaled.argmin(axis=0)] = np.inf
-        kept, spared = np.ones(len(self), dtype=bool), set()
-        for row in np.argsort(worth, kind="stable")[: len(self) // 4].tolist():
+        """Drops a point of each of the closest pairs, but never an end of the front."""
+        squares = squared_distances(self.scaled, self.scaled)
+        np.fill_diagonal(squares, np.inf)
+        kept, spared = np.ones(len(self), dtype=bool), set(self.scaled.argmin(axis=0).tolist())
+        for row in np.argsort(squares.min(axis=1), kind="stable")[: len(self) // 4].tolist():
             if row not in spared:
                 kept[row] = False
-                gaps = np.abs(self.scaled - self.scaled[row]).sum(axis=1)
-                spared.add(int(np.where(kept, gaps, np.inf).argmin()))
+                spared.add(int(np.where(kept, squares[row], np.inf).argmin()))
         self.samples, self.scaled = self.samples.take(kept), self.scaled[kept]
 
     def pick(self, rng: np.random.Generator) -> int:
@@ -100,14 +97,10 @@ class Front:
 
 
 def margins(points: Array, front: Array) -> Array:
-    """How much worse each point could get in all objectives before one of the front beats it."""
-    return _leads(points, front).min(axis=1, initial=np.inf)
+    """How much worse each point could get in all objectives before one of the front beats it.
 
-
-def prospects(points: Array, front: Array) -> Array:
-    """Margins, less a share of the lag behind any point that is as good but for a tie.
-
-    Where an objective is at a bound, every poor point ties in it, and has the margin 0.
+    Where an objective is at a bound, every poor point ties with the front in it. So a point loses
+    a share of its lag behind any point that is as good but for a tie.
     """
     leads, sums = _leads(points, front), points.sum(axis=1)[:, None] - front.sum(axis=1)
     return (leads - LAG * np.maximum(sums, 0) * (leads < TIE)).min(axis=1, initial=np.inf)
@@ -118,15 +111,3 @@ def _leads(points: Array, front: Array) -> Array:
     for column in range(1, points.shape[1]):
         np.maximum(leads, front[:, column] - points[:, column, None], out=leads)
     return leads
-
-
-def gain(point: Array, front: Array) -> float:
-    """The hypervolume that a scaled point adds."""
-    if not (point < REFERENCE).all():
-        return 0.0
-    shaded = np.maximum(front[(front < REFERENCE).all(axis=1)], point)
-    whole = float(np.prod(REFERENCE - point))
-    if not len(shaded):
-        return whole
-    shaded = shaded[moocore.is_nondominated(shaded)] if len(point) > 3 else shaded
-    return max(whole - moocore.hypervolume(shaded, ref=np.full(len(point), REFERENCE)), 0.0)

@@ -1,6 +1,5 @@
-"""Models of all outputs from the points of all searches, for the searches of fronts and choices.
+"""Gaussian processes of all outputs, for the searches among names and for fronts.
 
-``archive`` keeps the points, in the ``coordinates`` in which names have no order. ``model`` is a
-Gaussian process on some of them, with a ``kernel`` and a ``warp`` for each output, and ``step``
-minimizes on it. Nothing here evaluates a point.
+``samples`` reads the archive, ``model`` is a process on some of those samples, and ``step``
+minimizes on a model. Nothing here evaluates a point.
 """

@@ -9,9 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from paropt.protocol import Array
-from paropt.solvers.auto.kriging.coordinates import Coordinates, Places
 from paropt.solvers.auto.kriging.model import Model
-from paropt.solvers.auto.trust_region.qp import Program
+from paropt.solvers.auto.qp import Program
 
 ITERATIONS = 4
 """Each costs about half a millisecond. The model is seldom worth more."""
@@ -32,32 +31,27 @@ class Descent:
     ``direction`` is in the model's units.
     """
 
-    def __init__(
-        self, model: Model, coordinates: Coordinates, start: Places, radius: float, direction: Array
-    ) -> None:
-        self._model, self._coordinates, self._direction = model, coordinates, direction
-        self.x, self._names = start.x[0], start.names
-        reach = np.maximum(radius, coordinates.step)
-        self._low = np.maximum(coordinates.lower, self.x - reach)
-        self._high = np.minimum(coordinates.upper, self.x + reach)
-        self.y = model.predict(start)[0]
+    def __init__(self, model: Model, start: Array, radius: float, direction: Array) -> None:
+        self._model, self._direction, self.x, box = model, direction, start, model.box
+        reach = np.maximum(radius, box.step) * ~box.named
+        self._low, self._high = box.clip(start - reach), box.clip(start + reach)
+        self.y = model.predict(start[None])[0]
         """The prediction at ``x``."""
         self._target = self.y[: model.objectives]
         self._factors = np.zeros(len(self.y))
         self._factors[: len(direction)] = 1 / direction / len(direction)
 
-    def run(self, target: Array | None = None) -> Places:
+    def run(self, target: Array | None = None) -> Array:
         """Discrete variables move freely first. Then they are rounded, and the reals follow."""
-        self._target = self._target if target is None else target
-        discrete = self._coordinates.discrete
-        if 0 < len(self.x) <= MOST_VARIABLES:
+        self._target, box = self._target if target is None else target, self._model.box
+        if 0 < np.count_nonzero(~box.named) <= MOST_VARIABLES:
             self._iterate(ITERATIONS)
-            if discrete.any():
-                place = self._coordinates.snap(Places(self.x[None], self._names))
-                self.x, self.y = place.x[0], self._model.predict(place)[0]
-                self._low[discrete] = self._high[discrete] = self.x[discrete]
-                self._iterate(0 if discrete.all() else ITERATIONS // 2)
-        return Places(self.x[None], self._names)
+            if (box.integer & ~box.named).any():
+                self.x = box.snap(self.x)
+                self.y = self._model.predict(self.x[None])[0]
+                self._low[box.integer] = self._high[box.integer] = self.x[box.integer]
+                self._iterate(0 if box.integer.all() else ITERATIONS // 2)
+        return self.x
 
     def _iterate(self, iterations: int) -> None:
         model, count = self._model, self._model.objectives
@@ -67,10 +61,12 @@ class Descent:
             if step is None:
                 return
             trials = self.x + np.append(0, LENGTHS)[:, None] * step
-            y = model.predict(Places(trials, self._names))
+            y = model.predict(trials)
             excess = np.maximum(np.maximum(y[:, count:] - upper, lower - y[:, count:]), 0)
-            prices = 2 * np.abs(self._factors[count:]) + 0.1 / self._direction.max()
-            merits = ((y[:, :count] - self._target) / self._direction).max(axis=1) + excess @ prices
+            penalties = 2 * np.abs(self._factors[count:]) + 0.1 / self._direction.max()
+            merits = ((y[:, :count] - self._target) / self._direction).max(
+                axis=1
+            ) + excess @ penalties
             best = int(np.nan_to_num(merits, nan=np.inf).argmin())
             self.x, self.y = trials[best], y[best]
             if best == 0 or (best == 1 and np.abs(step).max() < 1e-3 * model.scale):
@@ -78,16 +74,18 @@ class Descent:
 
     def _aims(self) -> tuple[Array, Array]:
         model = self._model
-        distance = min(float(np.linalg.norm(self.x - model.centre)) / model.scale * 3, 1.0)
+        distance = min(
+            float(np.linalg.norm((self.x - model.centre) * ~model.box.named)) / model.scale * 3, 1.0
+        )
         inside = AIM * distance * model.errors[model.objectives :] + 1e-9
         inside = np.minimum(inside, (model.upper - model.lower) / 2)
         return model.lower + inside, model.upper - inside
 
     def _solve(self, lower: Array, upper: Array) -> Array | None:
         """The program's variables are the step, in the model's scale, and ``t`` over ``size``."""
-        model, count, dim = self._model, self._model.objectives, len(self.x)
-        jacobian, hessian = model.derivatives(self.x, self._names[0], self.y)
-        low, high = (self._low - self.x) / model.scale, (self._high - self.x) / model.scale
+        model, count, ordered = self._model, self._model.objectives, ~self._model.box.named
+        (jacobian, hessian), dim = model.derivatives(self.x, self.y), int(ordered.sum())
+        low, high = ((side - self.x)[ordered] / model.scale for side in (self._low, self._high))
         norms, reach = np.linalg.norm(jacobian, axis=1), float((high - low).max())
         speeds = norms[:count] / self._direction
         size = float(speeds.min() or speeds.max() or 1.0)
@@ -113,10 +111,11 @@ class Descent:
             (limits - self.y) / norms,
             (slack == 0).astype(float),
         )
-        violation = float(np.maximum(program.lower, -program.upper).max(initial=0.0))
-        solution = program.solve_relaxed(violation)
+        solution = program.solve_relaxed()
         if solution is None:
             return None
         if solution.multipliers[:count].any():
             self._factors = solution.multipliers * size / norms
-        return np.clip(self.x + model.scale * solution.step[:dim], self._low, self._high) - self.x
+        step = np.zeros(len(self.x))
+        step[ordered] = model.scale * solution.step[:dim]
+        return np.clip(self.x + step, self._low, self._high) - self.x

@@ -1,1 +1,0 @@
-"""Searches along single variables: for separable functions, integers and plateaus."""

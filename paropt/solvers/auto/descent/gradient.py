@@ -1,0 +1,196 @@
+"""The gradient of one number by forward differences, whose lengths suit its noise and curvature.
+
+The first gradient of a descent also finds the noise. It begins with the shortest length that the
+values' digits can resolve, and takes a second difference along the first variable. While the
+slopes do not stand out from that, it tries longer lengths.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from paropt.protocol import Array, Search
+from paropt.solvers.auto.box import EPSILON, Box
+from paropt.solvers.auto.differences import IRRATIONAL, Stencil, best_length
+from paropt.solvers.auto.noise import MIDDLE, last_digit, second_difference
+from paropt.solvers.auto.portfolio import Run, Slots
+
+EXACT_LENGTH, COARSE_LENGTH, ROUGH_LENGTH = 1e-8, 1e-4, 3e-2
+"""The lengths to try: for exact values, for a little noise, and for much noise or plateaus."""
+
+ROUNDED_LENGTH, LONGEST_ROUNDED = 0.3, 0.01
+"""For rounded values, the first length is this times the root of the last digit's share of the
+value, and at most this. Longer differences feel the curvature, and shorter ones show no change."""
+
+SHORTENING = 5
+"""Divides that length if its gradient misleads: another variable may curve more than the first."""
+
+FIRST_MARGIN, MARGIN = 700, 20
+"""A slope counts if it is so many times the noise. At first a single second difference is all that
+is known of the noise, and it may be small by chance."""
+
+MOST_NOISE = 0.1
+"""As a share of the value. A larger second difference is the function's own."""
+
+DISTRUSTED_NOISE = (1e-11, 1e-7)
+"""The least relative noise that is assumed after the first and the second misleading gradient."""
+
+FLAT_LENGTH = (30, 1e-5)
+"""The length where the curvature seems nil: in roots of the relative noise, and at least."""
+
+MOST_GUESSED = 0.25
+"""The share of a gradient that the Hessian may supply in place of stragglers."""
+
+RECENT = 8
+"""So many of the run's latest values show whether values are rounded."""
+
+
+class _Trial(NamedTuple):
+    stencil: Stencil
+    values: Array
+    value: float
+    signal: float
+    """The largest change in value."""
+
+    second_difference: float
+
+
+class ForwardDifferences:
+    """For one descent, in a box of real variables."""
+
+    def __init__(self, run: Run, slots: Slots, box: Box) -> None:
+        self._archive, self._slots, self._box = run.archive, slots, box
+        self._length, self._relative_noise = EXACT_LENGTH, 4 * EPSILON
+        self.last_digit = 0.0
+        """The unit of the values near the last gradient."""
+        self.is_noisy = False
+        """Whether the values differ at random."""
+        self.is_blind = False
+        """Whether the last gradient's steps were all too short to change the value."""
+        self.is_guessed = False
+        """Whether the last gradient went without a straggler."""
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether no short step showed a slope."""
+        return self._length == ROUGH_LENGTH
+
+    def noise(self, value: float) -> float:
+        """The error to expect in values near this one."""
+        return max(self._relative_noise * abs(value), self.last_digit)
+
+    def is_precise(self, value: float) -> bool:
+        """Whether the values seem right to nearly all their digits."""
+        return self.noise(value) <= DISTRUSTED_NOISE[0] / 10 * abs(value)
+
+    def distrust(self, value: float) -> None:
+        """Expects more noise from now on, because the last gradient led nowhere."""
+        if self._length > EXACT_LENGTH and not (self.is_rough or self.is_blind):
+            self._length /= SHORTENING
+        self._expect(10 * self.noise(value), value)
+        first, second = DISTRUSTED_NOISE
+        least = first if self._relative_noise < first else second
+        self._relative_noise = max(self._relative_noise, least)
+
+    def first(self, u: Array, value: float) -> Search[tuple[float, Array]]:
+        """The value, unless it is given, and the gradient."""
+        trial = yield from self._try(u, value, (yield from self._first_length(u)))
+        is_curved = trial.second_difference > max(trial.signal / 50, 30 * self.last_digit)
+        if self._length > EXACT_LENGTH and is_curved:
+            shrink = math.sqrt(self.last_digit / trial.second_difference)
+            trial = yield from self._try(u, trial.value, max(shrink * self._length, EXACT_LENGTH))
+        value, jitter = trial.value, trial.second_difference / self._length
+        if value == math.inf:
+            return value, np.zeros(len(u))
+        is_smooth = trial.second_difference <= max(
+            trial.signal / FIRST_MARGIN, 30 * self.last_digit
+        )
+        if self._length == EXACT_LENGTH or not is_smooth:
+            self._expect(trial.second_difference, value)
+        for length in (COARSE_LENGTH, ROUGH_LENGTH):
+            if (is_smooth and trial.signal > 10 * self.noise(value)) or length < 2 * self._length:
+                continue
+            shorter, ratio = trial, self._length / length
+            trial = yield from self._try(u, value, length)
+            self._expect(trial.signal * ratio, value)  # So much hid the shorter steps' effect.
+            # At a minimum all the signal is curvature. It is no noise if it grows with the step.
+            is_smooth = trial.signal > MARGIN * min(trial.second_difference, 5 * shorter.signal)
+        # A kink could not explain a second difference that is steeper than the long steps' slopes.
+        self.is_noisy = self.is_rough and jitter > trial.signal / ROUGH_LENGTH > 0
+        return value, (yield from self.gradient(trial.stencil, value, trial.values))
+
+    def stencil(self, u: Array, value: float, curvatures: Array | None) -> Stencil:
+        if curvatures is None:
+            return Stencil.forward(self._box, u, IRRATIONAL * self._length)
+        noise, (roots, at_least) = self.noise(value), FLAT_LENGTH
+        longest = np.clip(roots * math.sqrt(noise / (abs(value) or 1)), at_least, ROUGH_LENGTH)
+        return Stencil.forward(
+            self._box, u, np.clip(best_length(noise, curvatures), 1e-14, longest)
+        )
+
+    def gradient(
+        self,
+        stencil: Stencil,
+        value: float,
+        known: Array,
+        curvatures: Array | None = None,
+        guess: Array | None = None,
+    ) -> Search[Array]:
+        """Evaluates the stencil beyond its ``known`` values. A ``guess`` replaces stragglers.
+
+        A step that fails is taken again the other way. If that fails too, it shows no slope.
+        """
+        rest = yield from self._slots.evaluate(self._box, stencil[len(known) :], quorum=0.75)
+        values, steps = np.append(known, rest.values), stencil.steps
+        late = np.isnan(values)
+        self.is_guessed = guess is not None and 0 < late.mean() <= MOST_GUESSED
+        if (again := (values == math.inf) | (late & (not self.is_guessed))).any():
+            other = stencil.reversed(self._box)[again]
+            values[again] = (yield from self._slots.evaluate(self._box, other)).values
+            steps[again] = other.steps
+        self.is_blind = bool((values == value).all())
+        unit = last_digit(np.append(value, values))
+        self.last_digit = min(unit, self.last_digit) if self.is_blind else unit
+        slopes = (values - value) / steps - (0 if curvatures is None else curvatures * steps / 2)
+        slopes = np.where(np.isnan(values), 0.0 if guess is None else guess, slopes)
+        return np.where((values == math.inf) | (steps == 0), 0.0, slopes)
+
+    def _first_length(self, u: Array) -> Search[float]:
+        def rounding() -> Array:
+            values = np.unique(self._archive.latest(RECENT).values)
+            values = values[np.isfinite(values) & (values != 0)]
+            return np.array([last_digit(value[None]) / abs(value) for value in values])
+
+        if (
+            len(shares := rounding()) == 1 and shares[0] > EXACT_LENGTH
+        ):  # It may be round by chance.
+            other = Stencil.forward(self._box, u, math.pi / 3 * LONGEST_ROUNDED)[:1]
+            yield from self._slots.evaluate(self._box, other)
+            shares = rounding()
+        length = ROUNDED_LENGTH * math.sqrt(shares.min()) if len(shares) else 0.0
+        return min(length, LONGEST_ROUNDED) if length > 10 * EXACT_LENGTH else EXACT_LENGTH
+
+    def _try(self, u: Array, value: float, length: float) -> Search[_Trial]:
+        """A stencil, the middle of its first step, and the centre if its value is unknown."""
+        self._length = length
+        stencil = self.stencil(u, value, None)
+        middle = u + MIDDLE * (np.asarray(stencil[:1]) - u)
+        centre = u[None][: math.isnan(value)]
+        essential = len(centre) + 2
+        batch = yield from self._slots.evaluate(
+            self._box, centre, middle, stencil, quorum=0.75, essential=essential
+        )
+        there, between, values = batch.split(batch.values)
+        value = float(there[0]) if len(there) else value
+        changes = np.append(values, between) - value
+        self.last_digit = last_digit(np.append(value, values))
+        signal = float(np.abs(changes[np.isfinite(changes)]).max(initial=0.0))
+        second = np.nan_to_num(abs(second_difference(changes[[0, -1]])), posinf=0.0)
+        return _Trial(stencil, values, value, signal, float(second))
+
+    def _expect(self, noise: float, value: float) -> None:
+        if value:
+            self._relative_noise = max(self._relative_noise, min(noise / abs(value), MOST_NOISE))

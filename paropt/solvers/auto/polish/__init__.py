@@ -1,1 +1,0 @@
-"""Finishes the work at the best point, and confirms that no step nearby improves on it."""

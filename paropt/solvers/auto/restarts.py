@@ -1,0 +1,139 @@
+"""Runs one local search after another, and chooses where each starts."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from paropt.protocol import INFEASIBLE, Array, Search
+from paropt.solvers.auto.archive import Point
+from paropt.solvers.auto.known import allowed
+from paropt.solvers.auto.minima import REMEMBERED, Ending, Outcome
+from paropt.solvers.auto.portfolio import Run, Slots
+
+LocalSearch = Callable[[Run, Slots, Point], Search[Outcome]]
+
+WARM_STARTS = 3
+"""Of the points known to be good. The rest are mostly their neighbours."""
+
+CANDIDATES = 6
+"""For a remote start. With more, the most remote one is ever nearer to a corner."""
+
+HOPS = 0.5
+FIT_HOPS = 0.25
+PLAIN_HOPS = 0
+SCREENED = 12
+CENTRAL = 0.0
+"""The share of the starts that keep some of the best point's variables, as in basin hopping."""
+
+KEEPS_SIGN, WIDEST_FACTOR = 0.8, 1.0
+"""In this share of the starts, a variable without a range is multiplied by a log-normal factor with
+up to this sigma: its sign is mostly right, and its size in doubt."""
+
+SMALLER = 0.3
+"""The share of a fit's starts that are drawn by order of magnitude in a range that begins at 0."""
+
+MOST_FLAT = 2
+"""Searches in a row that find no slope end the restarts. One may have started on a plateau."""
+
+LEAST_WEIGHT, MOST_WEIGHT = 0.5, 16.0
+STUCK, IN_VAIN, GAINED = 2.0, 1.2, 0.25
+"""The weight of the global search beside local ones, and its factor after each kind of outcome."""
+
+
+class Restarts:
+    """Its searches are members of the portfolio. They keep away from each other's starts."""
+
+    def __init__(self, run: Run) -> None:
+        self._origin = run.box.from_problem(run.archive.best.x)
+        self._taken: deque[Array] = deque([self._origin], maxlen=REMEMBERED)
+        warm = run.problem.starts
+        self._warm = [] if warm is None else list(warm[1 : 1 + WARM_STARTS])
+        self.global_weight = LEAST_WEIGHT
+        """It grows with each local search that finds nothing."""
+
+    def first(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
+        """From the problem's start or, if that fails, from the best point that works."""
+        for _ in range(2):
+            start = run.archive.best if run.archive.best.value < math.inf else Point(run.problem.x0)
+            if (yield from self._run(search, run, slots, start)).point.value < math.inf:
+                break
+            yield None
+
+    def later(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
+        """From further starts, until gradients have proved useless."""
+        flat = 0
+        while flat < MOST_FLAT and Ending.NOISY not in run.minima.endings:
+            count, start = len(run.archive), (yield from self._choose(run, slots))
+            self._taken.append(run.box.from_problem(start.x))
+            outcome = yield from self._run(search, run, slots, start)
+            flat = (
+                flat + 1
+                if outcome.ending is Ending.FLAT
+                else flat * (outcome.point.value == math.inf)
+            )
+            if len(run.archive) == count:
+                yield None
+
+    def _run(self, search: LocalSearch, run: Run, slots: Slots, start: Point) -> Search[Outcome]:
+        before = run.archive.best.value
+        outcome = yield from search(run, slots, start)
+        run.minima.add(outcome)
+        slots.resign()
+        best = run.archive.best.value
+        is_gain = outcome.point.value <= best < before - 1e-6 * abs(best)
+        factor = STUCK if outcome.ending is Ending.STUCK else GAINED if is_gain else IN_VAIN
+        self.global_weight = min(max(factor * self.global_weight, LEAST_WEIGHT), MOST_WEIGHT)
+        return outcome
+
+    def _choose(self, run: Run, slots: Slots) -> Search[Point]:
+        box, rng, minima, best = run.box, run.rng, run.minima, run.archive.best
+        while self._warm:
+            if not minima.near(x := self._warm.pop(0), 0.1):
+                return Point(x)
+        is_fit = run.problem.least_squares
+        if (
+            best.value < INFEASIBLE
+            and len(minima.places)
+            and rng.random()
+            < (FIT_HOPS if is_fit else HOPS if run.problem.constrained else PLAIN_HOPS)
+        ):
+            u, count = box.from_problem(best.x), round(box.dim ** rng.uniform(0.3, 1))
+            return Point(
+                box.to_problem(np.where(rng.permutation(box.dim) < count, _draw(run, u, 1)[0], u))
+            )
+        if is_fit:
+            choices = np.asarray(allowed(box, _draw(run, self._origin, SCREENED)))
+            values = (yield from slots.evaluate(box, choices)).values
+            return Point(box.to_problem(choices[values.argmin()]), float(values.min()))
+        # The walls count as visited too, or a corner would always be the most remote.
+        choices, visited = (
+            _draw(run, self._origin, CANDIDATES),
+            np.vstack([*self._taken, minima.places]),
+        )
+        gaps = np.array([np.linalg.norm(visited - u, axis=1).min() for u in choices])
+        walls = np.abs(np.minimum(choices - box.low, box.high - choices)).mean(axis=1)
+        return Point(box.to_problem(choices[np.argmax(gaps * walls)]))
+
+
+def _draw(run: Run, around: Array, count: int) -> Array:
+    box, rng = run.box, run.rng
+    points, zero = box.sample(rng, count), -box.origin / box.scale
+    if run.problem.least_squares:
+        middle = np.where(box.open | box.integer, points, (box.low + box.high) / 2)
+        points = middle + (points - middle) * rng.uniform(CENTRAL, 1, (count, 1))
+    sigma = WIDEST_FACTOR * rng.uniform(0.1, 1, (count, 1))
+    scaled = zero + (around - zero) * np.exp(sigma * rng.standard_normal(points.shape))
+    is_sized = box.open & (np.abs(zero) <= 1) & (around != zero) & (rng.random() < KEEPS_SIGN)
+    points = np.where(is_sized, scaled, points)
+    if run.problem.least_squares and rng.random() < SMALLER:
+        from_zero = ~box.open & ~box.integer & (np.abs(box.lower - zero) < 1e-3)
+        points = np.where(
+            from_zero,
+            box.lower + 1e-4 ** rng.random(points.shape) * (box.upper - box.lower),
+            points,
+        )
+    return box.snap(points)
