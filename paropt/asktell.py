@@ -13,6 +13,7 @@ import threading
 import time
 import traceback
 from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,10 @@ class Trial:
     id: int
     x: Array
     params: dict[str, Any]
+    case: Any = None
+    """With cases, each is a trial of its own. This is what an objective would get for it."""
+
+    case_name: str | None = None
 
 
 class AskTell:
@@ -51,6 +56,8 @@ class AskTell:
         x0: Any = None,
         output: Any = None,
         constraints: Any = None,
+        formulas: Mapping[str, str] | None = None,
+        cases: Mapping[Any, Any] | Sequence[Any] | None = None,
         least_squares: bool = False,
         seed: int | None = None,
         max_evals: int | None = None,
@@ -77,17 +84,19 @@ class AskTell:
         There are none when the run is ``done``, or while the solver waits for ``pending`` ones.
         """
         count = None if count is None else whole("count", count, 0)
-        ready, trials = self._desk.ready, list[Trial]()
+        ready, trials, job = self._desk.ready, list[Trial](), self._run.job
         if not self.done:
             while ready and len(trials) != count:
-                id, x = ready.popleft()
-                trials.append(Trial(id, x, self._run.setting.space.params(x)))
+                id, x, case = ready.popleft()
+                which = (job.cases[case], job.goal.cases.names[case]) if job.cases else ()
+                trials.append(Trial(id, x, job.space.params(x), *which))
                 self._pending[id] = trials[-1], time.time()
         return trials
 
     def tell(self, trial: Trial | int, value: Any) -> None:
         """Takes a trial or its ``id``, and what an objective would return. NaN is a failure."""
-        rank, detail = judged(self._run.job, self._trial(trial).x, value)
+        job, asked = self._run.job, self._trial(trial)
+        rank, detail = judged(job, asked.x, value, job.goal.cases.index.get(asked.case_name or "", 0))
         if detail is not None and detail.unusable:
             raise ObjectiveError(detail.error)
         self._answer(trial, rank, detail)
@@ -160,14 +169,15 @@ class _Desk:
 
     def __init__(self) -> None:
         self.planned = self.workers = 1
-        self.ready: deque[tuple[int, Array]] = deque()
+        self.ready: deque[tuple[int, Array, int]] = deque()
         self.replies: deque[Reply] = deque()
 
     def open(self, job: Job, workers: int | None) -> _Desk:
         return self
 
     def submit(self, chunk: Chunk) -> None:
-        self.ready.extend(zip(chunk.ids, chunk.x, strict=True))
+        cases = [case for case, _ in chunk.parts] if chunk.parts else [0] * len(chunk.ids)
+        self.ready.extend(zip(chunk.ids, chunk.x, cases, strict=True))
 
     def wait(self, timeout: float, backlog: int) -> list[Reply]:
         if timeout and not self.replies:

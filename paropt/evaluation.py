@@ -39,6 +39,10 @@ Outcome: TypeAlias = tuple[float, float, float, Detail | None]
 """The number that ranks it (``inf`` for a failure), the Unix time of the start, the seconds taken,
 and a ``Detail`` unless it is a plain number. A bare tuple, since one is made for every point."""
 
+Part: TypeAlias = tuple[int, int]
+"""Which of a point's several evaluations one is: the index of its case, and the number from which
+its seed is made. That number is the point's id, so the cases of a point share their seed."""
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -66,6 +70,9 @@ class Attempt:
     workspace: Callable[[], Workspace]
     id: int | None = None
     """``None`` in a vectorized call, which holds many evaluations."""
+
+    draw: int | None = None
+    """The number from which the seed is made, if that is not ``id``."""
 
     folder: Path | None = None
     interruptible: bool = False
@@ -97,5 +104,6 @@ def current_evaluation() -> Evaluation:
             "A vectorized call holds many evaluations, so current_evaluation() has no answer. "
             "Pass vectorized=False."
         )
-    digest = xxhash.xxh3_64_intdigest(b"%d %d" % (attempt.run_seed, attempt.id))
+    draw = attempt.id if attempt.draw is None else attempt.draw
+    digest = xxhash.xxh3_64_intdigest(b"%d %d" % (attempt.run_seed, draw))
     return Evaluation(attempt.id, 1 + digest % (2**31 - 1))

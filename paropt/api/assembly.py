@@ -61,9 +61,8 @@ class Run:
         stored = self._settle_study(request, solver)
         backend = open_backend(request, self.job)
         exits.callback(backend.close)
-        self.setting = dataclasses.replace(
-            self.setting, width=_width(request, stored) or backend.planned
-        )
+        width = _width(request, stored) or _filling(request.workers or backend.planned, request)
+        self.setting = dataclasses.replace(self.setting, width=width)
         request.check_width(self.setting.width)
         self._journal = None
         if run_dir is not None and self._header is not None:
@@ -74,6 +73,7 @@ class Run:
         self.ledger.space = request.space  # a stored one has no choice's own value
         keep_all = isinstance(request.objective, Command) and request.objective.keep_folders
         folders = KeptFolders(run_dir, keep_all, self.ledger)
+        exits.callback(folders.close)
         plan = plan_for(request, solver, problems, self.setting, watcher)
         recorder = Recorder(self.ledger, folders, self._journal)
         self.scheduler = Scheduler(plan, backend, recorder, interrupts, began)
@@ -97,8 +97,9 @@ class Run:
         if ledger.best is not None or standing.status in (Status.INTERRUPTED, Status.STOPPED):
             return
         if ledger.failures:
+            what = "point" if ledger.goal.cases else "evaluation"
             raise RunError(
-                f"Every evaluation failed ({ledger.failures} of {ledger.failures}), so the run has "
+                f"Every {what} failed ({ledger.failures} of {ledger.failures}), so the run has "
                 "no result. Mend the objective or narrow the bounds. The first failure:\n"
                 + ledger.first_error()
             )
@@ -159,6 +160,13 @@ def _goal_changes(request: Request, stored: Stored | None) -> list[str]:
 def _width(request: Request, stored: Stored | None) -> int | None:
     """A stored run keeps its own, unless another is given and there is budget left to use it on."""
     if stored is None:
-        return request.width or request.workers
-    is_spent = request.max_evals is not None and request.max_evals <= len(stored.ledger)
+        return request.width
+    one_more = (len(stored.ledger) + 1) * request.goal.cases.per_point
+    is_spent = request.max_evals is not None and request.max_evals < one_more
     return request.width if request.width and not is_spent else stored.header.setting.width
+
+
+def _filling(workers: int, request: Request) -> int:
+    """The points whose cases fill the workers. One point too many would double a round's time."""
+    each = request.goal.cases.per_point
+    return -(-workers // each) if request.asynchronous else max(1, workers // each)

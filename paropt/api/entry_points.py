@@ -24,6 +24,8 @@ def minimize(
     gradient: Callable[..., Any] | None = None,
     output: str | Sequence[str] | Mapping[str, str] | None = None,
     constraints: Any = None,
+    formulas: Mapping[str, str] | None = None,
+    cases: Mapping[Any, Any] | Sequence[Any] | None = None,
     seed: int | None = None,
     max_evals: int | None = None,
     max_time: float | None = None,
@@ -60,14 +62,19 @@ def minimize(
         output: Which of the objective's named numbers to optimize. A list of them, or a dict from
             name to ``"min"`` or ``"max"``, asks for the trade-off: see ``Result.front``.
         constraints: A dict from an output's name to ``(low, high)`` or a ``Limit``; or SciPy's.
+        formulas: A dict from a name to a formula over variables, outputs and other formulas, as
+            in ``{"sag": "max(abs(uy))"}``. ``output`` and ``constraints`` may use those names.
+        cases: A dict from a name to anything, or a list. Each point is evaluated once for each
+            case, side by side, and the objective gets the case after the point. The output
+            ``drag`` is then the vector over the cases, and ``drag.cruise`` one case's value.
         seed: With ``width`` and ``max_evals`` it fixes the run. By default, a random one.
-        max_evals: Never exceeded. A retried point counts once, and a cache hit not at all.
+        max_evals: Never exceeded. Each case counts, but a retry or a cache hit does not.
         max_time: Seconds for this call. Points that are still running then are killed.
         target: Stops the run at a feasible point this good.
         stall: Ends the run as converged after this many rounds with no real gain.
         backend: ``"processes"``, ``"serial"``, ``"ray"`` or a ``Ray`` object.
         workers: By default or with -1, the CPUs really granted; on Ray, what the cluster fits.
-        width: How many points at once the solver plans for. By default, ``workers``.
+        width: How many points at once the solver plans for. By default, what fills the workers.
         asynchronous: A free worker gets a new point at once. The run is then not repeatable.
         vectorized: The objective gets an ``(m, n)`` array and returns ``m`` values.
         setup: Is called once in each worker, before its first point.

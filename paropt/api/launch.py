@@ -11,6 +11,11 @@ from paropt.simulation import Command
 
 def job_for(request: Request, seed: int) -> Job:
     objective, goal = request.objective, request.goal
+    derived, cases = None, request.case_values
+    if isinstance(objective, Command):
+        derived = goal.formulas.only(objective.placeholders)
+        used = sorted({*objective.placeholders, *derived.names} & {*goal.cases.shared_fields})
+        cases = tuple({name: fields[name] for name in used} for fields in goal.cases.fields)
     return Job(
         objective,
         request.space,
@@ -24,9 +29,8 @@ def job_for(request: Request, seed: int) -> Job:
         setup=request.setup,
         memory=request.memory,
         constraints=request.constraint_functions,
-        derived=goal.formulas.only(objective.placeholders)
-        if isinstance(objective, Command)
-        else None,
+        derived=derived,
+        cases=cases,
     )
 
 

@@ -47,6 +47,7 @@ class Problems:
             objectives=len(goal.names),
             constrained=bool(goal.limits),
             least_squares=goal.least_squares,
+            minimax=None in goal.envelopes,
             known=self._known,
             asynchronous=bool(request.asynchronous),
         )
@@ -57,7 +58,8 @@ def plan_for(
 ) -> Plan:
     max_evals, has_choice = request.max_evals, len(setting.space.free) > 0
     if has_choice and max_evals is None and request.max_time is None:
-        max_evals = solver.default_budget(problems.pose(setting.width))
+        points = solver.default_budget(problems.pose(setting.width))
+        max_evals = points and points * setting.goal.cases.per_point
     return Plan(
         setting,
         solver.search if has_choice else _only_point,

@@ -15,6 +15,7 @@ from paropt.backends.base import Launcher
 from paropt.errors import InputError, suggest
 from paropt.goal import Fit
 from paropt.goal.arguments import read_goal
+from paropt.goal.cases import CASE, read_cases
 from paropt.simulation import Command
 from paropt.solvers.registry import as_solver, describe
 from paropt.space.bounds import read_space
@@ -39,6 +40,8 @@ class Request:
     gradient: Callable[..., Any] | None = None
     output: Any = None
     constraints: Any = None
+    formulas: Mapping[str, str] | None = None
+    cases: Any = None
     seed: int | None = None
     max_evals: int | None = None
     max_time: float | None = None
@@ -63,7 +66,6 @@ class Request:
 
     maximize: bool = False
     least_squares: bool = False
-    formulas: Mapping[str, str] | None = None
     fits: Sequence[Fit] = ()
     name: str | None = None
     """The study file's."""
@@ -71,6 +73,7 @@ class Request:
     def __post_init__(self) -> None:
         self._check_functions()
         self.space = read_space(self.bounds, self.x0)
+        cases, self.case_values = read_cases(self.cases)
         self.goal, self.constraint_functions = read_goal(
             self.space,
             self.output,
@@ -79,10 +82,12 @@ class Request:
             least_squares=self.least_squares,
             formulas=self.formulas,
             fits=self.fits,
+            cases=cases,
         )
         self.solver = as_solver(self.solver)
         self._check_solver()
         self._check_numbers()
+        self._check_cases()
         self._check_places()
         if isinstance(self.objective, Command):
             self._check_command(self.objective)
@@ -144,6 +149,19 @@ class Request:
                 raise InputError("A front has no one value to reach. Remove target.")
             self.target = float(self.target)
 
+    def _check_cases(self) -> None:
+        count = len(self.goal.cases)
+        if self.max_evals is not None and self.max_evals < count:
+            raise InputError(
+                f"max_evals is {self.max_evals:,}, and one point takes {count:,} evaluations, one "
+                "for each case. Give a larger budget."
+            )
+        if count and self.gradient is not None:
+            raise InputError(
+                "A gradient cannot be used with cases, since no single case has the value that is "
+                "optimized. Remove the gradient: the solvers estimate what they need."
+            )
+
     def _check_places(self) -> None:
         if not isinstance(self.backend, Launcher) and self.backend not in BACKEND_NAMES:
             hint = suggest(str(self.backend), BACKEND_NAMES)
@@ -159,8 +177,19 @@ class Request:
         if self.vectorized:
             raise InputError("A Command takes one point at a time. Pass vectorized=False.")
         names, formulas = self.space.names, self.goal.formulas
-        derived = [*self.space.field_names()[len(names) :], *formulas.derived]
+        cases = self.goal.cases
+        derived = [*self.space.field_names()[len(names) :], *formulas.derived, *cases.shared_fields]
+        for name in sorted(command.placeholders.difference(names, derived)):
+            if name.partition(".")[0] == CASE:
+                why = cases.why_missing(name) if cases else "There are no cases. Give some."
+                raise InputError(f"The placeholder {{{{{name}}}}} cannot be filled in. {why}")
         used = {field if field in names else field.partition(".")[0] for field in formulas.names}
         command.check_variables(names, derived, used.intersection(names))
+        inputs = {*command.placeholders, *formulas.only(command.placeholders).names}
+        if len(cases) > 1 and inputs.isdisjoint(cases.shared_fields):
+            raise InputError(
+                "Neither the command nor a template uses the case, so all cases would run alike. "
+                f"Write {{{{{cases.shared_fields[-1]}}}}} where they differ."
+            )
         if command.outputs and command.postprocess is None:
             self.goal.check_names([*command.outputs, *self.constraint_functions])

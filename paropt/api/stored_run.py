@@ -9,6 +9,7 @@ from paropt.api.launch import job_for
 from paropt.api.request import Request
 from paropt.backends.base import Job
 from paropt.errors import InputError, warn
+from paropt.goal import Goal
 from paropt.journal.changes import Changes, changes, later_files, made_by_running
 from paropt.journal.fingerprint.names import CODE
 from paropt.journal.reader import Stored, read
@@ -22,18 +23,17 @@ FRESH = "start again with --fresh (fresh=True), which keeps the old run"
 
 
 def read_stored(run_dir: Path, request: Request) -> Stored | None:
-    """Its points are judged by the request's goal, unless its variables are others."""
+    """Its points are judged by the request's goal, unless its variables or cases are others."""
     if request.fresh:
         set_aside(run_dir)
-    variables = request.space.variables
-    return read(
-        run_dir / FILE_NAME,
-        lambda header: (
-            request.goal
-            if header.setting.space.variables == variables or header.setting.solver == "unknown"
-            else header.setting.goal
-        ),
-    )
+
+    def goal_for(header: Header) -> Goal:
+        old = header.setting
+        is_alike = old.space.variables == request.space.variables
+        is_alike = is_alike and old.goal.cases.names == request.goal.cases.names
+        return request.goal if is_alike or old.solver == "unknown" else old.goal
+
+    return read(run_dir / FILE_NAME, goal_for)
 
 
 def header_for(setting: Setting, job: Job) -> Header:

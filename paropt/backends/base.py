@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from paropt.evaluation import Outcome
+from paropt.evaluation import Outcome, Part
 from paropt.goal import Formulas, Goal
 from paropt.goal.arguments import ConstraintFunction
 from paropt.protocol import Array
@@ -39,11 +39,14 @@ class Job:
     derived: Formulas | None = None
     """For a ``Command``, which is called with a point's fields: the formulas that it uses."""
 
+    cases: tuple[Any, ...] = ()
+    """What the objective gets for each case. For a ``Command``: the case's fields that it uses."""
+
     def measuring(self) -> dict[str, Any]:
         """All that decides a point's outputs, by a name for users. The goal does not."""
         parts = {"the objective": self.objective, "the gradient": self.gradient}
         parts |= {f"args[{i}]": value for i, value in enumerate(self.args)}
-        extras: dict[str, Any] = {"setup": self.setup}
+        extras: dict[str, Any] = {"setup": self.setup, "the cases": self.cases or None}
         for name, each in self.constraints.items():
             extras[name] = (each.function, each.args)
         for name, kind in self.space.variables.items():
@@ -68,6 +71,9 @@ class Chunk:
 
     keep_failed: bool = False
     """...or if it failed and this is set."""
+
+    parts: list[Part] | None = None
+    """One for each id, in a run with cases. A vectorized chunk holds a single case."""
 
 
 @dataclass(slots=True)

@@ -92,7 +92,7 @@ class Evaluator:
     def _one_by_one(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
         job, attempt, announce, clock = self._job, self._attempt, self._announce, time.monotonic
         call: Any = job.gradient if chunk.gradient else job.objective
-        present = self._presenter()
+        present, parts, case = self._presenter(), chunk.parts, 0
         args, sign, target, isfinite = job.args, job.goal.sign, job.target, math.isfinite
         plain = (np.float64, float) if job.goal.is_plain and not chunk.gradient else ()
         detail: Detail | None
@@ -104,14 +104,18 @@ class Evaluator:
             if outcomes and (start > deadline or not has_room):
                 return
             try:
-                returned = call(present(x), *args) if args else call(present(x))
+                if parts is None:
+                    returned = call(present(x), *args) if args else call(present(x))
+                else:
+                    case, attempt.draw = parts[len(outcomes)]
+                    returned = call(*self._in_case(present, x, case), *args)
             except BaseException as error:
                 value, detail = math.inf, self._failure(error)
             else:
                 if type(returned) in plain and isfinite(returned):
                     value, detail = sign * float(returned), None
                 else:
-                    value, detail = self._read(x, returned, chunk.gradient)
+                    value, detail = self._read(x, returned, chunk.gradient, case)
             seconds = clock() - start
             if attempt.folder is not None:
                 detail = self._settle_folder(chunk, value, detail)
@@ -124,9 +128,10 @@ class Evaluator:
         call: Any = job.gradient if chunk.gradient else job.objective
         if self._announce is not None:
             self._announce([])
+        case = chunk.parts[0][0] if chunk.parts else 0
         start, began = time.time(), time.monotonic()
         try:
-            returned = call(job.space.array(chunk.x), *job.args)
+            returned = call(job.space.array(chunk.x), *job.cases[case : case + 1], *job.args)
         except BaseException as error:
             readings: list[tuple[float, Detail | None]] = [(math.inf, self._failure(error))]
             if count > 1:
@@ -136,7 +141,7 @@ class Evaluator:
             answers: list[Any] | Array | None = (
                 read_gradients(returned, job.space.names, count)
                 if chunk.gradient
-                else split_values(returned, count, job.goal.least_squares)
+                else split_values(returned, count, job.goal.least_squares or bool(job.cases))
             )
             if answers is None:
                 reply.split = True
@@ -145,7 +150,7 @@ class Evaluator:
             readings = [
                 (sign * answer, None)
                 if plain and type(answer) is float and math.isfinite(answer)
-                else self._read(chunk.x[i], answer, chunk.gradient)
+                else self._read(chunk.x[i], answer, chunk.gradient, case)
                 for i, answer in enumerate(answers)
             ]
         each = (time.monotonic() - began) / count
@@ -162,14 +167,23 @@ class Evaluator:
             return space.arguments
         return np.ndarray.copy if space.numeric else space.array
 
-    def _read(self, x: Array, returned: Any, is_gradient: bool) -> tuple[float, Detail | None]:
+    def _in_case(self, present: Callable[[Array], Any], x: Array, case: int) -> tuple[Any, ...]:
+        """The objective's first arguments. A ``Command`` has the case among the point's fields."""
+        job = self._job
+        if job.derived is None:
+            return present(x), job.cases[case]
+        return (job.derived.inputs(job.space.fields(x) | job.cases[case]),)
+
+    def _read(
+        self, x: Array, returned: Any, is_gradient: bool, case: int
+    ) -> tuple[float, Detail | None]:
         if is_gradient:
             gradient = read_gradients(returned, self._job.space.names, 1)[0]
             if np.isfinite(gradient[self._job.space.free]).all():
                 return math.inf, Detail(gradient=gradient.tolist())
             return math.inf, Detail(NAN, "The gradient returned NaN or an infinity.")
         try:
-            return judged(self._job, x, returned)
+            return judged(self._job, x, returned, case)
         except BaseException as error:
             return math.inf, self._failure(error)
 

@@ -18,8 +18,11 @@ from paropt.protocol import Array
 MOST_OUTPUTS = 100_000
 
 
-def judged(job: Job, x: Array, returned: Any) -> tuple[float, Detail | None]:
-    """An outcome's value and detail. It runs the constraints' functions, which may raise."""
+def judged(job: Job, x: Array, returned: Any, case: int = 0) -> tuple[float, Detail | None]:
+    """An outcome's value and detail. It runs the constraints' functions, which may raise.
+
+    One case has no value of its own, and only the first case runs those functions.
+    """
     goal = job.goal
     try:
         if goal.is_plain and not isinstance(returned, Mapping):
@@ -28,10 +31,12 @@ def judged(job: Job, x: Array, returned: Any) -> tuple[float, Detail | None]:
                 return math.inf, Detail(NAN, f"The objective returned {value}.")
             return goal.sign * value, None
         outputs = _outputs(returned, goal.bare_name)
-        for name, function in job.constraints.items():
+        for name, function in () if case else job.constraints.items():
             outputs[name] = _output(function(job.space, x), f"The function of {name} returned")
     except ObjectiveError as error:
         return math.inf, Detail(ERROR, str(error), unusable=True)
+    if job.cases:
+        return math.inf, Detail(outputs=outputs)
     verdict = goal.judge(job.space, x, outputs)
     detail = Detail(verdict.status, verdict.error, outputs, unusable=verdict.status == ERROR)
     return verdict.value, detail

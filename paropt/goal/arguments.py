@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from paropt.errors import InputError
+from paropt.goal.cases import CASE, FUNCTION_PREFIX, NO_CASES, Cases
 from paropt.goal.fits import Fit
-from paropt.goal.formulas import Formulas
-from paropt.goal.goal import FUNCTION_PREFIX, Goal
+from paropt.goal.formulas import Formula, Formulas
+from paropt.goal.goal import Goal
 from paropt.goal.limits import Limit, read_limit
 from paropt.protocol import Array
 from paropt.space import Space
@@ -61,6 +64,7 @@ def read_goal(
     least_squares: bool = False,
     formulas: Mapping[str, str] | None = None,
     fits: Sequence[Fit] = (),
+    cases: Cases = NO_CASES,
 ) -> tuple[Goal, dict[str, ConstraintFunction]]:
     """The goal, and the functions among the constraints by the name of their output."""
     names, signs = _objectives(output, -1.0 if maximize else 1.0)
@@ -72,8 +76,33 @@ def read_goal(
     if fits and output is not None:
         raise InputError("The fits say what to match, so `output` has no use. Remove it.")
     limits, functions = _constraints(constraints, space)
-    parsed = Formulas(formulas, space.field_names())
+    formulas = {} if formulas is None else formulas
+    if not (isinstance(formulas, Mapping) and all(isinstance(name, str) for name in formulas)):
+        raise InputError(
+            f"formulas is {formulas!r}. Give a dict from a name to a formula, as in "
+            "{'sag': 'max(abs(uy))'}."
+        )
+    if cases:
+        for name in (*space.names, *formulas):
+            if name.partition(".")[0] == CASE:
+                kind = "variable" if name in space.variables else "formula"
+                raise InputError(
+                    f"The {kind} {name!r} clashes with the cases, which templates and formulas "
+                    f"know as {CASE!r}. Rename the {kind}."
+                )
+        formulas = _unnamed_formulas([*filter(None, names), *limits], space, cases) | {**formulas}
+    parsed = Formulas(formulas, space.field_names(), cases)
     return Goal(names, signs, limits, parsed, least_squares, tuple(fits)), functions
+
+
+def _unnamed_formulas(names: Iterable[str], space: Space, cases: Cases) -> dict[str, str]:
+    """Those like ``max(drag)``, which stand in a name's place. ``L/D`` and ``v(out)`` are names."""
+    found, fields = {}, {*space.field_names(), *cases.columns}
+    for text in names:
+        with contextlib.suppress(InputError):
+            if re.search(r"[ (]", text) and text not in Formula(text, text, fields, cases).names:
+                found[text] = text
+    return found
 
 
 def _objectives(output: Any, sign: float) -> tuple[tuple[str | None, ...], tuple[float, ...]]:

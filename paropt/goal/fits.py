@@ -73,7 +73,7 @@ class Fit:
         if not (np.isfinite(places).all() and (np.diff(places) >= 0).all()):
             raise ObjectiveError(
                 f"The abscissae {self.at!r} neither rise nor fall throughout, so {self.output!r} "
-                "cannot be interpolated. Give one sweep, in order."
+                "cannot be interpolated. Give one sweep, in order; with cases, give the fit `by`."
             )
         slack = _RANGE_SLACK * (places[-1] - places[0])
         outside = wanted[(wanted < places[0] - slack) | (wanted > places[-1] + slack)]

@@ -7,20 +7,24 @@ formula in a study file or a journal can do nothing but arithmetic.
 from __future__ import annotations
 
 import ast
+import copy
 import graphlib
+import re
 from collections import ChainMap
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from paropt.errors import EvaluationError, InputError, ObjectiveError, suggest
+from paropt.goal.cases import CASE, NO_CASES, Cases
 from paropt.goal.functions import CONSTANTS, FUNCTIONS, OPERATORS, element, join, section
-from paropt.text.formatting import one_line
+from paropt.text.formatting import listed, one_line
 
 LONGEST = 20_000  # characters
 _ONLY = "A formula has arithmetic, indexing and functions such as sqrt and max, and nothing else."
 _ROUNDING = ("round", "floor", "ceil")
+_QUOTED_OR_DOTTED = re.compile(r""""[^"]*"|'[^']*'|\b([^\W\d]\w*)\.(\w+(?:\.\w+)*)(?![\w.(])""")
 
 Step = str | float | None | tuple[Callable[..., Any], int]
 """Push a name's value or a constant; or replace so many values with a function of them."""
@@ -29,12 +33,17 @@ Step = str | float | None | tuple[Callable[..., Any], int]
 class Formula:
     """``fields`` are the names that a point gives, such as ``wall`` and ``material.E``."""
 
-    def __init__(self, name: str, text: Any, fields: Collection[str]) -> None:
-        self.name, self.text, self._fields = name, text, fields
+    def __init__(
+        self, name: str, text: Any, fields: Collection[str], cases: Cases = NO_CASES
+    ) -> None:
+        self.name, self.text, self._fields, self._cases = name, text, fields, cases
         if not isinstance(text, str) or not 0 < len(text.strip()) <= LONGEST:
             raise self._refusal(f"Give text of up to {LONGEST:,} characters, as in '2 * a + b'.")
+        line = " ".join(text.split())
+        if cases:  # Python cannot parse drag.0 or drag.in
+            line = _QUOTED_OR_DOTTED.sub(lambda m: f"{m[1]}[{m[2]!r}]" if m[1] else m[0], line)
         try:
-            pending: list[ast.AST | None] = [ast.parse(" ".join(text.split()), mode="eval").body]
+            pending: list[ast.AST | None] = [ast.parse(line, mode="eval").body]
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             cause = getattr(error, "msg", "it is nested too deeply")
             raise self._refusal(f"It cannot be read: {cause}. {_ONLY}") from None
@@ -46,12 +55,19 @@ class Formula:
             self.steps.append(step)
             pending += operands
         self.steps.reverse()
-        self.names = list(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
+        return self.part(self.steps, values)
+
+    def part(self, steps: Sequence[Step], values: Mapping[str, Any]) -> Any:
+        """The number or vector that some of its steps give."""
         stack: list[Any] = []
         try:
-            for step in self.steps:
+            for step in steps:
                 if isinstance(step, tuple):
                     first = len(stack) - step[1]
                     stack[first:] = [step[0](*stack[first:])]
@@ -63,6 +79,20 @@ class Formula:
         except (ValueError, TypeError, IndexError, OverflowError) as error:
             raise ObjectiveError(f"{self._subject} fails: {error}.") from None
         return result.item() if len(result) == 1 else result
+
+    def in_case(self, case: str) -> Formula:
+        """The same formula over the outputs, formulas and fields of one case alone."""
+        cases, own = self._cases, copy.copy(self)
+
+        def narrowed(name: str) -> Step:
+            if name in cases.columns:
+                return float(cases.columns[name][cases.index[case]])
+            is_kept = name in self._fields or name in CONSTANTS or cases.split(name)[1]
+            return name if is_kept else f"{name}.{case}"
+
+        own.name = f"{self.name}.{case}"
+        own.steps = [narrowed(step) if isinstance(step, str) else step for step in self.steps]
+        return own
 
     def is_whole(self, values: Mapping[str, Any]) -> bool:
         """Whether it counts something: not by chance, but whatever these values' sizes."""
@@ -81,7 +111,7 @@ class Formula:
         if value is None:
             raise ObjectiveError(
                 f"{self._subject} uses {name!r}, which is no variable, output or formula. "
-                + suggest(name, values)
+                + unknown_hint(name, values, self._cases)
             )
         if isinstance(value, str):
             raise ObjectiveError(f"{self._subject} uses {name!r}, which is text. Use a number.")
@@ -99,14 +129,19 @@ class Formula:
             case (
                 ast.Attribute(value=ast.Name(id=name), attr=key)
                 | ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=str(key)))
-            ) if f"{name}.{key}" in self._fields:
-                return f"{name}.{key}", []
+            ) if self._cases or f"{name}.{key}" in self._fields:
+                return self._dotted(name, key), []
             case ast.BinOp(op=ast.BitXor()):
                 raise self._refusal("Write ** for a power, in place of ^.")
             case ast.BinOp(left=a, op=op, right=b) | ast.Compare(a, [op], [b]) if (
                 type(op) in OPERATORS
             ):
                 return (OPERATORS[type(op)], 2), [a, b]
+            case ast.Compare(a, [first, *later], [b, *rest]) if later:
+                return (np.logical_and, 2), [ast.Compare(a, [first], [b]), ast.Compare(b, later, rest)]
+            case ast.BoolOp(op=joint, values=[a, *rest]):
+                others = ast.BoolOp(joint, rest) if rest[1:] else rest[0]
+                return (OPERATORS[type(joint)], 2), [a, others]
             case ast.UnaryOp(op=sign, operand=a) if type(sign) in OPERATORS:
                 return (OPERATORS[type(sign)], 1), [a]
             case ast.Subscript(value=a, slice=b) if not isinstance(b, ast.Tuple):
@@ -119,6 +154,15 @@ class Formula:
                 return (self._function(name, len(items)), len(items)), items
         raise self._refusal(f"{_ONLY} Write a function by its short name, with no `np.`.")
 
+    def _dotted(self, name: str, key: str) -> str:
+        """A field of a variable or of the cases, or an output or formula in one case."""
+        dotted, cases = f"{name}.{key}", self._cases
+        if dotted in self._fields or (name != CASE and key in cases.index):
+            return dotted
+        if name == CASE:
+            raise self._refusal(str(cases.why_missing(dotted, as_number=True)))
+        raise self._refusal(f"There is no case {key!r}. {suggest(key, cases.names)}")
+
     def _function(self, name: str, count: int) -> Callable[..., Any]:
         if name not in FUNCTIONS:
             raise self._refusal(f"There is no function {name!r}. {suggest(name, FUNCTIONS)}")
@@ -129,13 +173,33 @@ class Formula:
 
 
 class Formulas:
-    """A name that is no field of a point, formula or constant is taken to be an output."""
+    """A name that is no field of a point, formula or constant is taken to be an output.
 
-    def __init__(self, texts: Mapping[str, str] | None = None, fields: Iterable[str] = ()) -> None:
-        self.texts, self.fields = dict(texts or {}), frozenset(fields)
-        for name in self.fields.intersection(self.texts):
+    With cases, ``sag.gust`` is the formula ``sag`` worked out on the case ``gust`` alone. It exists
+    only if another formula uses it or it is among ``wanted``, since there may be many cases.
+    """
+
+    def __init__(
+        self,
+        texts: Mapping[str, str] | None = None,
+        fields: Iterable[str] = (),
+        cases: Cases = NO_CASES,
+        wanted: Iterable[str] = (),
+    ) -> None:
+        self.written, self.cases = dict(texts or {}), cases
+        self.fields = frozenset([*fields, *cases.columns])
+        for name in self.fields.intersection(self.written):
             raise InputError(f"{name!r} is both a variable and a formula. Rename the formula.")
-        parsed = {name: Formula(name, text, self.fields) for name, text in self.texts.items()}
+        parsed = {n: Formula(n, text, self.fields, cases) for n, text in self.written.items()}
+        pending = [*sorted(wanted), *(n for each in parsed.values() for n in each.names)]
+        for name in pending if cases else ():
+            whole, case = cases.split(name)
+            if case is not None and whole in self.written and name not in parsed:
+                parsed[name] = parsed[whole].in_case(case)
+                pending += parsed[name].names
+        self.texts = {name: each.text for name, each in parsed.items()}
+        """Those that were ``written``, and those for single cases."""
+
         uses = {name: [n for n in each.names if n in parsed] for name, each in parsed.items()}
         try:
             order = list(graphlib.TopologicalSorter(uses).static_order())
@@ -144,18 +208,20 @@ class Formulas:
                 f"The formulas {' -> '.join(error.args[1])} go round in a circle. A formula "
                 "cannot use itself, or have the name of an output that it uses."
             ) from None
-        self._formulas = {name: parsed[name] for name in order}
+        self.parsed = {name: parsed[name] for name in order}
+        """Each stands after the formulas that it uses."""
+
         self.derived: list[str] = []
         """Those that need no output."""
 
         given = {*self.fields, *(name for name in CONSTANTS if name not in parsed)}
-        for name, formula in self._formulas.items():
+        for name, formula in self.parsed.items():
             if given.issuperset(formula.names):
                 self.derived.append(name)
                 given.add(name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formulas, (self.texts, sorted(self.fields))
+        return Formulas, (self.written, sorted(self.fields), self.cases, list(self.texts))
 
     def __bool__(self) -> bool:
         return bool(self.texts)
@@ -163,28 +229,32 @@ class Formulas:
     @property
     def names(self) -> set[str]:
         """All that any of them uses."""
-        return {name for formula in self._formulas.values() for name in formula.names}
+        return {name for formula in self.parsed.values() for name in formula.names}
 
     def outputs_used(self) -> dict[str, str]:
         """Each name that must be an output, with a formula that uses it."""
         known = {*self.fields, *self.texts, *CONSTANTS}
-        pairs = ((used, name) for name, each in self._formulas.items() for used in each.names)
+        pairs = ((used, name) for name, each in self.parsed.items() for used in each.names)
         return {used: name for used, name in pairs if used not in known}
 
     def only(self, names: Iterable[str]) -> Formulas:
         """Those among ``names``, with the formulas that they use."""
-        needed = set(names)
-        for name, formula in reversed(self._formulas.items()):
-            if name in needed:
-                needed.update(formula.names)
-        return Formulas({n: text for n, text in self.texts.items() if n in needed}, self.fields)
+        wanted, needed = list(names), set[str]()
+        pending = wanted.copy()
+        for name in pending:
+            whole = name if name in self.written else self.cases.split(name)[0]
+            if whole in self.written and whole not in needed:
+                needed.add(whole)
+                pending += self.parsed[whole].names
+        texts = {name: text for name, text in self.written.items() if name in needed}
+        return Formulas(texts, self.fields, self.cases, wanted)
 
     def evaluate(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Each formula's number or vector, from a point's fields and its outputs."""
         results: dict[str, Any] = {}
-        known = ChainMap(results, values)  # type: ignore[arg-type]
+        known = ChainMap(results, values, self.cases.columns)  # type: ignore[arg-type]
         with np.errstate(all="ignore"):  # a NaN fails the point if the goal uses it
-            for name, formula in self._formulas.items():
+            for name, formula in self.parsed.items():
                 results[name] = formula(known)
         return results
 
@@ -196,9 +266,22 @@ class Formulas:
                 raise EvaluationError(
                     f"The formula {name} is {value} here. An input needs a number."
                 )
-            is_count = value.is_integer() and self._formulas[name].is_whole(values)
+            is_count = value.is_integer() and self.parsed[name].is_whole(values)
             values[name] = int(value) if is_count else value
         return values
+
+
+def unknown_hint(name: str, known: Iterable[str], cases: Cases) -> str:
+    """What to do about a name that is not ``known``. It may be an output that some cases lack."""
+    known = dict.fromkeys(known)
+    has = {case: f"{name}.{case}" in known for case in cases.names}
+    if not any(has.values()):
+        return suggest(name, known if "." in name else cases.without_parts(known, known))
+    lacking, giver = [repr(case) for case in has if not has[case]], max(has, key=has.__getitem__)
+    return (
+        f"The case {listed(lacking)} did not give it. Return it in every case, or name one case's "
+        f"value, as in {name}.{giver}."
+    )
 
 
 def _may_give_fraction(node: ast.AST) -> bool:

@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from paropt.errors import InputError, ObjectiveError, suggest
+from paropt.errors import InputError, ObjectiveError
 from paropt.evaluation import ERROR, NAN, OK, Outputs
+from paropt.goal.cases import FUNCTION_PREFIX, NO_CASES, Cases
+from paropt.goal.envelopes import Envelope, envelope
 from paropt.goal.fits import Fit
-from paropt.goal.formulas import Formulas
+from paropt.goal.formulas import Formulas, unknown_hint
 from paropt.goal.limits import Limit, read_limit
 from paropt.protocol import INFEASIBLE, Array
 from paropt.space import Space
-
-FUNCTION_PREFIX = "constraints["
-"""The outputs that SciPy's constraints give are named ``constraints[0]`` and so on."""
 
 _VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
 _LAST_FEASIBLE = math.nextafter(INFEASIBLE, 0)
@@ -61,6 +60,15 @@ class Goal:
     least_squares: bool = False
     fits: tuple[Fit, ...] = ()
 
+    def __post_init__(self) -> None:
+        if self.cases and self.formulas:  # the goal may need a formula for a single case
+            formulas = self.formulas.only([*self.formulas.texts, *self.needs])
+            object.__setattr__(self, "formulas", formulas)
+
+    @property
+    def cases(self) -> Cases:
+        return self.formulas.cases
+
     @property
     def sign(self) -> float:
         return self.signs[0]
@@ -72,7 +80,19 @@ class Goal:
     @cached_property
     def is_plain(self) -> bool:
         """Whether a bare number, times ``sign``, is all that there is to a verdict."""
-        return not (self.is_front or self.limits or self.formulas or self.least_squares)
+        return not any((self.is_front, self.limits, self.formulas, self.least_squares, self.cases))
+
+    @cached_property
+    def envelopes(self) -> dict[str | None, Envelope]:
+        """The worst cases: by name those that are limited, and under ``None`` the objective's."""
+        found: dict[str | None, Envelope | None] = {}
+        if not (self.is_front or self.least_squares):
+            found[None] = envelope(self.formulas, self.names[0], self.sign)
+        for name, limit in self.limits.items():
+            is_one_sided = (limit.low is None) != (limit.high is None) and not limit.equal.ndim
+            if is_one_sided and name not in self.formulas.derived:
+                found[name] = envelope(self.formulas, name, 1.0 if limit.low is None else -1.0)
+        return {name: each for name, each in found.items() if each is not None}
 
     @property
     def bare_name(self) -> str:
@@ -105,21 +125,26 @@ class Goal:
 
     def check_names(self, outputs: Iterable[str]) -> None:
         """Where the objective's outputs are known beforehand: an ``InputError`` for a misnomer."""
-        known = dict.fromkeys(outputs)
+        known, cases = dict.fromkeys(outputs), self.cases
         for name in self.formulas.texts.keys() & known.keys():
             raise InputError(f"{name!r} is both an output and a formula. Rename one.")
+        if len(cases) > 1 and not self.least_squares:
+            is_only = self.names == (None,) and len(known) == 1
+            for name in known if is_only else filter(known.__contains__, self.names):
+                raise InputError(_several_values(str(name), cases))
+        known |= dict.fromkeys(part for name in list(known) for part in cases.of_each(name))
         known |= self.formulas.texts
         for name, formula in self.formulas.outputs_used().items():
             if name not in known:
                 raise InputError(
                     f"The formula {formula} uses {name!r}, which is no variable, output or "
-                    f"formula. {suggest(name, [*known, *self.formulas.fields])}"
+                    f"formula. {unknown_hint(name, [*known, *self.formulas.fields], cases)}"
                 )
         try:
             for name in self.limits:
-                _look_up(name, known, " to limit")
+                self._look_up(name, known, " to limit")
             for name in self.needs:
-                _look_up(name, known)
+                self._look_up(name, known)
         except ObjectiveError as error:
             raise InputError(str(error)) from None
 
@@ -127,7 +152,7 @@ class Goal:
         """Here and below, ``outputs`` include the formulas' values."""
         if self.fits:
             for name in (name for fit in self.fits for name in fit.needs):
-                _look_up(name, outputs, " to fit")
+                self._look_up(name, outputs, " to fit")
             return np.concatenate([fit.residuals(outputs) for fit in self.fits])
         return np.atleast_1d(outputs[self.resolved(outputs)[0]] if self.least_squares else ())
 
@@ -135,10 +160,11 @@ class Goal:
         """``names``, with the only output in the place of ``None``."""
         if self.names[0] is not None:
             for name in self.names:
-                _look_up(str(name), outputs)
+                self._look_up(str(name), outputs)
             return list(map(str, self.names))
+        names = self.cases.without_parts(outputs, outputs) if self.cases else outputs
         own = [
-            n for n in outputs if n not in self.formulas.texts and not n.startswith(FUNCTION_PREFIX)
+            n for n in names if n not in self.formulas.texts and not n.startswith(FUNCTION_PREFIX)
         ]
         if len(own) != 1:
             raise ObjectiveError(
@@ -152,7 +178,7 @@ class Goal:
         """The violation of all limits, which is not finite if an output is not, and the lengths."""
         violation, lengths = 0.0, []
         for name, limit in self.limits.items():
-            value = _look_up(name, outputs, " to limit")
+            value = self._look_up(name, outputs, " to limit")
             lengths.append(1 if isinstance(value, float) else len(value))
             if limit.equal.ndim and len(limit.equal) != lengths[-1]:
                 raise ObjectiveError(
@@ -175,18 +201,20 @@ class Goal:
             "output": list(self.names),
             "maximize": [sign < 0 for sign in self.signs],
             "limits": {name: limit.record() for name, limit in self.limits.items()},
-            "formulas": self.formulas.texts,
+            "formulas": self.formulas.written,
             "least_squares": self.least_squares,
             "fits": [fit.record() for fit in self.fits],
+            "cases": self.cases.record() if self.cases else None,
         }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any], space: Space) -> Goal:
+        cases = Cases.from_record(record["cases"]) if record.get("cases") else NO_CASES
         return cls(
             tuple(record["output"]),
             tuple(-1.0 if maximize else 1.0 for maximize in record["maximize"]),
             {name: read_limit(name, limit) for name, limit in record["limits"].items()},
-            Formulas(record["formulas"], space.field_names()),
+            Formulas(record["formulas"], space.field_names(), cases),
             bool(record["least_squares"]),
             tuple(map(Fit.from_record, record["fits"])),
         )
@@ -202,10 +230,11 @@ class Goal:
                 raise ObjectiveError("The vector of residuals is empty. Return one for each datum.")
         else:
             names = zip(self.resolved(outputs), self.signs, strict=True)
-            objectives = [sign * _number(name, outputs[name]) for name, sign in names]
+            objectives = [sign * self._number(name, outputs[name]) for name, sign in names]
         violation, lengths = self.limits_verdict(outputs)
         if not all(map(math.isfinite, (violation, *objectives))):
-            return Verdict(math.inf, (), derived, (), NAN, self._not_finite(outputs, objectives))
+            error = self._not_finite(outputs, objectives) + self._case_not_finite(outputs)
+            return Verdict(math.inf, (), derived, (), NAN, error)
         value = min(objectives[0], _LAST_FEASIBLE) if self.limits else objectives[0]
         return Verdict(
             rank(violation) if violation else value, objectives, derived, (*lengths, count)
@@ -223,25 +252,45 @@ class Goal:
         )
         return f"The limited output {worst!r} is NaN or infinite."
 
+    def _case_not_finite(self, outputs: Outputs) -> str:
+        """A sentence that names the first case with such a number in an output that counts."""
+        if not self.cases:
+            return ""
+        needs = self.needs if self.fits else {*self.needs, *self.resolved(outputs)}
+        used = {*needs, *self.formulas.only(needs).outputs_used()}
+        for name, value in outputs.items():
+            whole, case = self.cases.split(name)
+            if case is not None and used & {name, whole} and not np.isfinite(value).all():
+                return f" In the case {case!r}, {whole!r} is NaN or infinite."
+        return ""
+
+    def _look_up(self, name: str, outputs: Mapping[str, Any], purpose: str = "") -> Any:
+        if name not in outputs:
+            hint = unknown_hint(name, outputs, self.cases) if outputs else "Return a dict with it."
+            if set(outputs) == {"objective"}:
+                hint = f"Return a dict, as in {{'cost': ..., {name!r}: ...}}."
+            raise ObjectiveError(f"The objective has no output {name!r}{purpose}. {hint}")
+        return outputs[name]
+
+    def _number(self, name: str, value: Any) -> float:
+        if isinstance(value, float):
+            return value
+        if len(self.cases) > 1 and self.cases.split(name)[1] is None:
+            raise ObjectiveError(_several_values(name, self.cases))
+        raise ObjectiveError(
+            f"The objective's output {name!r} is a vector of shape {value.shape}. Return one real "
+            "number to optimize; or, if these are residuals, use least_squares."
+        )
+
 
 def rank(violation: float) -> float:
     """The value of a point that breaks limits: from ``INFEASIBLE`` to 1e15 times that."""
     return INFEASIBLE * (1 + _VIOLATION_WEIGHT * math.asinh(violation))
 
 
-def _look_up(name: str, outputs: Mapping[str, Any], purpose: str = "") -> Any:
-    if name not in outputs:
-        hint = suggest(name, outputs) if outputs else "Return a dict with it."
-        if set(outputs) == {"objective"}:
-            hint = f"Return a dict, as in {{'cost': ..., {name!r}: ...}}."
-        raise ObjectiveError(f"The objective has no output {name!r}{purpose}. {hint}")
-    return outputs[name]
-
-
-def _number(name: str, value: Any) -> float:
-    if not isinstance(value, float):
-        raise ObjectiveError(
-            f"The objective's output {name!r} is a vector of shape {value.shape}. Return one real "
-            "number to optimize; or, if these are residuals, use least_squares."
-        )
-    return value
+def _several_values(name: str, cases: Cases) -> str:
+    return (
+        f"The output {name!r} has a value in each of the {len(cases):,} cases, and one number is "
+        f"to be optimized. Let `output` say which: mean({name}) for the average, max({name}) or "
+        f"min({name}) for the worst case, or {name}.{cases.names[0]} for one case."
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,20 @@ from paropt.goal.goal import Goal
 from paropt.goal.limits import Limit
 from paropt.protocol import INFEASIBLE, Array, Measured
 
+_MOST_COLUMNS = 4096
+"""For the elements of one limit. Both signs of 2,000 cases fit, and a whole mesh does not: there the
+solver's work on the limits would outweigh the rounds that they save."""
+
+
+def element_counts(goal: Goal, values: Outputs) -> dict[str | None, int]:
+    """How many columns each of the goal's envelopes gets, from one point's outputs and fields."""
+    counts = {name: len(each.elements(values)) for name, each in goal.envelopes.items()}
+    return {
+        name: count
+        for name, count in counts.items()
+        if name is None or (isinstance(values[name], float) and count <= _MOST_COLUMNS)
+    }
+
 
 def measured(
     goal: Goal,
@@ -19,19 +33,38 @@ def measured(
     objectives: Array,
     rows: Iterable[Outputs | None],
     lengths: Sequence[int],
+    counts: Mapping[str | None, int] | None = None,
 ) -> Measured:
-    """``lengths`` are a verdict's, or empty before the first. A row is ``None`` if it failed."""
+    """``lengths`` are a verdict's, or empty before the first. A row is ``None`` if it failed.
+
+    A limit that is among the ``element_counts`` is laid out as its elements.
+    """
     *sizes, count = lengths or [0] * (len(goal.limits) + 1)
+    counts, envelopes = counts or {}, goal.envelopes
+    sizes = [counts.get(name, size) for name, size in zip(goal.limits, sizes, strict=True)]
+    elements = np.full((len(values), counts.get(None, 0)), np.nan) if None in envelopes else None
     constraints = np.full((len(values), sum(sizes)), np.nan)
     residuals = np.full((len(values), count), np.nan)
     for i, outputs in enumerate(rows):
-        if outputs is not None and any(sizes):
-            constraints[i] = np.hstack([outputs[name] for name in goal.limits])
-        if outputs is not None and count:
+        if outputs is None:
+            continue
+        if any(sizes):
+            constraints[i] = np.hstack(
+                [
+                    envelopes[name].sign * envelopes[name].elements(outputs, counts[name])
+                    if name in counts
+                    else outputs[name]
+                    for name in goal.limits
+                ]
+            )
+        if count:
             residuals[i] = goal.residuals(outputs)
+        if elements is not None and None in counts:
+            elements[i] = envelopes[None].elements(outputs, counts[None])
     np.clip(constraints, -INFEASIBLE, INFEASIBLE, out=constraints)
     lower, upper, equal = _edges(tuple(goal.limits.values()), tuple(sizes)).copy()
-    return Measured(values, objectives, residuals, constraints, lower, upper, equal.astype(bool))
+    edges = (lower, upper, equal.astype(bool))
+    return Measured(values, objectives, residuals, constraints, *edges, elements)
 
 
 @functools.lru_cache(maxsize=8)

@@ -41,7 +41,7 @@ def later_files(stored: Stored, header: Header) -> list[str]:
         {name for name in each.objective if name.startswith(names.DATA_FILE)}
         for each in (stored.header, header)
     )
-    return sorted(new - old) if old <= new and stored.header.version == header.version else []
+    return sorted(new - old) if old <= new and stored.header.version > 1 else []
 
 
 def changes(stored: Stored, header: Header, of_format_1: Callable[[], dict[str, str]]) -> Changes:

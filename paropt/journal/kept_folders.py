@@ -1,7 +1,7 @@
 """Keeps the working folders of the best point, of a front and of failed points.
 
 Each holds a manifest of what was in it when it was kept. paropt removes a folder only if it has
-one and nothing has been added since.
+one and nothing has been added since. With cases, a point's folder has a subfolder for each case.
 """
 
 from __future__ import annotations
@@ -10,9 +10,10 @@ import contextlib
 import itertools
 import json
 import math
+import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from paropt.errors import warn
 from paropt.evaluation import Detail
 from paropt.result.ledger import Ledger
 from paropt.simulation.process import COMMAND
+from paropt.system.process_tree import guarded
 
 FAILED_CAP, FRONT_CAP = 20, 50
 MANIFEST = "paropt.kept"
@@ -29,6 +31,10 @@ BEST_NAMES = ("best", "paropt-best")
 """The second serves where the user has something of the first name."""
 
 GROUPS = ("failed", "front", "points")
+
+_UNFINISHED = ".paropt-unfinished"  # holds the folders of a point's cases until it has them all
+_LONGEST_NAME = 60  # characters of a case's folder; they may take 4 bytes each, of 255
+_RESERVED = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d|paropt)(\..*)?")  # by Windows, and by us
 
 
 class KeptFolders:
@@ -40,6 +46,18 @@ class KeptFolders:
         groups = [path.parent.name for path in kept_in(run_dir)] if run_dir else []
         self._failed = groups.count("failed")
         self._front = np.arange(len(ledger))  # rows; those that are beaten go at the first look
+        self._subfolders = case_folders(ledger.goal.cases.names)
+        self._unfinished = run_dir and run_dir / _UNFINISHED
+        self._exits = contextlib.ExitStack()
+        if run_dir is not None:
+            with self._warning(_UNFINISHED):
+                self._take_up_unfinished(run_dir)
+
+    def close(self) -> None:
+        self._exits.close()
+        if self._unfinished is not None:
+            with contextlib.suppress(OSError):  # a resume needs what is still in it
+                self._unfinished.rmdir()
 
     @property
     def wants_failed(self) -> bool:
@@ -48,9 +66,27 @@ class KeptFolders:
     @property
     def wants_below(self) -> float:
         """The value at or under which a point's folder is wanted."""
+        if self._subfolders:  # one case does not tell how its point will fare
+            return math.inf if self._has_run_dir or self.wants_failed else -math.inf
         if self._keep_all or (self._has_run_dir and self._ledger.goal.is_front):
             return math.inf
         return self._ledger.best_value if self._has_run_dir else -math.inf
+
+    def hold(self, id: int, case: int, detail: Detail) -> None:
+        """Takes the folder of one case, until the point with this ``id`` is whole."""
+        with self._warning(_UNFINISHED):
+            self._unfinished = self._unfinished or self._exits.enter_context(guarded())[0] / "cases"
+            place = self._unfinished / str(id) / self._subfolders[case]
+            shutil.rmtree(place, ignore_errors=True)  # of an evaluation whose record was lost
+            place.mkdir(parents=True)
+            for path in list(Path(str(detail.folder)).iterdir()):
+                shutil.move(path, place / path.name)
+        discard(detail)
+
+    def held(self, id: int) -> str | None:
+        """The folder with the point's cases in it, if any of them had one."""
+        folder = self._unfinished and self._unfinished / str(id)
+        return str(folder) if folder and folder.is_dir() else None
 
     def failed(self, id: int, detail: Detail) -> None:
         """Adds the folder's new place to the error text."""
@@ -90,6 +126,17 @@ class KeptFolders:
                     if _manifest(path).get("id") == best_id:
                         shutil.copytree(path, self._best_place(), symlinks=True)
                         break
+
+    def _take_up_unfinished(self, run_dir: Path) -> None:
+        """A point that was kept is unfinished again if the journal has lost its last record."""
+        ids = set(map(str, self._ledger.evaluations.unfinished))
+        for folder in run_dir.glob(f"{_UNFINISHED}/*"):
+            if folder.name not in ids:
+                shutil.rmtree(folder)
+        for folder in kept_in(run_dir) if ids else ():
+            id = str(_manifest(folder).get("id"))
+            if id in ids and not self.held(int(id)):
+                _copy(folder, run_dir / _UNFINISHED / id)
 
     def _joins_front(self, row: int) -> bool:
         """Also removes the folders of the points that this one beats."""
@@ -137,6 +184,17 @@ class KeptFolders:
             yield
         except OSError as error:
             warn(f"A folder could not be kept in {name}: {error}. The run goes on.")
+
+
+def case_folders(names: Sequence[str]) -> list[str]:
+    """A subfolder's name for each case: its own name, or else a safe likeness with its number."""
+    folders: dict[str, str] = {}
+    for index, name in enumerate(names):
+        safe = re.sub(r"[^\w .,+=()-]|^[ .-]|[ .]$", "_", name[:_LONGEST_NAME])
+        if safe != name or name.casefold() in folders or _RESERVED.fullmatch(name):
+            safe = f"{index}~{safe}"
+        folders[safe.casefold()] = safe
+    return list(folders.values())
 
 
 def is_kept(folder: Path) -> bool:

@@ -27,6 +27,7 @@ from paropt.journal.records import (
 )
 from paropt.protocol import Minimum
 from paropt.result import Setting, Standing
+from paropt.result.evaluations import Finished
 from paropt.result.ledger import Ledger
 from paropt.result.points import from_rows, point_key
 from paropt.space import Real, Space, default_names
@@ -71,7 +72,7 @@ class Stored:
         """The stored figure, or else one from each worker's first start and last end."""
         if self.end is not None:
             return self.end.utilization
-        ledger, spans = self.ledger, dict[str, tuple[float, float]]()
+        ledger, spans = self.ledger.timed, dict[str, tuple[float, float]]()
         for worker, start, seconds in zip(ledger.worker, ledger.start, ledger.seconds, strict=True):
             spans[worker] = (spans.get(worker, (start,))[0], start + seconds)
         capacity = sum(last - first for first, last in spans.values())
@@ -131,10 +132,30 @@ class Stored:
         outcome = (value, float(record["start"]), float(record["seconds"]), detail)
         attempts, worker = _count(record["attempts"]) % 2**32, sys.intern(record["worker"])
         entry = (x, id, _count(record["order"]), attempts, worker, outcome)
-        if id not in self._rows:
+        if goal.cases or "case" in record:
+            self._take_case(record, x, Finished(attempts, worker, outcome))
+        elif id not in self._rows:
             self._rows[id] = len(self._rows)
             self._pending.append(entry)
             self.has_success |= status == OK
+
+    def _take_case(self, record: Record, x: bytes, part: Finished) -> None:
+        id, ticket = _count(record["point"]), _count(record["order"])
+        case, evaluations = self._goal.cases.index[record["case"]], self.ledger.evaluations
+        point = evaluations.unfinished.get(id)
+        if part.outcome[3] is None or (point and point.x != x):
+            raise ValueError("no case of this point")
+        if id in self._rows or (point and case in point.parts):
+            return
+        ticket = min(ticket, point.ticket) if point else ticket
+        if (whole := evaluations.add(id, ticket, x, case, part)) is None:
+            return
+        detail, told = whole.outcome[3], str(record.get("point_error", ""))
+        if detail is not None and told.startswith(detail.error or ""):
+            detail.error = told or None  # it goes on to say where the folder is kept
+        self._rows[id] = len(self._rows)
+        self._pending.append((x, id, ticket, *whole))
+        self.has_success |= record["fun"] is not None
 
     def _point(self, values: Any) -> Any:
         return np.array(values, dtype=float).reshape(self._columns)

@@ -16,7 +16,7 @@ from paropt.text.formatting import encodable
 
 FILE_NAME = "journal.jsonl"
 FORMAT = "paropt-journal"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)

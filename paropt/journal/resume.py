@@ -26,6 +26,9 @@ def differences(stored: Stored, new: Setting) -> Iterator[str]:
         was, now = listed(old.space.names), listed(new.space.names)
         yield f"the variables were {was} and are now {now}"
         return
+    if old.goal.cases.names != new.goal.cases.names:
+        was, now = (listed(each.goal.cases.names, 10) or "none" for each in (old, new))
+        yield f"the cases were {was} and are now {now}"
     solvers = [old.solver, new.solver]
     # A warm start's digest follows the ranking of its points, which is no part of a later leg.
     if stored.leg.ticket or stored.header.version == 1 or goal_changes(old.goal, new.goal):
@@ -66,8 +69,11 @@ def _aim(goal: Goal) -> dict[str, Any]:
 def _parts(goal: Goal) -> dict[str, Any]:
     parts: dict[str, Any] = {f"the limit on {name}": limit for name, limit in goal.limits.items()}
     # A formula that is only shown ranks nothing.
-    for name, text in goal.formulas.only(goal.needs).texts.items():
+    formulas = goal.formulas.only(goal.needs)
+    for name, text in formulas.written.items():
         parts[f"the formula {name}"] = "".join(text.split())
+    for name in sorted(formulas.names & goal.cases.columns.keys()):
+        parts[name] = goal.cases.columns[name].tobytes()
     for fit in goal.fits:
         parts[f"the data or weights of {fit.output}"] = fit.record() | {"source": None}
     return parts

@@ -9,9 +9,11 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from paropt._version import __version__
 from paropt.errors import RunError
-from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome
+from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome, Outputs
 from paropt.journal.lines import Record, seal
 from paropt.journal.reader import Stored
 from paropt.journal.records import (
@@ -23,6 +25,7 @@ from paropt.journal.records import (
 )
 from paropt.protocol import Array
 from paropt.result import Standing
+from paropt.result.evaluations import Finished
 from paropt.result.ledger import Ledger
 from paropt.text.formatting import json_number
 from paropt.text.vectors import vector_to_json
@@ -79,6 +82,9 @@ class Journal:
                 record.update(_details(ledger, row, detail))
             lines.append(seal(record))
         self._write(b"".join(lines))
+
+    def write(self, records: Sequence[Record]) -> None:
+        self._write(b"".join(map(seal, records)))
 
     def gradient(self, x: Array, attempts: int, worker: str, outcome: Outcome) -> None:
         _, start, seconds, detail = outcome
@@ -143,8 +149,43 @@ def _details(ledger: Ledger, row: int, detail: Detail) -> Record:
         status = STATUS_NAMES[ledger.status[row]]
         fields = {"fun": None, "status": status, "error": ledger.errors[row]}
     if detail.outputs:
-        fields["outputs"] = {
-            name: value if type(value) is float and math.isfinite(value) else vector_to_json(value)
-            for name, value in detail.outputs.items()
-        }
+        fields["outputs"] = _to_json(detail.outputs)
     return fields
+
+
+def case_record(
+    ledger: Ledger, place: tuple[int, int, int, int], x: bytes, part: Finished, row: int | None
+) -> Record:
+    """``place`` is the evaluation's id, the point's id and ticket, and the case's index.
+
+    ``row`` is the point's, if this evaluation has completed it.
+    """
+    (id, point, ticket, case), (_, start, seconds, detail) = place, part.outcome
+    assert detail is not None
+    record = {
+        "type": "evaluation",
+        "id": id,
+        "point": point,
+        "case": ledger.goal.cases.names[case],
+        "order": ticket,
+        "x": np.frombuffer(x).tolist(),
+        "fun": None,
+        "status": STATUS_NAMES[detail.status],
+        "attempts": part.attempts,
+        "start": start,
+        "seconds": seconds,
+        "worker": part.worker,
+        **({"outputs": _to_json(detail.outputs)} if detail.outputs else {"error": detail.error}),
+    }
+    if row in ledger.errors:
+        record["point_error"] = ledger.errors[row]
+    elif row is not None:
+        record["fun"] = ledger.goal.sign * ledger.objectives[0][row]
+    return record
+
+
+def _to_json(outputs: Outputs) -> Record:
+    return {
+        name: value if type(value) is float and math.isfinite(value) else vector_to_json(value)
+        for name, value in outputs.items()
+    }

@@ -24,8 +24,8 @@ def write_csv(result: Result, file: TextIO) -> None:
     columns = Columns(result.history)
     file.write(",".join(map(_cell, columns.names)) + "\n")
     step = max(1, _CELLS_AT_ONCE // max(len(columns.names), 100))
-    for first in range(0, result.nfev, step):
-        slab = columns.at(np.arange(first, min(first + step, result.nfev)))
+    for first in range(0, len(result.history), step):
+        slab = columns.at(np.arange(first, min(first + step, len(result.history))))
         file.writelines(",".join(row) + "\n" for row in zip(*_pieces(slab), strict=True))
 
 

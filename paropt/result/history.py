@@ -1,11 +1,11 @@
-"""The evaluations of a run as arrays, in an order that timing does not change."""
+"""The points of a run as arrays, in an order that timing does not change."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,21 +16,34 @@ from paropt.result.ledger import Ledger
 from paropt.result.points import gathered
 
 
+class Timings(NamedTuple):
+    """One entry for each evaluation, in the order of finishing."""
+
+    start: Array
+    seconds: Array
+    worker: list[str]
+    failed: NDArray[np.bool_]
+
+
 class History:
-    """One entry for each of ``nfev`` evaluations. Each array is built when first used."""
+    """One entry for each point. Each array is built when first used.
+
+    With cases, a point has the ``start`` of its first case, the ``seconds`` and the ``worker`` of
+    its slowest, and the most ``attempts`` that one of them took.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
-        self.ledger, self._count = ledger, len(ledger)
+        self.ledger, self._count, self._evaluations = ledger, len(ledger), len(ledger.timed)
 
     def __len__(self) -> int:
         return self._count
 
     def __repr__(self) -> str:
-        return f"<History of {self._count} evaluations>"
+        return f"<History of {self._count} {'points' if self.ledger.goal.cases else 'evaluations'}>"
 
     @cached_property
     def x(self) -> Array:
-        """``(nfev, n)``. Above 256 MB it is a read-only map of a temporary file."""
+        """``(points, n)``. Above 256 MB it is a read-only map of a temporary file."""
         return self.ledger.points.take(self.rows)
 
     @cached_property
@@ -87,7 +100,7 @@ class History:
 
     @cached_property
     def id(self) -> NDArray[np.int64]:
-        """As ``current_evaluation()`` gave it."""
+        """As ``current_evaluation()`` gave it. With cases it is the point's, and no evaluation's."""
         return self._column(self.ledger.id)
 
     @cached_property
@@ -107,6 +120,12 @@ class History:
     @cached_property
     def worker(self) -> NDArray[np.object_]:
         return np.array(self.ledger.worker[: self._count], dtype=object)[self.rows]
+
+    @cached_property
+    def timings(self) -> Timings:
+        timed, own = self.ledger.timed, slice(self._evaluations)
+        start, seconds, status = (np.array(c[own]) for c in (timed.start, timed.seconds, timed.status))
+        return Timings(start, seconds, timed.worker[own], status != OK)
 
     @cached_property
     def rows(self) -> NDArray[np.intp]:

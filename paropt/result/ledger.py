@@ -1,4 +1,4 @@
-"""Every finished evaluation of a run and the goal's verdict on it, in the order of finishing."""
+"""Every finished point of a run and the goal's verdict on it, in the order of finishing."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from paropt.evaluation import ERROR, OK, Detail, Outcome, Outputs
 from paropt.goal import Goal
-from paropt.goal.measured import measured
+from paropt.goal.measured import element_counts, measured
 from paropt.protocol import Array, Measured
+from paropt.result.evaluations import Evaluations
 from paropt.result.outputs import OutputTable
 from paropt.result.points import PointTable
 from paropt.space import Space
@@ -40,6 +41,9 @@ class Ledger:
         """The failed rows whose objective returned, but nothing that the goal can use."""
 
         self.outputs, self.derived = OutputTable(), OutputTable()
+        self.evaluations = Evaluations(goal.cases)
+        """With cases: those that make up the rows, and those of points that are not yet whole."""
+
         self.gradients: dict[int, Array] = {}
         """The user's gradient by the key of its point; NaN where it failed."""
 
@@ -50,12 +54,18 @@ class Ledger:
         self.lengths: tuple[int, ...] = ()
         """Those of the vectors that the goal uses, at the successful row with the lowest ticket."""
 
-        self._lengths_ticket = math.inf
+        self._lengths_ticket, self._lengths_row = math.inf, 0
+        self._counts: dict[str | None, int] | None = None  # of elements, at that row
         self._best_x: tuple[int | None, Array] = (None, np.full(len(space.names), np.nan))
         self._texts: dict[str, str] = {}
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @property
+    def timed(self) -> Ledger | Evaluations:
+        """What has a row for each evaluation, with its start, seconds, worker and status."""
+        return self.evaluations if self.goal.cases else self
 
     @property
     def failures(self) -> int:
@@ -121,9 +131,12 @@ class Ledger:
         objectives = np.array(
             [[math.nan if row is None else c[row] for c in self.objectives] for row in good]
         ).reshape(len(rows), len(self.objectives))
-        is_used = any(self.lengths)
-        outputs = (self.outputs_at(row) if row is not None and is_used else None for row in good)
-        return measured(self.goal, values, objectives, outputs, self.lengths)
+        read = self._with_fields if self.goal.envelopes else self.outputs_at
+        if self.goal.envelopes and self.lengths and self._counts is None:
+            self._counts = element_counts(self.goal, read(self._lengths_row))
+        is_used = any(self.lengths) or self._counts
+        outputs = (read(row) if row is not None and is_used else None for row in good)
+        return measured(self.goal, values, objectives, outputs, self.lengths, self._counts)
 
     def non_dominated(self, rows: NDArray[Any]) -> NDArray[np.intp]:
         """The feasible ones among ``rows`` that no other beats, sorted by the first objective."""
@@ -137,6 +150,11 @@ class Ledger:
         # Of equal points the earliest is kept.
         distinct = np.sort(np.unique(objectives, axis=0, return_index=True)[1])
         return rows[distinct[moocore.is_nondominated(objectives[distinct])]]
+
+    def _with_fields(self, row: int) -> Outputs:
+        """All that a formula may use."""
+        [x] = self.points.take(np.array([row]))
+        return self.goal.cases.columns | self.outputs_at(row) | self.space.fields(x)
 
     def _add_detail(self, row: int, x: Array, value: float, detail: Detail) -> None:
         if detail.outputs:
@@ -159,6 +177,7 @@ class Ledger:
         if self.ticket[row] < self._lengths_ticket:
             is_change = self.lengths not in ((), verdict.lengths)
             self.lengths, self._lengths_ticket = verdict.lengths, self.ticket[row]
+            self._lengths_row, self._counts = row, None
             if is_change:
                 return self._judge_again(row)
         if verdict.lengths != self.lengths:

@@ -64,11 +64,15 @@ class Result:
     status: Status
     message: str
     nfev: int
+    """Evaluations. With cases, a point takes one for each."""
+
     njev: int
     nit: int
     failures: int
+    """Points that failed."""
+
     rounds: int
-    """The run's length in evaluations one after another, on ``width`` workers."""
+    """The run's length in evaluations one after another, with workers for ``width`` points."""
 
     seed: int
     width: int
@@ -147,7 +151,7 @@ class Result:
             raise ImportError("to_dataframe() needs pandas: pip install pandas") from error
         columns = Columns(self.history)
         return pandas.DataFrame(
-            dict(zip(columns.names, columns.at(np.arange(self.nfev)), strict=True))
+            dict(zip(columns.names, columns.at(np.arange(len(self.history))), strict=True))
         )
 
     def __repr__(self) -> str:
@@ -163,6 +167,7 @@ class Result:
             "feasible": self.feasible if self.goal.limits else None,
             "front": counted(len(self.history.front), "point") if self.goal.is_front else None,
             "nfev": self.nfev,
+            "cases": listed(self.goal.cases.names) or None,
             "njev": self.njev or None,
             "failures": self.failures,
             "nit": self.nit,
@@ -216,7 +221,7 @@ class Setting:
             success=feasible and (settled or standing.status in (Status.CONVERGED, Status.TARGET)),
             status=standing.status,
             message=standing.message,
-            nfev=len(ledger),
+            nfev=len(ledger.timed),
             njev=len(ledger.gradients),
             nit=standing.nit,
             failures=ledger.failures,

@@ -10,22 +10,21 @@ import itertools
 
 from paropt.errors import RunError
 from paropt.scheduler.cache import GRADIENT, Cache
-from paropt.scheduler.point import Point
+from paropt.scheduler.point import Point, id_of
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.replay import Replay
 from paropt.scheduler.strand import Batch
 
-_NAMED_BY_KEY = 1 << 52  # ids from here up are made from the key; JSON is exact up to twice this
 _NO_LIMIT = 2**200  # survives being shared out again and again
 
 
 class Budget:
-    """It covers at least what is stored, so that a smaller ``max_evals`` loses nothing."""
+    """It counts points. It covers what is stored, so that a smaller ``max_evals`` loses nothing."""
 
     def __init__(self, limit: int | None, recorder: Recorder, cache: Cache, replay: Replay) -> None:
         self._recorder, self.cache, self.replay = recorder, cache, replay
-        self.limit = max(limit or _NO_LIMIT, len(recorder.ledger))
-        self.used = len(recorder.ledger) - len(replay)
+        self.limit = max(_NO_LIMIT if limit is None else limit, replay.stored)
+        self.used = replay.stored - len(replay)
         self._is_held = False  # a point was refused, because stored ones hold the rest
 
     @property
@@ -49,8 +48,10 @@ class Budget:
         point = self.cache.shared.get(key)
         if point is None:
             # In a fork any strand may be first to ask, so its ticket is no repeatable id.
-            point = Point(_id_of(key) if forked and self.cache.enabled else ticket, ticket, x)
-            if (row := self.replay.take(key, ticket)) is not None:
+            point = Point(id_of(key) if forked and self.cache.enabled else ticket, ticket, x)
+            if isinstance(row := self.replay.take(key, ticket), Point):
+                point = row
+            elif row is not None:
                 point.answer, point.ticket, point.x = row, self._recorder.ledger.ticket[row], b""
             elif self.used + len(self.replay) >= self.limit:
                 self._is_held = True
@@ -66,7 +67,7 @@ class Budget:
         point = self.cache.shared.get(key)
         if point is None:
             # The complement keeps its id apart from that of the value at the same point.
-            point = self.cache.shared[key] = Point(_id_of(~key), ticket, x, gradient=True)
+            point = self.cache.shared[key] = Point(id_of(~key), ticket, x, gradient=True)
             point.answer = self._recorder.known_gradient(key ^ GRADIENT, x)
         return point
 
@@ -77,7 +78,3 @@ class Budget:
             point.ticket = ticket
             if point.answer is not None:
                 self._recorder.reorder(point.answer, ticket)
-
-
-def _id_of(key: int) -> int:
-    return _NAMED_BY_KEY | key % _NAMED_BY_KEY

@@ -8,13 +8,14 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from operator import itemgetter
+from typing import cast
 
 from paropt.backends.base import Backend, Chunk, Reply
 from paropt.errors import ObjectiveError
 from paropt.evaluation import CRASH, NAN, OK, Detail, Outcome
 from paropt.journal.kept_folders import discard
 from paropt.result.points import from_rows
-from paropt.scheduler.point import Point
+from paropt.scheduler.point import Point, Share, shares
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts
 
@@ -25,7 +26,7 @@ _SECONDS, _DETAIL = itemgetter(2), itemgetter(3)  # of an outcome
 
 class Dispatcher:
     """The queue holds groups, each of one strand. A chunk for a worker never mixes them, so a slow
-    point holds up no other strand."""
+    point holds up no other strand. With cases, the queue holds the points' shares."""
 
     def __init__(
         self,
@@ -37,6 +38,8 @@ class Dispatcher:
     ) -> None:
         self._backend, self._recorder, self._interrupts = backend, recorder, interrupts
         self._retries, self._vectorized = retries, vectorized
+        self._cases = len(recorder.ledger.goal.cases)
+        self._may_merge = backend.inline and not (vectorized and self._cases)
         self._queue: deque[deque[Point]] = deque()
         self._queued = 0
         self._alone = 0  # groups at the front that may not be merged
@@ -61,8 +64,15 @@ class Dispatcher:
         return min(1.0, (self._busy + running) / self._capacity) if self._capacity else None
 
     def enqueue(self, points: Iterable[Point]) -> None:
-        self._queue.append(group := deque(points))
-        self._queued += len(group)
+        groups: list[deque[Point]] = [deque(points)]
+        if self._cases:
+            by_case = dict[int, deque[Point]]()  # a vectorized call takes many points, and one case
+            for point in groups[0]:
+                for share in shares(point, self._cases, self._recorder.ledger.evaluations):
+                    by_case.setdefault(share.case * self._vectorized, deque()).append(share)
+            groups = list(by_case.values())
+        self._queue.extend(groups)
+        self._queued += sum(map(len, groups))
 
     def exchange(self, timeout: float) -> list[Point]:
         """Gives every free worker a chunk, waits for news, and returns the finished points."""
@@ -83,7 +93,7 @@ class Dispatcher:
 
     def _take(self, size: int) -> list[Point]:
         queue, points = self._queue, list[Point]()
-        merge = self._backend.inline and not self._alone
+        merge = self._may_merge and not self._alone
         self._alone = max(0, self._alone - 1)
         while True:
             group, wanted = queue[0], size - len(points)
@@ -107,6 +117,7 @@ class Dispatcher:
             self._backend.chunk_seconds,
             folders.wants_below,
             folders.wants_failed,
+            [(s.case, s.whole.id) for s in cast(list[Share], points)] if self._cases else None,
         )
 
     def _collect(self, timeout: float, backlog: int) -> list[Point]:
@@ -142,9 +153,7 @@ class Dispatcher:
             pairs = zip(points, outcomes, strict=True)
             final = [pair for pair in pairs if not self._is_retried(*pair)]
             points, outcomes = [point for point, _ in final], [outcome for _, outcome in final]
-        if points:
-            self._recorder.record(points, outcomes, reply.worker)
-        return points
+        return self._recorder.record(points, outcomes, reply.worker) if points else []
 
     def _survives_loss(self, point: Point, points: list[Point], outcomes: list[Outcome]) -> bool:
         point.losses += 1

@@ -22,7 +22,7 @@ from paropt.scheduler.dispatch import Dispatcher
 from paropt.scheduler.minima import distinct_minima
 from paropt.scheduler.probation import Probation
 from paropt.scheduler.recorder import Recorder
-from paropt.scheduler.replay import Replay
+from paropt.scheduler.replay import Replay, unfinished_points
 from paropt.scheduler.signals import Interrupts
 from paropt.scheduler.stall import Stall
 from paropt.scheduler.stepper import Stepper
@@ -71,7 +71,7 @@ class Scheduler:
         self._plan, self._backend, self._recorder = plan, backend, recorder
         self._interrupts, self._began = interrupts, began
         self._ledger, self._journal, setting = recorder.ledger, recorder.journal, plan.setting
-        self._resumed = len(self._ledger)
+        self._resumed = len(self._ledger.timed)
         self._dispatcher = Dispatcher(backend, recorder, interrupts, plan.retries, plan.vectorized)
         patience = max(50, 2 * setting.width, 4 * len(setting.space.free))
         self._probation = Probation(
@@ -81,6 +81,12 @@ class Scheduler:
         self._target = -math.inf if plan.target is None else setting.goal.sign * plan.target
         self._next_display = 0.0
         self._stored_minima = self._journal.minima if self._journal else ()
+        self._most_points = plan.max_evals and plan.max_evals // setting.goal.cases.per_point
+        self._under_way = unfinished_points(self._ledger)
+        if self._most_points and self._most_points < len(self._ledger) + len(self._under_way):
+            self._most_points, self._under_way = 0, []  # a smaller budget does not hold their rest
+        if self._under_way:
+            self._dispatcher.enqueue(self._under_way)
         self._begin(self._journal.leg if self._journal else Leg())
 
     def run(self) -> Standing:
@@ -129,7 +135,8 @@ class Scheduler:
         ledger = self._ledger
         start = None if ledger.best is None else ledger.best_x()
         minima = self._stored_minima if keep_minima else ()
-        leg = Leg(max(ledger.ticket) + 1, start, minima)
+        unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())
+        leg = Leg(max([*ledger.ticket, *unfinished]) + 1, start, minima)
         self._journal.restart(leg)
         self._begin(leg)
 
@@ -146,7 +153,9 @@ class Scheduler:
     def _begin(self, leg: Leg) -> None:
         plan, setting = self._plan, self._plan.setting
         cache, ledger, self._leg = Cache(plan.cache), self._ledger, leg
-        budget = Budget(plan.max_evals, self._recorder, cache, Replay(ledger, leg.ticket, cache))
+        under_way = [point for point in self._under_way if point.answer is None]
+        replay = Replay(ledger, under_way, leg.ticket, cache)
+        budget = Budget(self._most_points, self._recorder, cache, replay)
         self._stepper = Stepper(
             plan.restarted_search if leg.ticket else plan.search,
             self._problem(leg),
@@ -200,10 +209,12 @@ class Scheduler:
         if self._probation.held:
             return None if self._probation.extend() else (Status.FAILED, "Every point failed.")
         if stepper.diverged:
+            replayed = stepper.budget.used * plan.setting.goal.cases.per_point
             warn(
-                f"The replay diverged from the journal after {stepper.budget.used} evaluations: "
+                f"The replay diverged from the journal after {replayed} evaluations: "
                 "the solver, its width or a numerical library has changed. All "
-                f"{len(self._ledger)} records are kept, and the solver goes on from the best point."
+                f"{len(self._ledger.timed)} records are kept, and the solver goes on from the best "
+                "point."
             )
             self.start_from_best(keep_minima=True)
         elif stepper.ended is not None:

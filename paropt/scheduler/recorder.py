@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from paropt.errors import warn
-from paropt.evaluation import OK, TIMEOUT, Outcome
+from paropt.evaluation import OK, TIMEOUT, Detail, Outcome
 from paropt.journal.kept_folders import KeptFolders, discard
-from paropt.journal.writer import Journal
+from paropt.journal.writer import Journal, case_record
 from paropt.protocol import Array
+from paropt.result.evaluations import Finished
 from paropt.result.ledger import Ledger
 from paropt.result.points import from_rows, point_key
-from paropt.scheduler.point import Point
+from paropt.scheduler.point import Point, Share
 from paropt.simulation.failure import after_time_out
 
 
@@ -23,36 +25,18 @@ class Recorder:
         self.ledger, self.folders, self.journal = ledger, folders, journal
         self._warned = False
 
-    def record(self, points: list[Point], outcomes: list[Outcome], worker: str) -> None:
-        """Takes points of one chunk, and gives each its value."""
+    def record(self, points: list[Point], outcomes: list[Outcome], worker: str) -> list[Point]:
+        """Takes evaluations of one chunk, and gives the points that now have their answer."""
+        if type(points[0]) is Share:
+            return self._record_shares(cast(list[Share], points), outcomes, worker)
         if points[0].gradient:
             for point, outcome in zip(points, outcomes, strict=True):
                 self._record_gradient(point, outcome, worker)
-            return
-        ledger, first = self.ledger, len(self.ledger)
-        with_folders = [
-            (first + i, points[i].id, outcome[3])
-            for i, outcome in enumerate(outcomes)
-            if outcome[3] is not None and outcome[3].folder is not None
-        ]
-        for _, id, detail in with_folders:
-            if detail.status == TIMEOUT and (said := after_time_out(Path(str(detail.folder)))):
-                detail.error = f"{detail.error}\n{said}"
-            if detail.status != OK:
-                self.folders.failed(id, detail)
-        x = from_rows([point.x for point in points])
-        ids, tickets = [point.id for point in points], [point.ticket for point in points]
-        attempts = [point.attempts for point in points]
-        ledger.add(x, ids, tickets, attempts, [worker] * len(points), outcomes)
-        for row, id, detail in with_folders:
-            if ledger.status[row] == OK:
-                self.folders.succeeded(row, detail)
-            elif detail.folder is not None:  # only the ledger knows a vector's length
-                self.folders.failed(id, detail)
+            return points
+        x = self._add(points, outcomes, worker)
         if self.journal is not None:
-            self.journal.evaluations(ledger, x, outcomes)
-        for row, point in enumerate(points, first):
-            point.answer, point.x = row, b""
+            self.journal.evaluations(self.ledger, x, outcomes)
+        return points
 
     def reorder(self, row: int, ticket: int) -> None:
         self.ledger.reorder(row, ticket)
@@ -68,6 +52,52 @@ class Recorder:
             else self._space.gradient_to_solver(np.frombuffer(x), self._sign * gradient)
         )
 
+    def _add(self, points: list[Point], outcomes: list[Outcome], worker: str) -> Array:
+        """Puts whole points in the ledger and their folders in place. Gives their coordinates."""
+        ledger, first = self.ledger, len(self.ledger)
+        with_folders = [
+            (first + i, points[i].id, outcome[3])
+            for i, outcome in enumerate(outcomes)
+            if outcome[3] is not None and outcome[3].folder is not None
+        ]
+        for _, id, detail in with_folders:
+            if detail.status != OK:
+                _explain_time_out(detail)
+                self.folders.failed(id, detail)
+        x = from_rows([point.x for point in points])
+        ids, tickets = [point.id for point in points], [point.ticket for point in points]
+        attempts = [point.attempts for point in points]
+        ledger.add(x, ids, tickets, attempts, [worker] * len(points), outcomes)
+        for row, id, detail in with_folders:
+            if ledger.status[row] == OK:
+                self.folders.succeeded(row, detail)
+            elif detail.folder is not None:  # only the ledger knows a vector's length
+                self.folders.failed(id, detail)
+        for row, point in enumerate(points, first):
+            point.answer, point.x = row, b""
+        return x
+
+    def _record_shares(self, shares: list[Share], outcomes: list[Outcome], worker: str) -> list[Point]:
+        ledger, finished, records = self.ledger, [], []
+        for share, outcome in zip(shares, outcomes, strict=True):
+            point, detail = share.whole, outcome[3]
+            if detail is not None and detail.folder is not None:
+                _explain_time_out(detail)
+                self.folders.hold(point.id, share.case, detail)
+            part = Finished(share.attempts, worker, outcome)
+            whole = ledger.evaluations.add(point.id, point.ticket, share.x, share.case, part)
+            if whole is not None:
+                assert whole.outcome[3] is not None
+                point.attempts, whole.outcome[3].folder = whole.attempts, self.folders.held(point.id)
+                self._add([point], [whole.outcome], whole.worker)
+                finished.append(point)
+            if self.journal is not None:
+                place = (share.id, point.id, point.ticket, share.case)
+                records.append(case_record(ledger, place, share.x, part, point.answer))
+        if self.journal is not None:
+            self.journal.write(records)
+        return finished
+
     def _record_gradient(self, point: Point, outcome: Outcome, worker: str) -> None:
         x, key, detail = np.frombuffer(point.x), point_key(point.x), outcome[3]
         assert detail is not None
@@ -81,3 +111,8 @@ class Recorder:
             warn(
                 f"The gradient failed at {self._space.params(x)}; the run goes on.\n{detail.error}"
             )
+
+
+def _explain_time_out(detail: Detail) -> None:
+    if detail.status == TIMEOUT and (said := after_time_out(Path(str(detail.folder)))):
+        detail.error = f"{detail.error}\n{said}"

@@ -2,28 +2,49 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Sequence
+from types import SimpleNamespace
+
 import numpy as np
 
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows, point_key
 from paropt.scheduler.cache import Cache
+from paropt.scheduler.point import Point
+
+_NOBODY = SimpleNamespace(waiting=math.inf)
+"""In the place of a batch: a point that has a waiter is known to be under way."""
 
 
 class Diverged(Exception):
     """The solver asks for another point than the one that the journal has in that place."""
 
 
-class Replay:
-    """Rows before ``first_ticket`` are of an earlier leg, and go straight into the cache."""
+def unfinished_points(ledger: Ledger) -> list[Point]:
+    """The stored points that lack some of their cases. They go on before the solver asks."""
+    stored = ledger.evaluations.unfinished.items()
+    return [Point(id, point.ticket, point.x, (_NOBODY,)) for id, point in stored]
 
-    def __init__(self, ledger: Ledger, first_ticket: int, cache: Cache) -> None:
-        self._rows: dict[int, int] = {}
-        self._taken = {*ledger.ticket, *ledger.id}
-        self._last_taken = max(ledger.ticket, default=-1)
-        slabs = ledger.points.slabs(np.arange(len(ledger)))
-        for row, key in enumerate(point_key(x) for slab in slabs for x in as_rows(slab)):
-            if ledger.ticket[row] >= first_ticket:
-                self._rows[key if cache.enabled else key ^ ledger.ticket[row]] = row
+
+class Replay:
+    """Points before ``first_ticket`` are of an earlier leg, and go straight into the cache."""
+
+    def __init__(
+        self, ledger: Ledger, under_way: Sequence[Point], first_ticket: int, cache: Cache
+    ) -> None:
+        self._rows: dict[int, int | Point] = {}
+        self.stored = len(ledger) + len(under_way)
+        tickets = [*ledger.ticket, *(point.ticket for point in under_way)]
+        self._taken = {*tickets, *ledger.id, *(point.id for point in under_way)}
+        self._last_taken = max(tickets, default=-1)
+        slabs = map(as_rows, ledger.points.slabs(np.arange(len(ledger))))
+        xs = itertools.chain(itertools.chain.from_iterable(slabs), (p.x for p in under_way))
+        rows = itertools.chain[int | Point](range(len(ledger)), under_way)
+        for row, ticket, key in zip(rows, tickets, map(point_key, xs), strict=True):
+            if ticket >= first_ticket:
+                self._rows[key if cache.enabled else key ^ ticket] = row
             elif cache.enabled:
                 cache.settled[key] = row
 
@@ -33,8 +54,8 @@ class Replay:
     def is_over(self, ticket: int) -> bool:
         return not self._rows and ticket > self._last_taken
 
-    def take(self, key: int, ticket: int) -> int | None:
-        """The ledger's row for this point, or ``None`` if it is new."""
+    def take(self, key: int, ticket: int) -> int | Point | None:
+        """The ledger's row for this point, the point if it was unfinished, or ``None`` if new."""
         row = self._rows.pop(key, None)
         if row is None and ticket in self._taken:
             raise Diverged

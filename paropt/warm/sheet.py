@@ -101,17 +101,30 @@ def _first_column(
 
 
 def _output_columns(sheet: Sheet, variables: Mapping[str, int], goal: Goal) -> dict[str, list[int]]:
-    """Of what the goal can use. A vector has the columns ``u[0]``, ``u[1]`` and so on."""
+    """Of what the goal can use. A vector has the columns ``u[0]``, ``u[1]`` and so on.
+
+    With cases, the export has ``u.cruise[0]`` or ``drag.cruise`` in their place.
+    """
     names = {*goal.needs, *goal.formulas.outputs_used()}
     titles = {free_name(name, variables): name for name in sorted(names)}
     columns = {titles[t]: [i] for t, i in sheet.find(list(titles), variables.values()).items()}
     places = {loose(cell): i for i, cell in enumerate(sheet.header)}
     for name in sorted(names - columns.keys()):
-        elements = (places.get(loose(f"{name}[{i}]"), -1) for i in itertools.count())
-        if vector := list(itertools.takewhile(lambda place: place >= 0, elements)):
+        by_case = [_own_columns(places, part) for part in goal.cases.of_each(name)]
+        joined = list(itertools.chain(*by_case)) if all(by_case) else []
+        if vector := _vector_columns(places, name) or joined:
             columns[name] = vector
     usable = usable_outputs(goal, columns)
     return {name: places for name, places in columns.items() if name in usable}
+
+
+def _vector_columns(places: Mapping[str, int], name: str) -> list[int]:
+    elements = (places.get(loose(f"{name}[{i}]"), -1) for i in itertools.count())
+    return list(itertools.takewhile(lambda place: place >= 0, elements))
+
+
+def _own_columns(places: Mapping[str, int], name: str) -> list[int]:
+    return [places[loose(name)]] if loose(name) in places else _vector_columns(places, name)
 
 
 def _not_failed(sheet: Sheet, status: int | None, results: Sequence[int]) -> Iterator[Row]:

@@ -33,7 +33,8 @@ class Shuffled:
             self._losses -= 1
             return [Reply("shuffled", chunk.ids, lost=True)]
         count = self._random.randint(1, len(chunk.ids))
-        reply = self._evaluator.run(Chunk(chunk.ids[:count], chunk.x[:count], chunk.gradient))
+        begun = Chunk(chunk.ids[:count], chunk.x[:count], chunk.gradient, parts=chunk.parts)
+        reply = self._evaluator.run(begun)
         reply.ids = chunk.ids
         return [reply]
 

@@ -47,7 +47,7 @@ def main(line: str, folder: str, mark: str) -> None:
 
 
 def encode_chunk(chunk: Chunk) -> bytes:
-    options = (chunk.gradient, chunk.seconds, chunk.keep_below, chunk.keep_failed)
+    options = (chunk.gradient, chunk.seconds, chunk.keep_below, chunk.keep_failed, chunk.parts)
     return pickle.dumps((chunk.ids, chunk.x.tobytes(), options))
 
 

@@ -125,7 +125,7 @@ class OwnState:
         names = function.__code__.co_varnames[: function.__code__.co_argcount]
         values = dict(zip(reversed(names), reversed(function.__defaults__ or ()), strict=False))
         if function is self._job.objective or function is self._job.gradient:
-            values.update(zip(names[1:], self._job.args, strict=False))
+            values.update(zip(names[2 if self._job.cases else 1 :], self._job.args, strict=False))
         return values | (function.__kwdefaults__ or {})
 
     def _follow(self, holder: Any, use: Use, is_own: bool, done: dict[int, set[Any]]) -> None:

@@ -1,0 +1,184 @@
+"""``Cases``: the conditions under which each point is evaluated, and the names of their outputs.
+
+The objective measures one case at a time. If each case gives ``drag``, the point has the outputs
+``drag.cruise`` and ``drag.gust``, and also ``drag``: all of them joined end to end.
+"""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from paropt.errors import InputError, ObjectiveError, suggest
+from paropt.evaluation import Outputs
+from paropt.protocol import Array
+from paropt.text.formatting import encodable, listed
+from paropt.text.vectors import vector_from_json, vector_to_json
+
+CASE = "case"
+"""In a template or a formula, ``case`` is the case itself and ``case.speed`` one of its fields."""
+
+FUNCTION_PREFIX = "constraints["
+"""The outputs that SciPy's constraints give are named ``constraints[0]`` and so on. They belong to
+the point, and to no case."""
+
+MOST_CASES = 100_000
+_DEEPEST = 4  # levels of a nested dict that have fields; a dict may contain itself
+
+Fields = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Plain data, without the user's own objects. It is empty in a run that has no cases."""
+
+    names: tuple[str, ...] = ()
+    fields: tuple[Fields, ...] = ()
+    """For each case, its numbers and texts by their names in a template."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def per_point(self) -> int:
+        """The number of evaluations that one point takes."""
+        return len(self.names) or 1
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.names)}
+
+    @cached_property
+    def shared_fields(self) -> list[str]:
+        """The fields that every case has."""
+        return [key for key in next(iter(self.fields), ()) if all(key in f for f in self.fields)]
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """The fields that are a number in every case, each as a vector over the cases."""
+        columns = {key: [fields[key] for fields in self.fields] for key in self.shared_fields}
+        return {
+            key: np.array(values, dtype=float)
+            for key, values in columns.items()
+            if not any(isinstance(value, str) for value in values)
+        }
+
+    def why_missing(self, field: str, as_number: bool = False) -> str | None:
+        """Why a field such as ``case.speed`` cannot be used in every case; ``None`` if it can."""
+        if field in (self.columns if as_number else self.shared_fields):
+            return None
+        key, pairs = field.partition(".")[2], list(zip(self.names, self.fields, strict=True))
+        lacking = [repr(name) for name, fields in pairs if field not in fields]
+        if len(lacking) == len(self):
+            known = dict.fromkeys(name for fields in self.fields for name in fields)
+            return f"No case has the field {key!r}. {suggest(field, known)}"
+        if lacking:
+            return f"The field {key!r} is missing from the case {listed(lacking)}. Add it there."
+        texts = [repr(name) for name, fields in pairs if isinstance(fields[field], str)]
+        return f"{field} is text in the case {listed(texts)}. Use a field that is a number."
+
+    def split(self, name: str) -> tuple[str, str | None]:
+        """``("drag", "gust")`` for ``drag.gust``, and ``(name, None)`` if it names no case."""
+        dot = name.find(".") if self.names else -1
+        while dot >= 0:
+            if name[dot + 1 :] in self.index:
+                return name[:dot], name[dot + 1 :]
+            dot = name.find(".", dot + 1)
+        return name, None
+
+    def of_each(self, name: str) -> list[str]:
+        return [f"{name}.{case}" for case in self.names]
+
+    def without_parts(self, names: Iterable[str], wholes: Container[str]) -> list[str]:
+        """Leaves out each name like ``drag.gust`` whose ``drag`` is among ``wholes``."""
+        splits = ((name, *self.split(name)) for name in names)
+        return [name for name, whole, case in splits if case is None or whole not in wholes]
+
+    def join(self, parts: Sequence[Outputs]) -> Outputs:
+        """A point's outputs from those of its cases. Only what all cases give is joined."""
+        joined: Outputs = {}
+        for name in dict.fromkeys(name for part in parts for name in part):
+            if name.startswith(FUNCTION_PREFIX) and name in parts[0]:
+                joined[name] = parts[0][name]
+                continue
+            given = zip(self.names, parts, strict=True)
+            own = {f"{name}.{case}": part[name] for case, part in given if name in part}
+            if len(own) == len(parts):
+                own = {name: end_to_end(list(own.values()))} | own
+            for clash in own.keys() & joined.keys():
+                raise ObjectiveError(
+                    f"{clash!r} is both an output and one case of another. Rename the output."
+                )
+            joined |= own
+        return joined
+
+    def record(self) -> dict[str, Any]:
+        """Formulas need only the numbers."""
+        columns = {key: vector_to_json(column) for key, column in self.columns.items()}
+        return {"names": list(self.names), "numbers": columns}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Cases:
+        names = tuple(map(str, record["names"]))
+        columns = {key: vector_from_json(stored) for key, stored in record["numbers"].items()}
+        if any(len(column) != len(names) for column in columns.values()):
+            raise ValueError("not a number for each case")
+        rows = range(len(names))
+        return cls(names, tuple({key: c[i].item() for key, c in columns.items()} for i in rows))
+
+
+NO_CASES = Cases()
+
+
+def end_to_end(values: Sequence[float | Array]) -> float | Array:
+    """As for any output, a vector of one element is a number."""
+    are_numbers = all(type(value) is float for value in values)
+    vector = np.array(values) if are_numbers else np.hstack(values)
+    return vector.item() if len(vector) == 1 else vector
+
+
+def read_cases(given: Any) -> tuple[Cases, tuple[Any, ...]]:
+    """The cases, and what the objective gets for each; or an ``InputError``.
+
+    A list of distinct texts names its cases itself. Any other list numbers them from 0.
+    """
+    if given is None:
+        return NO_CASES, ()
+    if isinstance(given, Mapping):
+        names, values = list(map(str, given)), tuple(given.values())
+    elif isinstance(given, list | tuple | range | np.ndarray) and np.iterable(given):
+        values = tuple(given[: MOST_CASES + 1])
+        are_names = all(isinstance(v, str) and v.strip() for v in values)
+        are_names = are_names and len(set(values)) == len(values)
+        names = list(map(str, values if are_names else range(len(values))))
+    else:
+        raise InputError(
+            f"cases is a {type(given).__name__}. Give a dict from each case's name to what the "
+            "objective is to get for it, or a list."
+        )
+    if not 0 < len(names) <= MOST_CASES:
+        count = "no case" if not names else "too many cases"
+        raise InputError(f"cases holds {count}. Give from 1 to {MOST_CASES:,}, or leave it out.")
+    seen: set[str] = set()
+    for name in names:
+        if not name.strip() or name in seen or name != encodable(name):
+            raise InputError(f"cases has the name {name!r}. Give each case a text of its own.")
+        seen.add(name)
+    fields = ({CASE: n} | dict(_fields(CASE, v, _DEEPEST)) for n, v in zip(names, values, strict=True))
+    return Cases(tuple(names), tuple(fields)), values
+
+
+def _fields(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, str | os.PathLike):
+        yield name, str(value)
+    elif isinstance(value, numbers.Real | np.bool_):
+        yield name, int(value) if isinstance(value, numbers.Integral) else float(value)
+    elif isinstance(value, Mapping) and depth:
+        for key, part in value.items():
+            yield from _fields(f"{name}.{key}", part, depth - 1)
