@@ -96,7 +96,9 @@ class AskTell:
     def tell(self, trial: Trial | int, value: Any) -> None:
         """Takes a trial or its ``id``, and what an objective would return. NaN is a failure."""
         job, asked = self._run.job, self._trial(trial)
-        rank, detail = judged(job, asked.x, value, job.goal.cases.index.get(asked.case_name or "", 0))
+        rank, detail = judged(
+            job, asked.x, value, job.goal.cases.index.get(asked.case_name or "", 0)
+        )
         if detail is not None and detail.unusable:
             raise ObjectiveError(detail.error)
         self._answer(trial, rank, detail)

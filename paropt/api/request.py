@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from paropt.backends.base import Launcher
-from paropt.errors import InputError, suggest
+from paropt.errors import InputError, suggest, warn
 from paropt.goal import Fit
 from paropt.goal.arguments import read_goal
 from paropt.goal.cases import CASE, read_cases
@@ -180,15 +180,19 @@ class Request:
         cases = self.goal.cases
         derived = [*self.space.field_names()[len(names) :], *formulas.derived, *cases.shared_fields]
         for name in sorted(command.placeholders.difference(names, derived)):
-            if name.partition(".")[0] == CASE:
-                why = cases.why_missing(name) if cases else "There are no cases. Give some."
+            if name.partition(".")[0] == CASE and CASE not in names:
+                why = (
+                    cases.why_missing(name)
+                    if cases
+                    else "There are no cases. Give [cases] (cases=)."
+                )
                 raise InputError(f"The placeholder {{{{{name}}}}} cannot be filled in. {why}")
         used = {field if field in names else field.partition(".")[0] for field in formulas.names}
         command.check_variables(names, derived, used.intersection(names))
         inputs = {*command.placeholders, *formulas.only(command.placeholders).names}
         if len(cases) > 1 and inputs.isdisjoint(cases.shared_fields):
-            raise InputError(
-                "Neither the command nor a template uses the case, so all cases would run alike. "
+            warn(
+                "Neither the command nor a template uses the case, so all cases run alike. "
                 f"Write {{{{{cases.shared_fields[-1]}}}}} where they differ."
             )
         if command.outputs and command.postprocess is None:

@@ -33,7 +33,7 @@ def export(
         typer.Option("--output", "-o", metavar="F.csv", help="By default, standard output."),
     ] = None,
 ) -> None:
-    """Write every evaluation of a run as a row of a CSV file."""
+    """Write every point of a run as a row of a CSV file."""
     from paropt.journal.load import load
     from paropt.result.export import write_csv
 
@@ -41,7 +41,8 @@ def export(
     if output is None or output == Path("-"):
         write_csv(result, sys.stdout)
         return
-    with _created(output, counted(result.nfev, "evaluation")) as file:
+    row = "point" if result.goal.cases else "evaluation"
+    with _created(output, counted(len(result.history), row)) as file:
         write_csv(result, file)
 
 

@@ -43,7 +43,7 @@ def next_step(result: Result) -> str | None:
         return None
     if not result.params or is_gaining(result, gained_at := last_gain(result)):
         return f"{_GO_ON[result.status]} {_RESUMES}"
-    when = f"last improved at evaluation {gained_at:,} of {result.nfev:,}"
+    when = f"last improved at {_unit(result)} {gained_at:,} of {len(result.history):,}"
     if not result.feasible:
         return f"The violation {when}. The limits may conflict: loosen one, or widen the bounds."
     if result.goal.is_front:
@@ -64,6 +64,11 @@ def repeated_by(result: Result) -> str:
     return f"{settings} repeat this run{but}."
 
 
+def _unit(result: Result) -> str:
+    """What a row of the history is called."""
+    return "point" if result.goal.cases else "evaluation"
+
+
 def _no_effect(result: Result) -> str | None:
     """Most often, a program does not read the input that it is given."""
     history = result.history
@@ -79,7 +84,7 @@ def _no_effect(result: Result) -> str | None:
         return None
     reader = "the program reads its input files" if result.command else "the objective uses them"
     return (
-        f"No variable changes the {listed(names)}: {counted(len(succeeded), 'evaluation')} gave "
+        f"No variable changes the {listed(names)}: {counted(len(succeeded), _unit(result))} gave "
         f"the same. Check that {reader}, and that it gives enough digits."
     )
 
@@ -92,7 +97,7 @@ def _outputs_if_all_same(result: Result, indices: np.ndarray) -> list[str]:
         for outputs in measured
         for name, value in first.items()
     )
-    return list(first) if is_same else []
+    return result.goal.cases.without_parts(first, first) if is_same else []
 
 
 def _on_bounds(result: Result) -> str | None:
@@ -116,11 +121,12 @@ def _idle_workers(result: Result) -> str | None:
     history = result.history
     if result.utilization >= _IDLE or not result.nfev:
         return None
-    workers, each = set(history.worker), float(history.seconds.mean())
+    seconds, per_point = history.timings.seconds, result.goal.cases.per_point
+    workers, each = set(history.timings.worker), float(seconds.mean())
     is_parallel = workers != {"serial"} and max(result.width, len(workers)) > 1
     if not is_parallel or running_time(history) < (_SHORTEST_CHEAP if each < _CHEAP else _SHORTEST):
         return None
-    at_once = result.nfev / max(1, result.rounds)
+    at_once = len(history) / max(1, result.rounds)
     if each < _CHEAP:
         why = (
             f"An evaluation takes only {duration(each)}, so the time goes into choosing and "
@@ -131,10 +137,12 @@ def _idle_workers(result: Result) -> str | None:
             f"The solver offered {at_once:.1f} points at a time, at a width of {result.width}. "
             "Use fewer workers, or a solver with wider batches."
         )
-    elif result.width < len(workers):
-        why = f"The solver planned for a width of only {result.width}. Raise it to the workers."
+    elif (result.width + 1) * per_point <= len(workers):
+        why = (
+            f"The solver planned for a width of only {result.width}. Raise it to fill the workers."
+        )
     else:
-        longest = duration(history.seconds.max())
+        longest = duration(seconds.max())
         cure = _IF_ASYNCHRONOUS if result.asynchronous else _IF_WAITING
         why = f"An evaluation took {duration(each)} on average and up to {longest}, and {cure}"
     return f"The workers stood idle {1 - result.utilization:.0%} of the time. {why}"

@@ -6,6 +6,7 @@ import functools
 import re
 from dataclasses import dataclass, field
 
+from paropt.result.evaluations import IN_CASE
 from paropt.result.history import History
 
 _FRAMES = re.compile(r'^  File ".*\n(?: .*\n)*', re.MULTILINE)
@@ -40,7 +41,9 @@ def causes(history: History) -> list[Cause]:
 @functools.lru_cache(maxsize=256)
 def headline_of(text: str) -> tuple[str, str]:
     """The exception of a traceback, or else the first line; and that without its particulars."""
+    first = text.partition("\n")[0]
+    case = f"{first} " if first.startswith(IN_CASE.partition("{")[0]) and first[-1] == ":" else ""
     if text.startswith(("Traceback (most recent call last)", "  File ")) or "\nTraceback" in text:
         text = _FRAMES.split(text)[-1]
-    headline = text.strip().partition("\n")[0][:400]
+    headline = case + text.removeprefix(case[:-1]).strip().partition("\n")[0][:400]
     return headline, _PARTICULAR.sub("#", headline)

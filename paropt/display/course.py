@@ -6,7 +6,7 @@ import numpy as np
 
 from paropt.protocol import Array
 from paropt.result import Result
-from paropt.result.history import History
+from paropt.result.history import History, Timings
 
 _PAUSE = 10.0  # seconds in which no evaluation ran
 
@@ -18,25 +18,33 @@ _SHORTEST_WAIT = 2  # rounds, or steps in each variable, before which it is too 
 _FRONT_PROBES = 100  # points of a front, each of which is compared with the whole history
 
 
-def start_times(history: History) -> Array:
+def start_times(timings: Timings) -> Array:
     """When each evaluation began, in seconds, leaving out pauses such as that before a resume."""
-    if not len(history):
+    if not len(timings.start):
         return np.empty(0)
-    order = np.argsort(history.start, kind="stable")
-    starts = history.start[order] - history.start[order[0]]
-    gaps = starts[1:] - np.maximum.accumulate(starts + history.seconds[order])[:-1]
+    order = np.argsort(timings.start, kind="stable")
+    starts = timings.start[order] - timings.start[order[0]]
+    gaps = starts[1:] - np.maximum.accumulate(starts + timings.seconds[order])[:-1]
     starts[1:] -= np.cumsum(np.where(gaps > _PAUSE, gaps, 0.0))
     times = np.empty_like(starts)
     times[order] = starts
     return times
 
 
+def end_times(history: History) -> Array:
+    """When each point of the history was whole, on the clock of ``start_times``."""
+    ledger, timings = history.ledger, history.timings
+    ends = start_times(timings) + timings.seconds
+    return ends[np.array(ledger.evaluations.last)[history.rows]] if ledger.goal.cases else ends
+
+
 def running_time(history: History) -> float:
-    return float((start_times(history) + history.seconds).max(initial=0.0))
+    timings = history.timings
+    return float((start_times(timings) + timings.seconds).max(initial=0.0))
 
 
 def objectives(history: History) -> Array:
-    """``(nfev, objectives)``, with the signs that the user knows; NaN where it failed."""
+    """``(points, objectives)``, with the signs that the user knows; NaN where it failed."""
     ledger = history.ledger
     columns = [np.array(column[: len(history)])[history.rows] for column in ledger.objectives]
     values = np.column_stack(columns) * ledger.goal.signs
@@ -44,7 +52,7 @@ def objectives(history: History) -> Array:
 
 
 def last_gain(result: Result) -> int:
-    """After how many evaluations a run that has a best point was as good as it is now."""
+    """After how many points a run that has a best point was as good as it is now."""
     history = result.history
     with np.errstate(over="ignore"):
         if len(history.front):
@@ -56,7 +64,7 @@ def last_gain(result: Result) -> int:
 
 def is_gaining(result: Result, gained_at: int) -> bool:
     wait = _SHORTEST_WAIT * max(result.width, len(result.space.free) + 1)
-    return result.nfev - gained_at <= max(_RECENT * result.nfev, wait)
+    return len(result.history) - gained_at <= max(_RECENT * len(result.history), wait)
 
 
 def _front_reached(history: History) -> int:

@@ -37,6 +37,7 @@ def as_json(result: Result) -> dict[str, Any]:
         "success": bool(result.success),
         "message": result.message,
         "warnings": cautions(result),
+        "cases": list(result.goal.cases.names),
         "nfev": result.nfev,
         "njev": result.njev,
         "nit": result.nit,
@@ -78,14 +79,15 @@ def _outputs(outputs: Outputs) -> dict[str, Any]:
 
 
 def _limit(found: Margins) -> dict[str, Any]:
-    """For a vector, these are lists with an entry for each element."""
+    """For a vector, these are lists with an entry for each element. ``case`` is the worst's."""
     parts = {
         "value": _strict(found.values),
         "margin": _strict(found.margins),
         "active": found.active.tolist(),
         "broken": found.broken.tolist(),
     }
-    return found.limit.record() | {key: v if found.is_vector else v[0] for key, v in parts.items()}
+    own = {key: value if found.is_vector else value[0] for key, value in parts.items()}
+    return found.limit.record() | own | ({"case": found.case(found.worst)} if found.origins else {})
 
 
 def _standard_errors(result: Result) -> dict[str, Any]:

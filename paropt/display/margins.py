@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from paropt.display.by_case import Origin, origins
 from paropt.display.wording import LONGEST_NAME
 from paropt.goal import Limit
 from paropt.protocol import Array
@@ -38,6 +39,8 @@ class Margins:
     """What a margin is compared with, so that units do not count."""
 
     active: NDArray[np.bool_]
+    origins: list[Origin] | None
+    """``None`` in a run with no cases, and empty if the value is of no single case."""
 
     @cached_property
     def broken(self) -> NDArray[np.bool_]:
@@ -54,7 +57,20 @@ class Margins:
         return not self.broken.any(), not self.active.any(), least
 
     def label(self, element: int) -> str:
-        return one_line(self.name, LONGEST_NAME) + (f"[{element}]" if self.is_vector else "")
+        """With cases, an element is counted within its case."""
+        place = self.origins[element].element if self.origins else element
+        is_indexed = self.is_vector and place is not None
+        return one_line(self.name, LONGEST_NAME) + (f"[{place}]" if is_indexed else "")
+
+    def case(self, element: int) -> str | None:
+        return self.origins[element].case if self.origins else None
+
+    @property
+    def header(self) -> tuple[str, ...]:
+        return "limit on", *self._with_case("case"), "value", "limit", "margin", "state"
+
+    def _with_case(self, text: str | None) -> list[str]:
+        return [] if self.origins is None else [one_line(text or "", LONGEST_NAME)]
 
     def limit_at(self, element: int) -> Limit:
         ends = (float(np.broadcast_to(end, len(self.values))[element]) for end in self.limit.ends)
@@ -67,6 +83,7 @@ class Margins:
         is_open = limit.low is None and limit.high is None
         return (
             self.label(element),
+            *self._with_case(self.case(element)),
             number(float(self.values[element]), 7),
             "none" if is_open else str(limit),
             "" if is_open else number(margin, 3),
@@ -76,7 +93,8 @@ class Margins:
     def row(self) -> tuple[str, ...]:
         """A vector is given by its worst element."""
         if not len(self.values):
-            return one_line(self.name, LONGEST_NAME), "empty", str(self.limit), "", ""
+            name = one_line(self.name, LONGEST_NAME)
+            return name, *self._with_case(None), "empty", str(self.limit), "", ""
         cells = self.cells(self.worst)
         if not self.is_vector:
             return cells
@@ -90,9 +108,6 @@ class Margins:
     def _shares(self) -> Array:
         with np.errstate(all="ignore"):
             return np.where(self.margins == 0, 0.0, self.margins / self.sizes)
-
-
-HEADER = ("limit on", "value", "limit", "margin", "state")
 
 
 def margins_of(result: Result) -> list[Margins]:
@@ -109,7 +124,7 @@ def margins_of(result: Result) -> list[Margins]:
 def limits_table(found: list[Margins], most: int) -> Table:
     """If there are too many, those with the least room."""
     shown = found if len(found) <= most else sorted(found, key=lambda m: m.urgency)[:most]
-    return Table([margins.row() for margins in shown], HEADER, len(found) - len(shown))
+    return Table([margins.row() for margins in shown], found[0].header, len(found) - len(shown))
 
 
 def limits_count(found: list[Margins]) -> str:
@@ -135,4 +150,5 @@ def _margins(result: Result, name: str, sample: NDArray[np.intp]) -> Margins:
     sizes = np.where(limit.equal, sizes, np.minimum(sizes, high - low))
     is_near = np.minimum(values - low, high - values) <= ACTIVE * sizes
     active = (margins >= 0) & (is_near | limit.equal)
-    return Margins(name, limit, not isinstance(value, float), values, margins, sizes, active)
+    where = origins(result, name) if result.goal.cases else None
+    return Margins(name, limit, not isinstance(value, float), values, margins, sizes, active, where)

@@ -74,7 +74,7 @@ class Tracker:
                 self._improved_at = progress.elapsed
             self._is_flat = self._is_flat and self._stays_flat(result)
             self._shown = result.row, result.fun
-            self._seen = result.nfev
+            self._seen = len(result.history)
         self._count_failures(result)
         if result.nfev > max(progress.resumed, self._progress.result.nfev):
             self._pace = progress.elapsed / (result.nfev - progress.resumed)
@@ -100,7 +100,7 @@ class Tracker:
             time += f", up to {_clock(left)} left"
         busy = f"{progress.busy} of {counted(progress.workers, 'worker')} busy"
         ago = None if self._improved_at is None else _clock(elapsed - self._improved_at)
-        is_flat = self._is_flat and result.nfev - result.failures >= _FLAT_AFTER
+        is_flat = self._is_flat and len(result.history) - result.failures >= _FLAT_AFTER
         return Snapshot(
             best=self._best,
             trend=self._trend(),
@@ -135,10 +135,11 @@ class Tracker:
         return True
 
     def _follow_front(self, result: Result) -> bool:
-        if self._seen == result.nfev:
+        if self._seen == len(result.history):
             return False
         ledger, names, before = result.history.ledger, objective_names(result), self._front
-        self._front = ledger.non_dominated(np.append(before, np.arange(self._seen, result.nfev)))
+        new = np.arange(self._seen, len(result.history))
+        self._front = ledger.non_dominated(np.append(before, new))
         spans = (
             f"{name} {output_text(sign * np.array([column[row] for row in self._front]), 5)}"
             for name, sign, column in zip(names, ledger.goal.signs, ledger.objectives, strict=True)
@@ -149,7 +150,7 @@ class Tracker:
 
     def _stays_flat(self, result: Result) -> bool:
         ledger, fun = result.history.ledger, self._shown[1] if self._shown else result.fun
-        rows = (row for row in range(self._seen, result.nfev) if ledger.status[row] == OK)
+        rows = (row for row in range(self._seen, len(result.history)) if ledger.status[row] == OK)
         return all(ledger.objectives[0][row] == result.goal.sign * fun for row in rows)
 
     def _count_failures(self, result: Result) -> None:

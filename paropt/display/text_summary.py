@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Sequence
 
 from paropt.display.advice import cautions, next_step, repeated_by
+from paropt.display.by_case import case_table, origins
 from paropt.display.causes import causes
 from paropt.display.course import running_time
 from paropt.display.margins import limits_count, limits_table, margins_of
@@ -16,6 +17,7 @@ from paropt.display.wording import (
     front_table,
     minima_text,
     objective_names,
+    objective_outputs,
     other_outputs,
     output_in_full,
 )
@@ -25,6 +27,7 @@ from paropt.text.formatting import counted, duration, number, one_line, plain
 # What fits on a screen or two. `--json` has everything.
 _MOST_VARIABLES, _MOST_LIMITS, _MOST_OUTPUTS, _MOST_CORRELATED = 30, 20, 10, 8
 _FRONT_ROWS, _FRONT_VARIABLES = 20, 6
+_MOST_CASES, _CASE_OUTPUTS = 12, 4
 _INDENT = "  "
 
 Paragraph = Sequence[str | None]
@@ -50,6 +53,7 @@ def _findings(result: Result) -> list[Paragraph]:
     correlated = correlation_table(result, _MOST_CORRELATED)
     return [
         _best(result),
+        _cases(result),
         _limits(result),
         [*fit_notes(result), correlated.as_text(_INDENT) if correlated else None],
     ]
@@ -58,10 +62,20 @@ def _findings(result: Result) -> list[Paragraph]:
 def _best(result: Result) -> Paragraph:
     name, value = objective_names(result)[0], number(result.fun)
     heading = f"Best {name}: {value}{' (maximized)' if result.maximize else ''}"
+    if result.goal.cases and not result.goal.least_squares:
+        for origin in origins(result, objective_outputs(result)[0]):
+            heading += f", in the case {one_line(origin.case, LONGEST_NAME)}"
     if not result.feasible:
         heading = f"No point is feasible. The least violating one, with {name} {value}:"
     table = variables_table(result, _MOST_VARIABLES)
     return [heading, table.as_text(_INDENT), _outputs(result), minima_text(result)]
+
+
+def _cases(result: Result) -> Paragraph:
+    if not result.goal.cases:
+        return []
+    table = case_table(result.goal, result.outputs, _MOST_CASES, _CASE_OUTPUTS)
+    return [f"{counted(len(result.goal.cases), 'case')}:", table.as_text(_INDENT)]
 
 
 def _outputs(result: Result) -> str | None:
@@ -96,8 +110,10 @@ def _front(result: Result) -> Paragraph:
 
 def _effort(result: Result) -> str:
     gradients = f" and {counted(result.njev, 'gradient')}" if result.njev else ""
+    points = f" of {counted(len(result.history), 'point')}" if result.goal.cases else ""
     return (
-        f"{counted(result.nfev, 'evaluation')}{gradients} in {counted(result.rounds, 'round')} and "
+        f"{counted(result.nfev, 'evaluation')}{points}{gradients} in "
+        f"{counted(result.rounds, 'round')} and "
         f"{duration(running_time(result.history))}; workers {result.utilization:.0%} busy."
     )
 
@@ -107,4 +123,5 @@ def _failures(result: Result) -> str | None:
         return None
     commonest, *others = causes(result.history)
     which = f"The commonest cause, {len(commonest.indices):,} of them" if others else "The cause"
-    return f"{result.failures:,} failed. {which}: {one_line(commonest.headline)}"
+    count = counted(result.failures, "point") if result.goal.cases else f"{result.failures:,}"
+    return f"{count} failed. {which}: {one_line(commonest.headline)}"

@@ -40,9 +40,13 @@ def objective_names(result: Result) -> list[str]:
 
 
 def other_outputs(result: Result) -> Outputs:
-    """The best point's, without the objectives. The limited ones come first."""
+    """The best point's, without the objectives. The limited ones come first.
+
+    An output's values in single cases are left out, unless they are limited.
+    """
     outputs, shown = result.outputs, objective_outputs(result)
-    names = dict.fromkeys([*result.goal.limits, *outputs] if outputs else ())
+    wholes = result.goal.cases.without_parts(outputs, outputs)
+    names = dict.fromkeys([*result.goal.limits, *wholes] if outputs else ())
     return {name: outputs[name] for name in names if name not in shown}
 
 

@@ -170,7 +170,9 @@ def read_cases(given: Any) -> tuple[Cases, tuple[Any, ...]]:
         if not name.strip() or name in seen or name != encodable(name):
             raise InputError(f"cases has the name {name!r}. Give each case a text of its own.")
         seen.add(name)
-    fields = ({CASE: n} | dict(_fields(CASE, v, _DEEPEST)) for n, v in zip(names, values, strict=True))
+    fields = (
+        {CASE: n} | dict(_fields(CASE, v, _DEEPEST)) for n, v in zip(names, values, strict=True)
+    )
     return Cases(tuple(names), tuple(fields)), values
 
 

@@ -43,9 +43,15 @@ class Fit:
     def needs(self) -> list[str]:
         return [self.output] if self.at is None else [self.output, self.at]
 
+    @cached_property
+    def sigmas(self) -> Array:
+        """One for each row that is kept."""
+        return np.broadcast_to(1.0 if self.sigma is None else self.sigma, self.kept.shape)[
+            self.kept
+        ]
+
     def residuals(self, outputs: Outputs) -> Array:
-        sigma = np.broadcast_to(1.0 if self.sigma is None else self.sigma, self.kept.shape)
-        return (self.model(outputs) - self.measured[self.kept]) / sigma[self.kept]
+        return (self.model(outputs) - self.measured[self.kept]) / self.sigmas
 
     def model(self, outputs: Outputs) -> Array:
         """The model's value for each row that is kept."""

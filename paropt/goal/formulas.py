@@ -138,7 +138,10 @@ class Formula:
             ):
                 return (OPERATORS[type(op)], 2), [a, b]
             case ast.Compare(a, [first, *later], [b, *rest]) if later:
-                return (np.logical_and, 2), [ast.Compare(a, [first], [b]), ast.Compare(b, later, rest)]
+                return (np.logical_and, 2), [
+                    ast.Compare(a, [first], [b]),
+                    ast.Compare(b, later, rest),
+                ]
             case ast.BoolOp(op=joint, values=[a, *rest]):
                 others = ast.BoolOp(joint, rest) if rest[1:] else rest[0]
                 return (OPERATORS[type(joint)], 2), [a, others]

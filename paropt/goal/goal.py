@@ -130,8 +130,8 @@ class Goal:
             raise InputError(f"{name!r} is both an output and a formula. Rename one.")
         if len(cases) > 1 and not self.least_squares:
             is_only = self.names == (None,) and len(known) == 1
-            for name in known if is_only else filter(known.__contains__, self.names):
-                raise InputError(_several_values(str(name), cases))
+            for name in (name for name in known if is_only or name in self.names):
+                raise InputError(_several_values(name, cases))
         known |= dict.fromkeys(part for name in list(known) for part in cases.of_each(name))
         known |= self.formulas.texts
         for name, formula in self.formulas.outputs_used().items():

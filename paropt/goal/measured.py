@@ -13,8 +13,8 @@ from paropt.goal.limits import Limit
 from paropt.protocol import INFEASIBLE, Array, Measured
 
 _MOST_COLUMNS = 4096
-"""For the elements of one limit. Both signs of 2,000 cases fit, and a whole mesh does not: there the
-solver's work on the limits would outweigh the rounds that they save."""
+"""For the elements of one limit. Both signs of 2,000 cases fit, and a whole mesh does not: there
+the solver's work on the limits would outweigh the rounds that they save."""
 
 
 def element_counts(goal: Goal, values: Outputs) -> dict[str | None, int]:

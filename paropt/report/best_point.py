@@ -8,19 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from paropt.display.margins import ACTIVE, HEADER, Margins, limits_count, limits_table
+from paropt.display.by_case import case_table
+from paropt.display.margins import ACTIVE, Margins, limits_count, limits_table
 from paropt.display.standard_errors import variables_table
 from paropt.display.wording import LONGEST_NAME, objective_outputs, output_text, point_texts
 from paropt.journal.kept_folders import best_folder, kept_in
 from paropt.report.canvas import (
     BLUE,
+    GREY,
     ORANGE,
     RED,
     ROUND,
     SMALL,
     as_image,
+    chart_text,
     drawable,
     label,
     new_axes,
@@ -45,6 +49,7 @@ from paropt.text.tables import Table
 
 _MOST_ROWS, _MOST_MINIMA, _MOST_COLUMNS = 5000, 100, 30
 _MOST_VECTORS, _MOST_ELEMENTS = 6, 30
+_MOST_NAMED = 6  # cases along an axis
 _MANY = 200  # elements, from which on they are small and drawn as pixels
 
 
@@ -71,6 +76,18 @@ def best_point(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
     )
 
 
+def cases(result: Result) -> Html:
+    goal = result.goal
+    if not goal.cases:
+        return Html()
+    content = table(case_table(goal, result.outputs, _MOST_ROWS, _MOST_COLUMNS))
+    is_long = len(goal.cases) > _MOST_ELEMENTS
+    return section(
+        "That point in each case",
+        folded(counted(len(goal.cases), "case"), content) if is_long else content,
+    )
+
+
 def limits(result: Result, found: list[Margins]) -> Html:
     if not found:
         return Html()
@@ -78,7 +95,7 @@ def limits(result: Result, found: list[Margins]) -> Html:
     vectors = sorted((m for m in found if len(m.values) > 1), key=lambda m: m.urgency)
     vectors = vectors[:_MOST_VECTORS]
     elements = [m.cells(i) for m in vectors for i in m.tightest(_MOST_ELEMENTS // len(vectors))]
-    tightest = table(_marked(Table(elements, HEADER)))
+    tightest = table(_marked(Table(elements, found[0].header)))
     return section(
         "Limits",
         note(
@@ -132,7 +149,8 @@ def _outputs(dots: Dots, title: str) -> Table:
         zip(dots.names, dots.objectives[dots.start], dots.objectives[dots.best[0]], strict=True)
     )
     shown = [] if result.goal.least_squares else objective_outputs(result)
-    others = [name for name in result.outputs if name not in shown]
+    wholes = result.goal.cases.without_parts(result.outputs, result.outputs)
+    others = [name for name in wholes if name not in shown]
     values += [
         (one_line(name, LONGEST_NAME), before.get(name, math.nan), result.outputs[name])
         for name in itertools.islice(others, _MOST_ROWS)
@@ -186,5 +204,20 @@ def _elements(found: Margins) -> Html:
         axes.plot(places[chosen], values[chosen], "o", color=colour, **look)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=ROUND, integer=True))
     label(axes, "element")
+    _name_cases(axes, [origin.case for origin in found.origins or ()])
     name = one_line(found.name, LONGEST_NAME)
     return figure(name, as_image(axes, f"Each element of {name}, with its limits"))
+
+
+def _name_cases(axes: Axes, cases: list[str]) -> None:
+    """``cases`` has the case of each element. A few get a stretch of the axis each."""
+    names = list(dict.fromkeys(cases))
+    if not 1 < len(names) <= _MOST_NAMED:
+        return
+    edges = np.array([*map(cases.index, names), len(cases)]) - 0.5
+    texts = [chart_text(name, 40 // len(names)) for name in names]
+    axes.set_xticks((edges[1:] + edges[:-1]) / 2, texts, parse_math=False)
+    axes.grid(False, axis="x")
+    for edge in edges[1:-1]:
+        axes.axvline(edge, color=GREY, linewidth=0.8)
+    label(axes, "case")

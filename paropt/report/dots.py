@@ -23,7 +23,7 @@ _START_AMONG = 1000  # the first evaluations, in which the user's start is looke
 
 def start_of(result: Result) -> tuple[int, bool]:
     """The index of the user's start, and ``True``; or else that of the first evaluation."""
-    space, first = result.space, np.arange(min(result.nfev, _START_AMONG))
+    space, first = result.space, np.arange(min(len(result.history), _START_AMONG))
     if not space.start:
         return 0, False
     given = [name in space.start for name in space.names]
@@ -44,10 +44,10 @@ class Dots:
         )
         """The front, or else the best point."""
 
-        self.indices: NDArray[Any] = np.arange(result.nfev)
-        if result.nfev > _SAMPLED + _BEST:
+        self.indices: NDArray[Any] = np.arange(len(history))
+        if len(history) > _SAMPLED + _BEST:
             # At random, since a regular stride can fall in step with a solver's batches.
-            some = np.random.default_rng(0).choice(result.nfev, _SAMPLED, replace=False)
+            some = np.random.default_rng(0).choice(len(history), _SAMPLED, replace=False)
             good = np.argpartition(history.value, _BEST)[:_BEST]
             marked = evenly(self.best, _BEST)
             self.indices = np.unique(np.concatenate([some, good, marked, [self.start]]))
@@ -89,7 +89,7 @@ class Dots:
     def legend(self, marks: bool = True, failures: bool = True) -> Html:
         result = self.result
         best = "the front" if result.goal.is_front else "the best"
-        has_infeasible = result.history.feasible.sum() + result.failures < result.nfev
+        has_infeasible = result.history.feasible.sum() + result.failures < len(result.history)
         entries = [
             (marks, "best", "◆", best if result.feasible else "the least violating"),
             (marks, "start", "□", "the start"),
@@ -103,6 +103,6 @@ class Dots:
             for applies, style, sign, text in entries
             if applies
         ]
-        if len(self.indices) < result.nfev:
+        if len(self.indices) < len(result.history):
             keys.append(tag("span", f"{len(self.indices):,} dots: the best, and a random sample"))
         return tag("p", joined(keys, " "), style="legend")

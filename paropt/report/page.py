@@ -13,7 +13,7 @@ from paropt.display.margins import Margins, limits_count, margins_of
 from paropt.display.wording import objective_names
 from paropt.errors import ParoptWarning, warn
 from paropt.journal.load import load
-from paropt.report.best_point import best_point, limits, minima
+from paropt.report.best_point import best_point, cases, limits, minima
 from paropt.report.canvas import drawing
 from paropt.report.dots import Dots
 from paropt.report.failures import failures
@@ -40,7 +40,7 @@ def render(run_dir: Path, page_dir: Path) -> str:
             parts += _findings(Dots(result), margins, run_dir, page_dir)
         if result.nfev:
             text = "Blue is time spent evaluating, and a cross is a failure."
-            parts.append(section("Workers", note(text), timeline(result.history)))
+            parts.append(section("Workers", note(text), timeline(result.history.timings)))
     parts += [failures(result, run_dir, page_dir), tag("footer", f"paropt {__version__}")]
     style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     body = joined(parts, "\n")
@@ -73,6 +73,7 @@ def _findings(dots: Dots, margins: list[Margins], run_dir: Path, page_dir: Path)
     return [
         fit(dots),
         best_point(dots, run_dir, page_dir),
+        cases(result),
         limits(result, margins),
         progress(dots),
         against_outputs(dots, margins),
@@ -89,7 +90,8 @@ def _heading(title: str, result: Result, margins: list[Margins], damage: list[st
         figures.append((f"of {count}", states))
     figures += [
         ("evaluations", f"{result.nfev:,}"),
-        ("failed", f"{result.failures:,}"),
+        *[("cases", f"{len(result.goal.cases):,}")] * bool(result.goal.cases),
+        ("points failed" if result.goal.cases else "failed", f"{result.failures:,}"),
         ("rounds", f"{result.rounds:,}"),
         ("running time", duration(running_time(result.history))),
         ("workers busy", f"{result.utilization:.0%}"),

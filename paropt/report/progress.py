@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from paropt.display.course import start_times
+from paropt.display.course import end_times
 from paropt.display.wording import evenly
 from paropt.protocol import Array
 from paropt.report.canvas import (
@@ -32,9 +32,9 @@ _VIOLATIONS = 100  # steps of the least violation, each of which is worked out a
 
 def progress(dots: Dots) -> Html:
     result, history = dots.result, dots.result.history
-    ends = start_times(history) + history.seconds
+    ends = end_times(history)
     unit, clock = time_unit(ends.max())
-    counts = np.arange(1.0, result.nfev + 1)
+    counts = np.arange(1.0, len(history) + 1) * result.goal.cases.per_point
     has_volume = len(history.front) > 0 and len(dots.names) <= MOST_OBJECTIVES
     breaking = improvements(history.value, counts)
     breaking = breaking[~history.feasible[breaking]]
@@ -95,8 +95,9 @@ def _violation(axes: Axes, dots: Dots, steps: NDArray[np.intp]) -> Axes:
     violations = np.array([result.goal.limits_verdict(each)[0] for each in outputs])
     scale = Scale(violations, violations)
     scale.apply(axes)
-    end = result.history.feasible.argmax() + 1 if result.feasible else result.nfev
-    _line(axes, steps.astype(float) + 1, scale.place(violations), float(end), RED)
+    end = result.history.feasible.argmax() + 1 if result.feasible else len(result.history)
+    each = result.goal.cases.per_point
+    _line(axes, (steps + 1.0) * each, scale.place(violations), float(end * each), RED)
     axes.set_ylabel("least violation")
     return axes
 

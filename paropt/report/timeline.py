@@ -14,20 +14,20 @@ from paropt.display.course import start_times
 from paropt.protocol import Array
 from paropt.report.canvas import BLUE, RED, as_address, chart_text, new_axes, time_unit
 from paropt.report.markup import Html
-from paropt.result.history import History
+from paropt.result.history import Timings
 
 _BINS, _MOST_ROWS, _MOST_LABELS = 1000, 128, 24
 _WIDE, _NARROW, _LEFT = 11, 4.5, 1.4  # inches: for a desk, for a phone, and for the names
 _SEPARATED = 150  # evaluations in a row, up to which each is set off from the next
 
 
-def timeline(history: History) -> Html:
-    workers = history.worker.tolist()
+def timeline(timings: Timings) -> Html:
+    workers, failed = timings.worker.tolist(), timings.failed
     names = sorted(set(workers), key=_natural)
     count = min(len(names), _MOST_ROWS)  # beyond that, neighbours share a row
     row_of = {name: i * count // len(names) for i, name in enumerate(names)}
-    rows, starts = np.array([row_of[name] for name in workers]), start_times(history)
-    ends = starts + history.seconds
+    rows, starts = np.array([row_of[name] for name in workers]), start_times(timings)
+    ends = starts + timings.seconds
     length = float(ends.max()) or 1.0
     unit, label = time_unit(length)
     busy = busy_shares(rows, starts / length, ends / length)
@@ -37,11 +37,10 @@ def timeline(history: History) -> Html:
     colours = LinearSegmentedColormap.from_list("busy", ["#f1f3f6", BLUE])
     extent = (0, length / unit, count - 0.5, -0.5)
     axes.imshow(busy, colours, aspect="auto", interpolation="nearest", clim=(0, 1), extent=extent)
-    if len(history) <= _SEPARATED * min(count, _MOST_LABELS):
+    if len(workers) <= _SEPARATED * min(count, _MOST_LABELS):
         axes.vlines(starts / unit, rows - 0.5, rows + 0.5, "white", linewidth=0.5, rasterized=True)
     if count <= _MOST_LABELS:
         axes.hlines(np.arange(count - 1) + 0.5, 0, length / unit, "white", linewidth=3)
-    failed = np.isnan(history.fun)
     marks = np.unique(rows[failed] * (_BINS + 1) + np.rint(ends[failed] / length * _BINS))
     row, place = np.divmod(marks, _BINS + 1)
     edge = "white" if len(marks) < 200 else RED

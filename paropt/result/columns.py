@@ -23,7 +23,9 @@ class Columns:
         self._history, lengths = history, history.output_lengths
         # An output has its columns case by case, and not once more for all cases joined.
         first = history.ledger.goal.cases.names[:1]
-        joined = {n for n in history.ledger.outputs.lengths if first and f"{n}.{first[0]}" in lengths}
+        joined = {
+            n for n in history.ledger.outputs.lengths if first and f"{n}.{first[0]}" in lengths
+        }
         lengths = {name: length for name, length in lengths.items() if name not in joined}
         long = [name for name, length in lengths.items() if (length or 0) > LONGEST_VECTOR]
         if long:

@@ -17,11 +17,11 @@ from paropt.result.points import gathered
 
 
 class Timings(NamedTuple):
-    """One entry for each evaluation, in the order of finishing."""
+    """An entry for each evaluation. With cases, they stand in the order of finishing."""
 
     start: Array
     seconds: Array
-    worker: list[str]
+    worker: NDArray[np.object_]
     failed: NDArray[np.bool_]
 
 
@@ -121,11 +121,13 @@ class History:
     def worker(self) -> NDArray[np.object_]:
         return np.array(self.ledger.worker[: self._count], dtype=object)[self.rows]
 
-    @cached_property
+    @property
     def timings(self) -> Timings:
-        timed, own = self.ledger.timed, slice(self._evaluations)
-        start, seconds, status = (np.array(c[own]) for c in (timed.start, timed.seconds, timed.status))
-        return Timings(start, seconds, timed.worker[own], status != OK)
+        if not self.ledger.goal.cases:
+            return Timings(self.start, self.seconds, self.worker, np.isnan(self.fun))
+        each, own = self.ledger.evaluations, slice(self._evaluations)
+        start, seconds, status = (np.array(c[own]) for c in (each.start, each.seconds, each.status))
+        return Timings(start, seconds, np.array(each.worker[own], dtype=object), status != OK)
 
     @cached_property
     def rows(self) -> NDArray[np.intp]:

@@ -77,7 +77,9 @@ class Recorder:
             point.answer, point.x = row, b""
         return x
 
-    def _record_shares(self, shares: list[Share], outcomes: list[Outcome], worker: str) -> list[Point]:
+    def _record_shares(
+        self, shares: list[Share], outcomes: list[Outcome], worker: str
+    ) -> list[Point]:
         ledger, finished, records = self.ledger, [], []
         for share, outcome in zip(shares, outcomes, strict=True):
             point, detail = share.whole, outcome[3]
@@ -88,7 +90,10 @@ class Recorder:
             whole = ledger.evaluations.add(point.id, point.ticket, share.x, share.case, part)
             if whole is not None:
                 assert whole.outcome[3] is not None
-                point.attempts, whole.outcome[3].folder = whole.attempts, self.folders.held(point.id)
+                point.attempts, whole.outcome[3].folder = (
+                    whole.attempts,
+                    self.folders.held(point.id),
+                )
                 self._add([point], [whole.outcome], whole.worker)
                 finished.append(point)
             if self.journal is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import shutil
 import tempfile
@@ -17,6 +18,7 @@ from paropt.simulation.failure import failure, suspicions
 from paropt.simulation.output import Output
 from paropt.simulation.outputs.reading import Value, read
 from paropt.simulation.process import execute, shorten_logs
+from paropt.simulation.repeats import StepCopies, repeated
 from paropt.simulation.template import ID, SEED, Template
 from paropt.simulation.variables import check_expressions, check_placeholders, unused, values_of
 from paropt.simulation.watch import Watch
@@ -34,7 +36,8 @@ class Command:
     Args:
         command: A string, split like a shell's words, or a list, taken as it is. No shell runs.
         templates: Files in which ``{{name}}`` or ``{{name:12.5E}}`` is replaced, as it is in the
-            command and in ``env``. So are ``{{evaluation.id}}`` and ``{{evaluation.seed}}``.
+            command and in ``env``. So are ``{{evaluation.id}}`` and ``{{evaluation.seed}}``,
+            and in a run with cases ``{{case}}`` and the likes of ``{{case.speed}}``.
         files: Files and folders that are copied as they are. Like ``templates``, it may be a dict
             from the name in the evaluation's folder to the source.
         outputs: An ``Output`` by name. With none, the value is the last number on standard output.
@@ -48,6 +51,8 @@ class Command:
         fail_if: Plain texts. One of them on standard output or error fails the evaluation,
             whatever the exit code.
     """
+
+    _copies_steps = False
 
     def __init__(
         self,
@@ -137,6 +142,7 @@ class Command:
 
     def _run(self, steps: list[list[str]], folder: Path, env: Mapping[str, str]) -> None:
         watch = Watch(folder, self._fail_if)
+        copies = StepCopies(folder, self._read_outputs) if self._copies_steps else None
         for index, words in enumerate(steps):
             name = os.path.basename(words[0])
             name += f" (step {index + 1} of {len(steps)})" if steps[1:] else ""
@@ -147,6 +153,29 @@ class Command:
                 raise failure(f"{name} {verdict}", folder, self._notes)
             if code not in self._ok_exit_codes:
                 raise failure(f"{name} {ending(code)}.", folder, self._notes)
+            if copies is not None:
+                copies.take(index)
+
+    @property
+    def _read_outputs(self) -> Mapping[str, Output]:
+        return self.outputs or ({} if self.postprocess else {"the value": Output()})
+
+    def copying_steps(self) -> Command:
+        """The same command, whose folders show ``repeat_warnings`` what each step has written."""
+        twin = copy.copy(self)
+        twin._copies_steps = bool(self._steps[1:])
+        return twin
+
+    def repeat_warnings(self, folder: Path) -> list[str]:
+        """A sentence for each output that several steps gave in this evaluation's folder."""
+        programs = [words[0] for words in self._steps]
+        return [
+            f"Several steps ({listed(list(map(str, steps)))}) printed or wrote "
+            f"{'the table of ' * (self._read_outputs[name].way == 'table')}{name!r}, and only the "
+            "last is read. If the steps are load cases or conditions, make them [cases]: each then "
+            "runs on its own, and a limit holds in all."
+            for name, steps in repeated(folder, self._read_outputs, programs)
+        ]
 
     def _is_built(self, step: int) -> bool:
         """Whether the step's program can only come from an earlier step."""

@@ -2,7 +2,8 @@
 
 ``document`` parses the TOML, ``schema`` and ``values`` declare its keys, ``complaints`` words what
 they refuse, and ``references`` checks the names across tables. None of them runs the user's code:
-``imports`` does. ``starter`` is behind ``paropt init``, and ``dry_run`` behind ``paropt check``.
+``imports`` does. ``case_table`` and ``measurements`` read the sheets that a study names.
+``starter`` is behind ``paropt init``, and ``dry_run`` behind ``paropt check``.
 """
 
 from paropt.study.schema import OVERRIDES

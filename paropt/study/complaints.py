@@ -77,6 +77,8 @@ def _unknown(table: tuple[str, ...], key: str) -> str:
         hint = f"Move it under [{homes[0]}]."
     elif key == "solver":
         hint = 'Write [solver], and name = "..." below it.'
+    elif table and key == "cases":
+        hint = "Move it above the first table, or make it a table of its own: [cases]."
     elif table and key in _keys(()):
         hint = f"Make it a table of its own: [{key}{'.NAME' * (key == 'fit')}]."
     else:

@@ -1,33 +1,65 @@
-"""Reads the measured data that a study's ``[fit.NAME]`` tables name."""
+"""Reads the measured data that a study's ``[fit.NAME]`` tables name, and deals it to the cases."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from paropt.errors import InputError
-from paropt.goal import Fit
+from paropt.errors import InputError, ObjectiveError, suggest, warn
+from paropt.goal import Cases, Fit
+from paropt.goal.cases import CASE
+from paropt.goal.formulas import Formula
+from paropt.goal.functions import CONSTANTS
+from paropt.protocol import Array
 from paropt.study.schema import FitTable
-from paropt.text.formatting import number
-from paropt.text.sheets import Sheet
+from paropt.text.formatting import listed, number, one_line
+from paropt.text.sheets import Row, Sheet
+from paropt.text.sheets.names import loose, without_unit
+from paropt.text.sheets.numerals import is_empty, readings
+
+_AGAINST_TEXT = re.compile(r"""([^\W\d]\w*)\s*([=!])=\s*(?:"([^"]*)"|'([^']*)')""")
+_SHORTEST_CURVE = 3  # rows. Shorter stretches in order come about by chance in shuffled data
 
 
-def read_fit(name: str, table: FitTable, folder: Path) -> Fit:
+def read_fits(tables: Mapping[str, FitTable], folder: Path, cases: Cases) -> list[Fit]:
+    """A table with ``by`` gives a fit for each case that it has data for."""
+    fits = [fit for name, table in tables.items() for fit in _read(name, table, folder, cases)]
+    fitted = {cases.split(fit.output)[1] for fit in fits}
+    idle = [repr(name) for name in cases.names if name not in fitted]
+    if idle and None not in fitted and (by := [t.data for t in tables.values() if t.by]):
+        raise InputError(
+            f"The case {listed(idle)} has no data in {listed(list(dict.fromkeys(by)))}. Add its "
+            "rows, or remove the case."
+        )
+    return fits
+
+
+def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
     """An empty cell is NaN, so that the rows stay in step with the model's."""
-    keys = {"measured": table.column or name}
+    output, own_case = cases.split(name)
+    if own_case is not None and table.by is not None:
+        raise InputError(
+            f"[fit.{name}] is for one case, so by has no use. Pick its rows with rows."
+        )
+    keys = {"measured": table.column or output}
     if table.at is not None:
-        keys["abscissae"] = table.at.column or table.at.output
+        keys["abscissae"] = table.at.column or cases.split(table.at.output)[0]
     if isinstance(table.sigma, str | int):
         keys["sigma"] = table.sigma
-    names = [key for key in keys.values() if isinstance(key, str)]
+    names = [key for key in (*keys.values(), table.by) if isinstance(key, str)]
     sheet = Sheet(folder / Path(table.data).expanduser(), names)
     if table.column is None and sheet.width == 1 and not sheet.header:
         keys["measured"] = 1
     columns = sheet.columns(list(keys.values()))
-    numbers, lines = sheet.numbers(sheet.rows(), columns)
-    parts = dict(zip(keys, numbers.T.copy(), strict=True))
-    is_complete = ~np.isnan(numbers).any(axis=1)
+    rows = _chosen(sheet, list(sheet.rows()), table.rows) if table.rows else list(sheet.rows())
+    numbers, lines = sheet.numbers(rows, columns)
+    parts = dict(zip(keys, numbers.T, strict=True))
+    is_complete = ~np.isnan(numbers.sum(axis=1))
     if not is_complete.any():
         titles = " and ".join(map(sheet.title, columns))
         raise InputError(f"{sheet.source} has no row with a number for {titles}. Add the data.")
@@ -35,11 +67,124 @@ def read_fit(name: str, table: FitTable, folder: Path) -> Fit:
         for row in np.flatnonzero(is_complete & (parts["sigma"] <= 0)).tolist():
             why = "and an uncertainty must be above 0. Mend it, or empty it to leave the row out"
             raise sheet.refusal(lines[row], columns[-1], number(parts["sigma"][row]), why)
-    return Fit(
-        name,
-        parts["measured"],
-        parts.get("sigma", table.sigma),
-        table.at.output if table.at else None,
-        parts.get("abscissae"),
-        f"{sheet.title(columns[0])} in {table.data}",
-    )
+
+    def fit(case: str | None, chosen: Any) -> Fit:
+        own = {key: part[chosen].copy() for key, part in parts.items()}
+        at = table.at.output if table.at else None
+        return Fit(
+            output if case is None else f"{output}.{case}",
+            own["measured"],
+            own.get("sigma", table.sigma),
+            f"{at}.{case}" if at and case and not cases.split(at)[1] else at,
+            own.get("abscissae"),
+            f"{sheet.title(columns[0])} in {table.data}",
+        )
+
+    if table.by is not None:
+        owned = _by_case(sheet, rows, table.by, cases, is_complete)
+        return [fit(case, own) for case, own in owned.items() if is_complete[own].any()]
+    if table.at is not None:
+        complete = [row for row, is_kept in zip(rows, is_complete, strict=True) if is_kept]
+        if sign := _pooled(sheet, complete, parts["abscissae"][is_complete], columns):
+            warn(
+                f"{sheet.source} seems to hold several curves, and [fit.{name}] fits one curve to "
+                f"all its rows: {sign}. If the conditions differ, give [cases] and `by`, or pick "
+                "one curve with `rows`. If these are repeats of one experiment, all is well."
+            )
+    return [fit(own_case, slice(None))]
+
+
+def _chosen(sheet: Sheet, rows: list[Row], condition: str) -> list[Row]:
+    """The rows for which a formula over the columns holds. It may compare a column with a text."""
+    values: dict[str, Any] = {}
+
+    def compared(found: re.Match[str]) -> str:
+        [column], text = sheet.columns([found[1]]), found[3] or found[4] or ""
+        name = f"_{len(values)}"
+        values[name] = [(row.cells[column] == text) == (found[2] == "=") for row in rows]
+        return name
+
+    formula = Formula("rows", _AGAINST_TEXT.sub(compared, condition), ())
+    for name in formula.names:
+        if name not in values and (name not in CONSTANTS or sheet.find([name])):
+            values[name] = sheet.numbers(rows, sheet.columns([name]))[0][:, 0]
+    try:
+        with np.errstate(all="ignore"):
+            holds = np.atleast_1d(formula(values))
+    except ObjectiveError as error:
+        raise InputError(str(error)) from None
+    if len(holds) != len(rows) or not np.isin(holds, (0, 1)).all():
+        raise InputError(f'rows = {condition!r} is no condition on a row. Give one like "t >= 0".')
+    if not holds.any():
+        raise InputError(f"rows = {condition!r} holds for no row of {sheet.source}. Mend it.")
+    return [row for row, is_kept in zip(rows, holds, strict=True) if is_kept]
+
+
+def _by_case(
+    sheet: Sheet, rows: Sequence[Row], by: str | int, cases: Cases, is_complete: NDArray[np.bool_]
+) -> dict[str, list[int]]:
+    """The indices of each case's rows. A cell is matched as it is, as a number, or loosely."""
+    [column] = sheet.columns([by])
+    spellings = [by] if isinstance(by, str) else []
+    spellings += map(without_unit, sheet.header[column : column + 1])
+    fields = {loose(name): name for each in cases.fields for name in each}
+    field = next(filter(None, (fields.get(loose(f"{CASE}.{name}")) for name in spellings)), None)
+    if field is not None and (why := cases.why_missing(field)):
+        raise InputError(f"by = {by!r} cannot be used. {why}")
+    labels = [each[field or CASE] for each in cases.fields]
+    owners: dict[Any, list[str]] = {}
+    for case, label in zip(cases.names, labels, strict=True):
+        for key in {key for own in ([label] if field else [label, case]) for key in _keys(own)}:
+            owners.setdefault(key, []).append(case)
+    numeric = [row for row in rows if readings(row.cells[column])]
+    numbers = dict(zip(*reversed(sheet.numbers(numeric, [column])), strict=True))
+    owned: dict[str, list[int]] = {case: [] for case in cases.names}
+    for index, (line, cells) in enumerate(rows):
+        cell = cells[column]
+        if is_empty(cell) and cell not in owners and not is_complete[index]:
+            continue
+        keys = [cell, *numbers.get(line, ()), (loose(cell),)]
+        found = next((owners[key] for key in keys if key in owners), [])
+        if len(found) > 1:
+            why = f"which fits the cases {listed(list(map(repr, found)))}. Give the case's name"
+            raise sheet.refusal(line, column, cell, why)
+        if not found:
+            hint = suggest(cell, map(str, labels)) if line not in numbers else ""
+            hint = hint or f"The cases have {listed(list(map(str, labels)), 10)}."
+            why = f"which belongs to no case. {hint} Add the case, or leave the row out with `rows`"
+            raise sheet.refusal(line, column, cell, why)
+        owned[found[0]].append(index)
+    return owned
+
+
+def _keys(label: Any) -> list[Any]:
+    if not isinstance(label, str):
+        return [float(label)]
+    return [label, *readings(label).values(), (loose(label),)]
+
+
+def _pooled(sheet: Sheet, rows: Sequence[Row], x: Array, used: Collection[int]) -> str | None:
+    """What shows that rows with these abscissae are several curves, if anything does."""
+    is_sorted, has_repeats = _is_in_order(x), len(np.unique(x)) < len(x)
+    if is_sorted and not has_repeats:
+        return None
+    for column in (i for i in range(sheet.width) if i not in used):
+        groups: dict[str, list[float]] = {}
+        for row, place in zip(rows, x.tolist(), strict=True):
+            groups.setdefault(row.cells[column], []).append(place)
+        curves = list(groups.values())
+        are_curves = len(curves) > 1 and all(len(set(curve)) > 1 for curve in curves)
+        # Curves overlap, whereas the stages of one curve follow each other.
+        do_overlap = are_curves and max(map(min, curves)) < min(map(max, curves))
+        if do_overlap and (has_repeats or all(_is_in_order(np.array(c)) for c in curves)):
+            values = listed([one_line(value, 20) for value in groups])
+            return f"there is one for each value of {sheet.title(column)} ({values})"
+    for steps in (np.diff(x), -np.diff(x)):
+        starts = np.flatnonzero(steps < 0) + 1
+        if len(starts) and np.diff([0, *starts, len(x)]).min() >= _SHORTEST_CURVE:
+            return f"the abscissae begin again at line {rows[starts[0]].line}"
+    return None
+
+
+def _is_in_order(x: Array) -> bool:
+    return bool((np.diff(x) >= 0).all() or (np.diff(x) <= 0).all())

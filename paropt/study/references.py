@@ -11,14 +11,23 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from paropt.errors import InputError, suggest
-from paropt.goal import Formulas, Goal
+from paropt.goal import Cases, Formulas, Goal
 from paropt.space import Space
 from paropt.study.schema import Tables
 from paropt.text.formatting import listed
 
 
+def is_here(key: str, name: str, folder: Path) -> bool:
+    """A file at an absolute path may be on a cluster's storage. Any other has to be here."""
+    path = Path(name).expanduser()
+    if not path.is_absolute() and not os.path.isfile(folder / path):
+        beside = sorted(p.name for p in (folder / path).parent.glob("*.*"))[:50]
+        hint = suggest(path.name, beside) if beside else "Check the path."
+        raise InputError(f"{key}: there is no file {folder / path}. {hint}")
+    return os.path.isfile(folder / path)
+
+
 def check_fits(tables: Tables, folder: Path) -> None:
-    """Data at an absolute path may be on a cluster's storage, and not here."""
     objective = tables.objective
     if tables.fit and (objective.output is not None or objective.maximize):
         key = "maximize" if objective.maximize else "output"
@@ -27,11 +36,12 @@ def check_fits(tables: Tables, folder: Path) -> None:
             f"tables name. Remove {key}."
         )
     for name, fit in tables.fit.items():
-        path = Path(fit.data).expanduser()
-        if not path.is_absolute() and not os.path.isfile(folder / path):
-            beside = sorted(p.name for p in (folder / path).parent.glob("*.*"))[:50]
-            hint = suggest(path.name, beside) if beside else "Check the path."
-            raise InputError(f"[fit.{name}] data: there is no file {folder / path}. {hint}")
+        is_here(f"[fit.{name}] data", fit.data, folder)
+        if fit.by is not None and tables.cases is None:
+            raise InputError(
+                f"[fit.{name}] by says which case a row belongs to, and the study has no cases. "
+                "Add [cases], or pick the rows to fit with rows."
+            )
 
 
 def check_names(tables: Tables, space: Space, goal: Goal) -> None:
@@ -48,9 +58,9 @@ def check_names(tables: Tables, space: Space, goal: Goal) -> None:
     if objective.output is None and outputs[1:] and not tables.fit:
         role = "with the residuals" if objective.least_squares else "to optimize"
         raise InputError(f'[objective]: Name the output {role}, as in output = "{outputs[0]}".')
-    known = dict.fromkeys([*outputs, *tables.formulas])
+    known = dict.fromkeys([*outputs, *goal.formulas.written])
     for place, name in _uses(tables, goal):
-        if name in known:
+        if name in known or goal.cases.split(name)[0] in known:
             continue
         if name in fields:
             raise InputError(
@@ -58,7 +68,9 @@ def check_names(tables: Tables, space: Space, goal: Goal) -> None:
                 f'name it under [formulas], as in my_{name.replace(".", "_")} = "{name}".'
             )
         hint = suggest(name, [*known, *(space.names if "[formulas]" in place else ())])
-        if not objective.outputs:
+        if name.partition(".")[0] in known and goal.cases:
+            hint = suggest(name, goal.cases.of_each(name.partition(".")[0]))
+        elif not objective.outputs:
             hint = "Say under [objective.outputs] where each output is found."
         raise InputError(f"{place} {name!r}, and there is no such output or formula. {hint}")
 
@@ -75,10 +87,12 @@ def _uses(tables: Tables, goal: Goal) -> Iterator[tuple[str, str]]:
             yield f"[fit.{name}] at.output names", fit.at.output
 
 
-def check_placeholders(tables: Tables, space: Space, placeholders: Collection[str]) -> None:
+def check_placeholders(
+    tables: Tables, space: Space, cases: Cases, placeholders: Collection[str]
+) -> None:
     """Those that name something which a template cannot have. ``Command`` checks the rest."""
     fields = set(space.field_names())
-    formulas = Formulas(tables.formulas, fields)
+    formulas = Formulas(tables.formulas, fields, cases)
     for name in sorted(set(placeholders) - fields - set(formulas.derived)):
         if name in formulas.texts:
             used = listed([repr(output) for output in formulas.only([name]).outputs_used()])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -195,6 +196,8 @@ class FitTable(Table):
     column: values.Column = None
     at: AbscissaTable | None = None
     sigma: values.Sigma = None
+    by: values.Column = None
+    rows: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -235,8 +238,39 @@ OVERRIDES = ("solver", *(key for key in RunTable.model_fields if key not in ("ba
 class Tables(Table):
     objective: ObjectiveTable
     variables: dict[str, VariableTable]
+    cases: values.Cases = None
     formulas: dict[str, values.Formula] = {}
     constraints: dict[str, LimitTable] = {}
     fit: dict[str, FitTable] = {}
     solver: SolverTable = SolverTable()
     run: RunTable = RunTable()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_names_of_cases(cls, document: dict[str, Any]) -> dict[str, Any]:
+        """TOML reads a key such as ``stress.gust`` as a table within a table."""
+        if "cases" not in document:
+            return document
+        document = dict(document)
+        for key, kind in (("constraints", LimitTable), ("fit", FitTable)):
+            if key in document:
+                document[key] = _undotted(document[key], kind.model_fields)
+        if isinstance(objective := document.get("objective"), dict) and "output" in objective:
+            document["objective"] = objective | {"output": _undotted(objective["output"], None)}
+        return document
+
+
+def _undotted(table: Any, keys: Container[str] | None) -> Any:
+    """An entry that holds only tables, under none of its own ``keys``, is one for each of them."""
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for name, entry in table.items():
+        inner = entry.items() if isinstance(entry, dict) else ()
+        if inner and all(
+            keys is None or (k not in keys and type(v) in (dict, list)) for k, v in inner
+        ):
+            flat |= {f"{name}.{case}": value for case, value in inner}
+        else:
+            flat[name] = entry
+    return flat

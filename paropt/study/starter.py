@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from paropt.errors import InputError, warn
+from paropt.goal.cases import CASE
 from paropt.simulation.bundle import Bundle
 from paropt.simulation.template import ID, SEED, Field, FileTemplate, Template
 from paropt.study.imports import inside
@@ -53,6 +54,20 @@ _OUTPUTS = """
 # drag = { file = "result.json", json = "forces.drag" }
 """
 
+_NO_CASES = """\
+# [cases]                   # each point runs once for each, with {{case}} and {{case.speed}}
+# cruise = { speed = 240 }
+# gust = { speed = 180 }
+"""
+
+_CASES = """\
+# Each point runs once for each case. A limit then holds in every case, and the output to
+# optimize is a formula such as "max(drag)", or one case's value such as "drag.first".
+[cases]
+first = {}
+second = {}
+"""
+
 _ASYNCHRONOUS = """\
 # No worker waits for a slow point. In return the seed no longer repeats the run, since the
 # order of finishing decides what is tried next. A resume still loses nothing.
@@ -76,6 +91,7 @@ _STUDY = """\
 # {{ choices = ["steel", "brass"] }}, or one number to fix the variable.
 {variables}
 
+{cases}
 # [formulas]                # over variables, outputs and other formulas
 # peak = "max(abs(stress))"
 
@@ -102,16 +118,21 @@ def write_starter(path: Path, templates: Sequence[Path], command: str | None) ->
     """Tells what it has written."""
     is_simulator, line = bool(templates or command), read_shell_line(command or "your-program")
     objective, variables = _PYTHON, {"x": "[-5.0, 5.0]", "y": "[-5.0, 5.0]"}
+    cases = _NO_CASES
     if is_simulator:
         if not path.parent.is_dir():
             raise InputError(
                 f"There is no folder {path.parent}. Create it, or name another file with -o."
             )
-        objective, variables = _simulator(path.parent, templates, line, bool(command))
+        objective, uses = _simulator(path.parent, templates, line, bool(command))
+        if CASE in uses:
+            cases = _CASES.format(*_two_tables(uses.pop(CASE)) or ("{}", "{}"))
+        variables = {name: _bounds(fields) for name, fields in uses.items()}
     text = _STUDY.format(
         objective=objective,
         outputs=_OUTPUTS * is_simulator,
         variables="\n".join(f"{_key(name)} = {bounds}" for name, bounds in variables.items()),
+        cases=cases,
         asynchronous=_ASYNCHRONOUS * is_simulator,
     )
     _create(path, text)
@@ -125,8 +146,8 @@ def write_starter(path: Path, templates: Sequence[Path], command: str | None) ->
 
 def _simulator(
     folder: Path, given: Sequence[Path], line: ShellLine, has_command: bool
-) -> tuple[str, dict[str, str]]:
-    """The keys of ``[objective]``, and the variables."""
+) -> tuple[str, dict[str, list[Field]]]:
+    """The keys of ``[objective]``, and the placeholders of each variable."""
 
     def from_study(path: str | Path) -> str:
         return Path(os.path.relpath(path, folder)).as_posix()
@@ -155,7 +176,7 @@ def _simulator(
     objective = _COMMAND.format(
         command="\n".join(keys), templates=", ".join(map(_quoted, sources)), stdin=stdin
     )
-    return objective, _variables([*templates.values(), *texts])
+    return objective, _uses([*templates.values(), *texts])
 
 
 def _has_placeholders(path: str) -> bool:
@@ -166,21 +187,26 @@ def _has_placeholders(path: str) -> bool:
     return False
 
 
-def _variables(templates: Sequence[Template]) -> dict[str, str]:
-    """A placeholder's format shows its kind, and ``{{material.E}}`` a choice with properties."""
+def _uses(templates: Sequence[Template]) -> dict[str, list[Field]]:
     for expression in (found for template in templates for found in template.expressions):
         warn(f"{expression} is no name. Give it one under [formulas], and write that there.")
     uses: dict[str, list[Field]] = {}
     for field in (field for template in templates for field in template.fields):
         if field.name not in (ID, SEED):
             uses.setdefault(field.name.partition(".")[0], []).append(field)
-    return {name: _bounds(fields) for name, fields in uses.items()}
+    return uses
+
+
+def _two_tables(fields: Sequence[Field]) -> list[str]:
+    """Examples with the properties that placeholders such as ``{{material.E}}`` name, if any."""
+    keys = sorted({field.name.partition(".")[2] for field in fields} - {""})
+    return [f"{{ {', '.join(f'{_key(key)} = {n}.0' for key in keys)} }}" for n in (1, 2) if keys]
 
 
 def _bounds(fields: Sequence[Field]) -> str:
-    if properties := sorted({field.name.partition(".")[2] for field in fields} - {""}):
-        first, second = (", ".join(f"{_key(key)} = {n}.0" for key in properties) for n in (1, 2))
-        return f"{{ choices = {{ first = {{ {first} }}, second = {{ {second} }} }} }}"
+    """A placeholder's format shows its kind, and ``{{material.E}}`` a choice with properties."""
+    if tables := _two_tables(fields):
+        return "{{ choices = {{ first = {}, second = {} }} }}".format(*tables)
     if any(field.spec.endswith("s") for field in fields):
         return '{ choices = ["first", "second"] }'
     if any(field.spec.endswith("d") for field in fields):

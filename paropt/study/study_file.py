@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,18 +18,20 @@ from pydantic import ValidationError
 import paropt
 from paropt.api.entry_points import optimize
 from paropt.api.request import Request
-from paropt.errors import InputError, suggest
-from paropt.goal import Limit
+from paropt.errors import InputError, suggest, warn
+from paropt.goal import Cases, Limit
 from paropt.goal.arguments import read_goal
+from paropt.goal.cases import read_cases
 from paropt.result import Result
 from paropt.solvers.registry import by_name
 from paropt.space import Space
 from paropt.space.bounds import MOST_VARIABLES, read_space
 from paropt.study import references
+from paropt.study.case_table import read_case_table
 from paropt.study.complaints import advice, complaints
 from paropt.study.document import read_document
 from paropt.study.imports import inside, load_function
-from paropt.study.measurements import read_fit
+from paropt.study.measurements import read_fits
 from paropt.study.schema import COMMAND_KEYS, RunTable, SolverTable, Tables
 
 _PASSED_ON = {
@@ -99,6 +102,10 @@ class StudyFile:
         space, objective = self.space(), self.tables.objective
         references.check_fits(self.tables, self.folder)
         references.check_properties(self.tables)
+        self._check_solver()
+        sheet = self._case_file
+        if sheet is not None and not references.is_here("cases", sheet, self.folder):
+            return
         goal, _ = read_goal(
             space,
             objective.output,
@@ -106,9 +113,20 @@ class StudyFile:
             maximize=objective.maximize,
             least_squares=objective.least_squares,
             formulas=self.tables.formulas,
+            cases=read_cases(self._cases)[0],
         )
         references.check_names(self.tables, space, goal)
-        self._check_solver()
+
+    @property
+    def _case_file(self) -> str | None:
+        return self.tables.cases if isinstance(self.tables.cases, str) else None
+
+    @functools.cached_property
+    def _cases(self) -> Any:
+        """As ``minimize`` takes them."""
+        if self._case_file is None:
+            return self.tables.cases
+        return read_case_table(self.folder / Path(self._case_file).expanduser())
 
     def _check_solver(self) -> None:
         if ":" not in self.tables.solver.name:
@@ -131,6 +149,9 @@ class StudyFile:
         if solver is not None and solver.lower() != self.tables.solver.name.lower():
             changes["solver"] = SolverTable(name=solver)  # the file's options are another solver's
         study = StudyFile(self.path, self.tables.model_copy(update=changes))
+        vars(study).update(
+            {key: v for key, v in vars(self).items() if key == "_cases"}
+        )  # read once
         study._check_solver()
         return study
 
@@ -144,7 +165,7 @@ class StudyFile:
     def named_paths(self) -> list[str]:
         """The files and glob patterns that it names; with a Python file, the modules beside it."""
         table = self.tables.objective
-        names = [table.stdin, *(fit.data for fit in self.tables.fit.values())]
+        names = [table.stdin, self._case_file, *(fit.data for fit in self.tables.fit.values())]
         for paths in (table.templates, table.files):
             names += paths.values() if isinstance(paths, dict) else paths
         functions = (table.python, table.gradient, table.postprocess, table.setup)
@@ -165,16 +186,18 @@ class StudyFile:
     def opened(self) -> Iterator[dict[str, Any]]:
         """Enters the folder, imports the user's code and gives the arguments of a ``Request``."""
         objective, run, space = self.tables.objective, self.tables.run, self.space()
-        fits = [read_fit(name, table, self.folder) for name, table in self.tables.fit.items()]
+        cases, _ = read_cases(self._cases)
+        fits = read_fits(self.tables.fit, self.folder, cases)
         with inside(self.folder):
             yield {
-                "objective": self._objective(space),
+                "objective": self._objective(space, cases),
                 "gradient": objective.gradient and load_function(objective.gradient),
                 "setup": objective.setup and load_function(objective.setup),
                 "bounds": space.variables,
                 "x0": self._start() or None,
                 "formulas": self.tables.formulas,
                 "constraints": self._limits(),
+                "cases": self._cases,
                 "fits": fits,
                 "solver": self._solver(),
                 "backend": self._backend(),
@@ -190,9 +213,13 @@ class StudyFile:
     def _is_on_ray(self) -> bool:
         return self.tables.run.backend == "ray" or self.tables.run.address is not None
 
-    def _objective(self, space: Space) -> Callable[..., Any]:
+    def _objective(self, space: Space, cases: Cases) -> Callable[..., Any]:
         table = self.tables.objective
         if table.python is not None:
+            # A template shows which fields it needs. A function does not, and may do without.
+            fields = dict.fromkeys(name for each in cases.fields for name in each)
+            if why := next(filter(None, map(cases.why_missing, fields)), None):
+                warn(f"{why} If the function does without it, all is well.")
             return load_function(table.python)
         options = {key: getattr(table, key) for key in COMMAND_KEYS}
         options["postprocess"] = table.postprocess and load_function(table.postprocess)
@@ -200,7 +227,7 @@ class StudyFile:
             name: output.model_dump(by_alias=True) for name, output in table.outputs.items()
         }
         command = paropt.Command(**options)
-        references.check_placeholders(self.tables, space, command.placeholders)
+        references.check_placeholders(self.tables, space, cases, command.placeholders)
         if not self._is_on_ray and (missing := command.missing_program()):
             raise InputError(missing)
         return command

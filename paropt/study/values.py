@@ -131,6 +131,15 @@ def _choices(value: Any) -> Any:
     return value
 
 
+def _cases(value: Any) -> Any:
+    if not value or not isinstance(value, str | list | dict):
+        raise ValueError(
+            "Give a line for each case, as in gust = { speed = 180 }; or, above the first table, "
+            'cases = "conditions.csv".'
+        )
+    return _path(value) if isinstance(value, str) else value
+
+
 def _sigma(value: Any) -> Any:
     """A whole number is an uncertainty too, so a column's number needs a table."""
     if isinstance(value, dict) and list(value) == ["column"]:
@@ -164,5 +173,6 @@ Memory = Annotated[Any, AfterValidator(_memory)]
 Formula = Annotated[Any, AfterValidator(_formula)]
 End = Annotated[Any, AfterValidator(_end)]
 Choices = Annotated[Any, AfterValidator(_choices)]
+Cases = Annotated[Any, AfterValidator(_cases)]
 Sigma = Annotated[Any, AfterValidator(_sigma)]
 """A float is the uncertainty itself; text or an integer is its column."""

@@ -25,10 +25,13 @@ def dry_run(study: StudyFile, say: Callable[[str], None], keep: bool, start_only
         for warning in command.encoding_warnings() if command else ():
             warn(warning)
         say("\n".join([*account.point(bench.request.space, bench.start), *account.data(goal)]))
-        [start] = bench.evaluate([bench.start])
-        if start.folder is not None:
-            for line in account.simulation(command, start):
-                say(line)
+        start = bench.evaluate_start()
+        folders = [folder for _, folder, _ in start.runs(goal.cases) if folder]
+        repeats = [text for f in folders for text in command.repeat_warnings(f)] if command else []
+        for line in account.evaluations(command, goal, start):
+            say(line)
+        for warning in dict.fromkeys(repeats):
+            warn(warning)
         if start.error is not None:
             bench.keep(start)
             raise RunError(f"The evaluation failed.\n{start.error}")

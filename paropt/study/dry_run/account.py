@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from paropt.display.by_case import case_table
+from paropt.display.causes import headline_of
 from paropt.errors import EvaluationError, InputError
-from paropt.goal import Goal, Limit
+from paropt.evaluation import Outputs
+from paropt.goal import Goal
 from paropt.journal.kept_folders import MANIFEST
 from paropt.protocol import Array
 from paropt.simulation import Command, Output
@@ -26,6 +30,7 @@ from paropt.text.formatting import counted, duration, listed, number, one_line
 
 _MOST_LINES = 100  # of one section
 _MOST_ELEMENTS = 6
+_MOST_IN_FULL = 10  # cases whose files are shown; the others get a line each
 
 
 def point(space: Space, x: Array) -> Iterator[str]:
@@ -39,7 +44,7 @@ def point(space: Space, x: Array) -> Iterator[str]:
 
 
 def data(goal: Goal) -> Iterator[str]:
-    for fit in goal.fits:
+    for fit in goal.fits[:_MOST_LINES]:
         gaps = len(fit.kept) - int(fit.kept.sum())
         yield f"\nData for {one_line(fit.output)}"
         yield f"  {one_line(fit.source)}: {_shown(fit.measured[fit.kept])}"
@@ -52,17 +57,34 @@ def data(goal: Goal) -> Iterator[str]:
             yield f"  {counted(gaps, 'row')} with an empty cell left out"
 
 
-def simulation(command: Command | None, trial: Trial) -> Iterator[str]:
+def evaluations(command: Command | None, goal: Goal, trial: Trial) -> Iterator[str]:
     """A Python objective has a folder too, if it calls a ``Command``."""
-    assert trial.folder is not None
+    first_failed = next((case for case in goal.cases.names if case in trial.case_errors), None)
+    for index, (case, folder, error) in enumerate(trial.runs(goal.cases)):
+        is_in_full = folder is not None and (index < _MOST_IN_FULL or case == first_failed)
+        if case is not None:
+            fields = goal.cases.fields[index].items()
+            given = [f"{name} = {value!r}" for name, value in fields if value != case]
+            failure = f"  FAILED: {headline_of(error)[0]}" if error else ""
+            line = f"Case {case}: {listed(given, 10)}".removesuffix(": ") + failure
+            yield "\n" * (is_in_full or index in (0, _MOST_IN_FULL)) + one_line(line, 400)
+        if folder is not None and is_in_full:
+            # An error shows what was printed, and one case shows enough of it.
+            shows_rest = trial.error is None and not index
+            lines = "\n".join(_simulation(command, folder, error is None, shows_rest))
+            yield lines if case is None else textwrap.indent(lines.removeprefix("\n"), "  ")
+
+
+def _simulation(
+    command: Command | None, folder: Path, has_run_through: bool, shows_rest: bool
+) -> Iterator[str]:
     if command is not None:
-        yield from _written(command, trial.folder)
-    if ran := command_line(trial.folder):
+        yield from _written(command, folder)
+    if ran := command_line(folder):
         yield "\n  ".join(["\nRan", *ran])
-    if ran and trial.error is None:  # an error shows what was printed
-        yield from _left(trial.folder)
-    has_run_through = trial.error is None or bool(trial.outputs)
-    if command is not None and has_run_through and (lines := list(_read(command, trial.folder))):
+    if ran and shows_rest:
+        yield from _left(folder)
+    if command is not None and has_run_through and (lines := list(_read(command, folder))):
         yield "\n".join(["\nRead", *lines])
 
 
@@ -95,22 +117,27 @@ def _read(command: Command, folder: Path) -> Iterator[str]:
 
 
 def outcome(goal: Goal, trial: Trial) -> Iterator[str]:
-    outputs, texts = trial.outputs, goal.formulas.texts
+    outputs, texts, cases = trial.outputs, goal.formulas.written, goal.cases
+    if cases:
+        yield "\nOutputs by case"
+        yield case_table(goal, outputs, len(cases), _MOST_ELEMENTS).as_text("  ")
     if texts:
         yield "\nFormulas"
         yield from _indented(f"{n} = {_shown(outputs[n])}  from {texts[n]}" for n in texts)
     if goal.limits:
         yield "\nLimits"
-        yield from _indented(_limit(n, limit, outputs[n]) for n, limit in goal.limits.items())
+        yield from _indented(_limit(goal, name, outputs) for name in goal.limits)
         if goal.limits_verdict(outputs)[0]:
             yield "  The start need not be feasible: the run looks for points that are."
     yield "\nResult"
-    yield from _indented(f"{n} = {_shown(value)}" for n, value in outputs.items() if n not in texts)
+    wholes = cases.without_parts(outputs, outputs)
+    yield from _indented(f"{n} = {_shown(outputs[n])}" for n in wholes if n not in texts)
     yield from _indented(_objectives(goal, trial))
-    yield f"  The evaluation took {duration(trial.seconds)}."
+    yield f"  The {'slowest case' if cases else 'evaluation'} took {duration(trial.seconds)}."
 
 
-def _limit(name: str, limit: Limit, value: Any) -> str:
+def _limit(goal: Goal, name: str, outputs: Outputs) -> str:
+    limit, value = goal.limits[name], outputs[name]
     values, (lower, upper) = np.atleast_1d(value), limit.edges
     broken = int(np.count_nonzero((values < lower) | (values > upper)))
     shown, verdict = _shown(value), "broken" if broken else "holds"
@@ -118,6 +145,10 @@ def _limit(name: str, limit: Limit, value: Any) -> str:
         shown = f"{number(values.min(), 6)} to {number(values.max(), 6)}"
         verdict += f" by {broken:,} of" if broken else " for all"
         verdict += f" {len(values):,} elements"
+    if broken and not limit.equal.ndim:
+        parts = zip(goal.cases.names, map(outputs.get, goal.cases.of_each(name)), strict=True)
+        breaking = [case for case, part in parts if part is not None and limit.violation(part)]
+        verdict += f", in {listed(breaking)}" * bool(breaking)
     return f"{name} = {shown}  (limit {limit}): {verdict}"
 
 

@@ -29,6 +29,7 @@ _SURE, _LIKELY, _POSSIBLE = 9, 3, 1
 _MOST_UNIT_ROWS = 3  # Origin writes a long name, a unit and a comment
 _DASHES = "-\u2013\u2014"
 _BEGINS_AS_NUMBER = re.compile(r"(?!1/|10\^)[-+.,\u2212]*\d")
+_NO_NAME = re.compile(rf"[{_DASHES}]*|[(\[].*[)\]]")
 _NO_LABEL = re.compile(r"[-+]?inf(inity)?|[#<>~*].*", re.IGNORECASE)
 
 
@@ -65,6 +66,32 @@ def find_layout(text: str, names: Collection[str]) -> Layout | None:
         return cuts[likeliest].by_numbers()
     _, below, row, cells = max(candidates, key=lambda candidate: candidate[0])
     return (below if len(cells) > 1 else cuts[ONE_COLUMN]).under(row, cells)
+
+
+def layout_under_header(text: str) -> Layout | None:
+    """For a table that has a header and perhaps no number: the header is its first full row."""
+    sample, best = _sample(text), (0, 0, ONE_COLUMN, list[Row]())
+    for delimiter in DELIMITERS:
+        rows = _Cut(sample, delimiter).rows
+        rows = [row for row in rows if not row.is_note]
+        widths = collections.Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        for width, count in widths.most_common(1):
+            # Blanks separate only if nothing else does, and then on most lines.
+            is_likely = 2 * count > len(rows) and not (delimiter == BLANKS and best[0])
+            if is_likely and count > best[0]:
+                best = (count, width, delimiter, [row for row in rows if len(row.cells) == width])
+    _, width, delimiter, table = best
+    table = table or [row for row in _Cut(sample, ONE_COLUMN).rows if not row.is_note]
+    if not table:
+        return None
+    filled = [sum(map(bool, row.cells[1:])) for row in table]
+    header, *below = table[filled.index(max(filled)) :]
+    # A row of units has no name in the first column, and no number in the others.
+    units = [r for r in below[:1] if _NO_NAME.fullmatch(r.cells[0]) and not _kinds(r.cells)[0]]
+    last = [header, *units][-1]
+    first = last.line + sum(cell.count("\n") for cell in last.cells) + 1
+    headings = [row.cells for row in (header, *units)]
+    return Layout(delimiter, first, width or 1, header, headings, below[len(units) :])
 
 
 def _sample(text: str) -> str:

@@ -14,7 +14,7 @@ from paropt.errors import InputError, suggest
 from paropt.text.decoding import decode
 from paropt.text.files import read_bytes
 from paropt.text.formatting import counted, one_line
-from paropt.text.sheets.layout import MOST_LINES_ABOVE, Layout, find_layout
+from paropt.text.sheets.layout import MOST_LINES_ABOVE, Layout, find_layout, layout_under_header
 from paropt.text.sheets.names import SPELLINGS
 from paropt.text.sheets.numerals import decimal_mark, is_empty, readings
 from paropt.text.sheets.rows import BLANKS, ONE_COLUMN, Row, Unreadable, lines, split
@@ -26,14 +26,18 @@ _MOST_SUGGESTED = 50
 
 
 class Sheet:
-    """Columns count from 0. ``names`` are those that its header may have: they help to find it."""
+    """Columns count from 0. ``names`` are those that its header may have: they help to find it.
 
-    def __init__(self, path: Path, names: Collection[str] = ()) -> None:
+    With ``has_header``, the table may be all text, and its header is its first full row.
+    """
+
+    def __init__(self, path: Path, names: Collection[str] = (), has_header: bool = False) -> None:
         data = read_bytes(path, MOST_BYTES, "Keep only the rows and columns that are needed.")
         if data.startswith(_WORKBOOKS):
             raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
         self.source, self._text = str(path), decode(data)
-        self._layout = find_layout(self._text, names) or Layout(ONE_COLUMN, 1, 0)
+        found = layout_under_header(self._text) if has_header else find_layout(self._text, names)
+        self._layout = found or Layout(ONE_COLUMN, 1, 0)
         self.width = self._layout.width
         self.header = self._layout.header.cells if self._layout.header else []
 

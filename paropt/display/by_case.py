@@ -1,0 +1,82 @@
+"""A point's outputs case by case, and the case from which a value comes."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from paropt.display.wording import LONGEST_NAME, output_in_full
+from paropt.errors import ObjectiveError
+from paropt.evaluation import Outputs
+from paropt.goal import Goal
+from paropt.result import Result
+from paropt.text.formatting import one_line
+from paropt.text.tables import Table
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where an element of an output or formula comes from."""
+
+    case: str
+    element: int | None = None
+    """Its place within that case's own vector, if that has several."""
+
+
+def origins(result: Result, name: str) -> list[Origin]:
+    """One for each element at the best point; none for a value that mixes cases, as a mean does.
+
+    A formula is worked out on each case alone. Either those values, end to end, are its own; or it
+    is a number, such as a maximum, that one case alone gives too.
+    """
+    cases, whole = result.goal.cases, np.atleast_1d(result.outputs[name])
+    if name not in result.goal.formulas.written and (case := cases.split(name)[1]):
+        return [Origin(case, i if len(whole) > 1 else None) for i in range(len(whole))]
+    parts = [np.atleast_1d(part) for part in _in_each_case(result, name)]
+    if not parts:
+        return []
+    pairs = list(zip(cases.names, parts, strict=True))
+    if np.array_equal(np.concatenate(parts), whole, equal_nan=True):
+        return [Origin(c, i if len(p) > 1 else None) for c, p in pairs for i in range(len(p))]
+    alike = [case for case, part in pairs if len(whole) == 1 and np.array_equal(part, whole)]
+    return [Origin(alike[0])] if 0 < len(alike) < len(cases) else []
+
+
+def _in_each_case(result: Result, name: str) -> list[float]:
+    formulas, outputs, names = result.goal.formulas, result.outputs, result.goal.cases.of_each(name)
+    with contextlib.suppress(ObjectiveError, KeyError):
+        if name in formulas.written and names:
+            outputs = formulas.only(names).evaluate(outputs | result.space.fields(result.x))
+        return [outputs[part] for part in names]
+    return []
+
+
+def case_table(goal: Goal, outputs: Outputs, most: int, most_outputs: int) -> Table:
+    """A row for each of the first ``most`` cases. A fit has each case's sum of squares too."""
+    cases = goal.cases
+    splits = (cases.split(name) for name in outputs if name not in goal.formulas.written)
+    names = dict.fromkeys(name for name, case in splits if case)
+    shown, misfits = list(names)[:most_outputs], sums_of_squares(goal, outputs)
+    rows = []
+    for case in cases.names[:most]:
+        values = [outputs.get(f"{name}.{case}") for name in shown]
+        values += [misfits.get(case)] * bool(misfits)
+        texts = ("" if value is None else output_in_full(value) for value in values)
+        rows.append((one_line(case, LONGEST_NAME), *texts))
+    header = ["case", *(one_line(name, 30) for name in shown), *["sum of squares"] * bool(misfits)]
+    return Table(rows, header, len(cases) - len(rows))
+
+
+def sums_of_squares(goal: Goal, outputs: Outputs) -> dict[str, float]:
+    """Of each case that has residuals of its own."""
+    parts = [(fit.output, fit.residuals(outputs)) for fit in goal.fits]
+    if goal.least_squares and not goal.fits:
+        names = goal.cases.of_each(goal.resolved(outputs)[0])
+        parts = [(name, outputs[name]) for name in names if name in outputs]
+    sums: dict[str, float] = {}
+    for name, residuals in parts:
+        if case := goal.cases.split(name)[1]:
+            sums[case] = sums.get(case, 0.0) + float(np.square(residuals).sum())
+    return sums
