@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 import contextlib
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,30 +21,40 @@ from paropt.text.tables import Table
 
 @dataclass(frozen=True)
 class Origin:
-    """Where an element of an output or formula comes from."""
+    """The cases that the elements of an output or a formula come from."""
 
-    case: str
-    element: int | None = None
-    """Its place within that case's own vector, if that has several."""
+    cases: Sequence[str] = ()
+    """It is empty for a value that mixes the cases, as a mean does."""
+
+    edges: Sequence[int] = ()
+    """The element at which each case begins, and then the number of elements."""
+
+    def of(self, element: int) -> tuple[str | None, int | None]:
+        """An element's case, and its place within that case's vector unless it is alone there."""
+        if not self.cases:
+            return None, element
+        index = bisect.bisect_right(self.edges, element) - 1
+        first, end = self.edges[index : index + 2]
+        return self.cases[index], element - first if end - first > 1 else None
 
 
-def origins(result: Result, name: str) -> list[Origin]:
-    """One for each element at the best point; none for a value that mixes cases, as a mean does.
+def origin(result: Result, name: str) -> Origin:
+    """At the best point.
 
     A formula is worked out on each case alone. Either those values, end to end, are its own; or it
     is a number, such as a maximum, that one case alone gives too.
     """
     cases, whole = result.goal.cases, np.atleast_1d(result.outputs[name])
     if name not in result.goal.formulas.written and (case := cases.split(name)[1]):
-        return [Origin(case, i if len(whole) > 1 else None) for i in range(len(whole))]
+        return Origin([case], [0, len(whole)])
     parts = [np.atleast_1d(part) for part in _in_each_case(result, name)]
     if not parts:
-        return []
-    pairs = list(zip(cases.names, parts, strict=True))
+        return Origin()
     if np.array_equal(np.concatenate(parts), whole, equal_nan=True):
-        return [Origin(c, i if len(p) > 1 else None) for c, p in pairs for i in range(len(p))]
+        return Origin(cases.names, [0, *itertools.accumulate(map(len, parts))])
+    pairs = zip(cases.names, parts, strict=True)
     alike = [case for case, part in pairs if len(whole) == 1 and np.array_equal(part, whole)]
-    return [Origin(alike[0])] if 0 < len(alike) < len(cases) else []
+    return Origin(alike[:1], [0, 1]) if 0 < len(alike) < len(cases) else Origin()
 
 
 def _in_each_case(result: Result, name: str) -> list[float]:

@@ -79,7 +79,7 @@ def _outputs(outputs: Outputs) -> dict[str, Any]:
 
 
 def _limit(found: Margins) -> dict[str, Any]:
-    """For a vector, these are lists with an entry for each element. ``case`` is the worst's."""
+    """For a vector, these are lists with an entry for each element. ``case`` governs it."""
     parts = {
         "value": _strict(found.values),
         "margin": _strict(found.margins),
@@ -87,7 +87,9 @@ def _limit(found: Margins) -> dict[str, Any]:
         "broken": found.broken.tolist(),
     }
     own = {key: value if found.is_vector else value[0] for key, value in parts.items()}
-    return found.limit.record() | own | ({"case": found.case(found.worst)} if found.origins else {})
+    if found.origin is not None:
+        own["case"] = found.case(found.worst) if len(found.values) else None
+    return found.limit.record() | own
 
 
 def _standard_errors(result: Result) -> dict[str, Any]:

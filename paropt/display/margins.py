@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from paropt.display.by_case import Origin, origins
+from paropt.display.by_case import Origin, origin
 from paropt.display.wording import LONGEST_NAME
 from paropt.goal import Limit
 from paropt.protocol import Array
@@ -39,8 +39,8 @@ class Margins:
     """What a margin is compared with, so that units do not count."""
 
     active: NDArray[np.bool_]
-    origins: list[Origin] | None
-    """``None`` in a run with no cases, and empty if the value is of no single case."""
+    origin: Origin | None
+    """``None`` in a run with no cases."""
 
     @cached_property
     def broken(self) -> NDArray[np.bool_]:
@@ -58,19 +58,19 @@ class Margins:
 
     def label(self, element: int) -> str:
         """With cases, an element is counted within its case."""
-        place = self.origins[element].element if self.origins else element
+        place = self.origin.of(element)[1] if self.origin else element
         is_indexed = self.is_vector and place is not None
         return one_line(self.name, LONGEST_NAME) + (f"[{place}]" if is_indexed else "")
 
     def case(self, element: int) -> str | None:
-        return self.origins[element].case if self.origins else None
+        return self.origin.of(element)[0] if self.origin else None
 
     @property
     def header(self) -> tuple[str, ...]:
         return "limit on", *self._with_case("case"), "value", "limit", "margin", "state"
 
     def _with_case(self, text: str | None) -> list[str]:
-        return [] if self.origins is None else [one_line(text or "", LONGEST_NAME)]
+        return [] if self.origin is None else [one_line(text or "", LONGEST_NAME)]
 
     def limit_at(self, element: int) -> Limit:
         ends = (float(np.broadcast_to(end, len(self.values))[element]) for end in self.limit.ends)
@@ -150,5 +150,5 @@ def _margins(result: Result, name: str, sample: NDArray[np.intp]) -> Margins:
     sizes = np.where(limit.equal, sizes, np.minimum(sizes, high - low))
     is_near = np.minimum(values - low, high - values) <= ACTIVE * sizes
     active = (margins >= 0) & (is_near | limit.equal)
-    where = origins(result, name) if result.goal.cases else None
+    where = origin(result, name) if result.goal.cases else None
     return Margins(name, limit, not isinstance(value, float), values, margins, sizes, active, where)

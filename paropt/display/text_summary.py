@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 
 from paropt.display.advice import cautions, next_step, repeated_by
-from paropt.display.by_case import case_table, origins
+from paropt.display.by_case import case_table, origin
 from paropt.display.causes import causes
 from paropt.display.course import running_time
 from paropt.display.margins import limits_count, limits_table, margins_of
@@ -63,8 +63,9 @@ def _best(result: Result) -> Paragraph:
     name, value = objective_names(result)[0], number(result.fun)
     heading = f"Best {name}: {value}{' (maximized)' if result.maximize else ''}"
     if result.goal.cases and not result.goal.least_squares:
-        for origin in origins(result, objective_outputs(result)[0]):
-            heading += f", in the case {one_line(origin.case, LONGEST_NAME)}"
+        [output, *_] = objective_outputs(result)
+        if output in result.goal.formulas.written and (case := origin(result, output).of(0)[0]):
+            heading += f", in the case {one_line(case, LONGEST_NAME)}"
     if not result.feasible:
         heading = f"No point is feasible. The least violating one, with {name} {value}:"
     table = variables_table(result, _MOST_VARIABLES)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from paropt.display.by_case import case_table
+from paropt.display.by_case import Origin, case_table
 from paropt.display.margins import ACTIVE, Margins, limits_count, limits_table
 from paropt.display.standard_errors import variables_table
 from paropt.display.wording import LONGEST_NAME, objective_outputs, output_text, point_texts
@@ -204,18 +204,16 @@ def _elements(found: Margins) -> Html:
         axes.plot(places[chosen], values[chosen], "o", color=colour, **look)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=ROUND, integer=True))
     label(axes, "element")
-    _name_cases(axes, [origin.case for origin in found.origins or ()])
+    if found.origin and 1 < len(found.origin.cases) <= _MOST_NAMED:
+        _name_cases(axes, found.origin)
     name = one_line(found.name, LONGEST_NAME)
     return figure(name, as_image(axes, f"Each element of {name}, with its limits"))
 
 
-def _name_cases(axes: Axes, cases: list[str]) -> None:
-    """``cases`` has the case of each element. A few get a stretch of the axis each."""
-    names = list(dict.fromkeys(cases))
-    if not 1 < len(names) <= _MOST_NAMED:
-        return
-    edges = np.array([*map(cases.index, names), len(cases)]) - 0.5
-    texts = [chart_text(name, 40 // len(names)) for name in names]
+def _name_cases(axes: Axes, origin: Origin) -> None:
+    """Gives each case its stretch of the axis."""
+    edges = np.array(origin.edges) - 0.5
+    texts = [chart_text(name, 40 // len(origin.cases)) for name in origin.cases]
     axes.set_xticks((edges[1:] + edges[:-1]) / 2, texts, parse_math=False)
     axes.grid(False, axis="x")
     for edge in edges[1:-1]:

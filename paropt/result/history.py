@@ -100,7 +100,7 @@ class History:
 
     @cached_property
     def id(self) -> NDArray[np.int64]:
-        """As ``current_evaluation()`` gave it. With cases it is the point's, and no evaluation's."""
+        """As ``current_evaluation()`` gave it. With cases, it is the point's own id."""
         return self._column(self.ledger.id)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Designs, fits, fronts and asynchronous runs: begun here, continued on a cluster, and fetched."""
+"""Each kind of study is begun here, continued on a cluster, and fetched."""
 
 import numpy as np
 import pytest
@@ -56,6 +56,11 @@ KINDS = {
     "infeasible": DESIGN.replace("OUTPUT", '"mass"').replace("LIMIT", "1"),
     "front": DESIGN.replace("OUTPUT", '["mass", "worst"]').replace("LIMIT", "40"),
     "fit": FIT,
+    "cases": 'cases = "../loads.csv"'
+    + DESIGN.replace("OUTPUT", '"max(mass)"')
+    .replace("LIMIT", "40")
+    .replace("{{inner}}", "{{span}}")
+    .replace("[formulas]", '[formulas]\nspan = "inner * case.share"'),
 }
 
 
@@ -63,6 +68,7 @@ def write_kind(study, kind):
     study.write_text(KINDS[kind] + "[run]\nseed = 1\nwidth = 2\nmax_evals = 30")
     study.with_name("model.py").write_text(CURVE)
     study.with_name("build").joinpath("simulator").write_text(SIMULATOR)
+    study.parent.with_name("loads.csv").write_text("name,share\nfull,1\nhalf load,0.5\n")
     study.with_name(".paroptignore").write_text("*.csv")
     study.parent.with_name("measured.csv").write_text("t,y\n0,0.1\n1,2.1\n2,3.9\n3,6.2\n")
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import paropt
 from paropt.journal.lines import seal
+from paropt.study import read_study
 
 
 def objective(x):
@@ -41,7 +42,7 @@ def test_each_line_is_strict_json_with_all_of_an_evaluation(stored):
     header, _, *records, end = [
         json.loads(line, parse_constant=int) for line in journal.splitlines()
     ]
-    assert (header["version"], end["status"]) == (2, "max_evals")
+    assert (header["version"], end["status"]) == (3, "max_evals")
     assert [record["x"] for record in records] == result.history.x.tolist()
     assert all({"attempts", "start", "seconds", "worker"} < record.keys() for record in records)
     assert {record["status"] for record in records if record["fun"] is None} == {"error"}
@@ -127,7 +128,7 @@ def test_a_damaged_line_is_named_and_evaluated_again(stored, tmp_path):
     ("content", "words"),
     [
         (b"a shopping list\n", "not a paropt journal"),
-        (seal({"type": "header", "version": 3}), "version 3.*Upgrade"),
+        (seal({"type": "header", "version": 4}), "version 4.*Upgrade"),
     ],
 )
 def test_a_foreign_file_is_refused_and_kept(content, words, tmp_path):
@@ -227,3 +228,18 @@ def test_a_run_of_format_2_opens_whole_and_resumes(tmp_path):
     exec((folder / "study.py").read_text(), study)
     after = study["run"](folder / "run", max_evals=30, limit=3)
     assert (after.nfev, after.history.start[:24].tolist()) == (30, before.history.start.tolist())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["format-2-39336d7", "format-3"])
+def test_a_stored_study_opens_whole_and_resumes(tmp_path, name):
+    folder = shutil.copytree(FORMAT_1.with_name(name), tmp_path / "copy")
+    expected = json.loads((folder / "expected.json").read_text())
+    before = paropt.load(folder / "run")
+    assert {name: getattr(before, name) for name in expected["result"]} == expected["result"]
+    history = {name: getattr(before.history, name) for name in expected["history"]}
+    np.testing.assert_equal(history, expected["history"])
+    np.testing.assert_equal(before.history.outputs, expected["outputs"])
+    after = read_study(folder).run(run_dir=folder / "run", max_evals=24)
+    assert after.nfev == 24 and set(before.history.start) < set(after.history.start)
+    assert_same(after, read_study(folder).run(max_evals=24))

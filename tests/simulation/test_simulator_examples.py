@@ -14,11 +14,14 @@ import paropt
 from paropt.study import read_study
 
 PROGRAMS = {"ngspice": "ngspice", "gfortran": "gfortran", "calculix": "ccx", "nec2c": "nec2c"}
+PROGRAMS |= {"calculix/two_loads.toml": "ccx", "diode": "ngspice"}
 SHORTER = {
     "ngspice": {},
     "gfortran": {"max_evals": 100},
     "calculix": {"max_evals": 360, "target": 5300},
     "nec2c": {"max_evals": 24},
+    "calculix/two_loads.toml": {"max_evals": 720, "target": 6500},
+    "diode": {"target": 36},
 }
 
 
@@ -28,11 +31,12 @@ def on_processes(tmp_path_factory):
     def run(example):
         if shutil.which(PROGRAMS[example]) is None:
             pytest.skip(f"needs the program {PROGRAMS[example]}")
-        folder = tmp_path_factory.mktemp("example") / example
-        shutil.copytree(EXAMPLES / example, folder, ignore=shutil.ignore_patterns("runs"))
+        name, _, file = example.partition("/")
+        folder = tmp_path_factory.mktemp("example") / name
+        shutil.copytree(EXAMPLES / name, folder, ignore=shutil.ignore_patterns("runs"))
         if example == "gfortran":
             subprocess.run(["gfortran", "-o", "beam", "beam.f90"], cwd=folder, check=True)
-        study = read_study(folder).with_flags(**SHORTER[example])
+        study = read_study(folder / file).with_flags(**SHORTER[example])
         return study, study.run(run_dir=study.default_run_dir, workers=2)
 
     return run
@@ -63,20 +67,42 @@ def check_beam(result, _):
     assert result.outputs["deflection"] == pytest.approx(sum(b / result.x**3), rel=1e-6)
 
 
-def check_truss(result, _):
-    """The stiffness method, for the areas that were found."""
+def solved_truss(areas, upper, lower):
+    """The stiffness method: the displacements, the stresses and the mass."""
     nodes = 360 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])
     bars = [(4, 2), (2, 0), (5, 3), (3, 1), (2, 3), (0, 1), (4, 3), (5, 2), (2, 1), (3, 0)]
     ends = np.array([np.eye(6)[j] - np.eye(6)[i] for i, j in bars])
     lengths = np.linalg.norm(ends @ nodes, axis=1)
     strains = np.array([np.outer(end, end @ nodes).ravel()[:8] for end in ends])
     strains /= lengths[:, None] ** 2
-    stiffness = strains.T * (1e7 * result.x * lengths) @ strains
-    u = np.linalg.solve(stiffness, [0, 0, 0, -1e5, 0, 0, 0, -1e5])
+    stiffness = strains.T * (1e7 * areas * lengths) @ strains
+    u = np.linalg.solve(stiffness, [0, upper, 0, lower] * 2)
+    return u, 1e7 * strains @ u, 0.1 * lengths @ areas
+
+
+def check_truss(result, _):
+    u, stress, mass = solved_truss(result.x, 0, -1e5)
     np.testing.assert_allclose(result.outputs["uy"], [*u[1::2], 0, 0], atol=1e-5)
-    np.testing.assert_allclose(result.outputs["stress"], 1e7 * strains @ u, atol=0.1)
-    assert result.fun == pytest.approx(0.1 * lengths @ result.x, rel=1e-6)
+    np.testing.assert_allclose(result.outputs["stress"], stress, atol=0.1)
+    assert result.fun == pytest.approx(mass, rel=1e-6)
     assert abs(u).max() < 2 + 1e-5 and 5060.8 < result.fun <= 5300
+
+
+def check_two_loads(result, best):
+    u, stress, mass = zip(
+        *(solved_truss(result.x, *f) for f in ((0, -1e5), (5e4, -15e4))), strict=True
+    )
+    np.testing.assert_allclose(result.outputs["uy.spread"][:4], u[1][1::2], atol=1e-5)
+    np.testing.assert_allclose(result.outputs["stress"], np.ravel(stress), atol=0.1)
+    assert np.abs(u).max() < 2 + 1e-5 and np.abs(stress).max() < 25_000.1
+    assert result.fun == pytest.approx(mass[0], rel=1e-6) and 5371 < result.fun <= 6500
+    assert "2, 2, -150000.0" in (best / "spread" / "two_loads.inp").read_text()
+
+
+def check_diode(result, _):
+    """The data were made with these values, and 0.5 mV of noise."""
+    np.testing.assert_allclose(result.x, [2.5e-9, 1.75, 0.6, 1.11], rtol=0.08)
+    assert len(result.residuals) == 33 and result.fun <= 36
 
 
 def check_yagi(result, best):
@@ -94,6 +120,8 @@ CHECKS = {
     "gfortran": check_beam,
     "calculix": check_truss,
     "nec2c": check_yagi,
+    "calculix/two_loads.toml": check_two_loads,
+    "diode": check_diode,
 }
 
 

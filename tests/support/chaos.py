@@ -22,9 +22,10 @@ from core_helpers import CallLog, assert_same, bearers, is_alive, wait_for, walk
 import paropt
 
 BUDGET = 240
-KINDS = ["plain", "constraints", "fit", "asynchronous"]
+KINDS = ["plain", "constraints", "fit", "asynchronous", "cases"]
 SOLVERS = [walkers, "auto", "gcdvsbi", "pscdm", "dqmp", "auto", "rd", "cmaes", "auto"]
 TIMES = np.linspace(0, 1, 7)
+LOADS = {"up": 1.0, "down": -0.5, "none": 0.0}
 SIGNALS = [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT]
 
 
@@ -33,10 +34,12 @@ def kind_of(seed):
     return KINDS[seed % len(KINDS)]
 
 
-def measure(x, kind):
+def measure(x, kind, load=None):
     value = np.nan if x[0] > 1.2 else float((x**2).sum() + np.sin(5 * x).sum())
     if kind == "constraints":
         return {"value": value, "sum": x.sum(), "steps": np.diff(x)}
+    if kind == "cases":
+        return {"value": value + load * x[1], "sum": load * x.sum()}
     if kind == "fit":
         return x[0] * np.sin(3 * x[1] * TIMES) + x[2] - np.cos(4 * TIMES) + 0 * value
     return value
@@ -46,6 +49,8 @@ def optimize(objective, seed, **options):
     kind, solver = kind_of(seed), SOLVERS[seed % len(SOLVERS)]
     if kind == "constraints":
         options.update(output="value", constraints={"sum": (0.5, None), "steps": (-1, 1)})
+    if kind == "cases":
+        options.update(cases=LOADS, output="max(value)", constraints={"sum": (None, 1)})
     options.update(solver=solver, seed=seed, width=4, asynchronous=kind == "asynchronous")
     entry_point = paropt.least_squares if kind == "fit" else paropt.minimize
     return entry_point(objective, [(-2, 2)] * 3, max_evals=BUDGET, **options)
@@ -54,10 +59,10 @@ def optimize(objective, seed, **options):
 def drive(folder, seed, workers, address):
     log, kind = CallLog(Path(folder) / "calls"), kind_of(int(seed))
 
-    def objective(x):
-        log.add(f"{os.getpid()} {paropt.current_evaluation().id} {x.tobytes().hex()}")
+    def objective(x, load=None):
+        log.add(f"{os.getpid()} {paropt.current_evaluation().id} {x.tobytes().hex()}/{load}")
         time.sleep(random.uniform(0, 0.008))
-        return measure(x, kind)
+        return measure(x, kind, load)
 
     options = {"retries": 20, "workers": int(workers), "run_dir": Path(folder) / "run"}
     optimize(
@@ -90,7 +95,8 @@ def chaos_run(seed, folder, ray=None):
         calls = _calls_once_all_is_quiet(log, before, folder)
         assert stored.keys().isdisjoint(int(id) for _, id, _ in calls)
         assert {
-            np.array(json.loads(line)["x"], float).tobytes().hex() for line in stored.values()
+            f"{np.array(record['x'], float).tobytes().hex()}/{LOADS.get(record.get('case'))}"
+            for record in map(json.loads, stored.values())
         }.isdisjoint(x for *_, x in calls)
         assert stored.items() <= _records(journal).items()
         if blows_left and journal.exists() and dice.random() < 0.7:
@@ -111,7 +117,7 @@ def _check(result, seed):
         np.testing.assert_array_equal(history.fun, [measure(x, kind) for x in history.x])
         assert result.fun == np.nanmin(history.fun)
         return
-    calm = optimize(lambda x: measure(x, kind), seed, backend="serial")
+    calm = optimize(lambda x, load=None: measure(x, kind, load), seed, backend="serial")
     assert_same(result, calm)
     np.testing.assert_array_equal(history.feasible, calm.history.feasible)
     np.testing.assert_equal((result.residuals, result.stderr), (calm.residuals, calm.stderr))

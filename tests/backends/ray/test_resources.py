@@ -238,3 +238,16 @@ def test_demand_follows_the_work_up_at_once_and_down_within_a_minute():
     assert demand.wanted(points=3, chunks=3, room=200, now=31) == 200
     assert demand.wanted(points=3, chunks=3, room=200, now=62) == 3
     assert Demand(5, can_grow=True, now=0).wanted(points=40, chunks=40, room=8, now=0) == 5
+
+
+@pytest.mark.ray
+def test_the_cases_of_a_point_share_the_cluster_and_their_folders_come_back(ray, tmp_path):
+    command = paropt.Command(["sh", "-c", "echo {{case}} > name; echo {{x0}}{{case.digit}}"])
+    cases = {"calm": {"digit": 1}, "gust": {"digit": 2}}
+    options = {"cases": cases, "output": "max(objective)", "solver": batches([2, 1])}
+    result = paropt.minimize(command, [(0, 9)], backend="ray", run_dir=tmp_path, **options)
+    assert (result.width, result.nfev, result.history.fun.tolist()) == (1, 4, [2.02, 1.02])
+    assert [(tmp_path / "best" / name / "name").read_text() for name in cases] == [
+        "calm\n",
+        "gust\n",
+    ]
