@@ -195,5 +195,6 @@ class Request:
                 "Neither the command nor a template uses the case, so all cases run alike. "
                 f"Write {{{{{cases.shared_fields[-1]}}}}} where they differ."
             )
-        if command.outputs and command.postprocess is None:
-            self.goal.check_names([*command.outputs, *self.constraint_functions])
+        if (command.outputs or cases) and command.postprocess is None:
+            outputs = list(command.outputs) or [self.goal.bare_name]
+            self.goal.check_names([*outputs, *self.constraint_functions])

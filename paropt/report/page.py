@@ -90,7 +90,6 @@ def _heading(title: str, result: Result, margins: list[Margins], damage: list[st
         figures.append((f"of {count}", states))
     figures += [
         ("evaluations", f"{result.nfev:,}"),
-        *[("cases", f"{len(result.goal.cases):,}")] * bool(result.goal.cases),
         ("points failed" if result.goal.cases else "failed", f"{result.failures:,}"),
         ("rounds", f"{result.rounds:,}"),
         ("running time", duration(running_time(result.history))),

@@ -21,19 +21,17 @@ class Columns:
 
     def __init__(self, history: History) -> None:
         self._history, lengths = history, history.output_lengths
-        # An output has its columns case by case, and not once more for all cases joined.
-        first = history.ledger.goal.cases.names[:1]
-        joined = {
-            n for n in history.ledger.outputs.lengths if first and f"{n}.{first[0]}" in lengths
-        }
-        lengths = {name: length for name, length in lengths.items() if name not in joined}
+        cases = history.ledger.goal.cases
         long = [name for name, length in lengths.items() if (length or 0) > LONGEST_VECTOR]
-        if long:
+        if long := cases.without_parts(long, long):
             warn(
                 f"The vectors {listed(long)} have over {LONGEST_VECTOR:,} elements, too many for "
                 "columns, and are left out. `paropt.load(run_dir).history.outputs` has them."
             )
-        self._outputs = [name for name in lengths if name not in long]
+        # What has its columns case by case does not get them once more for all cases joined.
+        joined = {n for n in lengths if cases and all(f"{n}.{c}" in lengths for c in cases.names)}
+        left_out = joined.union(long)
+        self._outputs = cases.without_parts((n for n in lengths if n not in left_out), long)
         self._errors = np.full(len(history), "", dtype=object)
         self._errors[list(history.errors)] = np.array(list(history.errors.values()), dtype=object)
         taken: dict[str, None] = {}

@@ -71,8 +71,10 @@ class Recorder:
         for row, id, detail in with_folders:
             if ledger.status[row] == OK:
                 self.folders.succeeded(row, detail)
-            elif detail.folder is not None:  # only the ledger knows a vector's length
+            elif detail.folder is not None:  # only the ledger judges lengths, and joined cases
+                detail.error = ledger.errors[row]
                 self.folders.failed(id, detail)
+                ledger.errors[row] = detail.error
         for row, point in enumerate(points, first):
             point.answer, point.x = row, b""
         return x

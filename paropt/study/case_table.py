@@ -14,6 +14,7 @@ from paropt.text.sheets.names import without_unit
 from paropt.text.sheets.numerals import is_empty, readings
 
 _PADDED = re.compile(r"0\d+")  # such as 007, which is a name, and must reach a program as it is
+_SUMMARY = re.compile(r"(?i)(totals?|sum|mean|average)\W*")
 
 
 def read_case_table(path: Path) -> dict[str, dict[str, Any]]:
@@ -22,18 +23,20 @@ def read_case_table(path: Path) -> dict[str, dict[str, Any]]:
     The first column is a field too if it holds numbers, or if there is no other.
     """
     sheet = Sheet(path, has_header=True)
-    rows = [row for row in sheet.rows() if any(row.cells)]
+    rows = [row for row in sheet.rows() if any(row.cells) and not row.cells[0].startswith("```")]
     if not rows or any(map(readings, sheet.header)):
         raise InputError(
             f"{sheet.source} has no header with cases below it. {sheet.beginning}. Write a row of "
             "names such as 'name,speed', and then a row for each case."
         )
-    first, *others = (i for i in range(sheet.width) if not i or any(row.cells[i] for row in rows))
+    first, *others = (i for i in range(sheet.width) if any(row.cells[i] for row in rows))
     cases: dict[str, dict[str, Any]] = {}
     for line, cells in rows:
         if not cells[first] or cells[first] in cases:
             raise sheet.refusal(line, first, cells[first], "and each case needs a name of its own")
         cases[cells[first]] = {}
+    if rows[1:] and _SUMMARY.fullmatch(name := rows[-1].cells[first]):
+        warn(f"{sheet.source}: the last row, {name!r}, is run as a case. If it is none, remove it.")
     is_field = not others or all(readings(name) for name in cases)
     columns: dict[str, int] = {}
     for column in [first] * (is_field and bool(sheet.header[first])) + others:

@@ -329,6 +329,14 @@ def test_kept_folders_have_a_subfolder_for_each_case_even_after_a_resume(tmp_pat
     assert {path.name for path in tmp_path.iterdir() if path.is_dir()} == {"best", "failed"}
 
 
+def test_a_point_that_only_the_goal_fails_says_where_its_folder_is(tmp_path):
+    options = {"formulas": {"f": "log(sum(objective))"}, "output": "f", "run_dir": tmp_path}
+    serial(
+        shell("echo {{case}} {{x0}}"), [(-1, 1)], cases=[1, 2], solver=batches([1, -1]), **options
+    )
+    assert paropt.load(tmp_path).history.errors[1].endswith(f"kept in {tmp_path / 'failed' / '1'}")
+
+
 def test_a_failed_points_folder_is_kept_with_no_run_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     options = {"cases": [0, 1], "output": "max(objective)", "solver": batches([0, 1])}

@@ -260,6 +260,7 @@ def test_bad_input_is_refused_before_the_run(tmp_path, keys, files, message):
             "Loads;;\n\nname;v;mesh\n-;m/s;\nhigh wind;0,5;a b.msh\n",
             {"high wind": {"v": 0.5, "mesh": "a b.msh"}},
         ),
+        ("```\n,name,v\n,a,1\n,b,2\n```\n", {"a": {"v": 1}, "b": {"v": 2}}),
         ("name\tfile\na\tnone\nb\t\n", {"a": {"file": "none"}, "b": {}}),
         (
             "T,id\n280,007\n300.5,12\n",
@@ -271,3 +272,12 @@ def test_bad_input_is_refused_before_the_run(tmp_path, keys, files, message):
 def test_a_table_of_cases_is_read_as_it_was_saved(tmp_path, text, cases):
     (tmp_path / "cases.csv").write_text(text)
     assert repr(read_case_table(tmp_path / "cases.csv")) == repr(cases)
+
+
+@pytest.mark.parametrize(
+    ("last", "doubt"), [("Total,3", "the last row, 'Total'"), ("c,#DIV/0!", "line 4: 'v' is '#DIV")]
+)
+def test_a_doubtful_case_gets_a_warning(tmp_path, last, doubt):
+    (tmp_path / "cases.csv").write_text(f"name,v\na,1\nb,2\n{last}\n")
+    with pytest.warns(paropt.ParoptWarning, match=doubt):
+        assert len(read_case_table(tmp_path / "cases.csv")) == 3

@@ -55,6 +55,8 @@ def data(goal: Goal) -> Iterator[str]:
             yield f"  sigma: {_shown(sigma)}"
         if gaps:
             yield f"  {counted(gaps, 'row')} with an empty cell left out"
+    if rest := goal.fits[_MOST_LINES:]:
+        yield f"\nAnd data for {listed([one_line(fit.output) for fit in rest])}"
 
 
 def evaluations(command: Command | None, goal: Goal, trial: Trial) -> Iterator[str]:
