@@ -181,11 +181,7 @@ class Request:
         derived = [*self.space.field_names()[len(names) :], *formulas.derived, *cases.shared_fields]
         for name in sorted(command.placeholders.difference(names, derived)):
             if name.partition(".")[0] == CASE and CASE not in names:
-                why = (
-                    cases.why_missing(name)
-                    if cases
-                    else "There are no cases. Give [cases] (cases=)."
-                )
+                why = cases.why_missing(name) if cases else "The study has no cases. Add them."
                 raise InputError(f"The placeholder {{{{{name}}}}} cannot be filled in. {why}")
         used = {field if field in names else field.partition(".")[0] for field in formulas.names}
         command.check_variables(names, derived, used.intersection(names))

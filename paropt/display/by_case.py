@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import bisect
-import contextlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from paropt.display.wording import LONGEST_NAME, output_in_full
-from paropt.errors import ObjectiveError
 from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.result import Result
@@ -48,7 +47,7 @@ def origin(result: Result, name: str) -> Origin:
     if name not in result.goal.formulas.written and (case := cases.split(name)[1]):
         return Origin([case], [0, len(whole)])
     parts = [np.atleast_1d(part) for part in _in_each_case(result, name)]
-    if not parts:
+    if len(parts) != len(cases):
         return Origin()
     if np.array_equal(np.concatenate(parts), whole, equal_nan=True):
         return Origin(cases.names, [0, *itertools.accumulate(map(len, parts))])
@@ -57,13 +56,11 @@ def origin(result: Result, name: str) -> Origin:
     return Origin(alike[:1], [0, 1]) if 0 < len(alike) < len(cases) else Origin()
 
 
-def _in_each_case(result: Result, name: str) -> list[float]:
-    formulas, outputs, names = result.goal.formulas, result.outputs, result.goal.cases.of_each(name)
-    with contextlib.suppress(ObjectiveError, KeyError):
-        if name in formulas.written and names:
-            outputs = formulas.only(names).evaluate(outputs | result.space.fields(result.x))
-        return [outputs[part] for part in names]
-    return []
+def _in_each_case(result: Result, name: str) -> list[Any]:
+    goal, outputs = result.goal, result.outputs
+    if name in goal.formulas.written:
+        return goal.formulas.by_case(name, outputs | result.space.fields(result.x))
+    return [outputs[part] for part in goal.cases.of_each(name) if part in outputs]
 
 
 def case_table(goal: Goal, outputs: Outputs, most: int, most_outputs: int) -> Table:

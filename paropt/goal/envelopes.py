@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from paropt.errors import ObjectiveError
 from paropt.goal.formulas import Formula, Formulas, Step
 from paropt.goal.functions import FUNCTIONS, OPERATORS
 from paropt.protocol import INFEASIBLE, Array
@@ -28,16 +29,22 @@ Steps = tuple[Step, ...]
 
 @dataclass(frozen=True)
 class Envelope:
-    """A formula's value, times ``sign``, is the largest element of all ``pieces``."""
+    """The value of the formula ``name``, times ``sign``, is the largest element of all pieces."""
 
+    name: str
     sign: float
     pieces: list[tuple[float, Formula, Steps]]
     """Each is a factor of 1 or -1, and a part of a formula."""
 
     def elements(self, values: Mapping[str, Any], count: int | None = None) -> Array:
         """Exactly ``count`` of them, even if a vector changes its length. The largest stays."""
-        with np.errstate(all="ignore"):
-            parts = [sign * formula.part(steps, values) for sign, formula, steps in self.pieces]
+        try:
+            with np.errstate(all="ignore"):
+                parts = [
+                    factor * _value(each, steps, values) for factor, each, steps in self.pieces
+                ]
+        except ObjectiveError:  # a piece of a formula that can be worked out only case by case
+            parts = [self.sign * values[self.name]]
         elements = np.maximum(np.hstack(parts), -INFEASIBLE)
         if count is None or count == len(elements):
             return elements
@@ -71,7 +78,12 @@ def envelope(formulas: Formulas, name: str | None, sign: float) -> Envelope | No
             pending.append((-factor, formula, steps[:-1]))
         else:
             pieces.append(piece)
-    return Envelope(sign, pieces) if is_extreme else None
+    return Envelope(str(name), sign, pieces) if is_extreme else None
+
+
+def _value(formula: Formula, steps: Steps, values: Mapping[str, Any]) -> Any:
+    is_whole = len(steps) == len(formula.steps)
+    return values[formula.name] if is_whole else formula.part(steps, values)
 
 
 def _operands(steps: Steps) -> list[Steps]:

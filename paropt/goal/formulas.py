@@ -7,6 +7,7 @@ formula in a study file or a journal can do nothing but arithmetic.
 from __future__ import annotations
 
 import ast
+import contextlib
 import copy
 import graphlib
 import re
@@ -17,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from paropt.errors import EvaluationError, InputError, ObjectiveError, suggest
-from paropt.goal.cases import CASE, NO_CASES, Cases
-from paropt.goal.functions import CONSTANTS, FUNCTIONS, OPERATORS, element, join, section
+from paropt.goal.cases import CASE, NO_CASES, Cases, end_to_end
+from paropt.goal.functions import CONSTANTS, FUNCTIONS, OPERATORS, chain, element, join, section
 from paropt.text.formatting import listed, one_line
 
 LONGEST = 20_000  # characters
@@ -137,14 +138,10 @@ class Formula:
                 type(op) in OPERATORS
             ):
                 return (OPERATORS[type(op)], 2), [a, b]
-            case ast.Compare(a, [first, *later], [b, *rest]) if later:
-                return (np.logical_and, 2), [
-                    ast.Compare(a, [first], [b]),
-                    ast.Compare(b, later, rest),
-                ]
-            case ast.BoolOp(op=joint, values=[a, *rest]):
-                others = ast.BoolOp(joint, rest) if rest[1:] else rest[0]
-                return (OPERATORS[type(joint)], 2), [a, others]
+            case ast.Compare(a, ops, later) if all(type(op) in OPERATORS for op in ops):
+                return (chain([OPERATORS[type(op)] for op in ops]), len(ops) + 1), [a, *later]
+            case ast.BoolOp(op=joint, values=items):
+                return (OPERATORS[type(joint)], len(items)), items
             case ast.UnaryOp(op=sign, operand=a) if type(sign) in OPERATORS:
                 return (OPERATORS[type(sign)], 1), [a]
             case ast.Subscript(value=a, slice=b) if not isinstance(b, ast.Tuple):
@@ -180,6 +177,8 @@ class Formulas:
 
     With cases, ``sag.gust`` is the formula ``sag`` worked out on the case ``gust`` alone. It exists
     only if another formula uses it or it is among ``wanted``, since there may be many cases.
+    A formula that fails on the joined outputs, as ``stress / case.limit`` does for vectors, is
+    worked out case by case, and those values are joined.
     """
 
     def __init__(
@@ -214,6 +213,7 @@ class Formulas:
         self.parsed = {name: parsed[name] for name in order}
         """Each stands after the formulas that it uses."""
 
+        self._by_case: dict[str, list[Formula]] = {}
         self.derived: list[str] = []
         """Those that need no output."""
 
@@ -258,8 +258,25 @@ class Formulas:
         known = ChainMap(results, values, self.cases.columns)  # type: ignore[arg-type]
         with np.errstate(all="ignore"):  # a NaN fails the point if the goal uses it
             for name, formula in self.parsed.items():
-                results[name] = formula(known)
+                try:
+                    results[name] = formula(known)
+                except ObjectiveError:
+                    if not (name in self.written and (parts := self.by_case(name, known))):
+                        raise
+                    results[name] = end_to_end(parts)
         return results
+
+    def by_case(self, name: str, values: Mapping[str, Any]) -> list[Any]:
+        """A written formula's value in each case; nothing if it fails in one."""
+        names, results = self.cases.of_each(name), dict[str, Any]()
+        if name not in self._by_case:
+            needed = self.only(names).parsed.items()
+            self._by_case[name] = [each for n, each in needed if n not in self.written]
+        with contextlib.suppress(ObjectiveError), np.errstate(all="ignore"):
+            for formula in self._by_case[name]:
+                results[formula.name] = formula(ChainMap(results, values))  # type: ignore[arg-type]
+            return [results[part] for part in names]
+        return []
 
     def inputs(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """``fields`` and the formulas over them, for a template, where a count must stay whole."""

@@ -36,6 +36,16 @@ def section(*ends: Any) -> slice:
     return slice(*(None if end is None else int(_whole(end)) for end in ends))
 
 
+def chain(comparisons: list[Callable[..., Any]]) -> Callable[..., Any]:
+    """As in ``0 < t <= 5``."""
+
+    def holds(*values: Any) -> Any:
+        links = zip(comparisons, values, values[1:], strict=False)
+        return functools.reduce(np.logical_and, (compare(a, b) for compare, a, b in links))
+
+    return holds
+
+
 def _whole(index: Any) -> Any:
     if np.asarray(index).dtype == bool:
         return index
@@ -103,7 +113,7 @@ OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
+    ast.And: lambda *values: functools.reduce(np.logical_and, values),
+    ast.Or: lambda *values: functools.reduce(np.logical_or, values),
     ast.Not: np.logical_not,
 }

@@ -65,6 +65,10 @@ class Goal:
             formulas = self.formulas.only([*self.formulas.texts, *self.needs])
             object.__setattr__(self, "formulas", formulas)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The envelopes hold the functions of formulas, some of which cannot be pickled."""
+        return {key: value for key, value in vars(self).items() if key != "envelopes"}
+
     @property
     def cases(self) -> Cases:
         return self.formulas.cases

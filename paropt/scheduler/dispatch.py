@@ -64,15 +64,9 @@ class Dispatcher:
         return min(1.0, (self._busy + running) / self._capacity) if self._capacity else None
 
     def enqueue(self, points: Iterable[Point]) -> None:
-        groups: list[deque[Point]] = [deque(points)]
-        if self._cases:
-            by_case = dict[int, deque[Point]]()  # a vectorized call takes many points, and one case
-            for point in groups[0]:
-                for share in shares(point, self._cases, self._recorder.ledger.evaluations):
-                    by_case.setdefault(share.case * self._vectorized, deque()).append(share)
-            groups = list(by_case.values())
-        self._queue.extend(groups)
-        self._queued += sum(map(len, groups))
+        for each in self._shares(points) if self._cases else (points,):
+            self._queue.append(group := deque(each))
+            self._queued += len(group)
 
     def exchange(self, timeout: float) -> list[Point]:
         """Gives every free worker a chunk, waits for news, and returns the finished points."""
@@ -90,6 +84,14 @@ class Dispatcher:
         """Records what has finished already, and starts nothing."""
         if self._flying:
             self._collect(0.0, 0)
+
+    def _shares(self, points: Iterable[Point]) -> Iterable[list[Point]]:
+        """One group; or one for each case, since a vectorized call takes a single case."""
+        groups: dict[int, list[Point]] = {}
+        for point in points:
+            for share in shares(point, self._cases, self._recorder.ledger.evaluations):
+                groups.setdefault(share.case if self._vectorized else 0, []).append(share)
+        return groups.values()
 
     def _take(self, size: int) -> list[Point]:
         queue, points = self._queue, list[Point]()

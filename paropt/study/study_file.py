@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -63,7 +62,13 @@ def read_study(given: str | os.PathLike[str]) -> StudyFile:
             f"{MOST_VARIABLES:,}. Describe the problem by fewer."
         )
     try:
-        study = StudyFile(Path(os.path.abspath(path)), Tables.model_validate(document))
+        place, tables = Path(os.path.abspath(path)), Tables.model_validate(document)
+        is_here = isinstance(tables.cases, str) and references.is_here(
+            "cases", tables.cases, place.parent
+        )
+        study = StudyFile(
+            place, tables, _cases(tables.cases, place.parent) if is_here else tables.cases
+        )
         study.check()
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in complaints(error))) from None
@@ -72,12 +77,18 @@ def read_study(given: str | os.PathLike[str]) -> StudyFile:
     return study
 
 
+def _cases(given: Any, folder: Path) -> Any:
+    return read_case_table(folder / Path(given).expanduser()) if isinstance(given, str) else given
+
+
 @dataclasses.dataclass(frozen=True)
 class StudyFile:
     path: Path
     """Absolute."""
 
     tables: Tables
+    cases: Any = None
+    """As ``minimize`` takes them; or the path of their sheet, if that is only on a cluster."""
 
     @property
     def name(self) -> str:
@@ -103,8 +114,7 @@ class StudyFile:
         references.check_fits(self.tables, self.folder)
         references.check_properties(self.tables)
         self._check_solver()
-        sheet = self._case_file
-        if sheet is not None and not references.is_here("cases", sheet, self.folder):
+        if isinstance(self.cases, str):
             return
         goal, _ = read_goal(
             space,
@@ -113,20 +123,9 @@ class StudyFile:
             maximize=objective.maximize,
             least_squares=objective.least_squares,
             formulas=self.tables.formulas,
-            cases=read_cases(self._cases)[0],
+            cases=read_cases(self.cases)[0],
         )
         references.check_names(self.tables, space, goal)
-
-    @property
-    def _case_file(self) -> str | None:
-        return self.tables.cases if isinstance(self.tables.cases, str) else None
-
-    @functools.cached_property
-    def _cases(self) -> Any:
-        """As ``minimize`` takes them."""
-        if self._case_file is None:
-            return self.tables.cases
-        return read_case_table(self.folder / Path(self._case_file).expanduser())
 
     def _check_solver(self) -> None:
         if ":" not in self.tables.solver.name:
@@ -148,10 +147,7 @@ class StudyFile:
             raise InputError(f"{flag} cannot be used. {advice(fault)}") from None
         if solver is not None and solver.lower() != self.tables.solver.name.lower():
             changes["solver"] = SolverTable(name=solver)  # the file's options are another solver's
-        study = StudyFile(self.path, self.tables.model_copy(update=changes))
-        vars(study).update(
-            {key: v for key, v in vars(self).items() if key == "_cases"}
-        )  # read once
+        study = dataclasses.replace(self, tables=self.tables.model_copy(update=changes))
         study._check_solver()
         return study
 
@@ -165,7 +161,8 @@ class StudyFile:
     def named_paths(self) -> list[str]:
         """The files and glob patterns that it names; with a Python file, the modules beside it."""
         table = self.tables.objective
-        names = [table.stdin, self._case_file, *(fit.data for fit in self.tables.fit.values())]
+        names = [table.stdin, *(fit.data for fit in self.tables.fit.values())]
+        names += [self.tables.cases] if isinstance(self.tables.cases, str) else []
         for paths in (table.templates, table.files):
             names += paths.values() if isinstance(paths, dict) else paths
         functions = (table.python, table.gradient, table.postprocess, table.setup)
@@ -186,7 +183,8 @@ class StudyFile:
     def opened(self) -> Iterator[dict[str, Any]]:
         """Enters the folder, imports the user's code and gives the arguments of a ``Request``."""
         objective, run, space = self.tables.objective, self.tables.run, self.space()
-        cases, _ = read_cases(self._cases)
+        given = _cases(self.cases, self.folder)
+        cases, _ = read_cases(given)
         fits = read_fits(self.tables.fit, self.folder, cases)
         with inside(self.folder):
             yield {
@@ -197,7 +195,7 @@ class StudyFile:
                 "x0": self._start() or None,
                 "formulas": self.tables.formulas,
                 "constraints": self._limits(),
-                "cases": self._cases,
+                "cases": given,
                 "fits": fits,
                 "solver": self._solver(),
                 "backend": self._backend(),

@@ -1,6 +1,7 @@
 """Cases in the library: how they are farmed out, joined, stored and resumed."""
 
 import json
+import pickle
 import warnings
 from pathlib import Path
 
@@ -103,6 +104,18 @@ def test_any_name_works_in_a_formula(cases, names):
     )
     assert list(result.outputs) == ["objective", *(f"objective.{name}" for name in names), "gap"]
     assert result.fun == 3
+
+
+@pytest.mark.parametrize("worst", ["max(used)", "max(highest)"])
+def test_a_formula_that_fails_on_the_joined_outputs_is_worked_out_by_case(worst):
+    formulas = {"twice": "2 * stress", "used": "twice / case", "highest": "max(twice / case)"}
+    options = {"cases": CASES, "formulas": formulas, "output": worst, "max_evals": 30}
+    result = serial(wing, BOX, **options)
+    used = [2 * wing(result.x, speed)["stress"] / speed for speed in CASES.values()]
+    assert result.outputs["used"].tolist() == np.ravel(used).tolist() and result.fun == np.max(used)
+    elements = result.history.ledger.measured([result.row]).elements
+    assert elements.max() == result.fun and elements.size == (6 if worst == "max(used)" else 1)
+    assert_same(pickle.loads(pickle.dumps(result)), result)
 
 
 def test_a_fit_joins_the_residuals_of_its_cases():
