@@ -42,6 +42,7 @@ def causes(history: History) -> list[Cause]:
 def headline_of(text: str) -> tuple[str, str]:
     """The exception of a traceback, or else the first line; and that without its particulars."""
     first = text.partition("\n")[0]
+    # The case of a traceback has a line of its own above it.
     case = f"{first} " if first.startswith(IN_CASE.partition("{")[0]) and first[-1] == ":" else ""
     if text.startswith(("Traceback (most recent call last)", "  File ")) or "\nTraceback" in text:
         text = _FRAMES.split(text)[-1]

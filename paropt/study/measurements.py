@@ -137,13 +137,14 @@ def _by_case(
         for key in {key for own in ([label] if field else [label, case]) for key in _keys(own)}:
             owners.setdefault(key, []).append(case)
     numeric = [row for row in rows if readings(row.cells[column])]
-    numbers = dict(zip(*reversed(sheet.numbers(numeric, [column])), strict=True))
+    values, lines = sheet.numbers(numeric, [column])
+    numbers = dict(zip(lines, values[:, 0].tolist(), strict=True))
     owned: dict[str, list[int]] = {case: [] for case in cases.names}
     for index, (line, cells) in enumerate(rows):
         cell = cells[column]
         if is_empty(cell) and cell not in owners and not is_complete[index]:
             continue
-        keys = [cell, *numbers.get(line, ()), (loose(cell),)]
+        keys = [cell, numbers.get(line), (loose(cell),)]
         found = next((owners[key] for key in keys if key in owners), [])
         if len(found) > 1:
             why = f"which fits the cases {listed(list(map(repr, found)))}. Give the case's name"
@@ -158,6 +159,7 @@ def _by_case(
 
 
 def _keys(label: Any) -> list[Any]:
+    """The ways in which a cell may match it. A loose spelling is in a tuple, to keep it apart."""
     if not isinstance(label, str):
         return [float(label)]
     return [label, *readings(label).values(), (loose(label),)]
