@@ -84,8 +84,7 @@ class Run:
                 "yours may have, start again with --fresh (fresh=True)."
             )
         if changes := _goal_changes(request, stored):
-            self.scheduler.start_from_best(keep_minima=False)
-            folders.rank_again()
+            self.scheduler.rank_again({})
             warn(
                 f"The goal has changed: {listed(changes)}. The {len(self.ledger):,} stored points "
                 "are ranked again, and the solver goes on from the best."

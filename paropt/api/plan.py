@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 
 from paropt.api.request import Request
-from paropt.errors import warn
+from paropt.errors import InputError, warn
 from paropt.goal.known import Known
+from paropt.goal.limits import Sizes
 from paropt.protocol import Array, Problem, Search, Solver
 from paropt.result import Setting, Watcher
 from paropt.scheduler.loop import Plan
@@ -37,9 +39,13 @@ class Problems:
             if space.start and (self._inside != problem.x0).any():
                 warn("The start breaks a known constraint, so the run starts from a point near it.")
 
-    def pose(self, width: int, start: Array | None = None) -> Problem:
+    def pose(self, width: int, start: Array | None = None, sizes: Sizes | None = None) -> Problem:
         request, goal = self._request, self._request.goal
         problem = request.space.problem(width, request.gradient is not None, start)
+        if self._known is not None:
+            self._known.use_sizes(sizes or {})
+            with contextlib.suppress(InputError):  # the run then ends with no feasible point
+                self._inside = self._known.start(problem) if sizes else self._inside
         is_outside = self._known is not None and self._known(problem.x0).values[0] > 0
         return dataclasses.replace(
             problem,
@@ -64,7 +70,7 @@ def plan_for(
         setting,
         solver.search if has_choice else _only_point,
         request.solver.search if has_choice else _only_point,
-        lambda start: problems.pose(setting.width, start),
+        lambda leg: problems.pose(setting.width, leg.start, leg.sizes),
         vectorized=request.vectorized,
         cache=request.cache,
         retries=request.retries,

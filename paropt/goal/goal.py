@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from paropt.goal.cases import FUNCTION_PREFIX, NO_CASES, Cases
 from paropt.goal.envelopes import Envelope, envelope
 from paropt.goal.fits import Fit
 from paropt.goal.formulas import Formulas, unknown_hint
-from paropt.goal.limits import Limit, read_limit
+from paropt.goal.limits import Limit, SizedLimit, Sizes, read_limit
 from paropt.protocol import INFEASIBLE, Array
 from paropt.space import Space
 
@@ -97,6 +97,19 @@ class Goal:
             if is_one_sided and name not in self.formulas.derived:
                 found[name] = envelope(self.formulas, name, 1.0 if limit.low is None else -1.0)
         return {name: each for name, each in found.items() if each is not None}
+
+    @cached_property
+    def unsized(self) -> list[str]:
+        """The limits whose tolerance depends on the size of their output."""
+        return [name for name, limit in self.limits.items() if limit.is_unsized.any()]
+
+    def sized(self, sizes: Sizes) -> Goal:
+        """The same goal, with these sizes in the place of any that it has."""
+        limits = dict(self.limits)
+        for name in self.unsized:
+            ends = limits[name].low, limits[name].high
+            limits[name] = SizedLimit(*ends, found=sizes[name]) if name in sizes else Limit(*ends)
+        return replace(self, limits=limits)
 
     @property
     def bare_name(self) -> str:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from paropt.errors import InputError
 from paropt.evaluation import Outputs
 from paropt.goal.arguments import ConstraintFunction
 from paropt.goal.goal import Goal, rank
+from paropt.goal.limits import Sizes
 from paropt.goal.measured import measured
 from paropt.protocol import Array, Measured, Problem
 from paropt.space import Space
@@ -22,6 +24,7 @@ _STARTS, _SAMPLES = 12, 200  # each start after the first is the best of so many
 _STEPS = 40  # of Gauss-Newton, from each start
 _MOST_CALLS = 40_000  # so that constraints which no point meets are refused within seconds
 _DIFFERENCE = 1e-7  # of a variable's size
+_PROBES = (-1.0, -1e-3, 1e-3, 1.0)  # steps that show the size of a constraint, in variables' sizes
 _LENGTHS = np.array([1.0, 1.001, 1.1, 2.0, 0.5, 0.1, 0.01])  # a little more lands inside a limit
 
 
@@ -40,6 +43,32 @@ class Known:
 
     def __bool__(self) -> bool:
         return bool(self._goal.limits)
+
+    @property
+    def names(self) -> Collection[str]:
+        return self._goal.limits.keys()
+
+    def use_sizes(self, sizes: Sizes) -> None:
+        self._goal = self._goal.sized(sizes)
+
+    def around(self, name: str, x: Array, scales: Array) -> tuple[Array, Array]:
+        """Points around a user's point, and a row of this constraint's values for each.
+
+        The evaluated points cannot show how an equality changes, since all of them meet it.
+        """
+        space, values = self._space, {}
+        # A product of variables that are all 0 changes only along a diagonal.
+        steps = [*_axes(scales), scales, scales / 2, scales / 4]
+        moves = (length * step for length in _PROBES for step in steps)
+        low, high = np.array([(kind.low, kind.high) for kind in space.variables.values()]).T
+        inside = [space.to_solver(np.clip(x + move, low, high)) for move in moves]
+        points, length = space.to_user(np.array(inside)), np.size(self._outputs(x)[name])
+        for i, point in enumerate(points):
+            with contextlib.suppress(Exception):  # the user's function may fail there
+                value = np.reshape(self._outputs(point)[name], length)
+                if np.isfinite(value).all():
+                    values[i] = value
+        return points[list(values)], np.reshape(list(values.values()), (-1, length))
 
     def __call__(self, points: Array) -> Measured:
         """``Problem.known``. The value of a point inside is 0."""

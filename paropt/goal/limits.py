@@ -16,15 +16,19 @@ from paropt.protocol import Array
 from paropt.text.arguments import is_number
 from paropt.text.formatting import number
 
-_EQUAL_WITHIN = 1e-6  # of an equality's size, or absolutely at zero
+EQUAL_WITHIN = 1e-6  # of an equality's size
+
+Sizes = dict[str, tuple[float, ...]]
+"""By the name of an equality at zero: the size that a run has found for each of its elements."""
 
 
 @dataclass(frozen=True)
 class Limit:
     """An output must lie between ``low`` and ``high``; ``None`` is no limit on that side.
 
-    ``low == high`` is an equality, which by default holds within 1e-6 of its size. ``tolerance``
-    is in the output's units. For a vector, each end is one number or one for each element.
+    ``low == high`` is an equality, which by default holds within 1e-6 of its size. At zero that
+    size is 1, or the output's own if the run finds it to be far smaller. ``tolerance`` is in the
+    output's units. For a vector, each end is one number or one for each element.
     """
 
     low: Any = None
@@ -62,9 +66,19 @@ class Limit:
         return self.ends[0] == self.ends[1]
 
     @cached_property
+    def is_unsized(self) -> NDArray[np.bool_]:
+        """Which elements are equalities at zero with the default tolerance."""
+        return self.equal & (self.ends[0] == 0) & (self.tolerance is None)
+
+    @property
+    def size_at_zero(self) -> Array:
+        return np.array(1.0)
+
+    @cached_property
     def edges(self) -> tuple[Array, Array]:
         """The ends, moved out by the tolerance."""
-        default = np.where(self.equal, _EQUAL_WITHIN * self.sizes[0], 0.0)
+        size = np.where(self.is_unsized, self.size_at_zero, self.sizes[0])
+        default = np.where(self.equal, EQUAL_WITHIN * size, 0.0)
         slack = default if self.tolerance is None else self.tolerance
         return self.ends[0] - slack, self.ends[1] + slack
 
@@ -99,6 +113,17 @@ class Limit:
     def record(self) -> dict[str, Any]:
         low, high = (np.where(np.isfinite(end), end, None).tolist() for end in self.ends)  # type: ignore[call-overload]
         return {"low": low, "high": high, "tolerance": self.tolerance}
+
+
+@dataclass(frozen=True)
+class SizedLimit(Limit):
+    """An equality at zero whose output has turned out to be small."""
+
+    found: tuple[float, ...] = (1.0,)
+
+    @property
+    def size_at_zero(self) -> Array:
+        return np.array(self.found).squeeze()
 
 
 def read_limit(name: str, given: Any) -> Limit:

@@ -108,7 +108,8 @@ class KeptFolders:
 
     def rank_again(self) -> None:
         """After a change of the goal: a folder that is no longer the best or on the front moves."""
-        assert self._home is not None
+        if self._home is None or not self._has_run_dir:
+            return
         ledger, front = self._ledger, set[int]()
         best_id = None if ledger.best is None else ledger.id[ledger.best]
         if ledger.goal.is_front:

@@ -33,6 +33,6 @@ def load(run_dir: str | os.PathLike[str]) -> Result:
             else (Status.INTERRUPTED, "The run has not ended. Run it again to resume.")
         )
         standing = Standing(
-            status, message, 0, rounds, stored.utilization(), (), not stored.leg.ticket
+            status, message, 0, rounds, stored.utilization(), (), stored.leg.is_repeatable
         )
     return setting.result(stored.ledger, standing)

@@ -96,6 +96,8 @@ class Stored:
                 self.damaged.append(number)
         self._flush()
         del self._rows
+        if self.leg.sizes:
+            self.ledger.use_sizes(self.leg.sizes)
 
     def _take(self, record: Record) -> None:
         kind = record["type"]
@@ -110,12 +112,14 @@ class Stored:
         elif kind == "restart":
             start = record["x"] and self._point(record["x"])
             self.minima = minima_from_record(record.get("minima", []))
-            self.leg = Leg(_count(record["order"]), start, self.minima)
+            sizes = {name: tuple(map(float, s)) for name, s in record.get("sizes", {}).items()}
+            rounds = None if record.get("rounds") is None else _count(record["rounds"])
+            self.leg = Leg(_count(record["order"]), start, self.minima, sizes, rounds)
         elif kind == "start":
             self.end = None
         elif kind == "end":
             end = standing_from_record(record)
-            self.end = replace(end, repeatable=end.repeatable and not self.leg.ticket)
+            self.end = replace(end, repeatable=end.repeatable and self.leg.is_repeatable)
             self.minima = end.minima
             self.state.update(record["state"])
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from paropt.goal import Goal
+from paropt.goal.limits import Sizes
 from paropt.journal.lines import Record
 from paropt.protocol import Array, Minimum
 from paropt.result import Setting, Standing, Status
@@ -21,12 +22,23 @@ VERSION = 3
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """A stretch of a run with one start of the solver: after a new goal, or a diverged replay."""
+    """A stretch of a run with one start of the solver.
+
+    A later leg follows a new goal, a diverged replay, or a tighter tolerance for an equality.
+    """
 
     ticket: int = 0
     start: Array | None = None
     minima: Sequence[Minimum] = ()
     """Those that earlier legs found, as the user's points and values."""
+
+    sizes: Sizes = field(default_factory=dict)
+    rounds: int | None = None
+    """Those of the earlier legs, if the seed alone has led to this one. Otherwise ``None``."""
+
+    @property
+    def is_repeatable(self) -> bool:
+        return not self.ticket or self.rounds is not None
 
 
 @dataclass(frozen=True)
@@ -111,6 +123,16 @@ def standing_from_record(record: Record) -> Standing:
         minima_from_record(record["minima"]),
         bool(record.get("repeatable", True)),
     )
+
+
+def leg_to_record(leg: Leg) -> Record:
+    return {
+        "order": leg.ticket,
+        "x": None if leg.start is None else leg.start.tolist(),
+        "minima": minima_to_record(leg.minima),
+        "sizes": leg.sizes,
+        "rounds": leg.rounds,
+    }
 
 
 def minima_to_record(minima: Sequence[Minimum]) -> list[Record]:

@@ -20,7 +20,7 @@ from paropt.journal.records import (
     Header,
     Leg,
     header_to_record,
-    minima_to_record,
+    leg_to_record,
     standing_to_record,
 )
 from paropt.protocol import Array
@@ -98,10 +98,7 @@ class Journal:
         self._append("order", {"id": id, "order": ticket})
 
     def restart(self, leg: Leg) -> None:
-        start = None if leg.start is None else leg.start.tolist()
-        self._append(
-            "restart", {"order": leg.ticket, "x": start, "minima": minima_to_record(leg.minima)}
-        )
+        self._append("restart", leg_to_record(leg))
 
     def end(self, standing: Standing, state: Sequence[str]) -> None:
         """``state`` names the parts of the objective that it changed itself as it ran."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from paropt.evaluation import ERROR, OK, Detail, Outcome, Outputs
 from paropt.goal import Goal
+from paropt.goal.limits import Sizes
 from paropt.goal.measured import element_counts, measured
 from paropt.protocol import Array, Measured
 from paropt.result.evaluations import Evaluations
@@ -111,6 +112,12 @@ class Ledger:
         self.ticket[row] = min(ticket, self.ticket[row])
         self._rank(row)
 
+    def use_sizes(self, sizes: Sizes) -> None:
+        """Judges every row again, with these sizes for the equalities at zero."""
+        lengths = dict(zip(self.goal.limits, self.lengths, strict=False))
+        self.goal = self.goal.sized({n: s for n, s in sizes.items() if len(s) == lengths.get(n)})
+        self._judge_again(len(self) - 1)
+
     def best_x(self) -> Array:
         """The best point; NaN while there is none."""
         if self._best_x[0] != self.best:
@@ -179,7 +186,7 @@ class Ledger:
             self.lengths, self._lengths_ticket = verdict.lengths, self.ticket[row]
             self._lengths_row, self._counts = row, None
             if is_change:
-                return self._judge_again(row)
+                return self._judge_again(row)  # an earlier point has finished later
         if verdict.lengths != self.lengths:
             return self._fail(row, ERROR, self.goal.length_error(verdict.lengths, self.lengths))
         for column, objective in zip(self.objectives, verdict.objectives, strict=True):
@@ -188,7 +195,6 @@ class Ledger:
         self._rank(row)
 
     def _judge_again(self, last: int) -> None:
-        """An earlier point has finished later, and its vectors have other lengths."""
         self.best, self.best_value = None, math.inf
         for row in range(last + 1):
             if outputs := self.outputs.row(row):

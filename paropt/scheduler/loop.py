@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from paropt.backends.base import Backend
 from paropt.errors import warn
+from paropt.goal.known import Known
+from paropt.goal.limits import Sizes
 from paropt.journal.records import Leg
-from paropt.protocol import Array, Problem, Search
+from paropt.protocol import Minimum, Problem, Search
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
+from paropt.result.equalities import smaller_sizes
 from paropt.scheduler.blas import OneThread
 from paropt.scheduler.budget import Budget
 from paropt.scheduler.cache import Cache
@@ -29,6 +32,9 @@ from paropt.scheduler.stepper import Stepper
 from paropt.scheduler.streams import Streams
 
 _TICK = 0.1  # seconds between looks at the clock, the signals and the display
+_CHECK_AFTER = (
+    1.1  # times the points at the last check of the tolerances, so all checks cost little
+)
 _OWN_ENDS = (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME)
 _BLIND_TO_LIMITS = (
     " This solver sees only the points' rank, so it may stop where it meets a limit, short of the "
@@ -47,8 +53,8 @@ class Plan:
     restarted_search: Callable[[Problem, np.random.Generator], Search[Any]]
     """For a later leg, which starts from the best point whatever a warm start says."""
 
-    problem: Callable[[Array | None], Problem]
-    """What the solver sees, given a user's point to start from in the place of ``x0``."""
+    problem: Callable[[Leg], Problem]
+    """What the solver sees in a leg."""
 
     vectorized: bool = False
     cache: bool = True
@@ -105,6 +111,8 @@ class Scheduler:
                     self._probation.release()
         self._dispatcher.gather()
         status, message = stop
+        if status == Status.MAX_TIME and (sizes := self._smaller_sizes()):
+            self._tighten(sizes)
         is_found = self._ledger.best is None or self._ledger.goal.is_feasible(
             self._ledger.best_value
         )
@@ -126,18 +134,27 @@ class Scheduler:
             rounds=self._earlier_rounds + stepper.rounds,
             utilization=utilization,
             minima=distinct_minima(stepper.problem, self._ledger, converged, earlier),
-            repeatable=is_replayed and not self._leg.ticket,
+            repeatable=is_replayed and self._leg.is_repeatable,
         )
 
-    def start_from_best(self, keep_minima: bool) -> None:
+    def rank_again(self, sizes: Sizes, rounds: int | None = None) -> None:
+        """After a change of the goal or of its ``sizes``. The minima so far no longer hold."""
+        if sizes or self._leg.sizes:
+            self._ledger.use_sizes(sizes)
+        self._stored_minima = ()
+        self._start_from_best((), sizes, rounds)
+        self._recorder.folders.rank_again()
+
+    def _start_from_best(
+        self, minima: Sequence[Minimum], sizes: Sizes, rounds: int | None = None
+    ) -> None:
         """Begins a new leg. All that is stored stays, and is free to the solver."""
-        assert self._journal is not None
         ledger = self._ledger
         start = None if ledger.best is None else ledger.best_x()
-        minima = self._stored_minima if keep_minima else ()
         unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())
-        leg = Leg(max([*ledger.ticket, *unfinished]) + 1, start, minima)
-        self._journal.restart(leg)
+        leg = Leg(max([*ledger.ticket, *unfinished]) + 1, start, minima, sizes, rounds)
+        if self._journal is not None:
+            self._journal.restart(leg)
         self._begin(leg)
 
     def progress(self, standing: Standing) -> Progress:
@@ -165,12 +182,33 @@ class Scheduler:
             leg.ticket,
             self._probation.admit,
             Stall(ledger, plan.stall) if plan.stall else None,
+            self._tolerances_hold,
         )
-        self._earlier_rounds, self._reported = -(-budget.used // setting.width), 0
+        self._earlier_rounds, self._reported = leg.rounds or -(-budget.used // setting.width), 0
+        self._next_check, self._found_sizes = 0.0, Sizes()
+
+    def _tolerances_hold(self) -> bool:
+        """Checks them at moments that a replay repeats. If not, the run comes to rest."""
+        budget = self._stepper.budget
+        if self._ledger.goal.unsized and budget.used > self._next_check:
+            self._next_check = _CHECK_AFTER * budget.used
+            if not budget.replay:  # or else this check was passed the first time
+                self._found_sizes = self._smaller_sizes()
+        return not self._found_sizes
+
+    def _smaller_sizes(self, if_in_doubt: bool = False) -> Sizes:
+        if not self._ledger.goal.unsized:
+            return {}
+        known = cast(Known | None, self._stepper.problem.known)
+        return smaller_sizes(self._ledger, known, if_in_doubt)
+
+    def _tighten(self, sizes: Sizes) -> None:
+        rounds = self._earlier_rounds + self._stepper.rounds
+        self.rank_again(self._leg.sizes | sizes, rounds if self._leg.is_repeatable else None)
 
     def _problem(self, leg: Leg) -> Problem:
         """A later leg's search for a front begins with that of the earlier ones."""
-        problem, ledger = self._plan.problem(leg.start), self._ledger
+        problem, ledger = self._plan.problem(leg), self._ledger
         if not (leg.ticket and ledger.goal.is_front):
             return problem
         front = ledger.non_dominated(np.flatnonzero(np.array(ledger.ticket) < leg.ticket))
@@ -195,7 +233,9 @@ class Scheduler:
             self._reported = self._stepper.deliveries
             if self._callback_stops(plan.callback):
                 return Status.STOPPED, "The callback stopped the run."
-        if self._ledger.best_value <= self._target:
+        if self._ledger.best_value <= self._target and not (
+            self._found_sizes or self._smaller_sizes(if_in_doubt=True)
+        ):
             return Status.TARGET, f"The target of {plan.target:g} was reached."
         if self._interrupts.caught:
             return Status.INTERRUPTED, f"The run was interrupted by {self._interrupts.caught}."
@@ -216,7 +256,9 @@ class Scheduler:
                 f"{len(self._ledger.timed)} records are kept, and the solver goes on from the best "
                 "point."
             )
-            self.start_from_best(keep_minima=True)
+            self._start_from_best(self._stored_minima, self._leg.sizes)
+        elif sizes := self._found_sizes or self._smaller_sizes():
+            self._tighten(sizes)
         elif stepper.ended is not None:
             return Status.CONVERGED, stepper.ended + self._doubt()
         elif stepper.want_budget and stepper.budget.remaining:

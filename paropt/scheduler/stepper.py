@@ -32,7 +32,10 @@ _WAITERS = operator.attrgetter("waiters")
 
 
 class Stepper:
-    """``enqueue`` is handed the new points of one batch at a time."""
+    """``enqueue`` is handed the new points of one batch at a time.
+
+    ``may_go_on`` is asked between two steps of the solver itself, when all strands have joined.
+    """
 
     def __init__(
         self,
@@ -44,10 +47,11 @@ class Stepper:
         first_ticket: int,
         enqueue: Callable[[list[Point]], None],
         stall: Stall | None,
+        may_go_on: Callable[[], bool],
     ) -> None:
         self.problem, self.budget, self._cache = problem, budget, budget.cache
         self._ledger, self._rng, self._enqueue, self._stall = ledger, rng, enqueue, stall
-        self._grid_size = ledger.space.size
+        self._grid_size, self._may_go_on = ledger.space.size, may_go_on
         self._root = Strand(checked_generator(search(problem, rng), "The solver"), first_ticket)
         self._ready = deque([self._root])
         self._dry: list[Batch] = []
@@ -80,6 +84,8 @@ class Stepper:
         answer = self._answer(strand)
         if strand is self._root:
             self._settle()
+            if not self._may_go_on():
+                return
         if strand.gradients >= max(self.budget.limit, _FEWEST_GRADIENTS):
             self.has_only_gradients = True
         elif strand.idle < IDLE_LIMIT and self.ended is None:

@@ -1,0 +1,102 @@
+"""Checks that the default tolerance of an equality at zero suits its output at the best point.
+
+The tolerance is a fraction of the output's size, and zero tells no size, so a run begins by taking
+1. For the volume of a box minus 1e-6 m³, a box with no volume then passes. The start tells no size
+either. What counts is how much the output g changes near the answer x, when a variable changes by
+its own size:
+
+    size = max(|g(x)|, |g(y) - g(x)| / d(y) for each neighbour y),   d(y) = max_i |y_i - x_i| / s_i
+
+Here s_i is |x_i|, with a floor. The largest quotient is taken, so noise and curvature can only make
+the size larger, and the tolerance looser.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.goal.known import Known
+from paropt.goal.limits import EQUAL_WITHIN, Sizes
+from paropt.protocol import Array
+from paropt.result.ledger import Ledger
+from paropt.space import Space
+
+_SMALL = 1e-3
+"""Only a size below this replaces 1. Above it the answer is right to 0.1 %, which is not worth a
+new start of the solver."""
+
+_SMALLER = 0.1  # of the size in use, for the same reason
+_FLOOR = 0.03
+"""Of a variable's start or range. An ordinary equality whose solution is x = 0 keeps the size 1."""
+
+_SMOOTH, _NEAREST = 0.01, 3
+"""The nearest points that differ in the output must differ by less than this share of its largest
+value. Otherwise the output may be only the rounding noise of an equality that always holds."""
+
+_LATEST = 2000  # points among which the neighbours are sought, so that a check stays cheap
+
+
+def smaller_sizes(ledger: Ledger, known: Known | None, if_in_doubt: bool = False) -> Sizes:
+    """The new sizes of the limits that the best point meets only by too loose a default.
+
+    ``if_in_doubt`` includes those whose points are too far apart to tell a small output from noise.
+    """
+    goal, best, found = ledger.goal, ledger.best, Sizes()
+    if best is None or not goal.is_feasible(ledger.best_value):
+        return found
+    outputs, x = ledger.outputs_at(best), ledger.best_x()
+    scales = _scales(ledger.space, x)
+    for name in goal.unsized:
+        limit, value = goal.limits[name], np.atleast_1d(outputs[name])
+        if not value.any():
+            continue
+        if known is not None and name in known.names:
+            (points, values), dim = known.around(name, x, scales), 0
+        else:
+            (points, values), dim = _evaluated(ledger, name, len(value)), len(ledger.space.free)
+        distances = (np.abs(points - x) / scales).max(axis=1)
+        sizes = np.array(np.broadcast_to(limit.size_at_zero, len(value)))
+        is_loose = False
+        for i in np.flatnonzero(np.broadcast_to(limit.is_unsized, len(value))):
+            size = _size(value[i], values[:, i], distances, dim, if_in_doubt)
+            if 0 < size < min(_SMALL, _SMALLER * sizes[i]):
+                sizes[i] = size
+                is_loose |= abs(value[i]) > EQUAL_WITHIN * size
+        if is_loose:
+            found[name] = tuple(sizes.tolist())
+    return found
+
+
+def _scales(space: Space, x: Array) -> Array:
+    """The size of each variable at ``x``. Only a variable that can be zero needs a floor."""
+    floors = [
+        _FLOOR * min(1.0, abs(space.start.get(name) or kind.high - kind.low or 1.0))
+        if kind.low <= 0 <= kind.high
+        else 0.0
+        for name, kind in space.variables.items()
+    ]
+    scales = np.maximum(np.abs(x), floors)
+    return np.where(scales > 0, scales, 1.0)
+
+
+def _evaluated(ledger: Ledger, name: str, length: int) -> tuple[Array, Array]:
+    """The latest successful points by ticket, which timing does not change, and their output."""
+    rows: NDArray[np.intp] = np.argsort(ledger.ticket, kind="stable")
+    rows = rows[np.isfinite(ledger.value)[rows]][-_LATEST:]
+    table = ledger.derived if name in ledger.derived.lengths else ledger.outputs
+    return ledger.points.take(rows), table.column(name, rows).reshape(len(rows), -1)[:, :length]
+
+
+def _size(value: float, others: Array, distances: Array, dim: int, if_in_doubt: bool) -> float:
+    """Infinite if the other points do not tell it. It takes more than ``dim`` of them."""
+    order = np.argsort(distances, kind="stable")
+    order = order[(distances[order] > 0) & (others[order] != value)]
+    changes, distances = np.abs(others[order] - value), distances[order]
+    if len(order) <= dim:
+        return np.inf
+    is_rough = changes[:_NEAREST].max() > _SMOOTH * np.abs(others).max()
+    if is_rough and not (if_in_doubt and distances[:_NEAREST].max() > _SMOOTH / 10):
+        return np.inf
+    count = max(2 * dim + 2, np.count_nonzero(distances <= 1))
+    return max(abs(value), float((changes / distances)[:count].max()))
