@@ -22,6 +22,7 @@ from paropt.protocol import Solver
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
 from paropt.result.ledger import Ledger
 from paropt.scheduler.loop import Scheduler
+from paropt.scheduler.probation import remedy
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts
 from paropt.simulation import Command
@@ -64,10 +65,10 @@ class Run:
         width = _width(request, stored) or _filling(request.workers or backend.planned, request)
         self.setting = dataclasses.replace(self.setting, width=width)
         request.check_width(self.setting.width)
-        self._journal = None
+        self._journal, self._max_evals = None, request.max_evals
         if run_dir is not None and self._header is not None:
             header = dataclasses.replace(self._header, setting=self.setting)
-            self._journal = Journal(run_dir / FILE_NAME, stored, header)
+            self._journal = Journal(run_dir / FILE_NAME, stored, header, request.max_evals)
             exits.callback(self._journal.close)
         self.ledger = stored.ledger if stored else Ledger(request.space, request.goal)
         self.ledger.space = request.space  # a stored one has no choice's own value
@@ -97,10 +98,10 @@ class Run:
             return
         if ledger.failures:
             what = "point" if ledger.goal.cases else "evaluation"
+            fix = remedy(ledger, self.setting, self._max_evals, self._journal is not None)
             raise RunError(
                 f"Every {what} failed ({ledger.failures} of {ledger.failures}), so the run has "
-                "no result. Mend the objective or narrow the bounds. The first failure:\n"
-                + ledger.first_error()
+                f"no result. {fix} The first failure:\n{ledger.first_error()}"
             )
         if standing.status == Status.CONVERGED:
             raise RunError("The solver ended without yielding a point, so the run has no result.")

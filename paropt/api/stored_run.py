@@ -17,6 +17,7 @@ from paropt.journal.records import FILE_NAME, Header
 from paropt.journal.resume import differences
 from paropt.journal.run_folder import set_aside
 from paropt.result import Setting, Status
+from paropt.scheduler.probation import patience
 from paropt.text.formatting import listed
 
 FRESH = "start again with --fresh (fresh=True), which keeps the old run"
@@ -56,6 +57,7 @@ def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -
         found = changes(stored, header, lambda: _of_format_1(job_for(request, header.setting.seed)))
     changed = found.sure
     gave_up = stored.end is not None and stored.end.status == Status.FAILED
+    gave_up = gave_up and not _may_search_on(stored, request)
     is_usable = stored.ledger.best is not None
     if not stored.has_success and (
         other or changed or found.doubted or (gave_up and not is_usable)
@@ -83,6 +85,14 @@ def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -
         for name in later_files(stored, header):
             del header.objective[name]  # the journal's end then has it among the run's outputs
     return True
+
+
+def _may_search_on(stored: Stored, request: Request) -> bool:
+    """Whether a larger budget allows more failures than the run has had."""
+    ledger, budget = stored.ledger, request.max_evals or 0
+    if ledger.best is not None or budget <= stored.max_evals:
+        return False
+    return 0 < ledger.failures < patience(ledger, stored.header.setting, budget)
 
 
 def _warn_of_doubts(found: Changes, old: Header, new: Header) -> None:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paropt.display.causes import headline_of
 from paropt.display.wording import objective_names, other_outputs, output_text
 from paropt.evaluation import OK
 from paropt.result import Progress, Result
+from paropt.result.headlines import headline_of
 from paropt.text.formatting import counted, duration, listed, number, one_line
 
 _BARS = "▁▂▃▄▅▆▇█"

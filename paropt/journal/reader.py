@@ -57,6 +57,9 @@ class Stored:
         self.has_success = False
         """Whether a point succeeded under the goal of its time."""
 
+        self.max_evals = 0
+        """The budget that the latest call gave, if any."""
+
         self.state: set[str] = set()
         self.damaged: list[int] = []
         self.size, self.ends_in_newline = 0, True
@@ -116,7 +119,7 @@ class Stored:
             rounds = None if record.get("rounds") is None else _count(record["rounds"])
             self.leg = Leg(_count(record["order"]), start, self.minima, sizes, rounds)
         elif kind == "start":
-            self.end = None
+            self.end, self.max_evals = None, int(record.get("max_evals") or 0)
         elif kind == "end":
             end = standing_from_record(record)
             self.end = replace(end, repeatable=end.repeatable and self.leg.is_repeatable)

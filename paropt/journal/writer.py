@@ -36,7 +36,9 @@ _SYNC_EVERY = 0.5  # seconds
 class Journal:
     """Writing never raises: after a failure it does nothing, and ``failure`` says what happened."""
 
-    def __init__(self, path: Path, stored: Stored | None, header: Header) -> None:
+    def __init__(
+        self, path: Path, stored: Stored | None, header: Header, max_evals: int | None
+    ) -> None:
         self._path = path
         self.leg = stored.leg if stored else Leg()
         self.minima = stored.minima if stored else ()
@@ -59,7 +61,8 @@ class Journal:
             self._write(seal({"type": "header", **described}))
         elif not stored.ends_in_newline:
             self._write(b"\n")
-        self._append("start", {"time": time.time(), "release": __version__, **described})
+        call = {"time": time.time(), "release": __version__, "max_evals": max_evals}
+        self._append("start", call | described)
 
     def evaluations(self, ledger: Ledger, x: Array, outcomes: Sequence[Outcome]) -> None:
         """Those that were last added to the ledger."""

@@ -23,7 +23,7 @@ from paropt.scheduler.budget import Budget
 from paropt.scheduler.cache import Cache
 from paropt.scheduler.dispatch import Dispatcher
 from paropt.scheduler.minima import distinct_minima
-from paropt.scheduler.probation import Probation
+from paropt.scheduler.probation import Probation, patience
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.replay import Replay, unfinished_points
 from paropt.scheduler.signals import Interrupts
@@ -79,9 +79,12 @@ class Scheduler:
         self._ledger, self._journal, setting = recorder.ledger, recorder.journal, plan.setting
         self._resumed = len(self._ledger.timed)
         self._dispatcher = Dispatcher(backend, recorder, interrupts, plan.retries, plan.vectorized)
-        patience = max(50, 2 * setting.width, 4 * len(setting.space.free))
+        given = None if plan.budget_is_default else plan.max_evals
         self._probation = Probation(
-            self._ledger, patience, plan.vectorized, self._dispatcher.enqueue
+            self._ledger,
+            lambda: patience(self._ledger, setting, given),
+            plan.vectorized,
+            self._dispatcher.enqueue,
         )
         self._deadline = math.inf if plan.max_time is None else began + plan.max_time
         self._target = -math.inf if plan.target is None else setting.goal.sign * plan.target

@@ -1,27 +1,86 @@
 """Holds later points back until one has succeeded, so that a broken objective costs little.
 
 The line is drawn by ticket, not by the order of finishing: failures are often quick and successes
-slow, and whether a run gives up must not depend on that.
+slow, and whether a run gives up must not depend on that. How far the line moves depends on what
+the failures say. A bug fails everywhere, while a model that diverges may run somewhere else.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 
 from paropt.errors import ObjectiveError
+from paropt.evaluation import NAN, TIMEOUT
+from paropt.result import Setting
+from paropt.result.headlines import headline_of
 from paropt.result.ledger import Ledger
 from paropt.scheduler.point import Point
 
+_FEWEST_WITH_CASES = 8  # points; one or two could fail by bad luck
+_SHARE = 8  # of the budget, for one error: a model that runs in 5 % of its box needs 100 points
+_MOST_FOR_ONE_ERROR = 400  # points; they find a region of 1 % of the box 49 times in 50
+_BUG = re.compile(
+    r"\b(?:Name|UnboundLocal|Type|Attribute|Import|ModuleNotFound|Syntax|Indentation|Key|"
+    r"NotImplemented|Permission)Error\b|could not start|\bcode 12[67]\b"
+)
+_MISSING_PROGRAM = "in _execute_child\n"  # the frame of subprocess in a traceback
+
+
+def shows_bug(ledger: Ledger) -> bool:
+    """Whether every failure is of a kind that no other point would avoid."""
+    return all(
+        row in ledger.unusable or _MISSING_PROGRAM in text or _BUG.search(headline_of(text)[0])
+        for row, text in ledger.errors.items()
+    )
+
+
+def patience(ledger: Ledger, setting: Setting, max_evals: int | None) -> int:
+    """How many points may fail before a success, given those that have. The budget is a user's."""
+    each = setting.goal.cases.per_point
+    usual = max(50, 2 * setting.width, 4 * len(setting.space.free))
+    least = max(usual // each, 2 * setting.width, _FEWEST_WITH_CASES)
+    if shows_bug(ledger):
+        return least
+    budget = (max_evals or 0) // each
+    causes = {headline_of(text)[1] for text in ledger.errors.values()}
+    if len(causes) == 1 and not {NAN, TIMEOUT} & set(ledger.status):
+        return max(least, min(budget // _SHARE, _MOST_FOR_ONE_ERROR))
+    return max(usual, budget)
+
+
+def remedy(ledger: Ledger, setting: Setting, max_evals: int | None, has_folder: bool) -> str:
+    """What to do about a run in which every point has failed."""
+    if shows_bug(ledger):
+        return "Mend the objective, and run it again."
+    advice = "Mend the objective. If it runs in only a part of the bounds, narrow them"
+    if patience(ledger, setting, 2**62) <= ledger.failures:
+        return f"{advice}, or give a start (x0) at which it runs."
+    needed = 2 * ledger.failures * setting.goal.cases.per_point
+    if patience(ledger, setting, needed) <= ledger.failures:
+        needed *= _SHARE
+    needed = max(needed, 2 * (max_evals or 0))
+    goes_on = " The run then goes on where it stopped." * has_folder
+    return (
+        f"{advice}, give a start (x0) at which it runs, or search for longer with a budget "
+        f"(max_evals) of {needed} or more.{goes_on}"
+    )
+
 
 class Probation:
-    """A run gives up when its first ``patience`` points have all failed."""
+    """A run gives up when its first ``patience()`` points have all failed."""
 
     def __init__(
-        self, ledger: Ledger, patience: int, whole: bool, enqueue: Callable[[list[Point]], None]
+        self,
+        ledger: Ledger,
+        patience: Callable[[], int],
+        whole: bool,
+        enqueue: Callable[[list[Point]], None],
     ) -> None:
         self._ledger, self._patience, self._enqueue = ledger, patience, enqueue
         self._whole = whole  # a vectorized batch is one call, which is not worth cutting
-        self._line, self._is_new = patience, ledger.best is None
+        self._is_new = ledger.best is None
+        self._line = patience() if self._is_new else 0
         self.held: list[list[Point]] = []
 
     def admit(self, points: list[Point]) -> None:
@@ -50,9 +109,10 @@ class Probation:
 
     def extend(self) -> bool:
         """All before the line have failed. Moves it on, unless they were enough to give up."""
-        if self._ledger.failures >= self._patience:
+        left = self._patience() - self._ledger.failures
+        if left <= 0:
             return False
         first = min(point.ticket for points in self.held for point in points)
-        self._line = first + self._patience - self._ledger.failures
+        self._line = first + left
         self.release()
         return True

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from paropt.display.by_case import case_table
-from paropt.display.causes import headline_of
 from paropt.errors import EvaluationError, InputError
 from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.journal.kept_folders import MANIFEST
 from paropt.protocol import Array
+from paropt.result.headlines import headline_of
 from paropt.simulation import Command, Output
 from paropt.simulation.failure import command_line
 from paropt.simulation.outputs.reading import read
