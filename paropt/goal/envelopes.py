@@ -7,7 +7,7 @@ usually has its minimum on such a kink. A solver that gets the *elements* can mo
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,16 +25,20 @@ _OPENED = {
 """By the sign: the functions whose value, times that sign, is the largest of their arguments'."""
 
 Steps = tuple[Step, ...]
+Piece = tuple[float, Formula, Steps]
+"""A factor of 1 or -1, and a part of a formula."""
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """The value of the formula ``name``, times ``sign``, is the largest element of all pieces."""
+    """The value of the formula ``name``, times ``sign``, is the largest of its ``elements``."""
 
     name: str
     sign: float
-    pieces: list[tuple[float, Formula, Steps]]
-    """Each is a factor of 1 or -1, and a part of a formula."""
+    formula: Formula
+    pieces: list[Piece]
+    around: tuple[Steps, Steps]
+    """The steps before and after the maximum, which add to it or scale it."""
 
     def elements(self, values: Mapping[str, Any], count: int | None = None) -> Array:
         """Exactly ``count`` of them, even if a vector changes its length. The largest stays."""
@@ -43,9 +47,12 @@ class Envelope:
                 parts = [
                     factor * _value(each, steps, values) for factor, each, steps in self.pieces
                 ]
+                inner: Any = np.hstack(parts)
+                before, after = self.around
+                whole = self.sign * self.formula.part((*before, inner, *after), values)
         except ObjectiveError:  # a piece of a formula that can be worked out only case by case
-            parts = [self.sign * values[self.name]]
-        elements = np.maximum(np.hstack(parts), -INFEASIBLE)
+            whole = self.sign * values[self.name]
+        elements = np.maximum(np.atleast_1d(whole), -INFEASIBLE)
         if count is None or count == len(elements):
             return elements
         if count < len(elements):
@@ -54,12 +61,62 @@ class Envelope:
 
 
 def envelope(formulas: Formulas, name: str | None, sign: float) -> Envelope | None:
-    """``None`` unless ``name`` is a formula that, times ``sign``, is a maximum."""
+    """``None`` unless ``name`` is a formula that, times ``sign``, rises with a maximum.
+
+    Of a sum of several maxima, the first is opened.
+    """
     if name not in formulas.parsed:
         return None
-    formula = formulas.parsed[name]
-    pending: list[tuple[float, Formula, Steps]] = [(sign, formula, tuple(formula.steps))]
-    pieces, seen, is_extreme = [], set(), False
+    formula, seen = formulas.parsed[name], set()
+    pending: list[tuple[float, Steps, Steps, Steps]] = [(sign, (name,), (), ())]
+    while pending:
+        factor, steps, before, after = pending.pop()
+        if (factor, steps) in seen:
+            continue
+        seen.add((factor, steps))
+        if pieces := _pieces(formulas, (factor, formula, steps)):
+            unsigned = (factor, (OPERATORS[ast.Mult], 2))
+            return Envelope(name, sign, formula, pieces, (before, (*unsigned, *after)))
+        if isinstance(steps[-1], str) and steps[-1] in formulas.parsed:
+            pending.append((factor, tuple(formulas.parsed[steps[-1]].steps), before, after))
+        for slope, operand, left, right in _monotonic_operands(steps):
+            pending.append((factor * slope, operand, before + left, right + after))
+    return None
+
+
+def _monotonic_operands(steps: Steps) -> Iterator[tuple[float, Steps, Steps, Steps]]:
+    """The operands with which the last step only rises (1) or falls (-1), the first one last.
+
+    Each comes with the steps before and after it.
+    """
+    last = steps[-1]
+    function = last[0] if isinstance(last, tuple) else None
+    if function is OPERATORS[ast.USub]:
+        yield -1.0, steps[:-1], (), (last,)
+    elif function in (OPERATORS[op] for op in (ast.Add, ast.Sub, ast.Mult, ast.Div)):
+        right, left = _operands(steps)
+        slopes = {
+            OPERATORS[ast.Add]: (1.0, 1.0),
+            OPERATORS[ast.Sub]: (1.0, -1.0),
+            OPERATORS[ast.Mult]: (_sign(right), _sign(left)),
+            OPERATORS[ast.Div]: (_sign(right), 0.0),
+        }[function]
+        if slopes[1]:
+            yield slopes[1], right, left, (last,)
+        if slopes[0]:
+            yield slopes[0], left, (), (*right, last)
+
+
+def _sign(steps: Steps) -> float:
+    """The sign of a number that is written out, and 0 for anything else."""
+    if not isinstance(steps[0], float) or steps[1:] not in ((), ((OPERATORS[ast.USub], 1),)):
+        return 0.0
+    return float(np.sign(steps[0])) * (-1.0 if steps[1:] else 1.0)
+
+
+def _pieces(formulas: Formulas, whole: Piece) -> list[Piece]:
+    """The pieces whose largest element is ``whole``. There are none if it is no maximum."""
+    pending, pieces, seen, is_extreme = [whole], [], set(), False
     while pending:
         factor, formula, steps = piece = pending.pop()
         if (factor, steps) in seen:
@@ -78,16 +135,16 @@ def envelope(formulas: Formulas, name: str | None, sign: float) -> Envelope | No
             pending.append((-factor, formula, steps[:-1]))
         else:
             pieces.append(piece)
-    return Envelope(str(name), sign, pieces) if is_extreme else None
+    return pieces if is_extreme else []
 
 
 def _value(formula: Formula, steps: Steps, values: Mapping[str, Any]) -> Any:
-    is_whole = len(steps) == len(formula.steps)
+    is_whole = steps == tuple(formula.steps)
     return values[formula.name] if is_whole else formula.part(steps, values)
 
 
 def _operands(steps: Steps) -> list[Steps]:
-    """Those of the last step, from the last operand to the first."""
+    """The operands of the last step, from the last operand to the first."""
     operands, end, needed = [], len(steps) - 1, 1
     for at in reversed(range(end)):
         step = steps[at]
