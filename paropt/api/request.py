@@ -20,6 +20,7 @@ from paropt.simulation import Command
 from paropt.solvers.registry import as_solver, describe
 from paropt.space.bounds import read_space
 from paropt.text import arguments
+from paropt.text.formatting import listed
 
 BACKEND_NAMES = ("processes", "serial", "ray")
 MOST_WIDTH = 100_000
@@ -156,6 +157,17 @@ class Request:
                 f"max_evals is {self.max_evals:,}, and one point takes {count:,} evaluations, one "
                 "for each case. Give a larger budget."
             )
+        # A template shows which fields it needs. A function does not, and may do without one.
+        dicts = [case for case in self.case_values if isinstance(case, Mapping)]
+        if len(dicts) == count and not isinstance(self.objective, Command):
+            for key in dict.fromkeys(key for case in dicts for key in case):
+                pairs = zip(self.goal.cases.names, dicts, strict=True)
+                if lacking := [repr(name) for name, case in pairs if key not in case]:
+                    warn(
+                        f"The field {key!r} is missing from the case {listed(lacking)}. Add it "
+                        "there, unless the objective does without it."
+                    )
+                    break
         if count and self.gradient is not None:
             raise InputError(
                 "A gradient cannot be used with cases, since no single case has the value that is "

@@ -131,7 +131,9 @@ class Evaluator:
         case = chunk.parts[0][0] if chunk.parts else 0
         start, began = time.time(), time.monotonic()
         try:
-            returned = call(job.space.array(chunk.x), *job.cases[case : case + 1], *job.args)
+            returned = call(
+                job.space.array(chunk.x), *map(_own, job.cases[case : case + 1]), *job.args
+            )
         except BaseException as error:
             readings: list[tuple[float, Detail | None]] = [(math.inf, self._failure(error))]
             if count > 1:
@@ -171,7 +173,7 @@ class Evaluator:
         """The objective's first arguments. A ``Command`` has the case among the point's fields."""
         job = self._job
         if job.derived is None:
-            return present(x), job.cases[case]
+            return present(x), _own(job.cases[case])
         return (job.derived.inputs(job.space.fields(x) | job.cases[case]),)
 
     def _read(
@@ -206,6 +208,11 @@ class Evaluator:
         else:
             shutil.rmtree(folder, ignore_errors=True)
         return detail
+
+
+def _own(case: Any) -> Any:
+    """A dict is copied, so that ``case.pop("load")`` does not change the next evaluation."""
+    return case.copy() if type(case) is dict else case
 
 
 def _traceback(error: BaseException) -> str:

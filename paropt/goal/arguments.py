@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from paropt.errors import InputError
-from paropt.goal.cases import CASE, FUNCTION_PREFIX, NO_CASES, Cases
+from paropt.goal.cases import FUNCTION_PREFIX, NO_CASES, Cases
 from paropt.goal.fits import Fit
 from paropt.goal.formulas import Formula, Formulas
+from paropt.goal.functions import FUNCTIONS
 from paropt.goal.goal import Goal
 from paropt.goal.limits import Limit, read_limit
 from paropt.protocol import Array
@@ -83,25 +83,29 @@ def read_goal(
             "{'sag': 'max(abs(uy))'}."
         )
     if cases:
-        for name in (*space.names, *formulas):
-            if name.partition(".")[0] == CASE:
-                kind = "variable" if name in space.variables else "formula"
-                raise InputError(
-                    f"The {kind} {name!r} clashes with the cases, which templates and formulas "
-                    f"know as {CASE!r}. Rename the {kind}."
-                )
+        cases.check_names(space.field_names(), formulas)
         formulas = _unnamed_formulas([*filter(None, names), *limits], space, cases) | {**formulas}
     parsed = Formulas(formulas, space.field_names(), cases)
     return Goal(names, signs, limits, parsed, least_squares, tuple(fits)), functions
 
 
 def _unnamed_formulas(names: Iterable[str], space: Space, cases: Cases) -> dict[str, str]:
-    """Those like ``max(drag)``, which stand in a name's place. ``L/D`` and ``v(out)`` are names."""
+    """The formulas that stand in a name's place, such as ``max(drag)`` or ``drag.a+drag.b``.
+
+    ``L/D``, ``L/D.gust`` and ``v(out)`` are names of outputs.
+    """
     found, fields = {}, {*space.field_names(), *cases.columns}
     for text in names:
-        with contextlib.suppress(InputError):
-            if re.search(r"[ (]", text) and text not in Formula(text, text, fields, cases).names:
-                found[text] = text
+        try:
+            used = Formula(text, text, fields, cases).names
+        except InputError:
+            call = re.search(r"(\w+)\([^()]*\w\.[^\W\d]", text)  # as in max(drag.gsut)
+            if call and call[1] in FUNCTIONS:
+                raise
+            continue
+        has_only_parts = used and all(name in fields or cases.split(name)[1] for name in used)
+        if text not in used and (re.search(r"[ (]", text) or has_only_parts):
+            found[text] = text
     return found
 
 

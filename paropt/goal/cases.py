@@ -6,9 +6,12 @@ The objective measures one case at a time. If each case gives ``drag``, the poin
 
 from __future__ import annotations
 
+import dataclasses
+import enum
+import itertools
 import numbers
 import os
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +32,7 @@ FUNCTION_PREFIX = "constraints["
 the point, and to no case."""
 
 MOST_CASES = 100_000
+_NO_LISTS = (str, bytes, set, frozenset)  # a set has another order in each process
 _DEEPEST = 4  # levels of a nested dict that have fields; a dict may contain itself
 
 Fields = dict[str, Any]
@@ -82,6 +86,20 @@ class Cases:
             return f"The field {key!r} is missing from the case {listed(lacking)}. Add it there."
         texts = [repr(name) for name, fields in pairs if isinstance(fields[field], str)]
         return f"{field} is text in the case {listed(texts)}. Use a field that is a number."
+
+    def check_names(self, variables: Collection[str], formulas: Collection[str]) -> None:
+        """Refuses a name that would mean two things. ``variables`` include ``material.E``."""
+        for kind, names in (("variable", variables), ("formula", formulas)):
+            for name in (name for name in names if name.partition(".")[0] == CASE):
+                raise InputError(
+                    f"The {kind} {name!r} clashes with the cases, which templates and formulas "
+                    f"know as {CASE!r}. Rename the {kind}."
+                )
+        fields = {name for each in self.fields for name in each}
+        for name in variables:
+            if name in self.index or f"{CASE}.{name}" in fields:
+                what = "a case" if name in self.index else "a field of the cases"
+                raise InputError(f"The variable {name!r} clashes with {what}. Rename one of them.")
 
     def split(self, name: str) -> tuple[str, str | None]:
         """``("drag", "gust")`` for ``drag.gust``, and ``(name, None)`` if it names no case."""
@@ -150,13 +168,15 @@ def read_cases(given: Any) -> tuple[Cases, tuple[Any, ...]]:
     """
     if given is None:
         return NO_CASES, ()
+    if hasattr(given, "iloc") and given.index.is_unique:  # pandas: the index names the rows
+        given = given.to_dict("index") if given.ndim == 2 else given.to_dict()
     if isinstance(given, Mapping):
-        names, values = list(map(str, given)), tuple(given.values())
-    elif isinstance(given, list | tuple | range | np.ndarray) and np.iterable(given):
-        values = tuple(given[: MOST_CASES + 1])
-        are_names = all(isinstance(v, str) and v.strip() for v in values)
+        names, values = list(map(_name, given)), tuple(given.values())
+    elif np.iterable(given) and not (isinstance(given, _NO_LISTS) or hasattr(given, "iloc")):
+        values = tuple(itertools.islice(given, MOST_CASES + 1))
+        are_names = all(isinstance(v, str | enum.Enum) and _name(v).strip() for v in values)
         are_names = are_names and len(set(values)) == len(values)
-        names = list(map(str, values if are_names else range(len(values))))
+        names = list(map(_name, values if are_names else range(len(values))))
     else:
         raise InputError(
             f"cases is a {type(given).__name__}. Give a dict from each case's name to what the "
@@ -176,7 +196,16 @@ def read_cases(given: Any) -> tuple[Cases, tuple[Any, ...]]:
     return Cases(tuple(names), tuple(fields)), values
 
 
+def _name(key: Any) -> str:
+    return key.name if isinstance(key, enum.Enum) and not isinstance(key, str) else str(key)
+
+
 def _fields(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    """The numbers and texts in a case, which may be a dict, a dataclass or a named tuple."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {each.name: getattr(value, each.name, None) for each in dataclasses.fields(value)}
+    elif isinstance(value, tuple) and hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, str | os.PathLike):
         yield name, str(value)
     elif isinstance(value, numbers.Real | np.bool_):

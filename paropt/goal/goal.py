@@ -21,6 +21,7 @@ from paropt.protocol import INFEASIBLE, Array
 from paropt.space import Space
 
 _VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
+_ECHO = 1e-3  # a program may print its input with only four digits
 _LAST_FEASIBLE = math.nextafter(INFEASIBLE, 0)
 
 
@@ -129,7 +130,14 @@ class Goal:
             if self.formulas:
                 for name in self.formulas.texts.keys() & outputs.keys():
                     raise ObjectiveError(f"{name!r} is both an output and a formula. Rename one.")
-                derived = self.formulas.evaluate({**outputs, **space.fields(x)})
+                fields = space.fields(x)
+                for name in fields.keys() & outputs.keys() if self.cases else ():
+                    if name in self.formulas.names and not _echoes(outputs[name], fields[name]):
+                        raise ObjectiveError(
+                            f"{name!r} is both a variable and an output, and a formula uses it. "
+                            "Rename the output."
+                        )
+                derived = self.formulas.evaluate({**outputs, **fields})
             return self._weigh(outputs, derived)
         except ObjectiveError as error:
             return Verdict(math.inf, derived=derived, status=ERROR, error=str(error))
@@ -303,6 +311,11 @@ class Goal:
 def rank(violation: float) -> float:
     """The value of a point that breaks limits: from ``INFEASIBLE`` to 1e15 times that."""
     return INFEASIBLE * (1 + _VIOLATION_WEIGHT * math.asinh(violation))
+
+
+def _echoes(output: Any, variable: Any) -> bool:
+    """Whether an output only repeats its variable, so that a formula may take either."""
+    return not isinstance(variable, str) and np.allclose(output, variable, rtol=_ECHO, atol=0)
 
 
 def _several_values(name: str, cases: Cases) -> str:

@@ -17,7 +17,7 @@ from pydantic import ValidationError
 import paropt
 from paropt.api.entry_points import optimize
 from paropt.api.request import Request
-from paropt.errors import InputError, suggest, warn
+from paropt.errors import InputError, suggest
 from paropt.goal import Cases, Limit
 from paropt.goal.arguments import read_goal
 from paropt.goal.cases import read_cases
@@ -214,10 +214,6 @@ class StudyFile:
     def _objective(self, space: Space, cases: Cases) -> Callable[..., Any]:
         table = self.tables.objective
         if table.python is not None:
-            # A template shows which fields it needs. A function does not, and may do without.
-            fields = dict.fromkeys(name for each in cases.fields for name in each)
-            if why := next(filter(None, map(cases.why_missing, fields)), None):
-                warn(f"{why} If the function does without it, all is well.")
             return load_function(table.python)
         options = {key: getattr(table, key) for key in COMMAND_KEYS}
         options["postprocess"] = table.postprocess and load_function(table.postprocess)

@@ -1,11 +1,15 @@
 """Cases in the library: how they are farmed out, joined, stored and resumed."""
 
+import collections
+import dataclasses
+import enum
 import json
 import pickle
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from core_helpers import (
     SOLVERS,
@@ -388,6 +392,12 @@ def test_a_thousand_cases(tmp_path):
         ),
         ({"formulas": ["max(drag)"]}, "Give a dict from a name to a formula"),
         ({"bounds": {"case": (0, 1)}}, "variable 'case' clashes with the cases"),
+        ({"bounds": {"gust": (0, 1)}}, "variable 'gust' clashes with a case"),
+        ({"bounds": {"v": (0, 1)}, "cases": [{"v": 1}]}, "'v' clashes with a field"),
+        ({"output": "max(drag.gsut, 0)"}, "no case 'gsut'. Did you mean 'gust'"),
+        ({"output": "sum(case.w*drag)"}, "No case has the field 'w'"),
+        ({"objective": lambda x, v: {"x0": v, "stress": 0}, "output": "max(x0)"}, "both a var"),
+        ({"cases": {1.0, 2.0}}, "cases is a set"),
         ({"cases": []}, "no case"),
         ({"cases": "conditions.csv"}, "cases is a str"),
         ({"cases": {1: 0, "1": 0}}, "the name '1'"),
@@ -402,6 +412,55 @@ def test_a_thousand_cases(tmp_path):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The field")
 def test_bad_input(options, message):
     with pytest.raises(paropt.ParoptError, match=message):
         serial(**{"objective": wing, "bounds": BOX, **GOAL, **options})
+
+
+Load = dataclasses.make_dataclass("Load", ["w"])
+Row = collections.namedtuple("Row", "w")
+Season = enum.Enum("Season", "cold hot")
+
+
+def at_start(objective, **options):
+    return serial(objective, [(0, 2)], solver=batches([1]), **options)
+
+
+@pytest.mark.parametrize(
+    ("cases", "names"),
+    [
+        ([Load(1), Load(3)], ("0", "1")),
+        ((Row(w) for w in (1, 3)), ("0", "1")),
+        ({"a": {"w": 1}, "b": {"w": 3}}.values(), ("0", "1")),
+        (pd.DataFrame({"w": [1, 3]}, index=["a", "b"]), ("a", "b")),
+        ({Season.cold: {"w": 1}, Season.hot: {"w": 3}}, ("cold", "hot")),
+    ],
+)
+def test_cases_come_in_the_usual_containers(cases, names):
+    result = at_start(lambda x, case: 2.0, cases=cases, output="sum(case.w*objective)")
+    assert (result.fun, result.goal.cases.names) == (8, names)
+
+
+@pytest.mark.parametrize(("output", "fun"), [("2*d.a+d.b", 5), ("u.b[1]", -3), ("L/D.b", 30)])
+def test_an_output_over_single_cases_needs_no_spaces(output, fun):
+    def objective(x, v):
+        return {"d": v, "u": [v, -v], "L/D": 10 * v}
+
+    assert at_start(objective, cases={"a": 1, "b": 3}, output=output).fun == fun
+
+
+def test_a_formula_may_use_a_variable_that_an_output_echoes():
+    assert at_start(lambda x, v: {"x0": x[0], "d": v}, cases=[1, 3], output="max(d) + x0").fun == 4
+
+
+def test_an_objective_cannot_change_its_case():
+    study = {"cases": [{"v": 1}, {"v": 2}], "output": "max(objective)"}
+    result = serial(lambda x, case: case.pop("v"), [(0, 2)], solver=batches([0, 1]), **study)
+    assert result.history.fun.tolist() == [2, 2]
+
+
+def test_a_field_that_one_case_lacks_gets_a_warning():
+    cases = {"a": {"grid": [1, 2]}, "b": {}}
+    with pytest.warns(paropt.ParoptWarning, match="'grid' is missing from the case 'b'"):
+        at_start(lambda x, case: 1.0, cases=cases, output="max(objective)")
