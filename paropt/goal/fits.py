@@ -33,6 +33,9 @@ class Fit:
     source: str = "the data"
     """For messages, such as the file's name."""
 
+    by_case: bool = False
+    """Whether ``by`` picked its rows. Several rows for one number are then repeated measurements."""
+
     @cached_property
     def kept(self) -> NDArray[np.bool_]:
         """The rows that give a residual."""
@@ -58,6 +61,8 @@ class Fit:
         values = np.atleast_1d(outputs[self.output])
         if self.at is not None:
             return self._interpolated(np.atleast_1d(outputs[self.at]), values)
+        if self.by_case and len(values) == 1:
+            return np.repeat(values, self.kept.sum())
         # The data may end in empty cells, where another column of the sheet is longer.
         if not np.flatnonzero(self.kept).max(initial=0) < len(values) <= len(self.kept):
             raise ObjectiveError(
@@ -93,9 +98,11 @@ class Fit:
 
     def record(self) -> dict[str, Any]:
         vectors = {name: vector_to_json(getattr(self, name)) for name in _VECTORS}
-        return {"output": self.output, "at": self.at, "source": self.source, **vectors}
+        facts = {"output": self.output, "at": self.at, "source": self.source}
+        return facts | vectors | {"by_case": self.by_case}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Fit:
         vectors = {name: vector_from_json(record[name]) for name in _VECTORS}
-        return cls(record["output"], at=record["at"], source=record["source"], **vectors)
+        facts = {"at": record["at"], "source": record["source"]}
+        return cls(record["output"], by_case=bool(record.get("by_case")), **facts, **vectors)

@@ -14,6 +14,8 @@ from paropt.result import Setting
 from paropt.simulation.template import MOST_CHARACTERS
 from paropt.text.formatting import listed
 
+_NOT_COMPARED = {"source": None, "by_case": None}  # parts of a fit that change no residual
+
 
 def differences(stored: Stored, new: Setting) -> Iterator[str]:
     """What makes it another study."""
@@ -75,5 +77,5 @@ def _parts(goal: Goal) -> dict[str, Any]:
     for name in sorted(formulas.names & goal.cases.columns.keys()):
         parts[name] = goal.cases.columns[name].tobytes()
     for fit in goal.fits:
-        parts[f"the data or weights of {fit.output}"] = fit.record() | {"source": None}
+        parts[f"the data or weights of {fit.output}"] = fit.record() | _NOT_COMPARED
     return parts

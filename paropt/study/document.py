@@ -61,6 +61,8 @@ def read_document(path: Path) -> dict[str, Any]:
         found = re.match(r"line (\d+)", place)
         number = int(found[1]) if found else text.rstrip().count("\n") + 1
         advice = "Give it once." if "twice" in problem or "overwrite" in problem else None
+        if "immutable namespace" in problem:
+            advice = 'If the name has a dot in it, put it in quotes, as in "stress.gust".'
         raise _error(
             path, lines, number, f"{problem}. {advice or _slip(lines[number - 1][:_SHOWN])}"
         ) from None

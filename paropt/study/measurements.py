@@ -78,11 +78,14 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
             f"{at}.{case}" if at and case and not cases.split(at)[1] else at,
             own.get("abscissae"),
             f"{sheet.title(columns[0])} in {table.data}",
+            by_case=table.by is not None,
         )
 
     if table.by is not None:
         owned = _by_case(sheet, rows, table.by, cases, is_complete)
         return [fit(case, own) for case, own in owned.items() if is_complete[own].any()]
+    if cases and own_case is None:
+        _check_order(sheet, rows, columns, cases, name)
     if table.at is not None:
         complete = [row for row, is_kept in zip(rows, is_complete, strict=True) if is_kept]
         if sign := _pooled(sheet, complete, parts["abscissae"][is_complete], columns):
@@ -92,6 +95,20 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
                 "one curve with `rows`. If these are repeats of one experiment, all is well."
             )
     return [fit(own_case, slice(None))]
+
+
+def _check_order(
+    sheet: Sheet, rows: Sequence[Row], used: Collection[int], cases: Cases, name: str
+) -> None:
+    """Without ``by``, rows are matched in the order of the cases. The data may name another."""
+    for column in (i for i in range(sheet.width) if i not in used):
+        cells = [row.cells[column] for row in rows]
+        are_names = set(cells) == set(cases.names) and not any(map(readings, cases.names))
+        if are_names and cells != sorted(cells, key=cases.index.__getitem__):
+            raise InputError(
+                f"{sheet.source} names the cases in {sheet.title(column)}, in another order "
+                f"than the study has them. Give that column as `by` under [fit.{name}]."
+            )
 
 
 def _chosen(sheet: Sheet, rows: list[Row], condition: str) -> list[Row]:
@@ -127,8 +144,10 @@ def _by_case(
     [column] = sheet.columns([by])
     spellings = [by] if isinstance(by, str) else []
     spellings += map(without_unit, sheet.header[column : column + 1])
-    fields = {loose(name): name for each in cases.fields for name in each}
-    field = next(filter(None, (fields.get(loose(f"{CASE}.{name}")) for name in spellings)), None)
+    fields = dict.fromkeys(name for each in cases.fields for name in each)
+    wanted = [f"{CASE}.{name}" for name in spellings]
+    alike = [own for name in wanted for own in fields if loose(own) == loose(name)]
+    field = next((name for name in (*wanted, *alike) if name in fields), None)
     if field is not None and (why := cases.why_missing(field)):
         raise InputError(f"by = {by!r} cannot be used. {why}")
     labels = [each[field or CASE] for each in cases.fields]
@@ -149,6 +168,8 @@ def _by_case(
         if len(found) > 1:
             why = f"which fits the cases {listed(list(map(repr, found)))}. Give the case's name"
             raise sheet.refusal(line, column, cell, why)
+        if not cell:
+            raise sheet.refusal(line, column, cell, "and each row must name its case. Fill it in")
         if not found:
             hint = suggest(cell, map(str, labels)) if line not in numbers else ""
             hint = hint or f"The cases have {listed(list(map(str, labels)), 10)}."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Callable
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -252,24 +252,32 @@ class Tables(Table):
         if "cases" not in document:
             return document
         document = dict(document)
-        for key, kind in (("constraints", LimitTable), ("fit", FitTable)):
-            if key in document:
-                document[key] = _undotted(document[key], kind.model_fields)
+        if "constraints" in document:  # no key of a limit takes a table, so a case may be "high"
+            document["constraints"] = _undotted(
+                document["constraints"],
+                lambda k, v: (
+                    type(v) is dict or (type(v) is list and k not in LimitTable.model_fields)
+                ),
+            )
+        if "fit" in document:
+            document["fit"] = _undotted(
+                document["fit"], lambda k, v: type(v) is dict and k not in FitTable.model_fields
+            )
         if isinstance(objective := document.get("objective"), dict) and "output" in objective:
-            document["objective"] = objective | {"output": _undotted(objective["output"], None)}
+            document["objective"] = objective | {
+                "output": _undotted(objective["output"], lambda k, v: True)
+            }
         return document
 
 
-def _undotted(table: Any, keys: Container[str] | None) -> Any:
-    """An entry that holds only tables, under none of its own ``keys``, is one for each of them."""
+def _undotted(table: Any, is_case: Callable[[str, Any], bool]) -> Any:
+    """Turns ``{"stress": {"gust": limit}}`` back into ``{"stress.gust": limit}``."""
     if not isinstance(table, dict):
         return table
     flat: dict[str, Any] = {}
     for name, entry in table.items():
         inner = entry.items() if isinstance(entry, dict) else ()
-        if inner and all(
-            keys is None or (k not in keys and type(v) in (dict, list)) for k, v in inner
-        ):
+        if inner and all(is_case(key, value) for key, value in inner):
             flat |= {f"{name}.{case}": value for case, value in inner}
         else:
             flat[name] = entry

@@ -281,3 +281,47 @@ def test_a_doubtful_case_gets_a_warning(tmp_path, last, doubt):
     (tmp_path / "cases.csv").write_text(f"name,v\na,1\nb,2\n{last}\n")
     with pytest.warns(paropt.ParoptWarning, match=doubt):
         assert len(read_case_table(tmp_path / "cases.csv")) == 3
+
+
+def small_study(folder, tables, data=""):
+    (folder / "data.csv").write_text(data)
+    (folder / "line.py").write_text(
+        "def f(p, case):\n"
+        "    return {'t': [0, 2], 'y': [0, 2 * p['a'] * case['T']], 'end': p['a'] * case['T']}\n"
+    )
+    (folder / "study.toml").write_text(
+        "[variables]\na = { choices = [1, 2, 3] }\n"
+        "[cases]\nlow = { T = 1, t = 5 }\nhigh = { T = 2, t = 6 }\n"
+        f'{RUN}[objective]\npython = "line.py:f"\n{tables}'
+    )
+    return command("run", str(folder / "study.toml"))
+
+
+FIT_END = '[fit.end]\ndata = "data.csv"\n'
+
+
+@pytest.mark.parametrize(
+    ("tables", "data", "fun"),
+    [
+        ('[fit.y]\ndata = "data.csv"\nby = "T"\nat = "t"', "T (K),t,y\n1,2,4\n2,1,4\n2,2,8\n", 0),
+        (FIT_END + 'by = "name"', "name,end\nlow,1\nhigh,4\nlow,3\n", 2),  # measured twice
+        ('output = "end.low"\n[constraints]\nend.high = { low = 3 }', "", 2),
+    ],
+)
+def test_names_and_rows_that_could_be_misread(tmp_path, tables, data, fun):
+    small_study(tmp_path, tables, data)
+    result = paropt.load(tmp_path / "runs/study")
+    assert (result.params, result.fun) == ({"a": 2}, fun)
+    assert "<html" in render(tmp_path / "runs/study", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("tables", "data", "message"),
+    [
+        (FIT_END, "name,end\nhigh,4\nlow,2\n", "in another order"),
+        (FIT_END + 'by = "name"', "name,end\nhigh,4\n,4\nlow,2\n", "must name its case"),
+        ("[constraints]\nend = { low = 0 }\nend.low = { low = 1 }", "", "put it in quotes"),
+    ],
+)
+def test_the_message_names_the_fix(tmp_path, tables, data, message):
+    assert message in small_study(tmp_path, tables, data).err

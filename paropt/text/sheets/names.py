@@ -42,8 +42,8 @@ def _tidy(cell: str) -> str:
 
 SPELLINGS = (
     (exact, exact),
+    (without_unit, str.strip),  # before letter case is dropped, since T (K) is not t
     (loose, loose),
-    (without_unit, str.strip),
     (lambda cell: loose(without_unit(cell)), loose),
 )
 """How to write a cell and a name so that they can be compared, the surest way first."""
