@@ -167,6 +167,9 @@ def _width(request: Request, stored: Stored | None) -> int | None:
 
 
 def _filling(workers: int, request: Request) -> int:
-    """The points whose cases fill the workers. One point too many would double a round's time."""
+    """The default width: the number of points whose cases fill the workers.
+
+    A synchronous run rounds down, since one point too many would double the time of a round.
+    """
     each = request.goal.cases.per_point
     return -(-workers // each) if request.asynchronous else max(1, workers // each)

@@ -21,7 +21,8 @@ MOST_OUTPUTS = 100_000
 def judged(job: Job, x: Array, returned: Any, case: int = 0) -> tuple[float, Detail | None]:
     """An outcome's value and detail. It runs the constraints' functions, which may raise.
 
-    One case has no value of its own, and only the first case runs those functions.
+    With cases, the value is left to the driver, which joins them. Only the first case runs the
+    constraints' functions.
     """
     goal = job.goal
     try:

@@ -38,10 +38,11 @@ class Origin:
 
 
 def origin(result: Result, name: str) -> Origin:
-    """At the best point.
+    """The cases from which an output or a formula has its value at the best point.
 
-    A formula is worked out on each case alone. Either those values, end to end, are its own; or it
-    is a number, such as a maximum, that one case alone gives too.
+    A formula is worked out on each case alone. If the results, joined, equal the formula's value,
+    each element belongs to its case. If the value is one number that only some cases give, as a
+    maximum is, it belongs to the first such case. Otherwise the formula mixes the cases.
     """
     cases, whole = result.goal.cases, np.atleast_1d(result.outputs[name])
     if name not in result.goal.formulas.written and (case := cases.split(name)[1]):
@@ -80,7 +81,7 @@ def case_table(goal: Goal, outputs: Outputs, most: int, most_outputs: int) -> Ta
 
 
 def sums_of_squares(goal: Goal, outputs: Outputs) -> dict[str, float]:
-    """Of each case that has residuals of its own."""
+    """The sum of squares of each case that has residuals of its own."""
     parts = [(fit.output, fit.residuals(outputs)) for fit in goal.fits]
     if goal.least_squares and not goal.fits:
         names = goal.cases.of_each(goal.resolved(outputs)[0])

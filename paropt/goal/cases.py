@@ -137,7 +137,7 @@ class Cases:
         return joined
 
     def record(self) -> dict[str, Any]:
-        """Formulas need only the numbers."""
+        """For the journal. Of the fields it keeps the numbers, which formulas may use."""
         columns = {key: vector_to_json(column) for key, column in self.columns.items()}
         return {"names": list(self.names), "numbers": columns}
 
@@ -155,7 +155,7 @@ NO_CASES = Cases()
 
 
 def end_to_end(values: Sequence[float | Array]) -> float | Array:
-    """As for any output, a vector of one element is a number."""
+    """Joins numbers and vectors into one vector. A single element becomes a number."""
     are_numbers = all(type(value) is float for value in values)
     vector = np.array(values) if are_numbers else np.hstack(values)
     return vector.item() if len(vector) == 1 else vector

@@ -41,7 +41,7 @@ class Envelope:
     """The steps before and after the maximum, which add to it or scale it."""
 
     def elements(self, values: Mapping[str, Any], count: int | None = None) -> Array:
-        """Exactly ``count`` of them, even if a vector changes its length. The largest stays."""
+        """Cut or padded to ``count``, if a vector has changed its length. The largest is kept."""
         try:
             with np.errstate(all="ignore"):
                 parts = [
@@ -90,7 +90,7 @@ def _monotonic_operands(steps: Steps) -> Iterator[tuple[float, Steps, Steps, Ste
     Each comes with the steps before and after it.
     """
     last = steps[-1]
-    function = last[0] if isinstance(last, tuple) else None
+    function: Any = last[0] if isinstance(last, tuple) else None
     if function is OPERATORS[ast.USub]:
         yield -1.0, steps[:-1], (), (last,)
     elif function in (OPERATORS[op] for op in (ast.Add, ast.Sub, ast.Mult, ast.Div)):

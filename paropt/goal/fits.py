@@ -34,7 +34,7 @@ class Fit:
     """For messages, such as the file's name."""
 
     by_case: bool = False
-    """Whether ``by`` picked its rows. Several rows for one number are then repeated measurements."""
+    """Whether ``by`` picked its rows. Several rows may then measure the same number."""
 
     @cached_property
     def kept(self) -> NDArray[np.bool_]:
@@ -48,10 +48,9 @@ class Fit:
 
     @cached_property
     def sigmas(self) -> Array:
-        """One for each row that is kept."""
-        return np.broadcast_to(1.0 if self.sigma is None else self.sigma, self.kept.shape)[
-            self.kept
-        ]
+        """The uncertainty of each row that is kept."""
+        sigma = 1.0 if self.sigma is None else self.sigma
+        return np.broadcast_to(sigma, self.kept.shape)[self.kept]
 
     def residuals(self, outputs: Outputs) -> Array:
         return (self.model(outputs) - self.measured[self.kept]) / self.sigmas

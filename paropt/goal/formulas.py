@@ -200,7 +200,7 @@ class Formulas:
                 parsed[name] = parsed[whole].in_case(case)
                 pending += parsed[name].names
         self.texts = {name: each.text for name, each in parsed.items()}
-        """Those that were ``written``, and those for single cases."""
+        """The formulas that the user has ``written``, and their copies for single cases."""
 
         uses = {name: [n for n in each.names if n in parsed] for name, each in parsed.items()}
         try:

@@ -89,7 +89,7 @@ class Goal:
 
     @cached_property
     def envelopes(self) -> dict[str | None, Envelope]:
-        """The worst cases: by name those that are limited, and under ``None`` the objective's."""
+        """The worst-case formulas, by the name of their limit. The objective has ``None``."""
         found: dict[str | None, Envelope | None] = {}
         if not (self.is_front or self.least_squares):
             found[None] = envelope(self.formulas, self.names[0], self.sign)

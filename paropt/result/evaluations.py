@@ -34,7 +34,10 @@ class Unfinished:
 
 
 class Evaluations:
-    """By column, in the order of finishing. It holds outputs only until their point is whole."""
+    """A row for each evaluation, in the order of finishing.
+
+    An evaluation's outputs stay here only until all cases of its point have finished.
+    """
 
     def __init__(self, cases: Cases) -> None:
         self._cases = cases
@@ -71,7 +74,7 @@ class Evaluations:
         return self._whole([point.parts[case] for case in range(len(self._cases))])
 
     def _whole(self, parts: list[Finished]) -> Finished:
-        """It begins with its first case, and has the seconds and the worker of its slowest."""
+        """A point has the start of its earliest case, and the time and worker of its slowest."""
         slowest = max(parts, key=lambda part: part.outcome[2])
         start = min(part.outcome[1] for part in parts)
         detail = self._joined([part.outcome[3] or Detail() for part in parts])
@@ -79,7 +82,7 @@ class Evaluations:
         return Finished(max(part.attempts for part in parts), slowest.worker, outcome)
 
     def _joined(self, details: list[Detail]) -> Detail:
-        """Of several failures the first case's counts, so the order of finishing does not."""
+        """If several cases failed, the first in the list is reported, whichever finished first."""
         pairs = zip(self._cases.names, details, strict=True)
         if failed := [(name, detail) for name, detail in pairs if detail.status != OK]:
             (name, first), others = failed[0], [repr(name) for name, _ in failed[1:]]

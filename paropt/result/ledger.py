@@ -43,7 +43,7 @@ class Ledger:
 
         self.outputs, self.derived = OutputTable(), OutputTable()
         self.evaluations = Evaluations(goal.cases)
-        """With cases: those that make up the rows, and those of points that are not yet whole."""
+        """With cases: the single evaluations, of the rows and of unfinished points."""
 
         self.gradients: dict[int, Array] = {}
         """The user's gradient by the key of its point; NaN where it failed."""
@@ -65,7 +65,7 @@ class Ledger:
 
     @property
     def timed(self) -> Ledger | Evaluations:
-        """What has a row for each evaluation, with its start, seconds, worker and status."""
+        """The table with a row for each evaluation. Without cases, that is the ledger itself."""
         return self.evaluations if self.goal.cases else self
 
     @property
@@ -159,7 +159,7 @@ class Ledger:
         return rows[distinct[moocore.is_nondominated(objectives[distinct])]]
 
     def _with_fields(self, row: int) -> Outputs:
-        """All that a formula may use."""
+        """The row's outputs, variables and case fields, which a formula may use."""
         [x] = self.points.take(np.array([row]))
         return self.goal.cases.columns | self.outputs_at(row) | self.space.fields(x)
 

@@ -19,7 +19,7 @@ _NO_LIMIT = 2**200  # survives being shared out again and again
 
 
 class Budget:
-    """It counts points. It covers what is stored, so that a smaller ``max_evals`` loses nothing."""
+    """Counts points. The limit covers all stored points, so a smaller budget loses nothing."""
 
     def __init__(self, limit: int | None, recorder: Recorder, cache: Cache, replay: Replay) -> None:
         self._recorder, self.cache, self.replay = recorder, cache, replay

@@ -93,7 +93,7 @@ class Scheduler:
         self._most_points = plan.max_evals and plan.max_evals // setting.goal.cases.per_point
         self._under_way = unfinished_points(self._ledger)
         if self._most_points and self._most_points < len(self._ledger) + len(self._under_way):
-            self._most_points, self._under_way = 0, []  # a smaller budget does not hold their rest
+            self._most_points, self._under_way = 0, []  # the budget has no room to finish them
         if self._under_way:
             self._dispatcher.enqueue(self._under_way)
         self._begin(self._journal.leg if self._journal else Leg())
@@ -191,7 +191,10 @@ class Scheduler:
         self._next_check, self._found_sizes = 0.0, Sizes()
 
     def _tolerances_hold(self) -> bool:
-        """Checks them at moments that a replay repeats. If not, the run comes to rest."""
+        """Checks the default tolerances, at moments that do not depend on timing.
+
+        If one is too loose, the solver is not stepped again, and ``_at_rest`` tightens it.
+        """
         budget = self._stepper.budget
         if self._ledger.goal.unsized and budget.used > self._next_check:
             self._next_check = _CHECK_AFTER * budget.used
@@ -236,9 +239,8 @@ class Scheduler:
             self._reported = self._stepper.deliveries
             if self._callback_stops(plan.callback):
                 return Status.STOPPED, "The callback stopped the run."
-        if self._ledger.best_value <= self._target and not (
-            self._found_sizes or self._smaller_sizes(if_in_doubt=True)
-        ):
+        is_reached = self._ledger.best_value <= self._target
+        if is_reached and not (self._found_sizes or self._smaller_sizes(if_in_doubt=True)):
             return Status.TARGET, f"The target of {plan.target:g} was reached."
         if self._interrupts.caught:
             return Status.INTERRUPTED, f"The run was interrupted by {self._interrupts.caught}."

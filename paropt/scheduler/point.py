@@ -1,7 +1,7 @@
 """A point on its way from the strands that want it to a worker, and back.
 
-With cases, it goes to the workers as one ``Share`` for each case. Only the queue and the recorder
-see those. Strands, the cache, tickets and the budget deal in whole points.
+With cases, a point goes to the workers as one ``Share`` for each case. Only the queue and the
+recorder see shares. Strands, the cache, tickets and the budget deal in whole points.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ class Share(Point):
 
 
 def shares(point: Point, count: int, done: Evaluations) -> list[Share]:
-    """Those of its ``count`` evaluations that have not finished."""
+    """A share for each of the point's ``count`` cases that has not finished."""
     finished = done.unfinished[point.id].parts if point.id in done.unfinished else {}
     ids = range(point.id * count, (point.id + 1) * count)
     return [

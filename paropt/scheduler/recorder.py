@@ -92,10 +92,8 @@ class Recorder:
             whole = ledger.evaluations.add(point.id, point.ticket, share.x, share.case, part)
             if whole is not None:
                 assert whole.outcome[3] is not None
-                point.attempts, whole.outcome[3].folder = (
-                    whole.attempts,
-                    self.folders.held(point.id),
-                )
+                point.attempts = whole.attempts
+                whole.outcome[3].folder = self.folders.held(point.id)
                 self._add([point], [whole.outcome], whole.worker)
                 finished.append(point)
             if self.journal is not None:

@@ -15,7 +15,7 @@ from paropt.scheduler.cache import Cache
 from paropt.scheduler.point import Point
 
 _NOBODY = SimpleNamespace(waiting=math.inf)
-"""In the place of a batch: a point that has a waiter is known to be under way."""
+"""Stands in for a batch. The stepper does not queue a point again if it has a waiter."""
 
 
 class Diverged(Exception):
@@ -23,7 +23,7 @@ class Diverged(Exception):
 
 
 def unfinished_points(ledger: Ledger) -> list[Point]:
-    """The stored points that lack some of their cases. They go on before the solver asks."""
+    """The stored points that lack some of their cases. They are queued before the solver asks."""
     stored = ledger.evaluations.unfinished.items()
     return [Point(id, point.ticket, point.x, (_NOBODY,)) for id, point in stored]
 

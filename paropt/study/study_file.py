@@ -63,12 +63,10 @@ def read_study(given: str | os.PathLike[str]) -> StudyFile:
         )
     try:
         place, tables = Path(os.path.abspath(path)), Tables.model_validate(document)
-        is_here = isinstance(tables.cases, str) and references.is_here(
-            "cases", tables.cases, place.parent
-        )
-        study = StudyFile(
-            place, tables, _cases(tables.cases, place.parent) if is_here else tables.cases
-        )
+        cases = tables.cases
+        if isinstance(cases, str) and references.is_here("cases", cases, place.parent):
+            cases = _cases(cases, place.parent)
+        study = StudyFile(place, tables, cases)
         study.check()
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in complaints(error))) from None
