@@ -22,6 +22,7 @@ from paropt.protocol import Solver
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
 from paropt.result.ledger import Ledger
 from paropt.scheduler.loop import Scheduler
+from paropt.scheduler.probation import remedy
 from paropt.scheduler.recorder import Recorder
 from paropt.scheduler.signals import Interrupts
 from paropt.simulation import Command
@@ -61,19 +62,19 @@ class Run:
         stored = self._settle_study(request, solver)
         backend = open_backend(request, self.job)
         exits.callback(backend.close)
-        self.setting = dataclasses.replace(
-            self.setting, width=_width(request, stored) or backend.planned
-        )
+        width = _width(request, stored) or _filling(request.workers or backend.planned, request)
+        self.setting = dataclasses.replace(self.setting, width=width)
         request.check_width(self.setting.width)
-        self._journal = None
+        self._journal, self._max_evals = None, request.max_evals
         if run_dir is not None and self._header is not None:
             header = dataclasses.replace(self._header, setting=self.setting)
-            self._journal = Journal(run_dir / FILE_NAME, stored, header)
+            self._journal = Journal(run_dir / FILE_NAME, stored, header, request.max_evals)
             exits.callback(self._journal.close)
         self.ledger = stored.ledger if stored else Ledger(request.space, request.goal)
         self.ledger.space = request.space  # a stored one has no choice's own value
         keep_all = isinstance(request.objective, Command) and request.objective.keep_folders
         folders = KeptFolders(run_dir, keep_all, self.ledger)
+        exits.callback(folders.close)
         plan = plan_for(request, solver, problems, self.setting, watcher)
         recorder = Recorder(self.ledger, folders, self._journal)
         self.scheduler = Scheduler(plan, backend, recorder, interrupts, began)
@@ -84,8 +85,7 @@ class Run:
                 "yours may have, start again with --fresh (fresh=True)."
             )
         if changes := _goal_changes(request, stored):
-            self.scheduler.start_from_best(keep_minima=False)
-            folders.rank_again()
+            self.scheduler.rank_again({})
             warn(
                 f"The goal has changed: {listed(changes)}. The {len(self.ledger):,} stored points "
                 "are ranked again, and the solver goes on from the best."
@@ -97,10 +97,11 @@ class Run:
         if ledger.best is not None or standing.status in (Status.INTERRUPTED, Status.STOPPED):
             return
         if ledger.failures:
+            what = "point" if ledger.goal.cases else "evaluation"
+            fix = remedy(ledger, self.setting, self._max_evals, self._journal is not None)
             raise RunError(
-                f"Every evaluation failed ({ledger.failures} of {ledger.failures}), so the run has "
-                "no result. Mend the objective or narrow the bounds. The first failure:\n"
-                + ledger.first_error()
+                f"Every {what} failed ({ledger.failures} of {ledger.failures}), so the run has "
+                f"no result. {fix} The first failure:\n{ledger.first_error()}"
             )
         if standing.status == Status.CONVERGED:
             raise RunError("The solver ended without yielding a point, so the run has no result.")
@@ -159,6 +160,16 @@ def _goal_changes(request: Request, stored: Stored | None) -> list[str]:
 def _width(request: Request, stored: Stored | None) -> int | None:
     """A stored run keeps its own, unless another is given and there is budget left to use it on."""
     if stored is None:
-        return request.width or request.workers
-    is_spent = request.max_evals is not None and request.max_evals <= len(stored.ledger)
+        return request.width
+    one_more = (len(stored.ledger) + 1) * request.goal.cases.per_point
+    is_spent = request.max_evals is not None and request.max_evals < one_more
     return request.width if request.width and not is_spent else stored.header.setting.width
+
+
+def _filling(workers: int, request: Request) -> int:
+    """The default width: the number of points whose cases fill the workers.
+
+    A synchronous run rounds down, since one point too many would double the time of a round.
+    """
+    each = request.goal.cases.per_point
+    return -(-workers // each) if request.asynchronous else max(1, workers // each)

@@ -37,6 +37,7 @@ def as_json(result: Result) -> dict[str, Any]:
         "success": bool(result.success),
         "message": result.message,
         "warnings": cautions(result),
+        "cases": list(result.goal.cases.names),
         "nfev": result.nfev,
         "njev": result.njev,
         "nit": result.nit,
@@ -78,14 +79,17 @@ def _outputs(outputs: Outputs) -> dict[str, Any]:
 
 
 def _limit(found: Margins) -> dict[str, Any]:
-    """For a vector, these are lists with an entry for each element."""
+    """For a vector, these are lists with an entry for each element. ``case`` governs it."""
     parts = {
         "value": _strict(found.values),
         "margin": _strict(found.margins),
         "active": found.active.tolist(),
         "broken": found.broken.tolist(),
     }
-    return found.limit.record() | {key: v if found.is_vector else v[0] for key, v in parts.items()}
+    own = {key: value if found.is_vector else value[0] for key, value in parts.items()}
+    if found.origin is not None:
+        own["case"] = found.case(found.worst) if len(found.values) else None
+    return found.limit.record() | own
 
 
 def _standard_errors(result: Result) -> dict[str, Any]:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from paropt.errors import InputError
+from paropt.goal.cases import FUNCTION_PREFIX, NO_CASES, Cases
 from paropt.goal.fits import Fit
-from paropt.goal.formulas import Formulas
-from paropt.goal.goal import FUNCTION_PREFIX, Goal
+from paropt.goal.formulas import Formula, Formulas
+from paropt.goal.functions import FUNCTIONS
+from paropt.goal.goal import Goal
 from paropt.goal.limits import Limit, read_limit
 from paropt.protocol import Array
 from paropt.space import Space
@@ -61,6 +64,7 @@ def read_goal(
     least_squares: bool = False,
     formulas: Mapping[str, str] | None = None,
     fits: Sequence[Fit] = (),
+    cases: Cases = NO_CASES,
 ) -> tuple[Goal, dict[str, ConstraintFunction]]:
     """The goal, and the functions among the constraints by the name of their output."""
     names, signs = _objectives(output, -1.0 if maximize else 1.0)
@@ -72,8 +76,37 @@ def read_goal(
     if fits and output is not None:
         raise InputError("The fits say what to match, so `output` has no use. Remove it.")
     limits, functions = _constraints(constraints, space)
-    parsed = Formulas(formulas, space.field_names())
+    formulas = {} if formulas is None else formulas
+    if not (isinstance(formulas, Mapping) and all(isinstance(name, str) for name in formulas)):
+        raise InputError(
+            f"formulas is {formulas!r}. Give a dict from a name to a formula, as in "
+            "{'sag': 'max(abs(uy))'}."
+        )
+    if cases:
+        cases.check_names(space.field_names(), formulas)
+        formulas = _unnamed_formulas([*filter(None, names), *limits], space, cases) | {**formulas}
+    parsed = Formulas(formulas, space.field_names(), cases)
     return Goal(names, signs, limits, parsed, least_squares, tuple(fits)), functions
+
+
+def _unnamed_formulas(names: Iterable[str], space: Space, cases: Cases) -> dict[str, str]:
+    """The formulas that stand in a name's place, such as ``max(drag)`` or ``drag.a+drag.b``.
+
+    ``L/D``, ``L/D.gust`` and ``v(out)`` are names of outputs.
+    """
+    found, fields = {}, {*space.field_names(), *cases.columns}
+    for text in names:
+        try:
+            used = Formula(text, text, fields, cases).names
+        except InputError:
+            call = re.search(r"(\w+)\([^()]*\w\.[^\W\d]", text)  # as in max(drag.gsut)
+            if call and call[1] in FUNCTIONS:
+                raise
+            continue
+        has_only_parts = used and all(name in fields or cases.split(name)[1] for name in used)
+        if text not in used and (re.search(r"[ (]", text) or has_only_parts):
+            found[text] = text
+    return found
 
 
 def _objectives(output: Any, sign: float) -> tuple[tuple[str | None, ...], tuple[float, ...]]:

@@ -33,6 +33,9 @@ class Fit:
     source: str = "the data"
     """For messages, such as the file's name."""
 
+    by_case: bool = False
+    """Whether ``by`` picked its rows. Several rows may then measure the same number."""
+
     @cached_property
     def kept(self) -> NDArray[np.bool_]:
         """The rows that give a residual."""
@@ -43,15 +46,22 @@ class Fit:
     def needs(self) -> list[str]:
         return [self.output] if self.at is None else [self.output, self.at]
 
+    @cached_property
+    def sigmas(self) -> Array:
+        """The uncertainty of each row that is kept."""
+        sigma = 1.0 if self.sigma is None else self.sigma
+        return np.broadcast_to(sigma, self.kept.shape)[self.kept]
+
     def residuals(self, outputs: Outputs) -> Array:
-        sigma = np.broadcast_to(1.0 if self.sigma is None else self.sigma, self.kept.shape)
-        return (self.model(outputs) - self.measured[self.kept]) / sigma[self.kept]
+        return (self.model(outputs) - self.measured[self.kept]) / self.sigmas
 
     def model(self, outputs: Outputs) -> Array:
         """The model's value for each row that is kept."""
         values = np.atleast_1d(outputs[self.output])
         if self.at is not None:
             return self._interpolated(np.atleast_1d(outputs[self.at]), values)
+        if self.by_case and len(values) == 1:
+            return np.repeat(values, self.kept.sum())
         # The data may end in empty cells, where another column of the sheet is longer.
         if not np.flatnonzero(self.kept).max(initial=0) < len(values) <= len(self.kept):
             raise ObjectiveError(
@@ -73,7 +83,7 @@ class Fit:
         if not (np.isfinite(places).all() and (np.diff(places) >= 0).all()):
             raise ObjectiveError(
                 f"The abscissae {self.at!r} neither rise nor fall throughout, so {self.output!r} "
-                "cannot be interpolated. Give one sweep, in order."
+                "cannot be interpolated. Give one sweep, in order; with cases, give the fit `by`."
             )
         slack = _RANGE_SLACK * (places[-1] - places[0])
         outside = wanted[(wanted < places[0] - slack) | (wanted > places[-1] + slack)]
@@ -87,9 +97,11 @@ class Fit:
 
     def record(self) -> dict[str, Any]:
         vectors = {name: vector_to_json(getattr(self, name)) for name in _VECTORS}
-        return {"output": self.output, "at": self.at, "source": self.source, **vectors}
+        facts = {"output": self.output, "at": self.at, "source": self.source}
+        return facts | vectors | {"by_case": self.by_case}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Fit:
         vectors = {name: vector_from_json(record[name]) for name in _VECTORS}
-        return cls(record["output"], at=record["at"], source=record["source"], **vectors)
+        facts = {"at": record["at"], "source": record["source"]}
+        return cls(record["output"], by_case=bool(record.get("by_case")), **facts, **vectors)

@@ -27,6 +27,7 @@ from paropt.journal.records import (
 )
 from paropt.protocol import Minimum
 from paropt.result import Setting, Standing
+from paropt.result.evaluations import Finished
 from paropt.result.ledger import Ledger
 from paropt.result.points import from_rows, point_key
 from paropt.space import Real, Space, default_names
@@ -56,6 +57,9 @@ class Stored:
         self.has_success = False
         """Whether a point succeeded under the goal of its time."""
 
+        self.max_evals = 0
+        """The budget that the latest call gave, if any."""
+
         self.state: set[str] = set()
         self.damaged: list[int] = []
         self.size, self.ends_in_newline = 0, True
@@ -71,7 +75,7 @@ class Stored:
         """The stored figure, or else one from each worker's first start and last end."""
         if self.end is not None:
             return self.end.utilization
-        ledger, spans = self.ledger, dict[str, tuple[float, float]]()
+        ledger, spans = self.ledger.timed, dict[str, tuple[float, float]]()
         for worker, start, seconds in zip(ledger.worker, ledger.start, ledger.seconds, strict=True):
             spans[worker] = (spans.get(worker, (start,))[0], start + seconds)
         capacity = sum(last - first for first, last in spans.values())
@@ -95,6 +99,8 @@ class Stored:
                 self.damaged.append(number)
         self._flush()
         del self._rows
+        if self.leg.sizes:
+            self.ledger.use_sizes(self.leg.sizes)
 
     def _take(self, record: Record) -> None:
         kind = record["type"]
@@ -109,12 +115,14 @@ class Stored:
         elif kind == "restart":
             start = record["x"] and self._point(record["x"])
             self.minima = minima_from_record(record.get("minima", []))
-            self.leg = Leg(_count(record["order"]), start, self.minima)
+            sizes = {name: tuple(map(float, s)) for name, s in record.get("sizes", {}).items()}
+            rounds = None if record.get("rounds") is None else _count(record["rounds"])
+            self.leg = Leg(_count(record["order"]), start, self.minima, sizes, rounds)
         elif kind == "start":
-            self.end = None
+            self.end, self.max_evals = None, int(record.get("max_evals") or 0)
         elif kind == "end":
             end = standing_from_record(record)
-            self.end = replace(end, repeatable=end.repeatable and not self.leg.ticket)
+            self.end = replace(end, repeatable=end.repeatable and self.leg.is_repeatable)
             self.minima = end.minima
             self.state.update(record["state"])
 
@@ -131,10 +139,30 @@ class Stored:
         outcome = (value, float(record["start"]), float(record["seconds"]), detail)
         attempts, worker = _count(record["attempts"]) % 2**32, sys.intern(record["worker"])
         entry = (x, id, _count(record["order"]), attempts, worker, outcome)
-        if id not in self._rows:
+        if goal.cases or "case" in record:
+            self._take_case(record, x, Finished(attempts, worker, outcome))
+        elif id not in self._rows:
             self._rows[id] = len(self._rows)
             self._pending.append(entry)
             self.has_success |= status == OK
+
+    def _take_case(self, record: Record, x: bytes, part: Finished) -> None:
+        id, ticket = _count(record["point"]), _count(record["order"])
+        case, evaluations = self._goal.cases.index[record["case"]], self.ledger.evaluations
+        point = evaluations.unfinished.get(id)
+        if part.outcome[3] is None or (point and point.x != x):
+            raise ValueError("no case of this point")
+        if id in self._rows or (point and case in point.parts):
+            return
+        ticket = min(ticket, point.ticket) if point else ticket
+        if (whole := evaluations.add(id, ticket, x, case, part)) is None:
+            return
+        detail, told = whole.outcome[3], str(record.get("point_error", ""))
+        if detail is not None and told.startswith(detail.error or ""):
+            detail.error = told or None  # it goes on to say where the folder is kept
+        self._rows[id] = len(self._rows)
+        self._pending.append((x, id, ticket, *whole))
+        self.has_success |= record["fun"] is not None
 
     def _point(self, values: Any) -> Any:
         return np.array(values, dtype=float).reshape(self._columns)

@@ -1,4 +1,4 @@
-"""Every finished evaluation of a run and the goal's verdict on it, in the order of finishing."""
+"""Every finished point of a run and the goal's verdict on it, in the order of finishing."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from paropt.evaluation import ERROR, OK, Detail, Outcome, Outputs
 from paropt.goal import Goal
-from paropt.goal.measured import measured
+from paropt.goal.limits import Sizes
+from paropt.goal.measured import element_counts, measured
 from paropt.protocol import Array, Measured
+from paropt.result.evaluations import Evaluations
 from paropt.result.outputs import OutputTable
 from paropt.result.points import PointTable
 from paropt.space import Space
@@ -40,6 +42,9 @@ class Ledger:
         """The failed rows whose objective returned, but nothing that the goal can use."""
 
         self.outputs, self.derived = OutputTable(), OutputTable()
+        self.evaluations = Evaluations(goal.cases)
+        """With cases: the single evaluations, of the rows and of unfinished points."""
+
         self.gradients: dict[int, Array] = {}
         """The user's gradient by the key of its point; NaN where it failed."""
 
@@ -50,12 +55,18 @@ class Ledger:
         self.lengths: tuple[int, ...] = ()
         """Those of the vectors that the goal uses, at the successful row with the lowest ticket."""
 
-        self._lengths_ticket = math.inf
+        self._lengths_ticket, self._lengths_row = math.inf, 0
+        self._counts: dict[str | None, int] | None = None  # of elements, at that row
         self._best_x: tuple[int | None, Array] = (None, np.full(len(space.names), np.nan))
         self._texts: dict[str, str] = {}
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @property
+    def timed(self) -> Ledger | Evaluations:
+        """The table with a row for each evaluation. Without cases, that is the ledger itself."""
+        return self.evaluations if self.goal.cases else self
 
     @property
     def failures(self) -> int:
@@ -101,6 +112,12 @@ class Ledger:
         self.ticket[row] = min(ticket, self.ticket[row])
         self._rank(row)
 
+    def use_sizes(self, sizes: Sizes) -> None:
+        """Judges every row again, with these sizes for the equalities at zero."""
+        lengths = dict(zip(self.goal.limits, self.lengths, strict=False))
+        self.goal = self.goal.sized({n: s for n, s in sizes.items() if len(s) == lengths.get(n)})
+        self._judge_again(len(self) - 1)
+
     def best_x(self) -> Array:
         """The best point; NaN while there is none."""
         if self._best_x[0] != self.best:
@@ -121,9 +138,12 @@ class Ledger:
         objectives = np.array(
             [[math.nan if row is None else c[row] for c in self.objectives] for row in good]
         ).reshape(len(rows), len(self.objectives))
-        is_used = any(self.lengths)
-        outputs = (self.outputs_at(row) if row is not None and is_used else None for row in good)
-        return measured(self.goal, values, objectives, outputs, self.lengths)
+        read = self._with_fields if self.goal.envelopes else self.outputs_at
+        if self.goal.envelopes and self.lengths and self._counts is None:
+            self._counts = element_counts(self.goal, read(self._lengths_row))
+        is_used = any(self.lengths) or self._counts
+        outputs = (read(row) if row is not None and is_used else None for row in good)
+        return measured(self.goal, values, objectives, outputs, self.lengths, self._counts)
 
     def non_dominated(self, rows: NDArray[Any]) -> NDArray[np.intp]:
         """The feasible ones among ``rows`` that no other beats, sorted by the first objective."""
@@ -137,6 +157,11 @@ class Ledger:
         # Of equal points the earliest is kept.
         distinct = np.sort(np.unique(objectives, axis=0, return_index=True)[1])
         return rows[distinct[moocore.is_nondominated(objectives[distinct])]]
+
+    def _with_fields(self, row: int) -> Outputs:
+        """The row's outputs, variables and case fields, which a formula may use."""
+        [x] = self.points.take(np.array([row]))
+        return self.goal.cases.columns | self.outputs_at(row) | self.space.fields(x)
 
     def _add_detail(self, row: int, x: Array, value: float, detail: Detail) -> None:
         if detail.outputs:
@@ -159,8 +184,9 @@ class Ledger:
         if self.ticket[row] < self._lengths_ticket:
             is_change = self.lengths not in ((), verdict.lengths)
             self.lengths, self._lengths_ticket = verdict.lengths, self.ticket[row]
+            self._lengths_row, self._counts = row, None
             if is_change:
-                return self._judge_again(row)
+                return self._judge_again(row)  # an earlier point has finished later
         if verdict.lengths != self.lengths:
             return self._fail(row, ERROR, self.goal.length_error(verdict.lengths, self.lengths))
         for column, objective in zip(self.objectives, verdict.objectives, strict=True):
@@ -169,7 +195,6 @@ class Ledger:
         self._rank(row)
 
     def _judge_again(self, last: int) -> None:
-        """An earlier point has finished later, and its vectors have other lengths."""
         self.best, self.best_value = None, math.inf
         for row in range(last + 1):
             if outputs := self.outputs.row(row):

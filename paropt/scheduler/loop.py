@@ -4,31 +4,37 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from paropt.backends.base import Backend
 from paropt.errors import warn
+from paropt.goal.known import Known
+from paropt.goal.limits import Sizes
 from paropt.journal.records import Leg
-from paropt.protocol import Array, Problem, Search
+from paropt.protocol import Minimum, Problem, Search
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
+from paropt.result.equalities import smaller_sizes
 from paropt.scheduler.blas import OneThread
 from paropt.scheduler.budget import Budget
 from paropt.scheduler.cache import Cache
 from paropt.scheduler.dispatch import Dispatcher
 from paropt.scheduler.minima import distinct_minima
-from paropt.scheduler.probation import Probation
+from paropt.scheduler.probation import Probation, patience
 from paropt.scheduler.recorder import Recorder
-from paropt.scheduler.replay import Replay
+from paropt.scheduler.replay import Replay, unfinished_points
 from paropt.scheduler.signals import Interrupts
 from paropt.scheduler.stall import Stall
 from paropt.scheduler.stepper import Stepper
 from paropt.scheduler.streams import Streams
 
 _TICK = 0.1  # seconds between looks at the clock, the signals and the display
+_CHECK_AFTER = (
+    1.1  # times the points at the last check of the tolerances, so all checks cost little
+)
 _OWN_ENDS = (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME)
 _BLIND_TO_LIMITS = (
     " This solver sees only the points' rank, so it may stop where it meets a limit, short of the "
@@ -47,8 +53,8 @@ class Plan:
     restarted_search: Callable[[Problem, np.random.Generator], Search[Any]]
     """For a later leg, which starts from the best point whatever a warm start says."""
 
-    problem: Callable[[Array | None], Problem]
-    """What the solver sees, given a user's point to start from in the place of ``x0``."""
+    problem: Callable[[Leg], Problem]
+    """What the solver sees in a leg."""
 
     vectorized: bool = False
     cache: bool = True
@@ -71,16 +77,25 @@ class Scheduler:
         self._plan, self._backend, self._recorder = plan, backend, recorder
         self._interrupts, self._began = interrupts, began
         self._ledger, self._journal, setting = recorder.ledger, recorder.journal, plan.setting
-        self._resumed = len(self._ledger)
+        self._resumed = len(self._ledger.timed)
         self._dispatcher = Dispatcher(backend, recorder, interrupts, plan.retries, plan.vectorized)
-        patience = max(50, 2 * setting.width, 4 * len(setting.space.free))
+        given = None if plan.budget_is_default else plan.max_evals
         self._probation = Probation(
-            self._ledger, patience, plan.vectorized, self._dispatcher.enqueue
+            self._ledger,
+            lambda: patience(self._ledger, setting, given),
+            plan.vectorized,
+            self._dispatcher.enqueue,
         )
         self._deadline = math.inf if plan.max_time is None else began + plan.max_time
         self._target = -math.inf if plan.target is None else setting.goal.sign * plan.target
         self._next_display = 0.0
         self._stored_minima = self._journal.minima if self._journal else ()
+        self._most_points = plan.max_evals and plan.max_evals // setting.goal.cases.per_point
+        self._under_way = unfinished_points(self._ledger)
+        if self._most_points and self._most_points < len(self._ledger) + len(self._under_way):
+            self._most_points, self._under_way = 0, []  # the budget has no room to finish them
+        if self._under_way:
+            self._dispatcher.enqueue(self._under_way)
         self._begin(self._journal.leg if self._journal else Leg())
 
     def run(self) -> Standing:
@@ -99,6 +114,8 @@ class Scheduler:
                     self._probation.release()
         self._dispatcher.gather()
         status, message = stop
+        if status == Status.MAX_TIME and (sizes := self._smaller_sizes()):
+            self._tighten(sizes)
         is_found = self._ledger.best is None or self._ledger.goal.is_feasible(
             self._ledger.best_value
         )
@@ -120,17 +137,27 @@ class Scheduler:
             rounds=self._earlier_rounds + stepper.rounds,
             utilization=utilization,
             minima=distinct_minima(stepper.problem, self._ledger, converged, earlier),
-            repeatable=is_replayed and not self._leg.ticket,
+            repeatable=is_replayed and self._leg.is_repeatable,
         )
 
-    def start_from_best(self, keep_minima: bool) -> None:
+    def rank_again(self, sizes: Sizes, rounds: int | None = None) -> None:
+        """After a change of the goal or of its ``sizes``. The minima so far no longer hold."""
+        if sizes or self._leg.sizes:
+            self._ledger.use_sizes(sizes)
+        self._stored_minima = ()
+        self._start_from_best((), sizes, rounds)
+        self._recorder.folders.rank_again()
+
+    def _start_from_best(
+        self, minima: Sequence[Minimum], sizes: Sizes, rounds: int | None = None
+    ) -> None:
         """Begins a new leg. All that is stored stays, and is free to the solver."""
-        assert self._journal is not None
         ledger = self._ledger
         start = None if ledger.best is None else ledger.best_x()
-        minima = self._stored_minima if keep_minima else ()
-        leg = Leg(max(ledger.ticket) + 1, start, minima)
-        self._journal.restart(leg)
+        unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())
+        leg = Leg(max([*ledger.ticket, *unfinished]) + 1, start, minima, sizes, rounds)
+        if self._journal is not None:
+            self._journal.restart(leg)
         self._begin(leg)
 
     def progress(self, standing: Standing) -> Progress:
@@ -146,7 +173,9 @@ class Scheduler:
     def _begin(self, leg: Leg) -> None:
         plan, setting = self._plan, self._plan.setting
         cache, ledger, self._leg = Cache(plan.cache), self._ledger, leg
-        budget = Budget(plan.max_evals, self._recorder, cache, Replay(ledger, leg.ticket, cache))
+        under_way = [point for point in self._under_way if point.answer is None]
+        replay = Replay(ledger, under_way, leg.ticket, cache)
+        budget = Budget(self._most_points, self._recorder, cache, replay)
         self._stepper = Stepper(
             plan.restarted_search if leg.ticket else plan.search,
             self._problem(leg),
@@ -156,12 +185,36 @@ class Scheduler:
             leg.ticket,
             self._probation.admit,
             Stall(ledger, plan.stall) if plan.stall else None,
+            self._tolerances_hold,
         )
-        self._earlier_rounds, self._reported = -(-budget.used // setting.width), 0
+        self._earlier_rounds, self._reported = leg.rounds or -(-budget.used // setting.width), 0
+        self._next_check, self._found_sizes = 0.0, Sizes()
+
+    def _tolerances_hold(self) -> bool:
+        """Checks the default tolerances, at moments that do not depend on timing.
+
+        If one is too loose, the solver is not stepped again, and ``_at_rest`` tightens it.
+        """
+        budget = self._stepper.budget
+        if self._ledger.goal.unsized and budget.used > self._next_check:
+            self._next_check = _CHECK_AFTER * budget.used
+            if not budget.replay:  # or else this check was passed the first time
+                self._found_sizes = self._smaller_sizes()
+        return not self._found_sizes
+
+    def _smaller_sizes(self, if_in_doubt: bool = False) -> Sizes:
+        if not self._ledger.goal.unsized:
+            return {}
+        known = cast(Known | None, self._stepper.problem.known)
+        return smaller_sizes(self._ledger, known, if_in_doubt)
+
+    def _tighten(self, sizes: Sizes) -> None:
+        rounds = self._earlier_rounds + self._stepper.rounds
+        self.rank_again(self._leg.sizes | sizes, rounds if self._leg.is_repeatable else None)
 
     def _problem(self, leg: Leg) -> Problem:
         """A later leg's search for a front begins with that of the earlier ones."""
-        problem, ledger = self._plan.problem(leg.start), self._ledger
+        problem, ledger = self._plan.problem(leg), self._ledger
         if not (leg.ticket and ledger.goal.is_front):
             return problem
         front = ledger.non_dominated(np.flatnonzero(np.array(ledger.ticket) < leg.ticket))
@@ -186,7 +239,8 @@ class Scheduler:
             self._reported = self._stepper.deliveries
             if self._callback_stops(plan.callback):
                 return Status.STOPPED, "The callback stopped the run."
-        if self._ledger.best_value <= self._target:
+        is_reached = self._ledger.best_value <= self._target
+        if is_reached and not (self._found_sizes or self._smaller_sizes(if_in_doubt=True)):
             return Status.TARGET, f"The target of {plan.target:g} was reached."
         if self._interrupts.caught:
             return Status.INTERRUPTED, f"The run was interrupted by {self._interrupts.caught}."
@@ -200,12 +254,16 @@ class Scheduler:
         if self._probation.held:
             return None if self._probation.extend() else (Status.FAILED, "Every point failed.")
         if stepper.diverged:
+            replayed = stepper.budget.used * plan.setting.goal.cases.per_point
             warn(
-                f"The replay diverged from the journal after {stepper.budget.used} evaluations: "
+                f"The replay diverged from the journal after {replayed} evaluations: "
                 "the solver, its width or a numerical library has changed. All "
-                f"{len(self._ledger)} records are kept, and the solver goes on from the best point."
+                f"{len(self._ledger.timed)} records are kept, and the solver goes on from the best "
+                "point."
             )
-            self.start_from_best(keep_minima=True)
+            self._start_from_best(self._stored_minima, self._leg.sizes)
+        elif sizes := self._found_sizes or self._smaller_sizes():
+            self._tighten(sizes)
         elif stepper.ended is not None:
             return Status.CONVERGED, stepper.ended + self._doubt()
         elif stepper.want_budget and stepper.budget.remaining:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -195,6 +196,8 @@ class FitTable(Table):
     column: values.Column = None
     at: AbscissaTable | None = None
     sigma: values.Sigma = None
+    by: values.Column = None
+    rows: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -235,8 +238,47 @@ OVERRIDES = ("solver", *(key for key in RunTable.model_fields if key not in ("ba
 class Tables(Table):
     objective: ObjectiveTable
     variables: dict[str, VariableTable]
+    cases: values.Cases = None
     formulas: dict[str, values.Formula] = {}
     constraints: dict[str, LimitTable] = {}
     fit: dict[str, FitTable] = {}
     solver: SolverTable = SolverTable()
     run: RunTable = RunTable()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_names_of_cases(cls, document: dict[str, Any]) -> dict[str, Any]:
+        """TOML reads a key such as ``stress.gust`` as a table within a table."""
+        if "cases" not in document:
+            return document
+        document = dict(document)
+        if "constraints" in document:  # no key of a limit takes a table, so a case may be "high"
+            document["constraints"] = _undotted(
+                document["constraints"],
+                lambda k, v: (
+                    type(v) is dict or (type(v) is list and k not in LimitTable.model_fields)
+                ),
+            )
+        if "fit" in document:
+            document["fit"] = _undotted(
+                document["fit"], lambda k, v: type(v) is dict and k not in FitTable.model_fields
+            )
+        if isinstance(objective := document.get("objective"), dict) and "output" in objective:
+            document["objective"] = objective | {
+                "output": _undotted(objective["output"], lambda k, v: True)
+            }
+        return document
+
+
+def _undotted(table: Any, is_case: Callable[[str, Any], bool]) -> Any:
+    """Turns ``{"stress": {"gust": limit}}`` back into ``{"stress.gust": limit}``."""
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for name, entry in table.items():
+        inner = entry.items() if isinstance(entry, dict) else ()
+        if inner and all(is_case(key, value) for key, value in inner):
+            flat |= {f"{name}.{case}": value for case, value in inner}
+        else:
+            flat[name] = entry
+    return flat

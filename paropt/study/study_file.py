@@ -18,17 +18,19 @@ import paropt
 from paropt.api.entry_points import optimize
 from paropt.api.request import Request
 from paropt.errors import InputError, suggest
-from paropt.goal import Limit
+from paropt.goal import Cases, Limit
 from paropt.goal.arguments import read_goal
+from paropt.goal.cases import read_cases
 from paropt.result import Result
 from paropt.solvers.registry import by_name
 from paropt.space import Space
 from paropt.space.bounds import MOST_VARIABLES, read_space
 from paropt.study import references
+from paropt.study.case_table import read_case_table
 from paropt.study.complaints import advice, complaints
 from paropt.study.document import read_document
 from paropt.study.imports import inside, load_function
-from paropt.study.measurements import read_fit
+from paropt.study.measurements import read_fits
 from paropt.study.schema import COMMAND_KEYS, RunTable, SolverTable, Tables
 
 _PASSED_ON = {
@@ -60,7 +62,11 @@ def read_study(given: str | os.PathLike[str]) -> StudyFile:
             f"{MOST_VARIABLES:,}. Describe the problem by fewer."
         )
     try:
-        study = StudyFile(Path(os.path.abspath(path)), Tables.model_validate(document))
+        place, tables = Path(os.path.abspath(path)), Tables.model_validate(document)
+        cases = tables.cases
+        if isinstance(cases, str) and references.is_here("cases", cases, place.parent):
+            cases = _cases(cases, place.parent)
+        study = StudyFile(place, tables, cases)
         study.check()
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in complaints(error))) from None
@@ -69,12 +75,18 @@ def read_study(given: str | os.PathLike[str]) -> StudyFile:
     return study
 
 
+def _cases(given: Any, folder: Path) -> Any:
+    return read_case_table(folder / Path(given).expanduser()) if isinstance(given, str) else given
+
+
 @dataclasses.dataclass(frozen=True)
 class StudyFile:
     path: Path
     """Absolute."""
 
     tables: Tables
+    cases: Any = None
+    """As ``minimize`` takes them; or the path of their sheet, if that is only on a cluster."""
 
     @property
     def name(self) -> str:
@@ -99,6 +111,9 @@ class StudyFile:
         space, objective = self.space(), self.tables.objective
         references.check_fits(self.tables, self.folder)
         references.check_properties(self.tables)
+        self._check_solver()
+        if isinstance(self.cases, str):
+            return
         goal, _ = read_goal(
             space,
             objective.output,
@@ -106,9 +121,9 @@ class StudyFile:
             maximize=objective.maximize,
             least_squares=objective.least_squares,
             formulas=self.tables.formulas,
+            cases=read_cases(self.cases)[0],
         )
         references.check_names(self.tables, space, goal)
-        self._check_solver()
 
     def _check_solver(self) -> None:
         if ":" not in self.tables.solver.name:
@@ -130,7 +145,7 @@ class StudyFile:
             raise InputError(f"{flag} cannot be used. {advice(fault)}") from None
         if solver is not None and solver.lower() != self.tables.solver.name.lower():
             changes["solver"] = SolverTable(name=solver)  # the file's options are another solver's
-        study = StudyFile(self.path, self.tables.model_copy(update=changes))
+        study = dataclasses.replace(self, tables=self.tables.model_copy(update=changes))
         study._check_solver()
         return study
 
@@ -145,6 +160,7 @@ class StudyFile:
         """The files and glob patterns that it names; with a Python file, the modules beside it."""
         table = self.tables.objective
         names = [table.stdin, *(fit.data for fit in self.tables.fit.values())]
+        names += [self.tables.cases] if isinstance(self.tables.cases, str) else []
         for paths in (table.templates, table.files):
             names += paths.values() if isinstance(paths, dict) else paths
         functions = (table.python, table.gradient, table.postprocess, table.setup)
@@ -165,16 +181,19 @@ class StudyFile:
     def opened(self) -> Iterator[dict[str, Any]]:
         """Enters the folder, imports the user's code and gives the arguments of a ``Request``."""
         objective, run, space = self.tables.objective, self.tables.run, self.space()
-        fits = [read_fit(name, table, self.folder) for name, table in self.tables.fit.items()]
+        given = _cases(self.cases, self.folder)
+        cases, _ = read_cases(given)
+        fits = read_fits(self.tables.fit, self.folder, cases)
         with inside(self.folder):
             yield {
-                "objective": self._objective(space),
+                "objective": self._objective(space, cases),
                 "gradient": objective.gradient and load_function(objective.gradient),
                 "setup": objective.setup and load_function(objective.setup),
                 "bounds": space.variables,
                 "x0": self._start() or None,
                 "formulas": self.tables.formulas,
                 "constraints": self._limits(),
+                "cases": given,
                 "fits": fits,
                 "solver": self._solver(),
                 "backend": self._backend(),
@@ -190,7 +209,7 @@ class StudyFile:
     def _is_on_ray(self) -> bool:
         return self.tables.run.backend == "ray" or self.tables.run.address is not None
 
-    def _objective(self, space: Space) -> Callable[..., Any]:
+    def _objective(self, space: Space, cases: Cases) -> Callable[..., Any]:
         table = self.tables.objective
         if table.python is not None:
             return load_function(table.python)
@@ -200,7 +219,7 @@ class StudyFile:
             name: output.model_dump(by_alias=True) for name, output in table.outputs.items()
         }
         command = paropt.Command(**options)
-        references.check_placeholders(self.tables, space, command.placeholders)
+        references.check_placeholders(self.tables, space, cases, command.placeholders)
         if not self._is_on_ray and (missing := command.missing_program()):
             raise InputError(missing)
         return command
