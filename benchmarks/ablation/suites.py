@@ -58,7 +58,12 @@ def fit(seed: int, width: int, digits: int | None = None, cases=nist) -> Scores:
 
 
 def calibration(seed: int, folder: Path) -> Scores:
-    return {m.name: calibrations.score(fits.auto, m, seed) for m in calibrations.published(folder)}
+    """The first 64 rounds, from two starts for each seed, because the starts matter much."""
+    return {
+        f"{model.name} {start}": calibrations.score(fits.auto, model, start, rounds=64)
+        for model in calibrations.published(folder)
+        for start in (1000 + 2 * seed, 1001 + 2 * seed)
+    }
 
 
 @functools.cache
@@ -104,6 +109,7 @@ SUITES: dict[str, Callable[..., Scores]] = {
     "BBOB, six digits": functools.partial(one_number, width=16, output="six-digits", dims=(5,)),
     "BBOB, noisy": functools.partial(one_number, width=16, output="noisy", dims=(5,)),
     "CEC 2006": functools.partial(design, width=8),
+    "CEC 2006, 32 workers": functools.partial(design, width=32),
     "NIST": functools.partial(fit, width=8),
     "calibrations": calibration,
     "large designs": large_design,

@@ -45,7 +45,9 @@ def published(folder: Path) -> list[Any]:
     return [Model(each) for each in sorted(folder.iterdir()) if each.is_dir()]
 
 
-def score(solver: Callable[[Trial], None], model: Any, seed: int) -> float:
+def score(solver: Callable[[Trial], None], model: Any, seed: int, rounds: int = 256) -> float:
     """The share of the targets that one run meets, averaged over the checkpoints."""
-    trial = Trial(Calibration(model, seed), WIDTH, None, CHECKPOINTS[-1], seed, TARGETS[-1])
-    return float(np.mean(trial.run(solver)[CHECKPOINTS - 1, None] <= TARGETS))
+    trial = Trial(Calibration(model, seed), WIDTH, None, rounds, seed, TARGETS[-1])
+    return float(
+        np.mean(trial.run(solver)[CHECKPOINTS[rounds >= CHECKPOINTS] - 1, None] <= TARGETS)
+    )

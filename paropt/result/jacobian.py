@@ -27,6 +27,7 @@ _PASSES = 3  # the distances need the slopes, and the slopes the distances
 _CROSSOVERS = 12  # that are tried; a finer choice hardly changes the slopes
 _MOST_SLACK = 8.0  # in vagueness: less than a direction that no point has moved in would add
 _MOST_HIDDEN = 0.02  # of the signal: the effect that a variable may have and pass for having none
+_ROUNDING = float(np.finfo(float).eps)
 _UNMOVED = 1e-9  # a direction with a smaller share of the steps has only their rounding
 
 
@@ -163,7 +164,7 @@ def _counts(least: int, most: int) -> list[int]:
 
 def _likeliest(steps: Array, changes: Array, distances: Array, signal: float) -> _Regression:
     """``signal`` is how far the residuals move if the variables change by their own size."""
-    least = np.sqrt(np.finfo(float).eps) * signal  # below it, floats themselves are noise
+    least = np.sqrt(_ROUNDING) * signal  # below it, floats themselves are noise
     crossovers = np.geomspace(max(distances.max(), least), least, _CROSSOVERS)
     trials = (_regress(steps, changes, each**2 + distances**2, signal) for each in crossovers)
     return min(trials, key=lambda trial: trial.misfit)
@@ -179,8 +180,10 @@ def _regress(steps: Array, changes: Array, strays: Array, signal: float) -> _Reg
     strengths = np.maximum(strengths, _UNMOVED**2)
     root, scaled = ways.T / strengths / norms[:, None], changes / strays[:, None]
     squares, freedom = np.sum((scaled - left @ (left.T @ scaled)) ** 2), len(steps) - len(norms)
-    # Unless the points show more, a model is taken to bend over the size of its variables.
-    variance = max(squares / freedom, signal**-2)
+    # A model is taken to bend over the size of its variables, unless there are enough points to
+    # show that it is straighter. A line through time stamps has errors only if it is known to be.
+    least = signal**-2 if freedom < 2 * len(norms) else (_ROUNDING * signal / strays.max()) ** 2
+    variance = max(squares / freedom, least)
     information = 2 * (np.log(strengths).sum() + np.log(norms).sum())
     misfit = freedom * np.log(variance) + squares / variance + 2 * np.log(strays).sum()
     doubt = variance * root[1:] @ root[1:].T

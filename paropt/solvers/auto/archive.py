@@ -22,6 +22,9 @@ MOST_NUMBERS = 2**22
 LEAST_ROUNDS = 4
 """So many rounds and gradients are kept whatever their size, or a model could miss its points."""
 
+FIRST_VALUES = 40
+"""So many values show their usual size. Later ones may lie many orders of magnitude away."""
+
 LARGEST_OUTPUT = 1e150
 """A point with a larger output enters no model, because that output's square would overflow."""
 
@@ -103,7 +106,8 @@ class Archive:
         self.count = 0
         """Of the distinct points that have finished."""
         self.magnitude = 0.0
-        """The largest size of a value so far, up to 1."""
+        """The usual size of the values around the start, up to 1."""
+        self._first_sizes: list[float] = []
         self._chunks: deque[Rows] = deque()
         self._kept = 0
         self._finished: dict[int, bool] = {}
@@ -139,9 +143,9 @@ class Archive:
         least = int(rows.values.argmin())
         if rows.values[least] < self.best.value:
             self.best = Point(x[least].copy(), float(rows.values[least]))
-        if self.magnitude < 1:
-            sizes = np.abs(rows.values[rows.values < INFEASIBLE])
-            self.magnitude = min(1.0, float(sizes.max(initial=self.magnitude)))
+        if len(self._first_sizes) < FIRST_VALUES:
+            self._first_sizes += np.abs(rows.values[rows.values < INFEASIBLE]).tolist()
+            self.magnitude = min(1.0, float(np.quantile(self._first_sizes or 0.0, 0.75)))
         return rows
 
     def since(self, count: int) -> Rows:

@@ -30,6 +30,7 @@ class Ending(enum.Enum):
     CONTRACTED = "Samples from all round have closed in on a point, which may lie on a kink."
     DROPPED = "The search could not catch up with the best point, or its start failed."
     STUCK = "The search's model was of no use."
+    UNMOVED = "No step gained. A descent that starts at a minimum cannot tell that it is one."
     FLAT = "No short step changed the value."
     NOISY = "Noise hid the gradient."
 
@@ -113,7 +114,10 @@ class Minima:
             claims.append(outcome._replace(slack=slack))
         claims = [claim for claim in claims if claim.converged]
         # A claim from sampling is the stronger one, as a kink does not mislead it.
-        endings = [Ending.STUCK, *(claim.ending for claim in claims)]
+        endings = [
+            Ending.STUCK if outcome.converged else outcome.ending,
+            *(claim.ending for claim in claims),
+        ]
         ending = Ending.CONTRACTED if Ending.CONTRACTED in endings else endings[-1]
         end.outcome = Outcome(lowest, ending, max((c.slack for c in claims), default=slack))
         end.searches = max(end.searches + (not verified), 1)

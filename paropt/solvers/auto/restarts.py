@@ -22,12 +22,15 @@ WARM_STARTS = 3
 CANDIDATES = 6
 """For a remote start. With more, the most remote one is ever nearer to a corner."""
 
-HOPS = 0.5
-FIT_HOPS = 0.25
-PLAIN_HOPS = 0
-SCREENED = 12
-CENTRAL = 0.0
+HOPS = 0.25
 """The share of the starts that keep some of the best point's variables, as in basin hopping."""
+
+SCREENED = 12
+"""A fit starts from the best of so many random points, because most of a wide box is a plateau."""
+
+CENTRAL = 0.0
+"""Each of those points is drawn in a box that is shrunk round its middle, by a factor between this
+and 1. Users set their bounds around the values that they expect."""
 
 KEEPS_SIGN, WIDEST_FACTOR = 0.8, 1.0
 """In this share of the starts, a variable without a range is multiplied by a log-normal factor with
@@ -94,18 +97,12 @@ class Restarts:
         while self._warm:
             if not minima.near(x := self._warm.pop(0), 0.1):
                 return Point(x)
-        is_fit = run.problem.least_squares
-        if (
-            best.value < INFEASIBLE
-            and len(minima.places)
-            and rng.random()
-            < (FIT_HOPS if is_fit else HOPS if run.problem.constrained else PLAIN_HOPS)
-        ):
+        if best.value < INFEASIBLE and len(minima.places) and rng.random() < HOPS:
             u, count = box.from_problem(best.x), round(box.dim ** rng.uniform(0.3, 1))
             return Point(
                 box.to_problem(np.where(rng.permutation(box.dim) < count, _draw(run, u, 1)[0], u))
             )
-        if is_fit:
+        if run.problem.least_squares:
             choices = np.asarray(allowed(box, _draw(run, self._origin, SCREENED)))
             values = (yield from slots.evaluate(box, choices)).values
             return Point(box.to_problem(choices[values.argmin()]), float(values.min()))

@@ -5,7 +5,7 @@ These checks rest on neither.
 
 1. A **poll** steps both ways along each real variable, at every order of magnitude that changes
    the objective. If a step gains, the local search goes on from there. The poll also shows each
-   variable's true scale, and its steps give a fit its standard errors.
+   variable's true scale.
 2. Where the poll finds a kink or an edge of failure, gradients mislead. A narrow run of CMA-ES
    must then close in on the point.
 3. Each discrete variable moves to its **neighbours**, and the real variables follow.
@@ -14,7 +14,6 @@ These checks rest on neither.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -62,8 +61,6 @@ SAMPLING_SLACK = 100
 """At a kink each digit costs as much as the first, so CMA-ES settles for two fewer."""
 
 WITHIN_TOLERANCE = "No step from the best point gains more than the tolerance."
-
-Follow = Callable[[Point], Search[Outcome]]
 
 
 def verify(descend: LocalSearch, follow: LocalSearch, run: Run, slots: Slots) -> Search[Box | str]:
@@ -117,9 +114,10 @@ def _settle(
     outcome: Outcome,
     may_rescale: bool,
 ) -> Search[tuple[Outcome, Poll | None]]:
-    """Goes on until a point passes the checks, or another search has found a better one."""
-    minima, problem, descents, poll, sampled_at = run.minima, run.problem, 0, None, math.inf
-    polled_at = math.inf
+    """Goes on until a point passes the checks, or cannot, or another search has done better."""
+    minima, problem = run.minima, run.problem
+    has_limits = problem.constrained or problem.minimax
+    descents, poll, sampled_to = 0, None, math.inf
     while True:
         point, is_sampled = outcome.point, outcome.ending is Ending.CONTRACTED
         slack = max(
@@ -127,42 +125,36 @@ def _settle(
         )
         if run.archive.best.value < point.value - slack or point.value == math.inf:
             return outcome, poll
-        # At a limit no step along one variable can gain, so there the search's own test must do.
-        is_design = problem.constrained and not problem.least_squares
+        # At a limit no step along one variable gains, so a poll can only show wrong scales there.
         if (
-            is_design
+            has_limits
             and not outcome.converged
             and (problem.known or poll or Ending.STATIONARY in minima.endings)
         ):
             return outcome, poll
-        if not (is_design and outcome.converged):
-            poll = Poll(run, slots, outcome._replace(slack=slack), may_rescale)
-            yield from poll.run()
+        # The trust-region search has tested for a minimum on the slopes of all outputs.
+        if not (outcome.converged and (has_limits or problem.least_squares)):
+            poll = Poll(run, slots, point, slack)
+            yield from poll.run(may_rescale)
             if poll.better_box is not None or (poll.is_noisy and not outcome.converged):
                 return outcome, poll
-            # A descent that starts at a minimum learns no curvature, and cannot tell that it is one.
-            has_stayed, polled_at, slack = (
-                polled_at - point.value <= poll.slack,
-                poll.best.value,
-                poll.slack,
-            )
-            is_converged = outcome.converged or (
-                descents > 0 and has_stayed and not problem.constrained
-            )
             # CMA-ES stalls on an edge of failure, so there a second run must gain nothing.
-            is_sampled &= not poll.is_on_edge or (has_stayed and sampled_at < math.inf)
-            if poll.has_gained or not is_converged or (poll.is_kinked and not is_sampled):
+            has_stayed = sampled_to - point.value <= poll.slack
+            sampled_to = point.value if is_sampled else sampled_to
+            is_sharp = poll.is_kinked and not (is_sampled and (has_stayed or not poll.is_on_edge))
+            if (
+                poll.has_gained
+                or is_sharp
+                or not (outcome.converged or outcome.ending is Ending.UNMOVED)
+            ):
                 if not poll.is_kinked and descents < (MOST_DESCENTS if poll.has_gained else 1):
                     descents, outcome = descents + 1, (yield from descend(run, slots, poll.best))
-                elif problem.constrained or (
-                    not poll.has_gained and point.value >= sampled_at and not outcome.converged
-                ):
-                    return outcome, poll
-                else:
-                    outcome = yield from _sample(run, slots, poll)
-                    descents, sampled_at = 0, outcome.point.value
-                continue
-            point = poll.best
+                    continue
+                descents, outcome = 0, (yield from _sample(run, slots, poll))
+                if outcome.converged or outcome.point.value < poll.best.value - poll.slack:
+                    continue
+                return outcome, poll
+            point, slack = poll.best, poll.slack
         better = yield from _better_neighbour(follow, run, slots, point, slack)
         if better is None:
             ending = Ending.CONTRACTED if is_sampled else Ending.STATIONARY
@@ -183,9 +175,8 @@ def _sample(run: Run, slots: Slots, poll: Poll) -> Search[Outcome]:
 class Poll:
     """The steps around one point, in its real variables."""
 
-    def __init__(self, run: Run, slots: Slots, outcome: Outcome, may_rescale: bool) -> None:
-        (point, _, slack), self._is_converged = outcome, outcome.converged
-        self._run, self._slots, self._may_rescale = run, slots, may_rescale
+    def __init__(self, run: Run, slots: Slots, point: Point, slack: float) -> None:
+        self._run, self._slots = run, slots
         self.box = run.box.restricted(~run.box.integer, point.x)
         self._u, self._start, self.best = self.box.from_problem(point.x), point, point
         self.slack = slack
@@ -200,7 +191,7 @@ class Poll:
     def has_gained(self) -> bool:
         return self.best.value < self._start.value - self.slack
 
-    def run(self) -> Search[None]:
+    def run(self, may_rescale: bool) -> Search[None]:
         box, variables = self.box, np.arange(self.box.dim)
         if not box.dim:
             return
@@ -224,11 +215,7 @@ class Poll:
         least = box.magnitude(box.from_problem(self.best.x))
         least *= LAST_PLACES * EPSILON / USUAL_SIZES[0] if self.has_gained else 1
         sizes = np.maximum(self.sizes(), np.minimum(least, 1))
-        is_settled = self._is_converged and not self.has_gained
-        if (
-            self._may_rescale
-            and not _within(sizes, (0 if is_settled else USUAL_SIZES[0], USUAL_SIZES[1])).all()
-        ):
+        if may_rescale and not _within(sizes, USUAL_SIZES).all():
             factors = np.ones(self._run.box.dim)
             factors[box.variables] = np.where(_within(sizes, FITTING_SIZES), 1, START_SIZES * sizes)
             self.better_box = self._run.box.rescaled(self._run.archive.best.x, factors)

@@ -103,11 +103,38 @@ def test_spoilt_outputs(spoil, error):
     assert SLOPE @ result.x == pytest.approx(LOWEST, rel=error)
 
 
-def test_a_limit_on_a_maximum():
+def test_a_limit_on_a_maximum_is_as_quick_as_one_on_its_elements():
+    def cube(x):
+        return {"f": SLOPE @ x, "sides": x}
+
+    result = in_ball(cube, rounds=8, formulas={"size": "max(abs(sides))"})
+    assert result.fun == pytest.approx(-1.4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_maximum_whose_elements_are_hidden_is_followed_slowly(seed):
     def cube(x):
         return {"f": SLOPE @ x, "size": np.abs(x).max()}
 
-    assert in_ball(cube, rounds=60, target=-1.399).fun <= -1.399
+    assert in_ball(cube, rounds=400, target=-1.399, seed=seed).fun <= -1.399
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_worst_case_takes_as_few_rounds_as_with_a_bound_variable(seed):
+    centres = np.random.default_rng(seed).uniform(-1, 1, (7, 4))
+
+    def drags(x):
+        return np.sum((x - centres) ** 2, axis=1) + np.sin(x).sum()
+
+    by_hand = {"function": lambda x: {"f": x[4], "over": drags(x[:4]) - x[4]}}
+    by_hand |= {"bounds": [(-2, 3)] * 4 + [(-5, 30)], "constraints": {"over": (None, 0)}}
+    target = solve(**by_hand, rounds=30).fun + 1e-6
+    options = {"rounds": 30, "target": target, "seed": seed}
+    worst = solve(
+        lambda x: {"drag": drags(x)}, [(-2, 3)] * 4, None, formulas={"f": "max(drag)"}, **options
+    )
+    assert worst.status == "target"
+    assert worst.rounds <= solve(**by_hand, **options).rounds + 2
 
 
 def test_no_success_where_failures_and_not_limits_stop_the_search():

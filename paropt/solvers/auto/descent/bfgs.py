@@ -99,7 +99,9 @@ class _Descent:
             if not self._exact:
                 self._value, self._gradient = yield from differences.first(self._u, self._value)
             if self._value < math.inf:
-                ending = yield from self._descend()
+                first, ending = self._value, (yield from self._descend())
+                if ending is Ending.STUCK and first - self._value <= self._run.minima.slack(first):
+                    ending = Ending.UNMOVED
         if differences.is_rough:
             ending = Ending.NOISY if differences.is_noisy else Ending.FLAT
         point = Point(self._box.to_problem(self._u), self._value)

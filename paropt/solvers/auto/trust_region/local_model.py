@@ -67,6 +67,10 @@ LEAST_SCALE = 0.2
 """A variable without a range has twice its size as its scale, but at least this share of the box's
 scale, because it may pass through 0."""
 
+LEVELS_A_SCALE = 8
+"""A discrete variable's scale spans at least so many levels, so that what the model has learnt on
+one side of a switch still counts on the other."""
+
 DOMINANT, DOMINANT_OPEN = 100.0, 1.0
 """In a fit, a variable's scale is cut until it changes the residuals by at most so many times their
 norm, or by as much as the median variable does. A feeble variable does not get the larger scale
@@ -213,7 +217,9 @@ class SampleSet:
         box = self.box
         sizes = 2 * box.magnitude(u) / np.maximum(1, START_SIZES * box.magnitude(0 * u))
         own = np.where(box.open, np.maximum(sizes, self._least_scale), 1.0)
-        self.scale = np.minimum(own, self.largest_scale) * self._shrink
+        self.scale = np.maximum(
+            np.minimum(own, self.largest_scale) * self._shrink, LEVELS_A_SCALE * box.step
+        )
 
     def _select(self) -> None:
         """Keeps the nearest samples, the centre first, without outliers and blind differences."""

@@ -34,6 +34,7 @@ import numpy as np
 from paropt.protocol import INFEASIBLE, Array, Search
 from paropt.solvers.auto.archive import LARGEST_OUTPUT, Layout, Point
 from paropt.solvers.auto.box import Mask
+from paropt.solvers.auto.differences import Stencil
 from paropt.solvers.auto.known import Known, allowed
 from paropt.solvers.auto.minima import Ending, Outcome
 from paropt.solvers.auto.noise import probe
@@ -64,6 +65,8 @@ NEAR = 1e-3
 """A shorter step within the radius is nearly always taken, so it needs no others beside it."""
 LEVELS = 3
 """So many moves of the discrete variables are tried in one round."""
+LEVEL_RADIUS = 0.6
+"""With such a move, the other variables may follow at least this far. A switch needs that."""
 CURVATURE_DISTANCE = 0.1
 """Of the points that show the curvature from the first step, in lengths of that step."""
 ENOUGH = 0.2
@@ -72,7 +75,7 @@ THRIFTY_ROOM = 3
 """A search that trails or is slow takes no differences on speculation, only so many steps."""
 
 # The margin inside the limits.
-MARGIN, RESTORATION_MARGIN = 0.5, 5.0
+MARGIN, RESTORATION_MARGIN = 1.0, 5.0
 """In units of the model's last error there. More makes more steps feasible, and each less good."""
 
 # A slope's standard error is a distance: from how far away it would be right.
@@ -218,7 +221,7 @@ class _TrustRegion:
 
     def descend(self, start: Array, radius: float) -> Search[Ending]:
         samples, dim = self._samples, self._box.dim
-        self._radius = self._level_radius = self._last_length = radius
+        self._radius = self._last_length = radius
         if not (yield from self._begin(start)):
             return Ending.DROPPED
         in_doubt, waits = False, 0
@@ -247,7 +250,11 @@ class _TrustRegion:
                 if len(points := self._noise_probe(is_last=True)):
                     self._read_probe(model, *(yield from self._evaluate(points, essential=2)))
                     continue
-                return self._verdict(replace(problem, earlier=self._solution), first.step, merit)
+                return (
+                    yield from self._finish(
+                        replace(problem, earlier=self._solution), first.step, merit
+                    )
+                )
             if self._is_hopeless(first.step, merit, fresh=not len(lacking)):
                 return Ending.DROPPED
 
@@ -403,7 +410,7 @@ class _TrustRegion:
         model, none = problem.model, 0 * problem.model.u
         steps = [problem.solve(radius, none)]
         if self._box.integer.any() and self._level_tries > 0:
-            wide = max(radius, self._level_radius * radius / self._radius)
+            wide = max(radius, LEVEL_RADIUS * radius / self._radius)
             moves = np.unique(problem.levels(wide, LEVELS + 1), axis=0)
             steps += [problem.solve(wide, move) for move in moves if move.any()]
         trials = [
@@ -517,7 +524,7 @@ class _TrustRegion:
             self._radius = 0.8 * min(self._radius, max(length, SHRINKING * self._radius))
         if step.move[self._box.integer].any():
             self._level_tries -= ratio <= 0
-            self._radius = self._level_radius = max(self._radius, min(step.radius, 0.05))
+            self._radius = max(self._radius, min(step.radius, 0.05))
 
     def _is_outlier(self, model: LocalModel, step: Step, point: Sample) -> bool:
         change = self._samples.layout.norms(point.outputs - self._centre.outputs)[0]
@@ -604,8 +611,8 @@ class _TrustRegion:
         recent = list(self._reductions)[-SLOW_WINDOW:]
         return len(recent) == SLOW_WINDOW and sum(recent) < SLOW * self._centre.value
 
-    def _verdict(self, problem: Subproblem, step: Step, merit: _Merit) -> Ending:
-        """The test does not rest on the radius, which failures may have shrunk to nothing."""
+    def _finish(self, problem: Subproblem, step: Step, merit: _Merit) -> Search[Ending]:
+        """The test of convergence does not rest on the radius, which failures may have shrunk to nothing."""
         model, shortest = problem.model, self._samples.lengths(0.0).min()
         is_inside = model.violation == 0 and step.solution.relaxed < 1e-6
         feigned = merit.noise * min(10 * TEST_RADIUS / shortest, 1000)
@@ -613,6 +620,12 @@ class _TrustRegion:
             return Ending.STUCK
         if problem.first_order_gain(TEST_RADIUS) > max(100 * merit.least, feigned):
             return Ending.STUCK
+        if model.layout.is_fit and self.best.value <= self._incumbent():
+            # The standard errors are worked out afterwards, from these central differences.
+            lengths = np.minimum(self._samples.lengths(0.0) ** (2 / 3), LONGEST) * model.scale
+            stencil = Stencil.central(self._box, self.best.u, lengths)
+            points = self._samples.new(np.asarray(allowed(self._box, stencil[stencil.steps != 0])))
+            yield from self._evaluate(points, essential=len(points))
         # A point that is truly lower lies elsewhere, and is another search's business.
         self.best = self._centre if self.best.value < self._centre.value - self.slack else self.best
         return Ending.STATIONARY
