@@ -18,16 +18,16 @@ def _nothing(*_: Any, **__: Any) -> None:
 
 LOCAL = ("CEC 2006", "NIST")
 FRONTS = ("bbob-biobj", "other fronts")
-SEARCH, MODEL = "trust_region.search.", "trust_region.local_model."
+SEARCH, SAMPLES = "trust_region.search.", "trust_region.samples."
 REGRESSION, STEP = "trust_region.regression.", "trust_region.step."
 
 PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
-    "CMA-ES": (("BBOB", "integers", "CEC 2006"), {"evolutions": _no_search}),
+    "CMA-ES": (("BBOB", "integers", "CEC 2006"), {"_evolutions": lambda _: _no_search}),
     "Its surrogate": (("BBOB",), {"evolution.surrogate.Guide.learn": _nothing}),
     "Its averaging under noise": (("BBOB, noisy",), {"evolution.search.PROBED_EVERY": 10**9}),
     "The separable search": (("BBOB",), {"separable": _no_search}),
     "Restarts of local searches": (("BBOB", *LOCAL), {"restarts.Restarts.later": _no_search}),
-    "Hops from the best point": (LOCAL, {"restarts.HOPS": 0}),
+    "Hops from the best point": (("NIST in loose boxes", "calibrations"), {"restarts.HOPS": 0}),
     "Starts that keep signs": (("NIST",), {"restarts.KEEPS_SIGN": 0}),
     "Screened starts for fits": (
         ("calibrations",),
@@ -38,14 +38,14 @@ PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "Cubic terms": (LOCAL, {REGRESSION + "CUBIC": 0, REGRESSION + "CUBES": 0}),
     "Reciprocal terms": (("CEC 2006", "large designs"), {REGRESSION + "RECIPROCALS": 0}),
     "Weak coupling of many variables": (("large designs",), {REGRESSION + "COUPLED": 10**9}),
-    "Leaving out outliers": (LOCAL, {MODEL + "OUTLIER": 1e300}),
-    "Forgetting far samples in fits": (("NIST", "calibrations"), {MODEL + "REACH": 1e300}),
-    "Scales from effects in fits": (("NIST",), {MODEL + "DOMINANT_OPEN": 1e300}),
+    "Leaving out outliers": (LOCAL, {SAMPLES + "OUTLIER": 1e300}),
+    "Forgetting far samples in fits": (("NIST", "calibrations"), {SAMPLES + "REACH": 1e300}),
+    "Scales from effects in fits": (("NIST",), {SAMPLES + "DOMINANT_OPEN": 1e300}),
     "Iterations on the model": (LOCAL, {STEP + "ITERATIONS": 1}),
     "Steps of other lengths": (LOCAL, {SEARCH + "OTHER_RADII": ()}),
     "Points for the curvature": (
         ("CEC 2006, 32 workers",),
-        {SEARCH + "_TrustRegion._curvature_probes": lambda self, trial, _: trial.u[None][:0]},
+        {SAMPLES + "SampleSet.curvature_points": lambda self, u, *_: u[None][:0]},
     ),
     "Margins inside limits": (("CEC 2006", "large designs"), {SEARCH + "MARGIN": 0}),
     "Steps that hold a feasible point": (
@@ -57,7 +57,7 @@ PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "The model of names": (("names",), {"choices.members": lambda _: []}),
     "Its mutants": (("names",), {"choices._Names._mutants": lambda *_: []}),
     "race": (("names",), {"choices.RACE": 0}),
-    "smaller": (("calibrations",) * 0 + ("NIST",), {"restarts.SMALLER": 0}),
+    "Starts by order of magnitude": (("NIST in loose boxes",), {"restarts.SMALLER": 0}),
     "Searches for a front's ends": (FRONTS, {"fronts._End.search": _no_search}),
     "Wide models of a front": (FRONTS, {"fronts.infill.Infill.trends": _no_search}),
     "model ends": (FRONTS, {"fronts.infill.ENDS": 0}),

@@ -19,7 +19,8 @@ from benchmarks.designs import __main__ as designs
 from benchmarks.designs import trial
 from benchmarks.designs.problems import cec2006
 from benchmarks.fits import __main__ as fits
-from benchmarks.fits.problems import nist
+from benchmarks.fits.nist import regressions
+from benchmarks.fits.problems import Fit, nist
 from benchmarks.fronts import __main__ as fronts
 from benchmarks.fronts import problems as front_problems
 from benchmarks.large_designs import __main__ as large_designs
@@ -100,6 +101,17 @@ def front(seed: int, sets: tuple[str, ...]) -> Scores:
     return scores
 
 
+def _loosely_bounded() -> list:
+    """Each parameter may be up to 100 times its certified size. The start is the centre."""
+    cases = []
+    for name, each in regressions().items():
+        upper = 100 * np.abs(each.certified)
+        lower = np.where(each.certified > 0, 0, -upper)
+        start = np.where(each.certified > 0, upper / 2, -upper / 2)
+        cases.append(Fit(name, each.model, each.y, start, each.sum_of_squares, lower, upper))
+    return cases
+
+
 def _catalogues(_: int) -> list:
     return [choice_problems.pressure_vessel(), choice_problems.ten_bar_truss()]
 
@@ -111,6 +123,7 @@ SUITES: dict[str, Callable[..., Scores]] = {
     "CEC 2006": functools.partial(design, width=8),
     "CEC 2006, 32 workers": functools.partial(design, width=32),
     "NIST": functools.partial(fit, width=8),
+    "NIST in loose boxes": functools.partial(fit, width=8, cases=_loosely_bounded),
     "calibrations": calibration,
     "large designs": large_design,
     "integers": functools.partial(

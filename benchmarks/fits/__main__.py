@@ -5,6 +5,8 @@ OMP_NUM_THREADS=1 python -m benchmarks.fits
 
 from __future__ import annotations
 
+import numpy as np
+
 import paropt
 from benchmarks.designs.trial import Trial, compare
 from benchmarks.fits.held_out import held_out
@@ -13,7 +15,8 @@ from benchmarks.fits.problems import nist
 
 
 def auto(trial: Trial) -> None:
-    bounds = list(zip(trial.case.lower, trial.case.upper, strict=True))
+    case = trial.case
+    bounds = np.transpose(np.broadcast_arrays(case.lower, case.upper, case.start)[:2]).tolist()
     result = paropt.least_squares(
         lambda points: trial.evaluate(points) - trial.case.data, bounds, **trial.options()
     )

@@ -19,14 +19,8 @@ class Fit:
     data: Array | float
     start: Array
     best: float
-
-    @property
-    def lower(self) -> Array:
-        return np.full(len(self.start), -np.inf)
-
-    @property
-    def upper(self) -> Array:
-        return -self.lower
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
 
     def outputs(self, points: Array) -> Array:
         return np.array([self.model(point) for point in points])

@@ -14,15 +14,17 @@ This module says which searches take part in which kind of problem, and with wha
 ==================  ===============================================================================
 
 All searches share ``box`` (coordinates and discrete levels), ``differences``, ``noise``, ``known``
-(constraints that need no evaluation) and ``qp``.
+(constraints that need no evaluation) and ``qp``. A local search takes its start and its slots as
+arguments, and returns an ``Outcome``.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,14 +33,14 @@ from paropt.solvers._options import check_number
 from paropt.solvers.auto.archive import Archive, Point
 from paropt.solvers.auto.box import Box
 from paropt.solvers.auto.descent.bfgs import bfgs
-from paropt.solvers.auto.evolution.search import evolutions
+from paropt.solvers.auto.evolution.search import evolutions, penalized_evolutions
 from paropt.solvers.auto.minima import Minima, Outcome
 from paropt.solvers.auto.portfolio import Member, Portfolio, Run, Slots
-from paropt.solvers.auto.restarts import Restarts
+from paropt.solvers.auto.restarts import LocalSearch, Restarts
 from paropt.solvers.auto.separable import separable
-from paropt.solvers.auto.trust_region.local_model import MOST_VARIABLES
+from paropt.solvers.auto.trust_region.samples import MOST_VARIABLES
 from paropt.solvers.auto.trust_region.search import trust_region
-from paropt.solvers.auto.verification import verify
+from paropt.solvers.auto.verification import Verification
 
 __all__ = ["Auto"]
 
@@ -105,17 +107,25 @@ def _members(run: Run) -> list[Member]:
     return _for_one_number(run) + choices.members(run)
 
 
+def _evolutions(problem: Problem) -> Callable[[Run, Slots], Search[None]]:
+    return penalized_evolutions if problem.constrained else evolutions
+
+
+def _verification(descend: LocalSearch, follow: LocalSearch) -> Callable[[Run, Slots], Search[Any]]:
+    return lambda run, slots: Verification(descend, follow, run, slots).run()
+
+
 def _for_one_number(run: Run) -> list[Member]:
     problem, restarts = run.problem, Restarts(run)
     slots, iteration = min(problem.width / problem.dim, MOST_SLOTS), problem.dim + LINE_SEARCH
     # CMA-ES fills the first round, so the searches after it start from a best point.
-    members = [Member(evolutions, EVOLUTION[0] + EVOLUTION_BY_SLOT * slots, EVOLUTION[1])]
+    members = [Member(_evolutions(problem), EVOLUTION[0] + EVOLUTION_BY_SLOT * slots, EVOLUTION[1])]
     if problem.constrained:
         return members
     follow = partial(
         bfgs, use_gradient=False
     )  # Each request for the user's gradient takes a round.
-    members += [Member(separable, SEPARABLE), Member(partial(verify, bfgs, follow), *VERIFICATION)]
+    members += [Member(separable, SEPARABLE), Member(_verification(bfgs, follow), *VERIFICATION)]
     if problem.integer.all():
         return members
     weight = LATER_DESCENT[0] + LATER_DESCENT_BY_SLOT * slots
@@ -134,9 +144,12 @@ def _for_outputs(run: Run) -> list[Member]:
         return trust_region(run, slots, start, free=~problem.integer)
 
     members = [
-        Member(partial(verify, trust_region, follow), BESIDE_TRUST_REGION, TRUST_REGION[1]),
+        Member(_verification(trust_region, follow), BESIDE_TRUST_REGION, TRUST_REGION[1]),
         Member(
-            evolutions, lambda: restarts.global_weight, BESIDE_TRUST_REGION, -restarts.global_weight
+            _evolutions(problem),
+            lambda: restarts.global_weight,
+            BESIDE_TRUST_REGION,
+            -restarts.global_weight,
         ),
     ]
     if run.box.named.all():

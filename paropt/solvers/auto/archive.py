@@ -45,6 +45,11 @@ class Layout:
     def columns(self) -> int:
         return self.head + len(self.lower)
 
+    @property
+    def is_worst_case(self) -> bool:
+        """With one objective: whether that is the largest of several elements."""
+        return self.head > 1 and not self.is_fit
+
     def objective(self, outputs: Array) -> Any:
         """The one objective of each row."""
         head = outputs[..., : self.head]

@@ -243,7 +243,7 @@ def _deviations(covariance: Array) -> Array:
 
 
 def _in_turn(names: Array) -> Indices:
-    """An order of rows that are sorted by value. The better a combination, the more turns it has."""
+    """Orders rows that are sorted by value. The better a combination, the more turns it has."""
     seen: dict[bytes, list[int]] = {}
     priorities = []
     for row in names:

@@ -7,7 +7,7 @@ from __future__ import annotations
 import numpy as np
 
 from paropt.protocol import Array, Measured
-from paropt.solvers.auto.archive import excess
+from paropt.solvers.auto.archive import Layout, excess
 from paropt.solvers.auto.box import Box, Mask
 from paropt.solvers.auto.differences import Stencil
 from paropt.solvers.auto.qp import ROUNDING, Program, branch_and_bound, landing
@@ -27,6 +27,12 @@ def allowed(box: Box, points: Array | Stencil) -> Array | Stencil:
     return points if box.problem.known is None else Known(box).project(points)
 
 
+def is_allowed(box: Box, points: Array) -> Mask:
+    if box.problem.known is None or not len(points):
+        return np.ones(len(points), dtype=bool)
+    return Known(box).measure(points).feasible
+
+
 class Known:
     """Slopes are for steps in units of ``scale``."""
 
@@ -38,6 +44,13 @@ class Known:
 
     def measure(self, points: Array) -> Measured:
         return self._function(self._box.to_problem(points))
+
+    def among(self, points: Array, limited: Array, layout: Layout) -> Mask:
+        """Which of the limited outputs that were measured at the points are these constraints."""
+        known = self.measure(points)
+        own = {c.tobytes() for c in np.vstack([known.constraints, known.lower, known.upper]).T}
+        columns = np.vstack([limited, layout.lower, layout.upper]).T
+        return np.array([column.tobytes() in own for column in columns], dtype=bool)
 
     def linearize(self, u: Array) -> tuple[Array, Array]:
         """The values and the Jacobian. Between discrete levels they are interpolated."""
@@ -89,7 +102,7 @@ class Known:
         Discrete variables move only if the real ones alone cannot reach the inside.
         """
         box, points = self._box, np.array(given)
-        outside = np.flatnonzero(~self.measure(points).feasible) if len(points) else []
+        outside = np.flatnonzero(~self.measure(points).feasible) if len(points) else range(0)
         jacobian = self.linearize(points[outside[0]])[1] if len(outside) else np.empty(0)
         for row in outside:
             free = np.ones(box.dim, dtype=bool)

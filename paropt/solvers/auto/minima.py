@@ -104,27 +104,21 @@ class Minima:
             return
         self.refute(outcome.point)
         end, best = self._end_at(outcome), self._archive.best
-        is_at_best, lowest = (
-            end in self.near(best.x),
-            min(end.outcome.point, outcome.point, key=_value),
-        )
+        is_at_best = end in self.near(best.x)
+        lowest = min(end.outcome.point, outcome.point, key=lambda point: point.value)
         slack = max(outcome.slack, self.slack(lowest.value))
-        claims = [end.outcome] * (end.searches > 0)
-        if outcome.point.value <= (best if is_at_best else lowest).value + slack:
-            claims.append(outcome._replace(slack=slack))
-        claims = [claim for claim in claims if claim.converged]
-        # A claim from sampling is the stronger one, as a kink does not mislead it.
-        endings = [
-            Ending.STUCK if outcome.converged else outcome.ending,
-            *(claim.ending for claim in claims),
-        ]
-        ending = Ending.CONTRACTED if Ending.CONTRACTED in endings else endings[-1]
-        end.outcome = Outcome(lowest, ending, max((c.slack for c in claims), default=slack))
+        if outcome.point.value > (best if is_at_best else lowest).value + slack:
+            outcome = outcome._replace(ending=Ending.STUCK)  # A point beside it is lower.
+        if end.searches and end.outcome.converged:
+            slack = max(slack, end.outcome.slack)
+            # A claim from sampling is the stronger one, because a kink does not mislead it.
+            outcome = outcome if outcome.ending is Ending.CONTRACTED else end.outcome
+        end.outcome = Outcome(lowest, outcome.ending, slack)
         end.searches = max(end.searches + (not verified), 1)
-        end.verified |= verified and bool(claims)
-        self.places = self._box.from_problem(np.array([e.outcome.point.x for e in self._ends]))
+        end.verified |= verified and outcome.converged
+        self.places[self._ends.index(end)] = self._box.from_problem(lowest.x)
         # With integers only the best end has its neighbours tried, so no other is a known minimum.
-        if end.verified or (claims and not is_at_best and not self._box.integer.any()):
+        if end.verified or (outcome.converged and not is_at_best and not self._box.integer.any()):
             self._notes.minima[end] = Minimum(*lowest, searches=end.searches)
 
     def refute(self, point: Point) -> None:
@@ -143,7 +137,3 @@ class Minima:
         self._ends.append(end := End(outcome))
         self.places = self._box.from_problem(np.array([e.outcome.point.x for e in self._ends]))
         return end
-
-
-def _value(point: Point) -> float:
-    return point.value

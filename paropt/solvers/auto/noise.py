@@ -64,7 +64,7 @@ def probe(box: Box, u: Array, lengths: Array | float, rng: np.random.Generator) 
 
 
 def second_difference(changes: Array) -> Array:
-    """From the changes at a step and at its ``MIDDLE``. For pure noise, it is of the noise's size."""
+    """From the changes at a step and at its ``MIDDLE``. Pure noise keeps its size in it."""
     return (changes[1] - MIDDLE * changes[0]) / _CHORD_ERROR
 
 

@@ -208,8 +208,12 @@ class _Descent:
     def _is_enough(self, value: float, line: LineSearch) -> bool:
         return bool(self._value - value > ENOUGH * (self._value - line.best[1]))
 
+    @property
+    def _curvatures(self) -> Array | None:
+        return None if self._hessian is None else self._hessian.diagonal
+
     def _stencil(self, u: Array, value: float) -> Stencil:
-        return self._differences.stencil(u, value, self._hessian and self._hessian.diagonal)
+        return self._differences.stencil(u, value, self._curvatures)
 
     def _gradient_at(
         self,
@@ -225,8 +229,9 @@ class _Descent:
                 return gradient
             self._exact = False
         stencil, known = begun or (self._stencil(u, value), np.empty(0))
-        curvatures = self._hessian and self._hessian.diagonal
-        return (yield from self._differences.gradient(stencil, value, known, curvatures, guess))
+        return (
+            yield from self._differences.gradient(stencil, value, known, self._curvatures, guess)
+        )
 
     def _update(self, step: Array, change: Array) -> None:
         if 0 < step @ change < math.inf:
@@ -262,7 +267,7 @@ class Dense:
     def step(self, gradient: Array, low: Array, high: Array) -> Array | None:
         """The quadratic's minimum between ``low`` and ``high``. ``None`` if B is singular."""
         try:
-            step = -np.linalg.solve(self.matrix, gradient)
+            step = -np.linalg.solve(self.matrix, gradient).astype(float)
         except np.linalg.LinAlgError:
             return None
         if ((low <= step) & (step <= high)).all():

@@ -1,8 +1,8 @@
 """The covariance matrix adaptation evolution strategy (CMA-ES), in a box. It evaluates nothing.
 
-Points are drawn from N(m, σ² C). The mean m moves to a weighted mean of the better half, C grows
-along the steps that did well, and σ grows while successive steps point the same way. Equation
-numbers and default rates are those of Hansen, "The CMA Evolution Strategy: A Tutorial"
+Points are drawn from N(m, sigma² C). The mean m moves to a weighted mean of the better half, C
+grows along the steps that did well, and sigma grows while successive steps point the same way.
+Equation numbers and default rates are those of Hansen, "The CMA Evolution Strategy: A Tutorial"
 (arXiv:1604.00772). This version departs from it in three ways:
 
 - The directions of a generation are orthogonal in sets (Wang, Emmerich and Bäck, 2014).

@@ -16,14 +16,14 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array, Search
-from paropt.solvers.auto.archive import Layout, Point
-from paropt.solvers.auto.box import Box
+from paropt.solvers.auto.archive import Layout, Point, Rows
+from paropt.solvers.auto.box import Mask
 from paropt.solvers.auto.evolution.cma import Strategy, population
 from paropt.solvers.auto.evolution.surrogate import Guide
 from paropt.solvers.auto.known import allowed
@@ -69,23 +69,30 @@ Ranking = Callable[[Array], Array]
 
 def evolutions(run: Run, slots: Slots) -> Search[None]:
     """Runs from the best point and from random ones in turn."""
+    box, archive = run.box, run.archive
+    for count in itertools.count():
+        is_remote = count > 0 and count % 2 == 0
+        mean = box.sample(run.rng, 1)[0] if is_remote else box.from_problem(archive.best.x)
+        size = population(box.dim, count)
+        run.minima.add((yield from evolve(run, slots, Strategy(box, mean), size)))
+        slots.resign()
+
+
+def penalized_evolutions(run: Run, slots: Slots) -> Search[None]:
+    """The same for a design."""
     box, archive, penalty = run.box, run.archive, FIRST_PENALTY
     for count in itertools.count():
-        is_remote = count % 2 == run.problem.constrained and count > 0
-        mean = box.sample(run.rng, 1)[0] if is_remote else box.from_problem(archive.best.x)
-        if not run.problem.constrained:
-            size = population(box.dim, count)
-            run.minima.add((yield from evolve(run, slots, Strategy(box, mean), size)))
-        elif ranking := (yield from _exact_penalty(run, slots, mean, penalty)):
-            size = population(box.dim, count // 2)
-            outcome = yield from evolve(run, slots, Strategy(box, mean), size, ranking)
-            is_inside = outcome.point.value < INFEASIBLE
-            penalty = (
-                max(penalty / 2, FIRST_PENALTY) if is_inside else min(4 * penalty, MOST_PENALTY)
-            )
-            gap = box.from_problem(outcome.point.x) - box.from_problem(archive.best.x)
-            if outcome.converged and np.abs(gap).max() < SAME_POINT:
-                run.minima.add(outcome._replace(point=archive.best))
+        mean = box.sample(run.rng, 1)[0] if count % 2 else box.from_problem(archive.best.x)
+        if (ranking := (yield from _exact_penalty(run, slots, mean, penalty))) is None:
+            continue
+        size = population(box.dim, count // 2)
+        outcome = yield from evolve(run, slots, Strategy(box, mean), size, ranking)
+        factor = 1 / 2 if outcome.point.value < INFEASIBLE else 4
+        penalty = min(max(factor * penalty, FIRST_PENALTY), MOST_PENALTY)
+        # A minimum of the penalty is one of the design only if it is the best feasible point.
+        gap = box.from_problem(outcome.point.x) - box.from_problem(archive.best.x)
+        if outcome.converged and np.abs(gap).max() < SAME_POINT:
+            run.minima.add(outcome._replace(point=archive.best))
         slots.resign()
 
 
@@ -102,41 +109,31 @@ def evolve(
     It has converged when half of a narrow generation lies within ``slack`` of its best value.
     """
     box, archive, minima = strategy.box, run.archive, run.minima
-    generations, guide, averaging = (
-        _Generations(run, slots, strategy),
-        Guide(strategy),
-        _Averaging(strategy),
-    )
+    generations = _Generations(run, slots, strategy)
+    guide, averaging = Guide(strategy), _Averaging(strategy)
     guide.proposal = strategy.mean if box.integer.all() else None
     best, least, heard = Point(box.to_problem(strategy.mean), math.inf), math.inf, math.inf
     while True:
-        guide.noisy = Ending.NOISY in minima.endings
-        beside = averaging.probe(run.rng) if guide.noisy else np.empty((0, box.dim))
-        generation, probed = yield from generations.next(size, guide.proposal, beside)
-        drawn, points, is_proposed, values, outputs = generation
+        is_noisy = guide.noisy = Ending.NOISY in minima.endings
+        beside = averaging.probe(run.rng) if is_noisy else np.empty((0, box.dim))
+        (drawn, points, is_proposed), values, outputs, probed = yield from generations.next(
+            size, guide.proposal, beside
+        )
         ranks = values if ranking is None else np.nan_to_num(ranking(outputs), nan=math.inf)
         if ranks.min() < least:
             row, least = int(ranks.argmin()), float(ranks.min())
             best = Point(box.to_problem(points[row]), float(values[row]))
         if least == math.inf:
             return Outcome(best, Ending.DROPPED)
-        lag = 0.0 if ranking else least - archive.best.value
-        if (
-            lag > 0
-            and archive.best.value < heard
-            and guide.trust > TRUSTED
-            and box.holds(archive.best.x)
-        ):
-            heard = archive.best.value
-            guide.remember(box.from_problem(archive.best.x), np.array([heard]))
+        lag, (x, value) = 0.0 if ranking else least - archive.best.value, archive.best
+        if lag > 0 and value < heard and guide.trust > TRUSTED and box.holds(x):
+            guide.remember(box.from_problem(x), np.array([heard := value]))
 
-        moved = (
-            0.0 if run.problem.known is None else (strategy.repair(drawn) - points) * ~box.integer
-        )
-        strategy.tell(drawn, ranks, strategy.full and not guide.noisy, moved)
+        moved = (strategy.repair(drawn) - points) * ~box.integer if run.problem.known else 0.0
+        strategy.tell(drawn, ranks, strategy.full and not is_noisy, moved)
         if strategy.full:
             guide.learn(points, ranks, is_proposed)
-        if guide.noisy:
+        if is_noisy:
             averaging.learn(ranks[~is_proposed], probed)
 
         span = float(np.sort(ranks)[len(ranks) // 2]) - least
@@ -145,20 +142,20 @@ def evolve(
             return Outcome(best, Ending.CONTRACTED)
         if strategy.finished:
             return Outcome(best, Ending.CONTRACTED if strategy.converged else Ending.STUCK)
-        if span < HOPELESS * lag or (
-            lag > slack and is_narrow and not slack and minima.near(best.x)
-        ):
+        is_known = lag > 0 and is_narrow and not slack and minima.near(best.x)
+        if is_known or span < HOPELESS * lag:
             return Outcome(best, Ending.DROPPED)
 
 
-class _Generation(NamedTuple):
+class _Draws(NamedTuple):
     drawn: Array
     points: Array
     """The drawn ones, moved to where they can be evaluated."""
 
-    is_proposed: Array
-    values: Array
-    outputs: Array
+    is_proposed: Mask
+
+    def take(self, rows: slice) -> _Draws:
+        return _Draws(self.drawn[rows], self.points[rows], self.is_proposed[rows])
 
 
 class _Generations:
@@ -168,43 +165,38 @@ class _Generations:
 
     def next(
         self, size: int, proposal: Array | None, beside: Array
-    ) -> Search[tuple[_Generation, Array]]:
-        """The next points to come back, and the values at ``beside``, which are no part of them."""
-        run, slots, strategy = self._run, self._slots, self._strategy
-        size, back, count = (
-            max(max(size, slots.free) - len(beside), LEAST_SIZE),
-            list[_Generation](),
-            0,
-        )
-        extra = slots.submit(strategy.box, beside)
-        while count < size:
-            drawn, is_proposed = strategy.draw(run.rng, size), np.zeros(size, dtype=bool)
+    ) -> Search[tuple[_Draws, Array, Array, Array]]:
+        """The next points to come back, their values and outputs, and the values at ``beside``."""
+        run, slots, box = self._run, self._slots, self._strategy.box
+        size, count = max(max(size, slots.free) - len(beside), LEAST_SIZE), 0
+        extra, back = slots.submit(box, beside), list[tuple[_Draws, Rows]]()
+        for draws in self._draw(size, proposal):
+            slots.submit(box, draws.points, label=(self, draws))
+            yield None
+            for (asker, asked), rows, arrived in slots.collect():
+                if asker is self:  # An earlier run's points may still come back.
+                    back.append((asked.take(rows), arrived))
+                    count += len(arrived.values)
+            if count >= size:
+                break
+        parts, results = zip(*back, strict=True)
+        whole = _Draws(*map(np.concatenate, zip(*parts, strict=True)))
+        if run.problem.asynchronous:
+            whole = whole._replace(drawn=self._pulled_in(whole.drawn))
+        result = Rows.join([each.widened(run.archive.layout.columns) for each in results])
+        return whole, result.values, result.outputs, extra.values
+
+    def _draw(self, size: int, proposal: Array | None) -> Iterator[_Draws]:
+        """In an asynchronous run, the first points fill the workers. Later ones come one by one."""
+        strategy = self._strategy
+        while True:
+            drawn, is_proposed = strategy.draw(self._run.rng, size), np.zeros(size, dtype=bool)
             if proposal is not None:
                 drawn[0], is_proposed[0], proposal = proposal, True, None
             points = np.asarray(allowed(strategy.box, strategy.repair(drawn)))
-            # The first points fill the idle workers. Later ones are wanted one by one.
-            step = 1 if run.problem.asynchronous and not self._is_first else size
-            self._is_first = False
-            for rows in (slice(first, first + step) for first in range(0, size, step)):
-                slots.submit(
-                    strategy.box,
-                    points[rows],
-                    label=(self, drawn[rows], points[rows], is_proposed[rows]),
-                )
-                yield None
-                for (asker, *columns), own, arrived in slots.collect():
-                    if asker is self:
-                        outputs = arrived.widened(run.archive.layout.columns).outputs
-                        back.append(
-                            _Generation(*(c[own] for c in columns), arrived.values, outputs)
-                        )  # type: ignore[call-arg]
-                        count += len(arrived.values)
-                if count >= size:
-                    break
-        whole = _Generation(*(np.concatenate(column) for column in zip(*back, strict=True)))
-        if run.problem.asynchronous:
-            whole = whole._replace(drawn=self._pulled_in(whole.drawn))
-        return whole, extra.values
+            step = 1 if self._run.problem.asynchronous and not self._is_first else size
+            self._is_first, draws = False, _Draws(drawn, points, is_proposed)
+            yield from (draws.take(slice(first, first + step)) for first in range(0, size, step))
 
     def _pulled_in(self, points: Array) -> Array:
         """CMA-ES can learn only from a point that it could have drawn (Hansen, 2011)."""
@@ -246,7 +238,7 @@ class _Averaging:
 
 def _exact_penalty(run: Run, slots: Slots, mean: Array, penalty: float) -> Search[Ranking | None]:
     """Evaluates a sample around the mean for the outputs' spreads. ``None`` if all of it fails."""
-    box: Box = run.box
+    box = run.box
     steps = run.rng.standard_normal((max(population(box.dim, 0), slots.free), box.dim))
     points = box.snap(mean + SAMPLE_SPREAD * steps * np.maximum(1, 10 * box.step))
     batch = yield from slots.evaluate(box, allowed(box, points), quorum=0.75)

@@ -18,8 +18,8 @@ from paropt.solvers.auto.archive import Point
 from paropt.solvers.auto.fronts.infill import BATCH, Infill
 from paropt.solvers.auto.known import allowed
 from paropt.solvers.auto.portfolio import Member, Run, Slots
-from paropt.solvers.auto.trust_region.local_model import MOST_VARIABLES
-from paropt.solvers.auto.trust_region.search import trust_region
+from paropt.solvers.auto.trust_region.samples import MOST_VARIABLES
+from paropt.solvers.auto.trust_region.search import FIRST_RADIUS, trust_region
 
 GAPS, TRENDS, NEW_NAMES = 0.8, 0.6, 0.6
 """The weights of the three kinds of infill."""
@@ -105,7 +105,7 @@ class _End:
                     run,
                     slots,
                     Point(run.box.to_problem(parents.u[row])),
-                    radius=None if self._is_first else WARM_RADIUS,
+                    radius=FIRST_RADIUS if self._is_first else WARM_RADIUS,
                     weights=weights,
                     incumbent=partial(front.least, weights),
                 )

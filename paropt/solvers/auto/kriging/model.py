@@ -4,7 +4,7 @@ For steps u and v from that point, in typical distances of a sample, the covaria
 
     k(u, v) = a (1 + u·v) + b ((u·v)² + p(u)·p(v)) + c M(|u - v|) + d Σᵢ M(|uᵢ - vᵢ|) / n,
 
-where p holds the squares and cubes of single variables, and M is Matérn's function with ν = 5/2
+where p holds the squares and cubes of single variables, and M is Matérn's function of order 5/2
 (Rasmussen and Williams, "Gaussian Processes for Machine Learning", chapter 4). Each term has a
 part that all names share, a part for each name, and a part for each combination of names. So a
 name inherits the shape that others have shown, until its own points say otherwise.

@@ -1,4 +1,4 @@
-"""The archive's latest points in a box's coordinates, with the finite differences among them marked.
+"""The archive's latest points in a box's coordinates, with the finite differences marked.
 
 A point next to an earlier one tells a slope, and nothing of the shape further off. Marking it lets
 one search's Jacobian serve every model nearby.

@@ -1,5 +1,6 @@
 """The local search for designs, fits and worst cases. It models every output of the objective.
 
-``search`` is the iteration. It asks ``local_model`` for a model around its centre, which
-``regression`` fits to the archive's points, and ``step`` for the best step on that model.
+``search`` is the iteration. ``samples`` evaluates its points and chooses those of the archive to
+which ``regression`` is fitted. ``local_model`` adds the limits and the merit function to that fit,
+and ``step`` finds the best step on the result.
 """

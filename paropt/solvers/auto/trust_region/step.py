@@ -21,7 +21,7 @@ import numpy as np
 from paropt.protocol import Array
 from paropt.solvers.auto.archive import excess
 from paropt.solvers.auto.qp import Program, Solution, branch_and_bound
-from paropt.solvers.auto.trust_region.local_model import LocalModel
+from paropt.solvers.auto.trust_region.local_model import LocalModel, Step, length_of
 from paropt.solvers.auto.trust_region.regression import coupling
 
 ITERATIONS = 8
@@ -53,33 +53,6 @@ NODES = 150
 """Of branch and bound. More find better levels, and take the solver's own time."""
 
 
-def length_of(step: Array) -> float:
-    """The norm of the trust region. With many variables, each may move about as far as with few."""
-    return float(np.linalg.norm(step)) * math.sqrt(coupling(len(step)))
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """A move from the centre, and what the model predicts there."""
-
-    move: Array
-    radius: float
-    outputs: Array
-    objective: float
-    violation: float
-    """The distance from the farthest limit that is broken."""
-
-    solution: Solution
-    """Of the last quadratic program. It tells which limits are active."""
-
-    penalty: float
-    """What a unit of violation is worth in the objective."""
-
-    @property
-    def length(self) -> float:
-        return length_of(self.move)
-
-
 @dataclass(frozen=True, eq=False)
 class Subproblem:
     model: LocalModel
@@ -91,14 +64,14 @@ class Subproblem:
     earlier: Solution
     """A solution whose active limits are likely to be active again."""
 
-    def solve(self, radius: float, held: Array | None = None) -> Step:
-        """``held`` is the move that the discrete variables must make. Without it they are free."""
+    def solve(self, radius: float, held: Array) -> Step:
+        """``held`` is the move that the discrete variables must make."""
         model, asked = self.model, radius
         for _ in range(RETRIES):
             step = self._iterate(radius, *self._reach(radius, held), asked)
             gain, relief = model.objective - step.objective, model.violation - step.violation
             is_worse = relief <= 0 and gain + max(step.penalty, model.slope) * relief < 0
-            if not is_worse or step.length < 1e-6 or (held is not None and held.any()):
+            if not is_worse or step.length < 1e-6 or held.any():
                 break
             radius = min(radius, step.length) / 3
         return step
@@ -131,9 +104,9 @@ class Subproblem:
             if found is None:
                 return None
             move = move + found.step
-        return self._step(move, 0.0, self.earlier)[0]
+        return self._step(move, length_of(move), self.earlier)[0]
 
-    def first_order_gain(self, radius: float) -> float:
+    def first_order_reduction(self, radius: float) -> float:
         """What the real variables could gain within the radius, by one convex program.
 
         It vanishes at a point of Karush, Kuhn and Tucker, and nowhere else.
@@ -210,7 +183,7 @@ class Subproblem:
         soft = (np.arange(len(rows)) < len(layout.lower)).astype(float)
         is_fixed = (earlier.bound_multipliers[: len(move)] != 0) | (low == high)
         units, low, high = math.sqrt(coupling(len(move))), low - move, high - move
-        if head > 1 and not layout.is_fit:
+        if layout.is_worst_case:
             unit = float(np.linalg.norm(jacobian[:head], axis=1).max()) or 1.0
             elements = np.column_stack([jacobian[:head] / unit, -np.ones(head)]) / 2
             rows, soft = (
@@ -269,7 +242,7 @@ class Subproblem:
             / model.norms
         )
         penalty = PENALTY * float(np.abs(solution.multipliers[: len(missed)]).sum())
-        objective, violation = float(model.layout.objective(outputs)), model.distance(outputs)
+        objective, violation = float(model.layout.objective(outputs)), model.violation_of(outputs)
         return Step(move, radius, outputs, objective, violation, solution, penalty), float(
             missed.max(initial=0.0)
         )

@@ -1,0 +1,420 @@
+"""The sample set of a trust-region search: its points, their noise, and the variables' scales.
+
+The samples are the archive's nearest points, whichever search asked for them. New differences are
+taken only where the regression's gradient is still uncertain, so that a narrow round, a failed
+difference and a known constraint need no rule of their own.
+
+Lengths are in units of ``scale``. A variable's scale is its range or, if it has none, about its
+size. In a fit, a variable that dominates the residuals gets a smaller scale.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from paropt.protocol import INFEASIBLE, Array, Search
+from paropt.solvers.auto.archive import LARGEST_OUTPUT, Layout
+from paropt.solvers.auto.box import START_SIZES, Box, Mask
+from paropt.solvers.auto.differences import IRRATIONAL, Stencil, best_length
+from paropt.solvers.auto.known import Known, allowed, is_allowed
+from paropt.solvers.auto.noise import Noise, probe
+from paropt.solvers.auto.portfolio import Run, Slots
+from paropt.solvers.auto.trust_region.local_model import LocalModel
+from paropt.solvers.auto.trust_region.regression import LINEAR, SQUARES, Regression, Secants
+
+# Which points the model takes.
+MOST_VARIABLES = 600
+"""A model's memory grows with the square of the variables, and its time with their cube."""
+MOST_SAMPLES, FEWEST_STENCILS, STENCILS = 130, 3, 6
+"""A model has ``STENCILS`` sets of differences, or what determines a quadratic if that is more. Its
+time grows with the cube of its samples, so they are limited, but never below the fewest sets."""
+MOST_NUMBERS = 4_000_000
+"""A limit on the samples' outputs, for fits with very many residuals."""
+EARLIER_POINTS = 500
+"""A new search looks at so many of the archive's latest points."""
+OUTLIER = 10.0
+"""A sample whose objective changes so many times faster than at the centre is left out, because no
+polynomial could take it in."""
+FORGOTTEN = 100.0
+"""A sample so many scales away tells nothing, and would spoil the regression's accuracy."""
+REACH = 5.0
+"""A fit forgets the samples beyond so many trust radii. A model's response to a rate constant is
+close to a polynomial over only a small part of that constant's range."""
+
+# The differences.
+FIRST_LENGTH, SHORTEST, LONGEST = 3e-3, 1e-7, 0.1
+"""The first differences are taken before the noise is known. Outputs of four digits show them."""
+STEP_SHARE = 1e-3
+"""A difference is at least this share of the last step. Its bias then does no harm, and it rises
+above noise that no probe has shown, such as an integrator's."""
+WORTHWHILE = 8.0
+"""A difference must cut a slope's variance by about this factor."""
+LENGTHENING = 100
+"""A difference that changed no output is taken again, so many times longer."""
+SHORTENINGS, SHORTENING = 4, 300
+"""A difference that stepped over its variable's effect is shortened so often, by this factor."""
+SHORTEST_PROBE, PROBED_EVERY = 1e-6, 3
+"""The least length of a probe for noise, and the moves after which noise is probed again."""
+CURVATURE_DISTANCE = 0.1
+"""The points that show the curvature lie so many lengths of a step from that step's end."""
+
+# The scales.
+LEAST_SCALE = 0.2
+"""A variable without a range has twice its size as its scale, but at least this share of the box's
+scale, because it may pass through 0."""
+LEVELS_A_SCALE = 8
+"""A discrete variable's scale spans at least so many levels, so that what the model has learnt on
+one side of a switch still counts on the other."""
+DOMINANT, DOMINANT_OPEN = 100.0, 1.0
+"""In a fit, a scale is cut until its variable changes the residuals by so many times their norm, or
+by as much as the median variable does. The second number is for a variable without a range. Unlike
+in Moré's scaling, no scale is raised: a feeble variable would run off onto a plateau."""
+FEEBLE = 1e-4
+"""A start far below 1 may stand for 0. It is given up as a scale if the variable has less than this
+share of the others' effect."""
+POLE = 0.01
+"""The pole of a positive variable's reciprocal lies so far below 0, so that 0 itself is safe."""
+
+
+class Sample(NamedTuple):
+    u: Array
+    outputs: Array
+    """NaN if the point failed or is a straggler."""
+
+    value: float
+
+
+class SampleSet:
+    """Its outputs leave out the known limits. With ``weights``, the objectives are summed."""
+
+    def __init__(self, run: Run, slots: Slots, box: Box, weights: Array | None) -> None:
+        self._run, self._slots, self.box, self._weights = run, slots, box, weights
+        self._read = run.archive.count - EARLIER_POINTS
+        self._asked: set[bytes] = set()
+        self._stencil = functools.lru_cache(2)(self._allowed_stencil)  # Projections take time.
+        self._least_scale, self._largest_scale = (
+            np.full(box.dim, LEAST_SCALE),
+            box.upper - box.lower,
+        )
+        self._shrink, self._lengthening = np.ones(box.dim), np.ones(box.dim)
+        self._noise_lengths: Array | float = FIRST_LENGTH
+        self._relative_noise, self._spread = 1e-16, math.inf
+        self._moves = math.inf
+        """Of the centre, since the noise was last probed."""
+
+    # Evaluating.
+
+    def begin(self, start: Array, in_whole_rounds: bool) -> Search[bool]:
+        """Evaluates the start with its differences. Returns whether the start works."""
+        box, archive = self.box, self._run.archive
+        points = np.asarray(allowed(box, box.snap(start[None])))
+        self.best = Sample(points[0], np.empty(0), math.inf)
+        self._rescale(points[0])
+        if box.dim:
+            points = np.vstack([points, self.differences(points[0], 0.0)])
+        points = self.whole_rounds(points) if in_whole_rounds else points
+        batch = yield from self._slots.evaluate(box, points, quorum=0.75, essential=1)
+        outputs, works = batch.outputs(archive.layout.columns), np.isfinite(batch.values)
+        if not np.abs(outputs[0]).max() < LARGEST_OUTPUT:
+            return False
+        self._lay_out(points[works], outputs[works])
+        self.centre, *differences = self._take(points, outputs, batch.values)
+        self.read_digits(self.centre, differences)
+        if self.layout.is_fit:
+            yield from self._check_scales(differences)
+        return True
+
+    def evaluate(self, *parts: Array, essential: int = 0) -> Search[list[list[Sample]]]:
+        """Evaluates the parts as one batch. The first ``essential`` points are always awaited."""
+        batch = yield from self._slots.evaluate(self.box, *parts, quorum=0.75, essential=essential)
+        outputs = batch.split(batch.outputs(self._run.archive.layout.columns))
+        return list(map(self._take, parts, outputs, batch.split(batch.values)))
+
+    def move(self, centre: Sample) -> None:
+        self.centre = centre
+        self._moves += 1
+
+    def new(self, points: Array) -> Array:
+        """Those of the points that this search has not asked for, once each."""
+        kept = {key: u for u in points + 0.0 if (key := u.tobytes()) not in self._asked}
+        return np.reshape(list(kept.values()), (-1, self.box.dim))
+
+    def is_new(self, u: Array) -> bool:
+        return (u + 0.0).tobytes() not in self._asked
+
+    def whole_rounds(self, points: Array) -> Array:
+        """Leaves out the points that would only part fill a round. They can go beside a step."""
+        extra = max(len(points) - self._slots.free, 0) % self._run.problem.width
+        return points[: len(points) - extra]
+
+    def _lay_out(self, points: Array, outputs: Array) -> None:
+        whole = self._run.archive.layout
+        self._modelled: Mask = np.ones(len(whole.lower), dtype=bool)
+        if self.box.problem.known is not None:
+            self._modelled = ~Known(self.box).among(points, outputs[:, whole.head :], whole)
+        head = whole.head if self._weights is None else 1
+        lower, upper = whole.lower[self._modelled], whole.upper[self._modelled]
+        self.layout = Layout(head, whole.is_fit, lower, upper)
+        self._noise, dim = Noise(self.layout), self.box.dim
+        self._u, self._outputs = np.empty((0, dim)), np.empty((0, self.layout.columns))
+        wanted = min(max(STENCILS * (dim + 1), (dim + 1) * (dim + 4) // 2), MOST_SAMPLES)
+        wanted = min(max(wanted, FEWEST_STENCILS * (dim + 2)), MOST_NUMBERS // self.layout.columns)
+        self._capacity = max(wanted, 2 * dim + 4)
+
+    def _view(self, outputs: Array) -> Array:
+        """The archive's outputs in this search's layout."""
+        head, limited = np.hsplit(outputs, [self._run.archive.layout.head])
+        head = head if self._weights is None else head @ self._weights[:, None]
+        return np.hstack([head, limited[:, self._modelled]])
+
+    def _take(self, points: Array, outputs: Array, values: Array) -> list[Sample]:
+        self._asked.update(u.tobytes() for u in points + 0.0)
+        outputs = self._view(outputs)
+        if self._weights is not None:
+            values = np.where(values < INFEASIBLE, outputs[:, 0], values)
+        values = np.where(np.abs(outputs).max(axis=1) < LARGEST_OUTPUT, values, math.inf)
+        taken = list(map(Sample, points, outputs, values.tolist()))
+        self.best = min([self.best, *taken], key=lambda sample: sample.value)
+        return taken
+
+    # The points that inform the model.
+
+    def lengths(self, last_step: float = 0.0) -> Array:
+        """The length of each variable's difference."""
+        least = max(SHORTEST, min(STEP_SHARE * last_step, FIRST_LENGTH))
+        lengths = np.maximum(self._noise_lengths, least) * self._lengthening
+        return IRRATIONAL * np.minimum(lengths, LONGEST)
+
+    def differences(
+        self, u: Array, last_step: float, covariance: Array | None = None, tolerance: float = 0.0
+    ) -> Array:
+        """Points beside ``u``, each along the direction whose slope is then least certain.
+
+        They end when all slopes are within the tolerance, or as certain as a difference makes them.
+        ``covariance`` is the gradient's. Without it, no slope is known.
+        """
+        covariance = LINEAR * np.eye(len(u)) if covariance is None else covariance
+        least = max(tolerance**2, 1e-14 * covariance.max())
+        if covariance.trace() <= least:
+            return np.empty((0, len(u)))
+        lengths = self.lengths(last_step) * self.scale
+        points = self.new(self._stencil(u.tobytes(), lengths.tobytes()))
+        steps = (points - u) / self.scale
+        distances = np.linalg.norm(steps, axis=1)
+        directions = steps / distances[:, None]
+        # The value at the next level is of use in itself, so its distance counts for little.
+        curvature = np.where(steps[:, self.box.integer].any(axis=1), 0.1, 2 * SQUARES)
+        own = curvature * distances**2 + 2 * (self._relative_noise / distances) ** 2
+        enough, shared = np.maximum(WORTHWHILE * own, least), directions @ covariance
+        chosen: list[int] = []
+        while len(chosen) < min(len(u), len(points)):
+            variances = np.einsum("ij,ij->i", shared, directions)
+            variances[variances <= enough] = 0.0
+            if not variances.max() > 0:
+                break
+            chosen.append(best := int(np.argmax(variances > 0.999 * variances.max())))
+            shared = shared - np.outer(shared @ directions[best], shared[best] / variances[best])
+        return points[chosen]
+
+    def central_differences(self, u: Array) -> Array:
+        """Steps both ways. Their error is of the second order, so they are longer."""
+        lengths = np.minimum(self.lengths() ** (2 / 3), LONGEST) * self.scale
+        return self.new(self._stencil(u.tobytes(), lengths.tobytes()))
+
+    def _allowed_stencil(self, centre: bytes, steps: bytes) -> Array:
+        box, u, lengths = self.box, np.frombuffer(centre), np.frombuffer(steps)
+        points = np.asarray(allowed(box, Stencil.central(box, u, lengths)))
+        points = points[(np.abs(points - u) > 0.05 * lengths).any(axis=1)]
+        return points[is_allowed(box, points)]
+
+    def covariance_at(self, u: Array) -> Array:
+        """The covariance that the gradient will have at a new point once its outputs are known."""
+        steps = (self._u - u) / self.scale
+        steps = steps[np.argsort(np.linalg.norm(steps, axis=1))[: 3 * len(u)]]
+        return self._secants(u, np.vstack([0 * u, steps])).covariance
+
+    def curvature_points(self, u: Array, step: float, count: int) -> Array:
+        """Random points around the end of a step of this length."""
+        box, dim = self.box, self.box.dim
+        # Beyond a Hessian's entries, or some for each variable, another start uses slots better.
+        count = min(count, dim * (dim + 1) // 2, 2 * dim + 10)
+        shortest = max(10 * self.lengths(step).max(), 1e-4)
+        distance = min(max(CURVATURE_DISTANCE * step, shortest), 3 * LONGEST)
+        steps = self._run.rng.standard_normal((count, dim))
+        steps *= self.scale * distance / np.linalg.norm(steps, axis=1, keepdims=True)
+        steps = np.where(box.clip(u + steps) == u + steps, steps, -steps)
+        points = np.asarray(allowed(box, box.snap(u + steps)))
+        return self.new(points[(points != u).any(axis=1)])
+
+    # The noise.
+
+    def noise_probe(
+        self, *, is_troubled: bool = False, is_cheap: bool = False, is_last: bool = False
+    ) -> Array:
+        """Two points beside the centre, if the noise is unknown, in doubt, or may have changed."""
+        noise, (u, outputs, _) = self._noise, self.centre
+        is_unknown = self._moves == math.inf and noise.rounding[0] <= 1e-12 * abs(outputs[0])
+        is_random = (noise.random > 2 * noise.rounding).any()
+        is_outdated = is_random and self._moves >= (1 if is_last else PROBED_EVERY)
+        if not (is_troubled or is_outdated or (is_unknown and (is_cheap or is_last))):
+            return np.empty((0, len(u)))
+        lengths, self._moves = np.maximum(self.lengths() / 10, SHORTEST_PROBE), 0
+        points = self.new(probe(self.box, u, lengths * self.scale, self._run.rng))
+        return points if len(points) == 2 and is_allowed(self.box, points).all() else points[:0]
+
+    def read_probe(self, model: LocalModel, points: list[Sample]) -> bool:
+        """Returns whether there is far more noise than the model was made for."""
+        noise, move = self._noise, (points[0].u - model.u) / model.scale
+        changes = np.array([point.outputs - self.centre.outputs for point in points])
+        # One number's second difference may be small by chance, but not the norm of many.
+        news = np.append(0.99 if model.layout.head > 5 else 0.5, np.full(len(model.noise) - 1, 0.5))
+        noise.read_probe(changes, 30 * model.spreads * (move @ move), news)
+        # An output that does not show its expected change is coarser than that change.
+        is_blind = ~self.layout.norms(changes).any(axis=0)
+        expected = model.layout.norms(move @ model.regression.gradients)
+        noise.random = np.maximum(noise.random, is_blind * expected)
+        return bool((noise.random > 10 * model.noise + 1e-9 * model.spreads).any())
+
+    def read_digits(self, base: Sample, differences: list[Sample]) -> None:
+        rows = [p.outputs for p in differences[:8] if self._is_real_step(base.u, p)]
+        if rows and base.value < math.inf:
+            self._noise.read_changes(np.array(rows) - base.outputs)
+
+    def _is_real_step(self, u: Array, point: Sample) -> bool:
+        """A step between levels changes even an exact output by a round number."""
+        return point.value < math.inf and bool((point.u == u)[self.box.integer].all())
+
+    # The model and the scales.
+
+    def model(self, multipliers: Array, radius: float) -> LocalModel:
+        """``multipliers`` tell the active limits, whose noise counts beside the objective's."""
+        archive, box, (u, outputs, _) = self._run.archive, self.box, self.centre
+        rows, self._read = archive.since(self._read), archive.count
+        rows = rows.take(rows.usable & box.holds(rows.x))
+        self._u = np.vstack([u, self._u, box.from_problem(rows.x)])
+        self._outputs = np.vstack([outputs, self._outputs, self._view(rows.outputs)])
+        is_active = (multipliers[: len(self.layout.lower)] != 0) | (self.layout.excess(outputs) > 0)
+        reach = max(REACH * radius, 3 * self.lengths(radius).max(), 3 * FIRST_LENGTH)
+        self._rescale(u)
+        for _ in range(3):  # A model shows the scales and the outliers on which it depends.
+            self._select(min(reach, FORGOTTEN) if self.layout.is_fit else FORGOTTEN)
+            model = self._fit()
+            spread = model.spreads[0] if self._spread < math.inf else model.slopes[0]
+            self._spread = min(self._spread, spread) or math.inf
+            if not (self._adapt(model, np.append(True, is_active)) or self._outliers().any()):
+                break
+        self._spread = model.spreads[0] or math.inf
+        return model
+
+    def _select(self, reach: float) -> None:
+        """Keeps the nearest samples, the centre first, without outliers and blind differences."""
+        steps = (self._u - self._u[0]) / self.scale
+        distances = np.linalg.norm(steps, axis=1)
+        is_near = (distances < reach) | steps[:, self.box.integer].any(axis=1)
+        rows = np.flatnonzero((distances > 0) & is_near & ~self._outliers())
+        rows = np.append(0, rows[np.argsort(distances[rows], kind="stable")])
+        u, outputs = (
+            each[rows[: self._capacity + self.box.dim]] for each in (self._u, self._outputs)
+        )
+        kept, firsts = np.ones(len(u), dtype=bool), dict[float, int]()
+        for row, digest in enumerate(outputs.sum(axis=1).tolist()):
+            if (first := firsts.setdefault(digest, row)) != row:
+                moved = np.abs(u[row] - u[first]) / self.scale
+                kept[row] = moved.max() > LONGEST / 2 or (outputs[row] != outputs[first]).any()
+                if not kept[row] and first == 0 and not self.is_new(u[row]):
+                    self._lengthening[moved.argmax()] *= LENGTHENING
+        self._u, self._outputs = u[kept][: self._capacity], outputs[kept][: self._capacity]
+
+    def _outliers(self) -> Mask:
+        steps = (self._u - self._u[0]) / self.scale
+        distances = np.linalg.norm(steps, axis=1)
+        changes = np.linalg.norm((self._outputs - self._outputs[0])[:, : self.layout.head], axis=1)
+        is_difference = (np.count_nonzero(steps, axis=1) == 1) | (distances < 3 * FIRST_LENGTH)
+        expected = self._spread * distances * (1 + distances) + self._noise.level(0.0)[0]
+        return (changes > OUTLIER * expected) & ~is_difference
+
+    def _fit(self) -> LocalModel:
+        layout, outputs, u = self.layout, self._outputs, self.centre.u
+        if layout.is_fit and layout.head >= 10 * len(outputs):
+            # The residuals are turned so that they take no more columns than there are samples.
+            residuals, limited = np.hsplit(outputs, [layout.head])
+            changes = np.vstack([residuals[0], residuals[1:] - residuals[0]])
+            turned = np.transpose(np.linalg.qr(changes.T, mode="r"))
+            turned[1:] += turned[0]
+            layout, outputs = replace(layout, head=len(turned)), np.hstack([turned, limited])
+        regression = Regression(self._secants(u, (self._u - u) / self.scale), outputs)
+        return LocalModel(self.box, u, self.scale, regression, layout, self._noise)
+
+    def _secants(self, u: Array, steps: Array) -> Secants:
+        is_positive = self.box.lower + self.box.origin / self.box.scale > -1e-9
+        nearness = is_positive / (self.box.magnitude(u) / self.scale + POLE)
+        return Secants(steps, self._relative_noise, nearness)
+
+    def _adapt(self, model: LocalModel, counted: Mask) -> bool:
+        """Suits the differences to the noise of the counted groups, and the scales to the effects.
+
+        Returns whether either has changed so much that the model must be made again.
+        """
+        box, before, effects = self.box, self._relative_noise, model.effects[:, 0]
+        relative = np.where(model.spreads > 0, model.noise / model.spreads, 0.0)
+        self._relative_noise = float(np.clip(relative[counted].max(), 1e-16, 1.0))
+        self._noise_lengths = best_length(self._relative_noise, 2.0)
+        if model.is_determined:
+            sizes, own = model.spreads + 1e-300, self.scale / self._shrink
+            sizes[0] += model.layout.norms(model.outputs)[0]
+            shares = (model.effects / sizes).max(axis=1)
+            is_tiny = box.open & (own * box.scale < FEEBLE)
+            is_feeble = is_tiny & (shares < FEEBLE * max(shares.max(), FEEBLE))
+            self._least_scale = np.where(is_feeble, own / FEEBLE, self._least_scale)
+        if model.is_determined and self.layout.is_fit and effects.any():
+            feebleness = np.minimum(effects.max() / (effects + 1e-300), 1e4)
+            self._noise_lengths = self._noise_lengths * np.sqrt(feebleness)
+            whole = effects / self._shrink
+            median = np.quantile(whole[whole > 0], 0.5, method="lower")
+            most = np.where(box.open, DOMINANT_OPEN, DOMINANT) * math.sqrt(model.objective)
+            self._shrink = np.clip(np.maximum(most, median) / (whole + 1e-300), 1e-12, 1.0)
+        self._rescale(model.u)
+        change = np.abs(np.log(self.scale / model.scale))
+        self._lengthening[change > 5] = 1.0
+        return bool(self._relative_noise > 10 * before + 1e-13 or change.max() > 0.7)
+
+    def _rescale(self, u: Array) -> None:
+        box = self.box
+        # A box that a poll has rescaled may be far smaller than its distance from 0.
+        sizes = 2 * box.magnitude(u) / np.maximum(1, START_SIZES * box.magnitude(0 * u))
+        own = np.where(box.open, np.maximum(sizes, self._least_scale), 1.0)
+        own = np.minimum(own, self._largest_scale) * self._shrink
+        self.scale: Array = np.maximum(own, LEVELS_A_SCALE * box.step)
+
+    def _check_scales(self, differences: list[Sample]) -> Search[None]:
+        """Cuts the scale of a variable whose difference has stepped right over its effect.
+
+        A difference that changes the residuals by half their norm is taken again, far shorter. If
+        the slope is then far steeper, the effect levels off, as that of a narrow peak's place does.
+        """
+        u, residuals = self.centre.u, self.centre.outputs[: self.layout.head]
+
+        def change(point: Sample) -> float:
+            return float(np.linalg.norm(point.outputs[: len(residuals)] - residuals))
+
+        long = [p for p in differences if np.sum(p.u != u) == 1 and self._is_real_step(u, p)]
+        for _ in range(SHORTENINGS):
+            long = [point for point in long if change(point) > np.linalg.norm(residuals) / 2]
+            steps = np.reshape([point.u - u for point in long], (-1, len(u)))
+            [short] = yield from self.evaluate(self.box.snap(u + steps / SHORTENING))
+            pairs = [
+                (a, b)
+                for a, b in zip(long, short, strict=True)
+                if SHORTENING * change(b) > 3 * change(a)
+            ]
+            for far, near in pairs:
+                reach = np.abs(near.u - u).max() * change(far) / change(near)
+                self._largest_scale[near.u != u] = np.minimum(self._largest_scale, 2 * reach)[
+                    near.u != u
+                ]
+            long = [near for _, near in pairs]
