@@ -4,6 +4,8 @@ import numpy as np
 
 from paropt.protocol import Problem
 
+QUIET = {"backend": "serial", "progress": False, "seed": 0}
+
 
 def problem(dim, width=1, low=-5.0, high=5.0, integer=False, has_gradient=False):
     lower, upper = np.full(dim, low), np.full(dim, high)

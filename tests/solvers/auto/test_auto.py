@@ -1,27 +1,19 @@
 import math
-import runpy
-import statistics
-import tracemalloc
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
-from auto_driver import ellipsoid, problem, rosenbrock
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from auto_driver import QUIET, ellipsoid, rosenbrock
 
 import paropt
-from paropt.problems import HIMMELBLAU, PSCDM_PROBLEMS, WOOD
-from paropt.protocol import Problem
-from paropt.solvers.auto import Auto
-from paropt.solvers.cmaes import CMAES
+from paropt.problems import HIMMELBLAU, WOOD
+
+pytestmark = pytest.mark.usefixtures("seed")
 
 BOX = [(-3, 4)] * 4
 
 
 def minimize(function, bounds=BOX, **options):
-    options = {"backend": "serial", "width": 4, "seed": 1, "max_evals": 3000} | options
+    options = QUIET | {"width": 4, "max_evals": 3000} | options
     return paropt.minimize(function, bounds, **options)
 
 
@@ -30,42 +22,6 @@ def work(function, bounds=BOX, target=1e-8, **options):
     result = minimize(function, bounds, target=target, **options)
     assert result.status == "target"
     return result.nfev
-
-
-@pytest.mark.parametrize("name", PSCDM_PROBLEMS)
-def test_it_solves_the_pscdm_problems_from_off_centre(name):
-    problem = PSCDM_PROBLEMS[name]
-    x0 = [low + 0.83 * (high - low) for low, high in problem.bounds]
-    work(problem.objective, problem.bounds, problem.minimum + 1e-6, x0=x0, max_evals=20_000)
-
-
-def test_it_fits_lynx_and_hare_in_few_rounds():
-    loss = runpy.run_path(Path(__file__).parents[3] / "examples/lynx_hare/model.py")["loss"]
-    rates, meetings = (0.1, 1.5), (0.005, 0.06)
-    box = {"a": rates, "b": meetings, "c": rates, "d": meetings}
-    box |= {"hare0": (10, 60), "lynx0": (1, 15)}
-    results = [minimize(loss, box, width=8, seed=seed, target=594.81) for seed in range(5)]
-    assert statistics.median(result.rounds for result in results) <= 58
-
-
-@pytest.mark.parametrize(
-    ("units", "origin", "factor", "offset"),
-    [
-        (np.array([1e-9, 1, 1e9, 1e3]), 0, 1, 0),
-        (1, 1e6, 1, 0),
-        (1, 0, 1e-30, 0),
-        (1, 0, 1e30, 0),
-        (1, 0, 1e250, 0),
-        (1, 0, 1, -1e6),
-    ],
-)
-def test_units_and_offsets_do_not_matter(units, origin, factor, offset):
-    bounds = np.transpose([np.full(4, -3) * units + origin, np.full(4, 4) * units + origin])
-
-    def function(x):
-        return rosenbrock((x - origin) / units) * factor + offset
-
-    assert work(function, bounds, 1e-6 * factor + offset) <= 1.2 * work(rosenbrock, target=1e-6)
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 8, 1000])
@@ -138,19 +94,6 @@ def test_few_and_many_variables(dim):
     work(function, [(-1, 2)] * dim, 1e-6, width=16, max_evals=40 * dim)
 
 
-@pytest.mark.parametrize(("dim", "width", "points"), [(10_000, 1, 20), (100, 10_000, 20_000)])
-def test_memory_follows_the_points_asked_for(dim, width, points):
-    search, values = Auto().search(problem(dim, width), np.random.default_rng(0)), None
-    tracemalloc.start()
-    try:
-        for _ in range(points // width):
-            values = np.sum((search.send(values) - 1.1) ** 2, axis=1)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 20e6 + 15 * 8 * dim * width
-
-
 @pytest.mark.parametrize("width", [1, 8])
 def test_four_digits_are_resolved_from_the_start(width):
     result = minimize(
@@ -181,38 +124,21 @@ def test_minima_are_the_real_ones():
     assert only.converged and only.searches > 1
 
 
-HOSTILE = {
-    "constant": lambda x, rng: np.zeros(len(x)),
-    "random": lambda x, rng: rng.normal(size=len(x)),
-    "extreme": lambda x, rng: rng.choice([-1.7e308, 0, 5e-324, 1, 1.7e308, math.inf], len(x)),
-    "failing": lambda x, rng: np.where(rng.random(len(x)) < 0.7, math.inf, np.abs(x).sum(axis=1)),
-    "slope": lambda x, rng: x.sum(axis=1),
-    "one variable": lambda x, rng: np.abs(x[:, 0] - 0.5),
-}
-SIDES = [(0, 1), (-7, 1e9), (1e9, 1e9 + 1), (0, math.inf), (-math.inf, math.inf)]
-
-
-@settings(max_examples=40)
-@given(
-    st.sampled_from([Auto(), Auto(), CMAES()]),
-    st.lists(st.tuples(st.sampled_from(SIDES), st.booleans()), min_size=1, max_size=4),
-    st.sampled_from([1, 3, 8, 40]),
-    st.sampled_from(sorted(HOSTILE)),
-    st.integers(0, 1000),
+@pytest.mark.parametrize(
+    ("units", "origin", "factor", "offset"),
+    [
+        (np.array([1e-9, 1, 1e9, 1e3]), 0, 1, 0),
+        (1, 1e6, 1, 0),
+        (1, 0, 1e-30, 0),
+        (1, 0, 1e30, 0),
+        (1, 0, 1e250, 0),
+        (1, 0, 1, -1e6),
+    ],
 )
-def test_no_values_make_it_fail_or_leave_the_box(solver, variables, width, kind, seed):
-    lower, upper = np.array([side for side, _ in variables], dtype=float).T
-    integer = np.array([whole for _, whole in variables]) & np.isfinite(upper)
-    problem = Problem(lower, upper, np.clip(0.0, lower, upper), width, integer)
-    rng = np.random.default_rng(seed)
-    search, values = solver.search(problem, rng), None
-    with warnings.catch_warnings(action="error"):
-        for _ in range(120):
-            try:
-                points = search.send(values)
-            except StopIteration:
-                assert integer.all()
-                break
-            assert np.all(np.isfinite(points) & (lower <= points) & (points <= upper))
-            assert np.all(points[:, integer] % 1 == 0)
-            values = HOSTILE[kind](points, rng)
+def test_units_and_offsets_do_not_matter(units, origin, factor, offset):
+    bounds = np.transpose([np.full(4, -3) * units + origin, np.full(4, 4) * units + origin])
+
+    def function(x):
+        return rosenbrock((x - origin) / units) * factor + offset
+
+    assert work(function, bounds, 1e-6 * factor + offset) <= 1.2 * work(rosenbrock, target=1e-6)

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from auto_driver import QUIET
 
 import paropt
 
-QUIET = {"backend": "serial", "progress": False, "seed": 0, "width": 8}
+pytestmark = pytest.mark.usefixtures("seed")
+
 RNG = np.random.default_rng(3)
 CENTRES, COSTS = RNG.uniform(-4, 4, (7, 3)), RNG.permutation(7) / 4
 
@@ -28,12 +30,16 @@ def cost(x):
 
 @pytest.mark.parametrize("options", [{}, {"width": 1}, {"width": 24}, {"asynchronous": True}])
 def test_a_name_is_judged_after_the_reals_have_followed_it(options):
-    result = paropt.minimize(cost, BOUNDS, max_evals=480, target=1 + 1e-6, **QUIET | options)
+    result = paropt.minimize(
+        cost, BOUNDS, max_evals=480, target=1 + 1e-6, **QUIET | {"width": 8} | options
+    )
     assert result.status == "target"
 
 
 def test_so_it_is_in_a_fit():
-    result = paropt.least_squares(residuals, BOUNDS, max_evals=240, target=1 + 1e-6, **QUIET)
+    result = paropt.least_squares(
+        residuals, BOUNDS, max_evals=240, target=1 + 1e-6, width=8, **QUIET
+    )
     assert result.status == "target"
 
 
@@ -48,6 +54,7 @@ def test_the_best_name_within_a_limit_is_not_the_best_without():
         constraints={"first": tuple(edge)},
         max_evals=320,
         target=least + 1e-6,
+        width=8,
         **QUIET,
     )
     assert result.status == "target"
@@ -60,6 +67,7 @@ def test_what_each_name_does_carries_over_to_untried_combinations():
         [named(6)] * 5,
         max_evals=120,  # of 7776
         target=costs.min(axis=1).sum() + 1e-9,
+        width=8,
         **QUIET,
     )
     assert result.status == "target"
@@ -82,6 +90,7 @@ def test_the_pressure_vessel_gets_its_best_plates():
         constraints={"walls": (0, None), "volume": (1_296_000, None)},
         max_evals=400,
         target=6059.715,
+        width=8,
         **QUIET,
     )
     assert result.fun == pytest.approx(6059.714, abs=1e-3)

@@ -4,12 +4,15 @@ import zlib
 
 import numpy as np
 import pytest
+from auto_driver import QUIET
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import paropt
 from benchmarks.designs.problems import ten_bar_truss
 from benchmarks.designs.trial import rounded
 from paropt.solvers.auto import Auto
+
+pytestmark = pytest.mark.usefixtures("seed")
 
 TRUSS = {"displacement": (-2, 2), "stress": (-25e3, 25e3)}
 SLOPE = np.array([0.5, 0.4, 0.3, -0.2])
@@ -18,7 +21,7 @@ LOWEST = -np.linalg.norm(SLOPE)
 
 
 def solve(function, bounds, constraints, rounds, width=8, **options):
-    options = {"seed": 0, "backend": "serial", "progress": False, "output": "f", **options}
+    options = {**QUIET, "output": "f", **options}
     return paropt.minimize(
         function, bounds, constraints=constraints, width=width, max_evals=rounds * width, **options
     )
@@ -111,15 +114,13 @@ def test_a_limit_on_a_maximum_is_as_quick_as_one_on_its_elements():
     assert result.fun == pytest.approx(-1.4)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_maximum_whose_elements_are_hidden_is_followed_slowly(seed):
+def test_a_maximum_whose_elements_are_hidden_is_followed_slowly():
     def cube(x):
         return {"f": SLOPE @ x, "size": np.abs(x).max()}
 
-    assert in_ball(cube, rounds=400, target=-1.399, seed=seed).fun <= -1.399
+    assert in_ball(cube, rounds=400, target=-1.399).fun <= -1.399
 
 
-@pytest.mark.parametrize("seed", range(3))
 def test_a_worst_case_takes_as_few_rounds_as_with_a_bound_variable(seed):
     centres = np.random.default_rng(seed).uniform(-1, 1, (7, 4))
 
@@ -129,7 +130,7 @@ def test_a_worst_case_takes_as_few_rounds_as_with_a_bound_variable(seed):
     by_hand = {"function": lambda x: {"f": x[4], "over": drags(x[:4]) - x[4]}}
     by_hand |= {"bounds": [(-2, 3)] * 4 + [(-5, 30)], "constraints": {"over": (None, 0)}}
     target = solve(**by_hand, rounds=30).fun + 1e-6
-    options = {"rounds": 30, "target": target, "seed": seed}
+    options = {"rounds": 30, "target": target}
     worst = solve(
         lambda x: {"drag": drags(x)}, [(-2, 3)] * 4, None, formulas={"f": "max(drag)"}, **options
     )
@@ -221,8 +222,8 @@ def test_huge_or_flat_outputs_break_nothing(shape, is_fit):
         return {"f": y if is_fit else y[0] + y[1] * y[1], "sum": x.sum()}
 
     bounds = [(-2, 3), paropt.Choice([1, 2.5, 7]), paropt.Integer(-5, 5)]
-    options = {"output": "f", "width": 4, "max_evals": 40, "backend": "serial", "progress": False}
+    options = {"output": "f", "width": 4, "max_evals": 40, **QUIET}
     run = paropt.least_squares if is_fit else paropt.minimize
-    result = run(outputs, bounds, constraints={"sum": (None, 4)}, seed=0, **options)
+    result = run(outputs, bounds, constraints={"sum": (None, 4)}, **options)
     assert result.nfev == 40
     assert result.feasible

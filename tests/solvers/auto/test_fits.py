@@ -4,17 +4,20 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from auto_driver import QUIET
 
 import paropt
 from benchmarks.designs.trial import rounded
 from benchmarks.fits.nist import regressions
+
+pytestmark = pytest.mark.usefixtures("seed")
 
 NIST = regressions()
 TIMES = np.linspace(0, 10, 60)
 
 
 def fit(residuals, bounds, rounds, width=8, **options):
-    options = {"seed": 0, "backend": "serial", "progress": False, **options}
+    options = QUIET | options
     return paropt.least_squares(residuals, bounds, width=width, max_evals=rounds * width, **options)
 
 

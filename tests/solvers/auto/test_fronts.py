@@ -5,10 +5,12 @@ import itertools
 import moocore
 import numpy as np
 import pytest
+from auto_driver import QUIET
 
 import paropt
 
-QUIET = {"backend": "serial", "progress": False, "seed": 0}
+pytestmark = pytest.mark.usefixtures("seed")
+
 BOX = [(-2, 3)] * 3
 
 
@@ -154,8 +156,10 @@ def test_a_warm_start_goes_on_from_the_whole_front(tmp_path):
     assert covered(found) > 0.93
 
 
-def test_results_may_come_in_any_order_and_no_worker_waits():
-    run = paropt.AskTell(BOX, output=["a", "b"], width=6, asynchronous=True, seed=0, max_evals=999)
+def test_results_may_come_in_any_order_and_no_worker_waits(seed):
+    run = paropt.AskTell(
+        BOX, output=["a", "b"], width=6, asynchronous=True, seed=seed, max_evals=999
+    )
     rng, out, idle = np.random.default_rng(0), [], 0
     for _ in range(180):
         out += run.ask()

@@ -4,16 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
+from auto_driver import QUIET
 from scipy.optimize import LinearConstraint, minimize
 
 import paropt
 
-seeds = pytest.mark.parametrize("seed", range(3))
-QUIET = {"backend": "serial", "width": 8, "progress": False}
 NOW = 1.7e9
 
 
-@seeds
 @pytest.mark.parametrize(
     ("side", "x0", "span"), [(None, [0, 0], 86_400), (None, [1, 1], 3600), (1e6, None, 86_400)]
 )
@@ -23,14 +21,13 @@ def test_a_line_through_time_stamps_is_numpys(side, x0, span, seed):
     line, covariance = np.polyfit(times, data, 1, cov=True)
     bounds = [(side and -side, side)] * 2
     result = paropt.least_squares(
-        lambda p: p[0] * times + p[1] - data, bounds, x0=x0, max_evals=120, seed=seed, **QUIET
+        lambda p: p[0] * times + p[1] - data, bounds, x0=x0, max_evals=120, width=8, **QUIET
     )
     assert result.success
     assert result.x == pytest.approx(line, rel=1e-5)
     assert result.stderr == pytest.approx(np.sqrt(np.diag(covariance)), rel=0.01)
 
 
-@seeds
 @pytest.mark.parametrize("centre", [(None, None), (0, 4e9), (1.6e9, 1.8e9)])
 def test_a_narrow_peak_far_from_zero_is_found(centre, seed):
     times, rng = NOW + np.linspace(-300, 300, 121), np.random.default_rng(seed)
@@ -44,14 +41,13 @@ def test_a_narrow_peak_far_from_zero_is_found(centre, seed):
         [(0, 100), centre, (1, 1000)],
         x0=[rng.uniform(3, 8), NOW + 27, rng.uniform(40, 90)],
         max_evals=240,
-        seed=seed,
+        width=8,
         **QUIET,
     )
     assert result.success
     assert result.x - [0, NOW, 0] == pytest.approx([5, 7, 60], abs=0.2)
 
 
-@seeds
 @pytest.mark.parametrize("unit", [1e-9, 1e-15])
 def test_a_start_says_more_about_the_scale_than_a_round_bound(unit, seed):
     times, true = np.linspace(0, 5e3, 40) * unit, np.array([4, 1]) * unit
@@ -65,7 +61,7 @@ def test_a_start_says_more_about_the_scale_than_a_round_bound(unit, seed):
         [(0, 1)] * 2,
         x0=true * 3 ** np.random.default_rng(seed).uniform(-1, 1, 2),
         max_evals=600,
-        seed=seed,
+        width=8,
         **QUIET,
     )
     assert result.success
@@ -79,7 +75,6 @@ def recipe(seed):
     return lambda x: 1 + np.sum((traits @ (np.asarray(x[:8], dtype=float) - wanted)) ** 2)
 
 
-@seeds
 @pytest.mark.parametrize("known", [False, True])
 def test_the_best_three_ingredients_are_switched_on(known, seed):
     cost, whole = recipe(seed), LinearConstraint(np.ones(3), 1, 1)
@@ -93,12 +88,11 @@ def test_the_best_three_ingredients_are_switched_on(known, seed):
     limits = LinearConstraint(rows, [1] + [-np.inf] * 9, [1, 3] + [0] * 8, keep_feasible=known)
     bounds = [(0, 1)] * 8 + [paropt.Integer(0, 1)] * 8
     result = paropt.minimize(
-        cost, bounds, constraints=limits, max_evals=1000, target=least + 1e-4, seed=seed, **QUIET
+        cost, bounds, constraints=limits, max_evals=1000, target=least + 1e-4, width=8, **QUIET
     )
     assert result.status == "target"
 
 
-@seeds
 def test_fractions_on_a_grid_keep_their_known_sum(seed):
     cost = recipe(seed)
     result = paropt.minimize(
@@ -106,7 +100,7 @@ def test_fractions_on_a_grid_keep_their_known_sum(seed):
         [paropt.Real(0, 1, step=0.05)] * 8,
         constraints=LinearConstraint(np.ones(8), 1, 1, keep_feasible=True),
         max_evals=400,
-        seed=seed,
+        width=8,
         **QUIET,
     )
     near = result.x + 0.05 * np.array(list(itertools.product([-1, 0, 1], repeat=8)))
