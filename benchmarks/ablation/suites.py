@@ -101,6 +101,17 @@ def front(seed: int, sets: tuple[str, ...]) -> Scores:
     return scores
 
 
+def _hidden_maxima() -> list:
+    """The designs that have several inequalities and no equality, with only the largest given."""
+
+    def largest(case, points):
+        rows = case.outputs(points)
+        return np.column_stack([rows[:, 0], rows[:, 1:].max(axis=1)])
+
+    several = [c for c in cec2006() if not c.equalities and c.outputs(c.start[None]).size > 2]
+    return [replace(case, outputs=functools.partial(largest, case)) for case in several]
+
+
 def _loosely_bounded() -> list:
     """Each parameter may be up to 100 times its certified size. The start is the centre."""
     cases = []
@@ -121,7 +132,7 @@ SUITES: dict[str, Callable[..., Scores]] = {
     "BBOB, six digits": functools.partial(one_number, width=16, output="six-digits", dims=(5,)),
     "BBOB, noisy": functools.partial(one_number, width=16, output="noisy", dims=(5,)),
     "CEC 2006": functools.partial(design, width=8),
-    "CEC 2006, 32 workers": functools.partial(design, width=32),
+    "hidden maxima": functools.partial(design, width=8, cases=_hidden_maxima),
     "NIST": functools.partial(fit, width=8),
     "NIST in loose boxes": functools.partial(fit, width=8, cases=_loosely_bounded),
     "calibrations": calibration,

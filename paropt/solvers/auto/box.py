@@ -31,7 +31,8 @@ START_SIZES = 4
 """A scale that comes from the start is so many times the start: enough to change its sign."""
 
 GENEROUS = 1e3
-"""A range of more such scales is not taken for the scale. The searches cope with a smaller one."""
+"""A range is not taken for the scale if it is so many times the scale that the start gives. Below
+that ratio the searches cope with either."""
 
 NO_BOUND = 1e15
 """A range this wide is generous even where the user gave no start."""

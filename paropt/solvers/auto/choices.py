@@ -26,7 +26,7 @@ from paropt.solvers.auto.portfolio import Batch, Member, Run, Slots
 from paropt.solvers.auto.trust_region.search import trust_region
 
 WEIGHT, RACE = 60.0, 15.0
-"""At first. Polishing the wrong names gains nothing, so this search outweighs the others."""
+"""The search's weight at first. It is large, because polishing the wrong names gains nothing."""
 
 FADING, LEAST_SHARE = 2, 0.02
 """The weight has halved when the same names have led for so many gradients' worth of points for
@@ -77,7 +77,7 @@ def members(run: Run) -> list[Member]:
 
 @dataclass(eq=False)
 class _Combination:
-    """Of names."""
+    """A combination of names, with its best point."""
 
     best: Array
     guess: Array
@@ -198,7 +198,7 @@ class _Names:
             samples.u[np.argsort(samples.values, kind="stable")],
             [],
         )
-        for _ in range(2 if MUTANTS else 0):
+        for _ in range(2):
             u = parents[(len(parents) * rng.random(MUTANTS) ** 4).astype(int)]
             lengths = (
                 np.maximum(0.4 * 0.05 ** rng.random((MUTANTS, 1)), 0.8 * box.step) * ~box.named

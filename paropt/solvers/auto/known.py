@@ -97,7 +97,7 @@ class Known:
         return hessian
 
     def project(self, given: Array | Stencil) -> Array:
-        """The nearest points inside. A discrete variable that a stencil has moved stays there.
+        """The nearest points inside. A stencil's discrete variable keeps its new level.
 
         Discrete variables move only if the real ones alone cannot reach the inside.
         """

@@ -67,6 +67,7 @@ class Minima:
         self._notes = box.problem.notes
         self._notes.minima.clear()
         self._ends: list[End] = []
+        self._unlisted: set[End] = set()
         self.places: Array = np.empty((0, box.dim))
         """Of the ends, in the box's coordinates."""
         self.endings: set[Ending] = set()
@@ -118,8 +119,16 @@ class Minima:
         end.verified |= verified and outcome.converged
         self.places[self._ends.index(end)] = self._box.from_problem(lowest.x)
         # With integers only the best end has its neighbours tried, so no other is a known minimum.
-        if end.verified or (outcome.converged and not is_at_best and not self._box.integer.any()):
-            self._notes.minima[end] = Minimum(*lowest, searches=end.searches)
+        if end.verified or (outcome.converged and not self._box.integer.any()):
+            self._unlisted.add(end)
+        self._list()
+
+    def _list(self) -> None:
+        at_best = self.near(self._archive.best.x) if self._unlisted else []
+        for end in [end for end in self._unlisted if end.verified or end not in at_best]:
+            self._unlisted.remove(end)
+            if end.outcome.converged and end in self._ends:
+                self._notes.minima[end] = Minimum(*end.outcome.point, searches=end.searches)
 
     def refute(self, point: Point) -> None:
         """Withdraws the minima that this point shows to be none."""
@@ -127,6 +136,7 @@ class Minima:
             if point.value < end.outcome.point.value - end.outcome.slack:
                 end.outcome, end.verified = end.outcome._replace(ending=Ending.STUCK), False
                 self._notes.minima.pop(end, None)
+        self._list()
 
     def _end_at(self, outcome: Outcome) -> End:
         if near := self.near(outcome.point.x):

@@ -50,10 +50,9 @@ class Poll:
         self._run, self._slots = run, slots
         self.box = run.box.restricted(~run.box.integer, point.x)
         self._u, self._start, self.best = self.box.from_problem(point.x), point, point
-        self.slack = slack
-        """The gain that is too small to matter, or to tell from noise."""
+        self._objective, self.slack = point.value, slack
+        """The slack is the gain that is too small to matter, or to tell from noise."""
         self.is_noisy = self.is_kinked = self.is_on_edge = False
-        self.better_box: Box | None = None
         self._tried: list[tuple[Indices, Array, Array]] = []
         self._is_stuck: Mask = np.zeros(self.box.dim, dtype=bool)
         self._gains, self._last_digit = np.zeros(self.box.dim), 0.0
@@ -62,11 +61,10 @@ class Poll:
     def has_gained(self) -> bool:
         return self.best.value < self._start.value - self.slack
 
-    def run(self, may_rescale: bool) -> Search[None]:
+    def run(self) -> Search[None]:
         box, variables = self.box, np.arange(self.box.dim)
         if not box.dim:
             return
-        self._objective = self._start.value
         if self._run.problem.constrained:
             layout, batch = (
                 self._run.archive.layout,
@@ -82,14 +80,18 @@ class Poll:
         )
         yield from self._grow(variables[too_short], steps[too_short])
 
+    def better_box(self) -> Box | None:
+        """A box around the run's best point, if some variable's size is far from its scale."""
+        whole, least = self._run.box, self.box.magnitude(self.box.from_problem(self.best.x))
         # A steep minimum that has been found is no reason to look at it more closely.
-        least = box.magnitude(box.from_problem(self.best.x))
         least *= LAST_PLACES * EPSILON / USUAL_SIZES[0] if self.has_gained else 1
-        sizes = np.maximum(self.sizes(), np.minimum(least, 1))
-        if may_rescale and not _within(sizes, USUAL_SIZES).all():
-            factors = np.ones(self._run.box.dim)
-            factors[box.variables] = np.where(_within(sizes, FITTING_SIZES), 1, START_SIZES * sizes)
-            self.better_box = self._run.box.rescaled(self._run.archive.best.x, factors)
+        sizes, factors = np.maximum(self.sizes(), np.minimum(least, 1)), np.ones(whole.dim)
+        if _within(sizes, USUAL_SIZES).all():
+            return None
+        factors[self.box.variables] = np.where(
+            _within(sizes, FITTING_SIZES), 1, START_SIZES * sizes
+        )
+        return whole.rescaled(self._run.archive.best.x, factors)
 
     def sizes(self) -> Array:
         """How far each variable goes until the objective changes by its own size, or all it can.

@@ -42,6 +42,10 @@ TIMED_ROUNDS = 4
 FILLING_TRIES = 20
 """How often spare slots are offered random points, as a repeat or a forbidden one fills none."""
 
+MOST_EMPTY_DEALS = 5
+"""Nothing tells how many points of a grid meet the known constraints. They count as used up when so
+many deals in a row, with all their random points, have filled no slot."""
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -233,7 +237,7 @@ class Portfolio:
         sides = (problem.upper - problem.lower + 1).tolist()
         self._size = math.prod(sides) if problem.integer.all() else math.inf
         # The clock of an asynchronous run is the count of finished points.
-        self._now = self._collected = 0
+        self._now = self._collected = self._empty_deals = 0
         self._patience = math.inf
         self._durations: deque[int] = deque(maxlen=TIMED_ROUNDS * problem.width)
         self._under_way: dict[int, tuple[bytes, int]] = {}
@@ -293,7 +297,7 @@ class Portfolio:
 
     def _deal(self, free: int) -> Search[list[_Part]]:
         """Points for the free slots. Those that no search wants get points from all over."""
-        archive = self._archive
+        archive, wanted = self._archive, free
         is_lost = archive.count > 0 and archive.best.value == math.inf  # No point has worked yet.
         parts: list[_Part] = []
         waiting, least_used = list[_Account](), 0.0
@@ -322,6 +326,10 @@ class Portfolio:
             batch = Batch(box, [allowed(box, box.spread(shares, self._run.rng))])
             parts.append(_Part(None, batch, *batch.start(free, self._now)))
             free -= self._claim(parts[-1].x)
+        if self._size < math.inf and not self._under_way:
+            self._empty_deals = self._empty_deals + 1 if free == wanted else 0
+            if self._empty_deals == MOST_EMPTY_DEALS and self._problem.known is not None:
+                self._result = "No further point was found that meets the known constraints."
         return parts
 
     def _claim(self, x: Array) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from paropt.protocol import INFEASIBLE, Array, Search
+from paropt.protocol import Array, Search
 from paropt.solvers.auto.archive import Point
 from paropt.solvers.auto.known import allowed
 from paropt.solvers.auto.minima import REMEMBERED, Ending, Outcome
@@ -21,9 +21,6 @@ WARM_STARTS = 3
 
 CANDIDATES = 6
 """For a remote start. With more, the most remote one is ever nearer to a corner."""
-
-HOPS = 0.25
-"""The share of the starts that keep some of the best point's variables, as in basin hopping."""
 
 SCREENED = 12
 """A fit starts from the best of so many random points, because most of a wide box is a plateau."""
@@ -73,11 +70,8 @@ class Restarts:
             count, start = len(run.archive), (yield from self._choose(run, slots))
             self._taken.append(run.box.from_problem(start.x))
             outcome = yield from self._run(search, run, slots, start)
-            flat = (
-                flat + 1
-                if outcome.ending is Ending.FLAT
-                else flat * (outcome.point.value == math.inf)
-            )
+            if outcome.point.value < math.inf:
+                flat = flat + 1 if outcome.ending is Ending.FLAT else 0
             if len(run.archive) == count:
                 yield None
 
@@ -93,15 +87,10 @@ class Restarts:
         return outcome
 
     def _choose(self, run: Run, slots: Slots) -> Search[Point]:
-        box, rng, minima, best = run.box, run.rng, run.minima, run.archive.best
+        box, minima = run.box, run.minima
         while self._warm:
             if not minima.near(x := self._warm.pop(0), 0.1):
                 return Point(x)
-        if best.value < INFEASIBLE and len(minima.places) and rng.random() < HOPS:
-            u, count = box.from_problem(best.x), round(box.dim ** rng.uniform(0.3, 1))
-            return Point(
-                box.to_problem(np.where(rng.permutation(box.dim) < count, _draw(run, u, 1)[0], u))
-            )
         if run.problem.least_squares:
             choices = np.asarray(allowed(box, _draw(run, self._origin, SCREENED)))
             values = (yield from slots.evaluate(box, choices)).values

@@ -75,7 +75,7 @@ def separable(run: Run, slots: Slots) -> Search[None]:
         value = expected if math.isnan(value) else float(value)
         if not abs(value - expected) <= LATER_COUPLING * gain + box.dim * noise:
             return
-        gain, noise = 0.0, _noise(batch.values, value)
+        noise = _noise(batch.values, value)
         ends = np.cumsum(is_used.sum(axis=1))[:-1]
         parts = zip(profiles, np.split(stencil.places, ends), np.split(values, ends), strict=True)
         gain = sum(profile.add(own, heights - value) for profile, own, heights in parts)

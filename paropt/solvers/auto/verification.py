@@ -51,7 +51,8 @@ class Verification:
         self._run, self._slots, self._first_value = run, slots, run.archive.best.value
         self._poll: Poll | None = None
         """The last one in the present check."""
-        self._left_at = math.inf
+        self._better_box: Box | None = None
+        self._checked_value = math.inf
         """The value at which the last check ended."""
 
     def run(self) -> Search[Box | str]:
@@ -67,10 +68,10 @@ class Verification:
                 outcome = (minima.at_best() or near[0]).outcome._replace(point=best)
             else:
                 outcome = yield from self._descend(best)
-            self._left_at = min(best.value, (yield from self._check(outcome)).value)
+            self._checked_value = min(best.value, (yield from self._check(outcome)).value)
             slots.resign()
-            if self._poll is not None and self._poll.better_box is not None:
-                return self._poll.better_box
+            if self._better_box is not None:
+                return self._better_box
             end = minima.at_best()
             if minima.tolerance and end and end.verified and archive.best.value < INFEASIBLE:
                 return WITHIN_TOLERANCE
@@ -78,13 +79,15 @@ class Verification:
     def _is_due(self) -> bool:
         run, value = self._run, self._run.archive.best.value
         if (end := run.minima.at_best()) is not None:
-            is_new = end.outcome.ending is Ending.CONTRACTED or value < self._left_at
+            is_new = end.outcome.ending is Ending.CONTRACTED or value < self._checked_value
             return is_new and not end.verified
         # Integers keep a search busy at the best point long after the real variables are done.
         may_interrupt = bool(run.box.integer.any()) and not run.problem.constrained
         is_unattended = may_interrupt or not self._slots.is_best_attended
         is_noisy = self._poll is not None and self._poll.is_noisy
-        return is_unattended and not is_noisy and value + run.minima.slack(value) < self._left_at
+        return (
+            is_unattended and not is_noisy and value + run.minima.slack(value) < self._checked_value
+        )
 
     def _check(self, outcome: Outcome) -> Search[Point]:
         """Goes on until a point passes the checks, or cannot, or another search has done better."""
@@ -97,9 +100,11 @@ class Verification:
                 return point
             if self._needs_poll(outcome):
                 poll = self._poll = Poll(run, self._slots, point, slack)
+                yield from poll.run()
                 # Without a gain since the last new box, beginning again could go on for ever.
-                yield from poll.run(may_rescale=run.archive.best.value < self._first_value)
-                if poll.better_box is not None or (poll.is_noisy and not outcome.converged):
+                if run.archive.best.value < self._first_value:
+                    self._better_box = poll.better_box()
+                if self._better_box is not None or (poll.is_noisy and not outcome.converged):
                     return point
                 # CMA-ES stalls on an edge of failure, so there a second run must gain nothing.
                 has_stayed = not poll.is_on_edge or sampled_to - point.value <= poll.slack
@@ -110,6 +115,8 @@ class Verification:
                     if not poll.is_kinked and descents < (MOST_DESCENTS if poll.has_gained else 1):
                         descents, outcome = descents + 1, (yield from self._descend(poll.best))
                         continue
+                    if not poll.box.dim:
+                        return point
                     descents, outcome = 0, (yield from self._sample(poll))
                     if outcome.converged or outcome.point.value < poll.best.value - poll.slack:
                         continue

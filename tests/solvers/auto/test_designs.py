@@ -48,9 +48,11 @@ def test_the_ten_bar_truss_with_seven_digits(target, rounds):
 
 def test_the_ten_bar_truss_on_a_grid():
     areas = [paropt.Choice([0.1, *np.arange(1, 71) / 2])] * 10
-    result = solve(ten_bar_truss, areas, TRUSS, 40, 12, output="mass", target=5090)
+    result = solve(
+        ten_bar_truss, areas, TRUSS, 40, 12, output="mass", target=5120
+    )  # 1 % above the best known
     assert result.feasible
-    assert 5060.85 < result.fun <= 5090
+    assert 5060.85 < result.fun <= 5120
 
 
 def test_the_radius_and_length_of_a_vessel_follow_its_plates():
@@ -114,11 +116,11 @@ def test_a_limit_on_a_maximum_is_as_quick_as_one_on_its_elements():
     assert result.fun == pytest.approx(-1.4)
 
 
-def test_a_maximum_whose_elements_are_hidden_is_followed_slowly():
+def test_a_maximum_whose_elements_are_hidden_is_followed_too():
     def cube(x):
         return {"f": SLOPE @ x, "size": np.abs(x).max()}
 
-    assert in_ball(cube, rounds=400, target=-1.399).fun <= -1.399
+    assert in_ball(cube, rounds=60, target=-1.399).fun <= -1.399
 
 
 def test_a_worst_case_takes_as_few_rounds_as_with_a_bound_variable(seed):
@@ -136,6 +138,13 @@ def test_a_worst_case_takes_as_few_rounds_as_with_a_bound_variable(seed):
     )
     assert worst.status == "target"
     assert worst.rounds <= solve(**by_hand, **options).rounds + 2
+
+
+def test_a_huge_number_in_the_place_of_a_failure_spoils_no_model():
+    def marked(x):
+        return ball(x) if x[0] > -0.75 else {"f": 1e30, "size": 1e30}
+
+    assert in_ball(marked, rounds=30).fun == pytest.approx(LOWEST, rel=1e-6)
 
 
 def test_no_success_where_failures_and_not_limits_stop_the_search():

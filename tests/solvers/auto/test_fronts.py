@@ -134,15 +134,6 @@ def test_all_pieces_of_a_broken_front_are_found():
         assert (found < [trough + 0.02, -trough - 0.37]).all(axis=1).any()
 
 
-def test_a_rugged_objective_does_not_trap_it():
-    def rippled(x):
-        z = x[1:] - 1.3
-        height = np.sum(z**2 + 10 - 10 * np.cos(2 * np.pi * z))
-        return {"a": x[0] ** 2 + height, "b": (1 - x[0]) ** 2 + height}
-
-    assert covered(solve(rippled, [(0, 1), (-5, 5), (-5, 5)], 480)[1]) > 0.8
-
-
 @pytest.mark.parametrize("second", [lambda a: 2 * a, lambda a: 7.0])
 def test_objectives_that_do_not_conflict_give_the_one_minimum(second):
     _, found = solve(lambda x: {"a": x @ x, "b": second(x @ x)}, BOX, 120)

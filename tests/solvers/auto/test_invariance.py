@@ -5,6 +5,7 @@ import pytest
 from auto_driver import QUIET
 
 import paropt
+from paropt.solvers.auto import Auto
 
 TIMES = np.linspace(0, 4, 30)
 LOWER, UPPER = np.full(3, 0.1), np.full(3, 4.0)
@@ -51,7 +52,7 @@ def solve(kind, seed, units=1, origin=0, order=slice(None), factor=1, offset=0):
 
     bounds = np.transpose([LOWER * units + origin, UPPER * units + origin])[order]
     run = paropt.least_squares if kind is fit else paropt.minimize
-    solver = paropt.Auto(tolerance=1e-12)
+    solver = Auto(tolerance=1e-12)
     result = run(lambda y: function(original(y)), bounds, solver=solver, width=8, **goal, **QUIET)
     assert result.status == "converged"
     return original(result.x)

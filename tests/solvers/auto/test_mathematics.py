@@ -110,7 +110,8 @@ def test_rounding_is_seen_through_the_data_that_were_subtracted(digits):
     true = rng.uniform(2, 9, 200) + 0.01 * rng.normal(size=(4, 200))
     printed = np.array([[float(f"{value:.{digits}g}") for value in row] for row in true])
     residuals = printed - rng.normal(size=200)
-    noise.read_changes(residuals[1:] - residuals[0])
+    with np.errstate(all="ignore"):  # as the portfolio runs every search
+        noise.read_changes(residuals[1:] - residuals[0])
     assert noise.level(0.0) == pytest.approx(np.linalg.norm((printed - true)[0]), rel=0.2)
 
 
@@ -122,7 +123,7 @@ def test_rounding_is_seen_through_the_data_that_were_subtracted(digits):
         ([1000.0, 1000.0], 1),
         ([0.001234, 5.678], 1e-6),
         ([float(np.float32(1.1)), float(np.float32(1.7))], 2**-23),
-        ([7 + 1e-7 * np.pi, 7 + 1e-7 * np.e], 2**-50),
+        ([7 + 2**-30, 7 + 2**-30 + 2**-50], 2**-50),
         ([0.0], 0),
     ],
 )

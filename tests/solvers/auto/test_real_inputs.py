@@ -108,3 +108,35 @@ def test_fractions_on_a_grid_keep_their_known_sum(seed):
     assert result.history.x.sum(axis=1) == pytest.approx(1)
     assert result.fun <= min(map(cost, near)) + 1e-12
     assert result.success
+
+
+def test_a_grid_with_few_allowed_points_is_used_up(seed):
+    result = paropt.minimize(
+        lambda x: np.sum((x - 0.3) ** 2),
+        [paropt.Real(0, 1, step=0.25)] * 3,
+        constraints=LinearConstraint(np.ones(3), 1, 1, keep_feasible=True),
+        width=8,
+        **QUIET,
+    )
+    assert (result.nfev, result.status) == (15, "converged")
+
+
+@pytest.mark.parametrize("side", [1e9, 1e12])
+def test_huge_bounds_need_no_start(side, seed):
+    def bowl(x):
+        return 1 + np.sum((x - [1, -2, 3]) ** 2) + (x[0] - x[1] - 3) ** 2
+
+    result = paropt.minimize(bowl, [(-side, side)] * 3, target=1 + 1e-9, width=8, **QUIET)
+    assert result.status == "target"
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.parametrize(
+    "kind", [paropt.Integer(0, 9), paropt.Choice({f"n{i}": i for i in range(10)})]
+)
+def test_a_fit_needs_no_real_variable(kind, slope, seed):
+    def residuals(x):
+        return slope * (np.array(x, dtype=float) - [3, 7]) + 0.1
+
+    result = paropt.least_squares(residuals, [kind] * 2, max_evals=100, width=8, **QUIET)
+    assert result.fun == pytest.approx(0.02)

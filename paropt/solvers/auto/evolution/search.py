@@ -112,7 +112,7 @@ def evolve(
     generations = _Generations(run, slots, strategy)
     guide, averaging = Guide(strategy), _Averaging(strategy)
     guide.proposal = strategy.mean if box.integer.all() else None
-    best, least, heard = Point(box.to_problem(strategy.mean), math.inf), math.inf, math.inf
+    best, least, shared_value = Point(box.to_problem(strategy.mean), math.inf), math.inf, math.inf
     while True:
         is_noisy = guide.noisy = Ending.NOISY in minima.endings
         beside = averaging.probe(run.rng) if is_noisy else np.empty((0, box.dim))
@@ -126,8 +126,8 @@ def evolve(
         if least == math.inf:
             return Outcome(best, Ending.DROPPED)
         lag, (x, value) = 0.0 if ranking else least - archive.best.value, archive.best
-        if lag > 0 and value < heard and guide.trust > TRUSTED and box.holds(x):
-            guide.remember(box.from_problem(x), np.array([heard := value]))
+        if lag > 0 and value < shared_value and guide.trust > TRUSTED and box.holds(x):
+            guide.remember(box.from_problem(x), np.array([shared_value := value]))
 
         moved = (strategy.repair(drawn) - points) * ~box.integer if run.problem.known else 0.0
         strategy.tell(drawn, ranks, strategy.full and not is_noisy, moved)

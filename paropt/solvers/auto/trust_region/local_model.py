@@ -12,16 +12,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from paropt.protocol import Array
 from paropt.solvers.auto.archive import Layout, excess
-from paropt.solvers.auto.box import Box
+from paropt.solvers.auto.box import Box, Indices
 from paropt.solvers.auto.known import Known
 from paropt.solvers.auto.noise import Noise
 from paropt.solvers.auto.qp import Solution
-from paropt.solvers.auto.trust_region.regression import Regression, coupling
+from paropt.solvers.auto.trust_region.regression import Regression
 
 UNKNOWN = 10.0
 """A slope with this standard error, as a share of a typical slope, has not been measured."""
@@ -35,11 +36,6 @@ PRECISION, NEXT_TO_ZERO = 1e-10, 1e-14
 
 FAR_OUTSIDE = 0.05
 """In lengths of the step. From there, a lower objective cannot make up for not coming closer."""
-
-
-def length_of(move: Array) -> float:
-    """The norm of the trust region. With many variables, each may move about as far as with few."""
-    return float(np.linalg.norm(move)) * math.sqrt(coupling(len(move)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +55,7 @@ class Step:
 
     @property
     def length(self) -> float:
-        return length_of(self.move)
+        return float(np.linalg.norm(self.move))
 
     @property
     def is_cut_short(self) -> bool:
@@ -67,8 +63,17 @@ class Step:
         return self.length >= self.radius / 2
 
 
+class Cuts(NamedTuple):
+    """Planes, each of which lies below (side 1) or above (side -1) the limited output it names."""
+
+    limits: Indices
+    sides: Array
+    values: Array
+    slopes: Array
+
+
 class LocalModel:
-    """Moves are from ``u``, in units of ``scale``. The known limits follow the modelled ones."""
+    """Moves are from ``u``, in units of ``scale``. The limits: modelled, known, then cuts."""
 
     def __init__(
         self, box: Box, u: Array, scale: Array, regression: Regression, layout: Layout, noise: Noise
@@ -107,6 +112,28 @@ class LocalModel:
         self.is_determined = bool(np.sum(variances > UNKNOWN**2) <= len(norms) - len(layout.lower))
         """Whether all slopes are measured. A known limit may leave no room for one across it."""
         self.violation = self.violation_of(self.outputs)
+        self.soft: Array = (np.arange(len(norms)) < len(layout.lower)).astype(float)
+        """1 for each limit that a step may break."""
+        self.cuts: Cuts | None = None
+
+    def add_cuts(self, cuts: Cuts) -> None:
+        self.cuts, (limits, sides, _, _) = cuts, cuts
+        self.regression.straighten(self.layout.head + limits)
+        self.lower = np.append(self.lower, np.where(sides < 0, self.lower[limits], -np.inf))
+        self.upper = np.append(self.upper, np.where(sides > 0, self.upper[limits], np.inf))
+        self.norms = np.append(self.norms, self.norms[limits])
+        self.soft = np.append(self.soft, np.ones(len(limits)))
+
+    def predict(self, move: Array) -> tuple[Array, Array]:
+        """The outputs after a move, and the values of all limits."""
+        outputs = self.regression.predict(move)
+        limited = outputs[self.layout.head :]
+        values = np.append(limited, self._unmodelled(move)[0])
+        if self.cuts is not None:
+            limits, sides, planes = *self.cuts[:2], values[-len(self.cuts.sides) :]
+            np.maximum.at(limited, limits[sides > 0], planes[sides > 0])
+            np.minimum.at(limited, limits[sides < 0], planes[sides < 0])
+        return outputs, values
 
     def violation_of(self, outputs: Array) -> float:
         lower, upper = self.layout.lower, self.layout.upper
@@ -114,12 +141,20 @@ class LocalModel:
         return float((off / self.norms[: len(off)]).max(initial=0.0))
 
     def expand(self, move: Array) -> tuple[Array, Array]:
-        """The outputs and then the known limits' values after a move, and their Jacobian."""
-        values, jacobian = self.regression.predict(move), self.regression.jacobian(move)
-        if self.known is None:
-            return values, jacobian
-        exact, slopes = self.known.linearize(self.u + self.scale * move)
-        return np.append(values, exact), np.vstack([jacobian, slopes])
+        """The outputs and then the other limits' values after a move, and their Jacobian."""
+        values, slopes = self._unmodelled(move)
+        jacobian = np.vstack([self.regression.jacobian(move), slopes])
+        return np.append(self.regression.predict(move), values), jacobian
+
+    def _unmodelled(self, move: Array) -> tuple[Array, Array]:
+        values: Array = np.empty(0)
+        slopes: Array = np.empty((0, len(move)))
+        if self.known is not None:
+            values, slopes = self.known.linearize(self.u + self.scale * move)
+        if self.cuts is not None:
+            values = np.append(values, self.cuts.values + self.cuts.slopes @ move)
+            slopes = np.vstack([slopes, self.cuts.slopes])
+        return values, slopes
 
     def hessian(self, move: Array, values: Array, jacobian: Array, multipliers: Array) -> Array:
         """Of the Lagrangian. ``multipliers`` are the limits', and then a worst case's elements'."""
@@ -134,8 +169,9 @@ class LocalModel:
             gauss_newton = 2 * jacobian[:head].T @ jacobian[:head]
             is_convex = limits.any() or np.linalg.eigvalsh(0.9 * gauss_newton + hessian)[0] > 0
             hessian = gauss_newton + hessian if is_convex else gauss_newton
-        if self.known is not None and limits[modelled:].any() and not len(self._known_hessian):
-            self._known_hessian = self.known.hessian(self.u, limits[modelled:])
+        known = limits[self.soft == 0]
+        if self.known is not None and known.any() and not len(self._known_hessian):
+            self._known_hessian = self.known.hessian(self.u, known)
         return hessian + self._known_hessian if len(self._known_hessian) else hessian
 
     def _factors(self, values: Array, limits: Array) -> Array:

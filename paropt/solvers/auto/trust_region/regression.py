@@ -37,6 +37,8 @@ All outputs share the system, so a thousand limits cost little more than one.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from paropt.protocol import Array
@@ -52,25 +54,16 @@ CUBES = 3.0  # D
 RECIPROCALS = 1.0  # R
 REMAINDER = 0.3  # of the fourth order
 
-COUPLED = 10
-"""A variable is taken to interact with about so many others. With more variables, the products s·t
-shrink in proportion, or the mixed terms would drown those in a single variable."""
-
-
-def coupling(dim: int) -> float:
-    return min(1.0, COUPLED / dim)
-
 
 class Secants:
     """The links among samples at ``steps`` from the centre, which is the first of them.
 
     The steps are sorted by length. ``noise`` is e, relative to an output's change over a unit step.
-    ``nearness`` is n, and 0 for a variable that may be negative.
+    ``nearness`` is n, and 0 for a variable that may reach 0.
     """
 
     def __init__(self, steps: Array, noise: float, nearness: Array) -> None:
         count, dim = len(steps) - 1, steps.shape[1]
-        self.quadratic, self.cubic = QUADRATIC * coupling(dim) ** 2, CUBIC * coupling(dim) ** 3
         squares = np.einsum("ij,ij->i", steps, steps)
         gaps = squares - 2 * steps[1:] @ steps.T
         self.links = np.where(np.tri(count, count + 1, dtype=bool), gaps, np.inf).argmin(axis=1)
@@ -85,8 +78,8 @@ class Secants:
 
         mm, dd, md = m @ m.T, d @ d.T, m @ d.T
         cross, mixed = md * md.T, md * md * w
-        kernel = 2 * self.quadratic * (mm * dd + cross)
-        kernel += self.cubic * (
+        kernel = 2 * QUADRATIC * (mm * dd + cross)
+        kernel += CUBIC * (
             dd * (3 * (mm * mm + mixed + mixed.T) + np.outer(w, w) * dd * dd) + 6 * mm * cross
         )
         own = [
@@ -99,7 +92,7 @@ class Secants:
         errors[np.arange(count), self.links] = -1
         features = np.hstack([features, errors * (noise / self.lengths)[:, None]])
         kernel += features @ features.T
-        remainder = REMAINDER * (coupling(dim) * squares[1:]) ** 3
+        remainder = REMAINDER * squares[1:] ** 3
         kernel.flat[:: count + 1] += remainder + 1e-12 * kernel.diagonal()
 
         system = np.empty((count + dim, count + dim))
@@ -133,10 +126,15 @@ class Regression:
         self._cubes = CUBES * secants.cubes.T @ self._weights
         self._reciprocals = RECIPROCALS * secants.reciprocals.T @ self._weights
 
+    def straighten(self, columns: Any) -> None:
+        """Drops all curvature from these outputs."""
+        for part in (self._weights, self._squares, self._cubes, self._reciprocals):
+            part[:, columns] = 0.0
+
     def predict(self, s: Array) -> Array:
         k = self.secants
         p, q, near = k.middles @ s, k.directions @ s, k.nearness * s
-        mixed = q * (2 * k.quadratic * p + k.cubic * (3 * p * p + k.widths * q * q))
+        mixed = q * (2 * QUADRATIC * p + CUBIC * (3 * p * p + k.widths * q * q))
         own = (
             s**2 @ self._squares + s**3 @ self._cubes + (s * near / (1 + near)) @ self._reciprocals
         )
@@ -146,8 +144,8 @@ class Regression:
         """A row for each output."""
         k = self.secants
         p, q, near = k.middles @ s, k.directions @ s, k.nearness * s
-        mixed = k.middles.T * (q * (2 * k.quadratic + 6 * k.cubic * p))
-        mixed += k.directions.T * (2 * k.quadratic * p + 3 * k.cubic * (p * p + k.widths * q * q))
+        mixed = k.middles.T * (q * (2 * QUADRATIC + 6 * CUBIC * p))
+        mixed += k.directions.T * (2 * QUADRATIC * p + 3 * CUBIC * (p * p + k.widths * q * q))
         own = s[:, None] * (2 * self._squares + 3 * s[:, None] * self._cubes)
         own += (near * (2 + near) / (1 + near) ** 2)[:, None] * self._reciprocals
         return (self.gradients + own + mixed @ self._weights).T
@@ -156,9 +154,9 @@ class Regression:
         """Of the sum of the outputs, each times its factor."""
         k, weights = self.secants, self._weights @ factors
         m, d = k.middles, k.directions
-        cubic = 3 * k.cubic * weights * (d @ s)
+        cubic = 3 * CUBIC * weights * (d @ s)
         half = (
-            m.T * (weights * (2 * k.quadratic + 6 * k.cubic * (m @ s))) + d.T * (cubic * k.widths)
+            m.T * (weights * (2 * QUADRATIC + 6 * CUBIC * (m @ s))) + d.T * (cubic * k.widths)
         ) @ d
         half += (m.T * cubic) @ m
         own = 2 * self._squares @ factors + 6 * s * (self._cubes @ factors)

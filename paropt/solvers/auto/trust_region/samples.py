@@ -60,8 +60,6 @@ SHORTENINGS, SHORTENING = 4, 300
 """A difference that stepped over its variable's effect is shortened so often, by this factor."""
 SHORTEST_PROBE, PROBED_EVERY = 1e-6, 3
 """The least length of a probe for noise, and the moves after which noise is probed again."""
-CURVATURE_DISTANCE = 0.1
-"""The points that show the curvature lie so many lengths of a step from that step's end."""
 
 # The scales.
 LEAST_SCALE = 0.2
@@ -78,7 +76,7 @@ FEEBLE = 1e-4
 """A start far below 1 may stand for 0. It is given up as a scale if the variable has less than this
 share of the others' effect."""
 POLE = 0.01
-"""The pole of a positive variable's reciprocal lies so far below 0, so that 0 itself is safe."""
+"""The pole of a positive variable's reciprocal lies so far below 0, so that it stays mild."""
 
 
 class Sample(NamedTuple):
@@ -125,7 +123,7 @@ class SampleSet:
         self._lay_out(points[works], outputs[works])
         self.centre, *differences = self._take(points, outputs, batch.values)
         self.read_digits(self.centre, differences)
-        if self.layout.is_fit:
+        if self.layout.is_fit and box.dim:
             yield from self._check_scales(differences)
         return True
 
@@ -238,19 +236,6 @@ class SampleSet:
         steps = steps[np.argsort(np.linalg.norm(steps, axis=1))[: 3 * len(u)]]
         return self._secants(u, np.vstack([0 * u, steps])).covariance
 
-    def curvature_points(self, u: Array, step: float, count: int) -> Array:
-        """Random points around the end of a step of this length."""
-        box, dim = self.box, self.box.dim
-        # Beyond a Hessian's entries, or some for each variable, another start uses slots better.
-        count = min(count, dim * (dim + 1) // 2, 2 * dim + 10)
-        shortest = max(10 * self.lengths(step).max(), 1e-4)
-        distance = min(max(CURVATURE_DISTANCE * step, shortest), 3 * LONGEST)
-        steps = self._run.rng.standard_normal((count, dim))
-        steps *= self.scale * distance / np.linalg.norm(steps, axis=1, keepdims=True)
-        steps = np.where(box.clip(u + steps) == u + steps, steps, -steps)
-        points = np.asarray(allowed(box, box.snap(u + steps)))
-        return self.new(points[(points != u).any(axis=1)])
-
     # The noise.
 
     def noise_probe(
@@ -351,7 +336,7 @@ class SampleSet:
         return LocalModel(self.box, u, self.scale, regression, layout, self._noise)
 
     def _secants(self, u: Array, steps: Array) -> Secants:
-        is_positive = self.box.lower + self.box.origin / self.box.scale > -1e-9
+        is_positive = self.box.lower + self.box.origin / self.box.scale > 1e-9
         nearness = is_positive / (self.box.magnitude(u) / self.scale + POLE)
         return Secants(steps, self._relative_noise, nearness)
 

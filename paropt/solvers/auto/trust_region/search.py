@@ -15,7 +15,7 @@ A round holds, as far as there are slots:
 3. the differences around that step, in the hope that it is taken;
 4. a *restoration*: the shortest step to the inside of the limits, so that the run holds a feasible
    point early;
-5. steps of other lengths, and points that show the curvature.
+5. steps of other lengths.
 
 So an iteration takes one round on many workers. On few, steps follow each other for as long as the
 old slopes serve.
@@ -39,6 +39,7 @@ from paropt.solvers.auto.known import allowed, is_allowed
 from paropt.solvers.auto.minima import Ending, Outcome
 from paropt.solvers.auto.portfolio import Run, Slots
 from paropt.solvers.auto.qp import Solution, landing
+from paropt.solvers.auto.trust_region.kinks import Kinks, Tangent
 from paropt.solvers.auto.trust_region.local_model import UNKNOWN, LocalModel, Merit, Step
 from paropt.solvers.auto.trust_region.samples import OUTLIER, Sample, SampleSet
 from paropt.solvers.auto.trust_region.step import Subproblem
@@ -71,11 +72,16 @@ more steps feasible, and each of them less good."""
 STALE, FRESH = 10.0, 0.1
 """A slope's standard error is about the distance at which it was measured. Beyond the first number
 of step lengths it is measured again. Within the second, a failure is not its fault."""
+MEASURED, OFF_KINK = 1e-2, 30
+"""Slopes from within so many step lengths make a tangent. Steps stay up to so many differences
+away from a kink."""
 
 # The end.
 TEST_RADIUS = 0.01
 """Radius of the convergence test. At a minimum, the reduction predicted within this radius must not
 exceed what errors in the gradient could cause."""
+MOST_NOISE = 0.1
+"""Noise above this share of the outputs may be curvature at a wrong scale, and proves nothing."""
 HOPELESS = 0.02
 """A step to the model's minimum must predict this share of the lag behind the incumbent."""
 WINDOW, TOO_SLOW = 8, 0.1
@@ -158,6 +164,7 @@ class _TrustRegion:
         """Of the last first step. Its active limits are likely to be active again."""
         self._errors: Array = np.zeros(limits)
         """The model's last error in each limit, over the square of the step's length."""
+        self._kinks = Kinks(self._box.dim)
         self._reductions: deque[float] = deque(maxlen=WINDOW)
         self._failures = self._idle = self._fruitless = 0
         """Counts since the last move, the last real gain, and the last better point."""
@@ -174,6 +181,7 @@ class _TrustRegion:
                 yield from self._measure_slopes(needed)
                 continue
 
+            self._add_cuts(model)
             problem = self._subproblem(model, MARGIN)
             trials = self._trials(problem)
             first = next(trials)
@@ -195,7 +203,7 @@ class _TrustRegion:
             slots.is_slow = self._is_slow() and not is_over
             if slots.is_slow or (self._thrifty and samples.best.value > self._incumbent()):
                 room = min(room, THRIFTY_ROOM)
-            if is_over or doubts_slopes:
+            if is_over or doubts_slopes or model.cuts:
                 needed = lacking
             elif not len(needed) and room <= dim:
                 needed = self._lacking(model, STALE * step.length)
@@ -208,7 +216,8 @@ class _TrustRegion:
 
     def _lacking(self, model: LocalModel, tolerance: float) -> Array:
         covariance = model.regression.secants.covariance
-        return self._samples.differences(model.u, self._last_length, covariance, tolerance)
+        last_step = 0.0 if model.cuts else self._last_length  # Long differences cross kinks.
+        return self._samples.differences(model.u, last_step, covariance, tolerance)
 
     def _measure_slopes(self, needed: Array) -> Search[int]:
         """Returns how many of the differences it took."""
@@ -219,17 +228,60 @@ class _TrustRegion:
         samples.read_digits(samples.centre, taken)
         return len(taken)
 
+    def _learn_kinks(self, base: Sample, differences: list[Sample]) -> None:
+        """From a point with all its differences."""
+        head, points = self._samples.layout.head, [base, *differences]
+        is_whole = len(differences) == len(base.u) and all(p.value < math.inf for p in points)
+        if is_whole and head < len(base.outputs):
+            steps, limited = (
+                np.array([p.u for p in points]),
+                np.array([p.outputs[head:] for p in points]),
+            )
+            slopes = np.linalg.lstsq(steps[1:] - base.u, limited[1:] - limited[0], rcond=None)[0]
+            tangent = Tangent(base.u, limited[0], slopes.T.astype(float))
+            self._kinks.learn(tangent, self._samples.scale, self._solution.multipliers)
+
+    def _add_cuts(self, model: LocalModel) -> None:
+        head, count, multipliers = model.layout.head, len(model.norms), self._solution.multipliers
+        if head < len(model.outputs) and not len(
+            self._lacking(model, MEASURED * self._last_length)
+        ):
+            slopes = model.regression.gradients.T[head:] / model.scale
+            self._kinks.learn(
+                Tangent(model.u, model.outputs[head:], slopes), model.scale, multipliers
+            )
+        old_cuts = slice(count, len(multipliers) - head * model.layout.is_worst_case)
+        if cuts := self._kinks.cuts(model, were_active=bool(multipliers[old_cuts].any())):
+            model.add_cuts(cuts)
+        parts = (
+            multipliers[:count],
+            np.zeros(len(model.norms) - count),
+            multipliers[old_cuts.stop :],
+        )
+        self._solution = self._solution._replace(multipliers=np.concatenate(parts))
+
     # The steps.
 
     def _subproblem(self, model: LocalModel, margin: float) -> Subproblem:
         """One limit's last error may be small by chance, so that of the active ones stands in."""
-        least, errors = np.full(len(model.norms), 1e-12), self._errors / model.norms
+        least, errors = (
+            np.full(len(model.norms), 1e-12),
+            self._errors / model.norms[: len(self._errors)],
+        )
         modelled = slice(len(model.layout.lower))
         least[modelled] += 2 * model.noise[1:] / model.norms[modelled]
         active = errors[self._solution.multipliers[: len(errors)] != 0]
         pooled = math.sqrt(active @ active / (len(active) + 1))
         errors = np.where(errors > 1e-6 * pooled, np.maximum(errors, pooled), errors)  # Not linear.
+        if model.cuts is not None:
+            # Differences on a kink would mix its pieces, so each cut gets a margin of its own.
+            count, off = len(model.cuts.limits), min(self._off_kink(), self._radius / 20)
+            least[-count:] += off * (np.arange(count) * 0.618 % 1)
+            errors = np.append(errors, errors[model.cuts.limits])
         return Subproblem(model, least, margin * errors, self._solution)
+
+    def _off_kink(self) -> float:
+        return OFF_KINK * float(self._samples.lengths().max())
 
     def _trials(self, problem: Subproblem) -> Iterator[_Trial]:
         """The likeliest first, which alone may be no new point. Each is worked out on demand."""
@@ -292,14 +344,15 @@ class _TrustRegion:
         spare, ahead = max(spare - len(probe), 0), needed[:0]
         if spare:
             covariance = None if spare >= self._box.dim else samples.covariance_at(first.u)
-            ahead = samples.differences(first.u, length, covariance)[:spare]
+            ahead = samples.differences(first.u, 0.0 if model.cuts else length, covariance)[:spare]
         trials = [first, *itertools.islice(others, spare - len(ahead))]
-        beside = samples.curvature_points(first.u, length, spare - len(ahead) - len(trials) + 1)
-        parts = np.array([trial.u for trial in trials]), probe, needed, ahead, beside
+        parts = np.array([trial.u for trial in trials]), probe, needed, ahead
         answers = yield from samples.evaluate(*parts, essential=len(trials) + len(probe))
-        points, probed, at_centre, at_first, _ = answers
+        points, probed, at_centre, at_first = answers
         samples.read_digits(samples.centre, at_centre)
         samples.read_digits(points[0], at_first)
+        self._learn_kinks(samples.centre, at_centre)
+        self._learn_kinks(points[0], at_first)
 
         tried = [
             _Tried(step, point, merit.predicted(step), merit.actual(step, point.outputs))
@@ -388,7 +441,13 @@ class _TrustRegion:
         is_inside = model.violation == 0 and step.solution.relaxed < 1e-6
         if not (is_inside and model.is_determined and model.spreads[0] > 0):
             return Ending.STUCK
+        size = max(model.layout.norms(model.outputs)[0], self._run.archive.magnitude)
+        if model.noise[0] > MOST_NOISE * size:
+            self.slack = 0.0
+            return Ending.STUCK
         by_errors = merit.noise * min(10 * TEST_RADIUS / samples.lengths().min(), 1000)
+        if model.cuts is not None:  # The steps keep a little away from the kink.
+            by_errors += merit.penalty * min(self._off_kink(), 1e-5)
         reduction = replace(problem, earlier=step.solution).first_order_reduction(TEST_RADIUS)
         if reduction > max(100 * merit.least_reduction, by_errors):
             return Ending.STUCK

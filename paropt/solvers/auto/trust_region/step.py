@@ -21,8 +21,7 @@ import numpy as np
 from paropt.protocol import Array
 from paropt.solvers.auto.archive import excess
 from paropt.solvers.auto.qp import Program, Solution, branch_and_bound
-from paropt.solvers.auto.trust_region.local_model import LocalModel, Step, length_of
-from paropt.solvers.auto.trust_region.regression import coupling
+from paropt.solvers.auto.trust_region.local_model import LocalModel, Step
 
 ITERATIONS = 8
 """More follow a narrow valley farther, and take the solver's own time."""
@@ -82,7 +81,7 @@ class Subproblem:
         low, high = self._reach(radius, None)
         low = np.minimum(low, (box.beside(model.u, -1) - model.u) / model.scale)
         high = np.maximum(high, (box.beside(model.u, 1) - model.u) / model.scale)
-        wide = max(radius, 2 * length_of(np.maximum(-low, high) * box.integer))
+        wide = max(radius, 2 * _length(np.maximum(-low, high) * box.integer))
         relaxed = self._iterate(wide, low, high, radius)
         origin = model.u + model.scale * relaxed.move
         places = [box.snap(origin)]
@@ -104,7 +103,7 @@ class Subproblem:
             if found is None:
                 return None
             move = move + found.step
-        return self._step(move, length_of(move), self.earlier)[0]
+        return self._step(move, _length(move), self.earlier)[0]
 
     def first_order_reduction(self, radius: float) -> float:
         """What the real variables could gain within the radius, by one convex program.
@@ -142,7 +141,7 @@ class Subproblem:
             program = self._program(move, solution, radius, np.maximum(low, near_pole), high, reach)
             if program is None or (found := program.solve_relaxed()) is None:
                 break
-            solution, change = found, length_of(found.step[: len(move)])
+            solution, change = found, _length(found.step[: len(move)])
             move = move + found.step[: len(move)]
             visited.append(self._step(move, asked, solution))
             step = visited[-1][0]
@@ -180,9 +179,9 @@ class Subproblem:
             limited.upper,
             earlier.multipliers != 0,
         )
-        soft = (np.arange(len(rows)) < len(layout.lower)).astype(float)
+        soft = model.soft
         is_fixed = (earlier.bound_multipliers[: len(move)] != 0) | (low == high)
-        units, low, high = math.sqrt(coupling(len(move))), low - move, high - move
+        low, high = low - move, high - move
         if layout.is_worst_case:
             unit = float(np.linalg.norm(jacobian[:head], axis=1).max()) or 1.0
             elements = np.column_stack([jacobian[:head] / unit, -np.ones(head)]) / 2
@@ -200,7 +199,7 @@ class Subproblem:
         if not np.isfinite(hessian.sum() + gradient.sum()):
             return None
         normals = np.vstack([rows[is_active], np.eye(len(move))[is_fixed]])
-        hessian, gradient = damped(hessian, gradient, move, normals, radius / units, reach / units)
+        hessian, gradient = damped(hessian, gradient, move, normals, radius, reach)
         return Program(hessian, gradient, low, high, rows, lower, upper, soft)
 
     def _limited(
@@ -227,25 +226,24 @@ class Subproblem:
         return program.aimed(self._margins(move))
 
     def _margins(self, move: Array) -> Array:
-        length = length_of(move)
+        length = _length(move)
         return self.least_margin + np.minimum(self.margin_growth * length**2, MOST_MARGIN * length)
 
     def _step(self, move: Array, radius: float, solution: Solution) -> tuple[Step, float]:
         """The step, and by how much it misses its aim."""
         model = self.model
-        outputs = values = model.regression.predict(move)
-        if model.known is not None:
-            values = np.append(outputs, model.known.linearize(model.u + model.scale * move)[0])
+        outputs, values = model.predict(move)
         margins = np.minimum(self._margins(move) * model.norms, 0.499 * (model.upper - model.lower))
-        missed = (
-            excess(values[model.layout.head :], model.lower + margins, model.upper - margins)
-            / model.norms
-        )
+        missed = excess(values, model.lower + margins, model.upper - margins) / model.norms
         penalty = PENALTY * float(np.abs(solution.multipliers[: len(missed)]).sum())
         objective, violation = float(model.layout.objective(outputs)), model.violation_of(outputs)
         return Step(move, radius, outputs, objective, violation, solution, penalty), float(
             missed.max(initial=0.0)
         )
+
+
+def _length(move: Array) -> float:
+    return float(np.linalg.norm(move))
 
 
 def damped(
