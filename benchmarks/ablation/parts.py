@@ -50,8 +50,6 @@ PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "Giving up slow fits": (("calibrations",), {SEARCH + "SLOW": 0, SEARCH + "BRISK": -1e300}),
     "Branch and bound": (("catalogues",), {STEP + "branch_and_bound": lambda *_: []}),
     "The model of names": (("names",), {"choices.members": lambda _: []}),
-    "Its mutants": (("names",), {"choices._Names._mutants": lambda *_: []}),
-    "race": (("names",), {"choices.RACE": 0}),
     "Starts by order of magnitude": (("NIST in loose boxes",), {"restarts.SMALLER": 0}),
     "Searches for a front's ends": (FRONTS, {"fronts._End.search": _no_search}),
     "Wide models of a front": (FRONTS, {"fronts.infill.Infill.trends": _no_search}),

@@ -25,7 +25,7 @@ SOLVERS = {"auto": auto, **PEERS}
 def main() -> None:
     parser = argparse.ArgumentParser(description="Compare auto with its peers on calibrations.")
     parser.add_argument("folder", type=Path, nargs="?", help="PEtab problems, a subfolder each")
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(8))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(6))
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     options = parser.parse_args()
     for models in [lambda _: published(options.folder)] * bool(options.folder) + [held_out]:

@@ -16,16 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array, Search
-from paropt.solvers.auto.archive import Point
 from paropt.solvers.auto.box import Indices
 from paropt.solvers.auto.known import allowed
 from paropt.solvers.auto.kriging.model import Model
 from paropt.solvers.auto.kriging.samples import Samples, SampleSet, renamed
 from paropt.solvers.auto.kriging.step import MOST_VARIABLES, Descent
 from paropt.solvers.auto.portfolio import Batch, Member, Run, Slots
-from paropt.solvers.auto.trust_region.search import trust_region
 
-WEIGHT, RACE = 60.0, 15.0
+WEIGHT = 60.0
 """The search's weight at first. It is large, because polishing the wrong names gains nothing."""
 
 FADING, LEAST_SHARE = 2, 0.02
@@ -48,9 +46,6 @@ on the model, and the random points beside each of those."""
 OPTIMISM = 2.0
 """The largest β. More gives poor names a longer trial."""
 
-MUTANTS = 60
-"""In each of two generations. The best quarter become candidates."""
-
 REACH = 0.3
 """How far a combination's minimum may move on one model."""
 
@@ -69,10 +64,7 @@ def members(run: Run) -> list[Member]:
     if not problem.unordered or problem.dim > MOST_VARIABLES:
         return []
     search, count = _Names(run), -(-problem.width // BATCH)
-    race = [Member(search.race, lambda: RACE * search.share())] * (
-        RACE > 0 and not run.box.named.all()
-    )
-    return [Member(search.search, lambda: WEIGHT * search.share() / count)] * count + race
+    return [Member(search.search, lambda: WEIGHT * search.share() / count)] * count
 
 
 @dataclass(eq=False)
@@ -84,7 +76,6 @@ class _Combination:
     """Where a model last put its minimum."""
 
     value: float = math.inf
-    followed: float = math.inf
 
 
 class _Names:
@@ -117,20 +108,6 @@ class _Names:
             while archive.count < resume:
                 yield None
 
-    def race(self, run: Run, slots: Slots) -> Search[None]:
-        while True:
-            yield None
-            due = (e for e in self._best(30) if e.value + 1e-5 * abs(e.value) < e.followed)
-            if run.archive.count >= 40 and (entry := next(due, None)):
-                outcome = yield from trust_region(
-                    run, slots, Point(run.box.to_problem(entry.best)), radius=0.2
-                )
-                self._update()
-                entry.followed = entry.value
-                if outcome.converged:
-                    run.minima.add(outcome)
-                slots.resign()
-
     def _update(self) -> None:
         new = self._samples.update()
         for u, value in zip(new.u, new.values.tolist(), strict=True):
@@ -157,8 +134,8 @@ class _Names:
         samples = self._samples.all
         if samples.size and np.sum(~samples.is_difference) >= 2 * self._box.dim:
             with contextlib.suppress(np.linalg.LinAlgError):
-                model = Model(self._samples, chosen := self._chosen(samples))
-                return self._select(model, self._candidates(model, chosen), count)
+                model = Model(self._samples, self._chosen(samples))
+                return self._select(model, self._candidates(model), count)
         return self._box.sample(self._rng, count)
 
     def _chosen(self, samples: Samples) -> Samples:
@@ -170,7 +147,7 @@ class _Names:
         plain, slopes = plain[_in_turn(names[plain])], slopes[_in_turn(names[slopes])]
         return samples.take(np.append(plain[:MOST_POINTS], slopes[:MOST_SLOPES]))
 
-    def _candidates(self, model: Model, samples: Samples) -> Array:
+    def _candidates(self, model: Model) -> Array:
         """The best combinations and variations of them, each at and around its likely minimum."""
         box, rng, leaders = self._box, self._rng, self._best(LEADERS)
         parents = np.array([leaders[int(len(leaders) * u**3)].best for u in rng.random(NEIGHBOURS)])
@@ -188,26 +165,7 @@ class _Names:
         probes = guesses[np.repeat(followed, PROBES * max(1, FOLLOWED // len(followed)))]
         lengths = np.maximum(0.2 * 0.05 ** rng.random((len(probes), 1)), box.step / 2) * ~box.named
         probes = probes + lengths * rng.standard_normal(probes.shape)
-        return box.snap(np.vstack([guesses, probes, *self._mutants(model, samples)]))
-
-    def _mutants(self, model: Model, samples: Samples) -> list[Array]:
-        """Good points with some variables moved, in two generations."""
-        box, rng, parents, kept = (
-            self._box,
-            self._rng,
-            samples.u[np.argsort(samples.values, kind="stable")],
-            [],
-        )
-        for _ in range(2):
-            u = parents[(len(parents) * rng.random(MUTANTS) ** 4).astype(int)]
-            lengths = (
-                np.maximum(0.4 * 0.05 ** rng.random((MUTANTS, 1)), 0.8 * box.step) * ~box.named
-            )
-            moves = rng.random(u.shape) < rng.uniform(0.2, 1, (MUTANTS, 1))
-            mutants = box.snap(u + moves * lengths * rng.standard_normal(u.shape))
-            parents = mutants[np.argsort(_bounds(model, mutants)[0], kind="stable")]
-            kept.append(parents[: MUTANTS // 4])
-        return kept
+        return box.snap(np.vstack([guesses, probes]))
 
     def _select(self, model: Model, candidates: Array, count: int) -> Array:
         """Each point that is chosen or under way takes away the variance that it will settle."""

@@ -196,7 +196,7 @@ def test_bounds_and_starts_that_tell_nothing_of_the_sizes(bounds, x0):
 
     bounds = paropt.Real(*bounds[:2], log=True) if "log" in bounds else bounds
     result = solve(bowl, [bounds] * 2, {"sum": (None, 5)}, 40, x0=x0, target=2 + 1e-6)
-    assert result.x == pytest.approx([2, 3], abs=2e-3)
+    assert result.x == pytest.approx([2, 3], abs=5e-3)  # The target allows that, along the limit.
 
 
 def test_many_variables():

@@ -38,8 +38,8 @@ MOST_NUMBERS = 4_000_000
 EARLIER_POINTS = 500
 """A new search looks at so many of the archive's latest points."""
 OUTLIER = 10.0
-"""A sample whose objective changes so many times faster than at the centre is left out, because no
-polynomial could take it in."""
+"""A sample at which an output changes so many times faster than at the centre is left out, because
+no polynomial could take it in. It may be near a pole, or a huge number that marks a failure."""
 FORGOTTEN = 100.0
 """A sample so many scales away tells nothing, and would spoil the regression's accuracy."""
 REACH = 5.0
@@ -101,7 +101,7 @@ class SampleSet:
         )
         self._shrink, self._lengthening = np.ones(box.dim), np.ones(box.dim)
         self._noise_lengths: Array | float = FIRST_LENGTH
-        self._relative_noise, self._spread = 1e-16, math.inf
+        self._relative_noise = 1e-16
         self._moves = math.inf
         """Of the centre, since the noise was last probed."""
 
@@ -159,6 +159,8 @@ class SampleSet:
         lower, upper = whole.lower[self._modelled], whole.upper[self._modelled]
         self.layout = Layout(head, whole.is_fit, lower, upper)
         self._noise, dim = Noise(self.layout), self.box.dim
+        self._spreads: Array = np.full(1 + len(lower), math.inf)
+        """The last model's, by which outliers are told. Infinite where they are not known."""
         self._u, self._outputs = np.empty((0, dim)), np.empty((0, self.layout.columns))
         wanted = min(max(STENCILS * (dim + 1), (dim + 1) * (dim + 4) // 2), MOST_SAMPLES)
         wanted = min(max(wanted, FEWEST_STENCILS * (dim + 2)), MOST_NUMBERS // self.layout.columns)
@@ -289,11 +291,11 @@ class SampleSet:
         for _ in range(3):  # A model shows the scales and the outliers on which it depends.
             self._select(min(reach, FORGOTTEN) if self.layout.is_fit else FORGOTTEN)
             model = self._fit()
-            spread = model.spreads[0] if self._spread < math.inf else model.slopes[0]
-            self._spread = min(self._spread, spread) or math.inf
+            spreads = np.where(self._spreads < math.inf, model.spreads, model.slopes)
+            self._spreads = np.minimum(self._spreads, np.where(spreads > 0, spreads, math.inf))
             if not (self._adapt(model, np.append(True, is_active)) or self._outliers().any()):
                 break
-        self._spread = model.spreads[0] or math.inf
+        self._spreads = np.where(model.spreads > 0, model.spreads, math.inf)
         return model
 
     def _select(self, reach: float) -> None:
@@ -318,10 +320,13 @@ class SampleSet:
     def _outliers(self) -> Mask:
         steps = (self._u - self._u[0]) / self.scale
         distances = np.linalg.norm(steps, axis=1)
-        changes = np.linalg.norm((self._outputs - self._outputs[0])[:, : self.layout.head], axis=1)
+        layout, limited = self.layout, self._outputs[0, self.layout.head :]
+        margins = np.minimum(np.abs(limited - layout.lower), np.abs(layout.upper - limited))
+        expected = np.outer(distances * (1 + distances), self._spreads)
+        expected += self._noise.level(0.0) + np.append(0, margins)
         is_difference = (np.count_nonzero(steps, axis=1) == 1) | (distances < 3 * FIRST_LENGTH)
-        expected = self._spread * distances * (1 + distances) + self._noise.level(0.0)[0]
-        return (changes > OUTLIER * expected) & ~is_difference
+        changes = layout.norms(self._outputs - self._outputs[0])
+        return (changes > OUTLIER * expected).any(axis=1) & ~is_difference
 
     def _fit(self) -> LocalModel:
         layout, outputs, u = self.layout, self._outputs, self.centre.u

@@ -59,9 +59,9 @@ OTHER_RADII = (0.35, 2.5, 0.12, 0.6, 6.0)
 """As multiples of the first step's length."""
 NEAR = 1e-3
 """A shorter step within the radius is nearly always taken, so it needs no others beside it."""
-LEVELS, LEVEL_RADIUS = 3, 0.6
+LEVELS, LEVEL_RADIUS = 3, 4
 """So many moves of the discrete variables are tried in one round. The other variables may follow
-such a move at least this far, as they must when a switch is turned."""
+such a move at least as far as so many levels, as they must when a switch is turned."""
 ENOUGH = 0.2
 """The step whose differences are at hand is taken if it has this share of the best reduction."""
 THRIFTY_ROOM = 3
@@ -193,9 +193,13 @@ class _TrustRegion:
             lacking = self._lacking(model, 0.0 if is_over else FRESH * step.length)
             is_fresh = not len(lacking)
             if is_over and is_fresh:
-                if not len(probe := samples.noise_probe(is_last=True)):
-                    return (yield from self._finish(problem, step, merit))
-                samples.read_probe(model, *(yield from samples.evaluate(probe, essential=2)))
+                if len(probe := samples.noise_probe(is_last=True)):
+                    samples.read_probe(model, *(yield from samples.evaluate(probe, essential=2)))
+                    continue
+                ending = yield from self._finish(problem, step, merit)
+                if ending is Ending.STATIONARY or self._radius < TEST_RADIUS:
+                    return ending
+                self._radius = min(self._radius, 1) / 10  # The model may be wild that far out.
                 continue
             if self._is_hopeless(step, merit, is_fresh):
                 return Ending.DROPPED
@@ -314,7 +318,8 @@ class _TrustRegion:
         model, box = problem.model, self._box
         trials = [stay := self._trial(model, problem.solve(radius, 0 * model.u))]
         if box.integer.any() and self._level_tries > 0:
-            wide = max(radius, LEVEL_RADIUS * radius / self._radius)
+            least = LEVEL_RADIUS * float((box.step / model.scale).max())
+            wide = max(radius, least * radius / self._radius)
             for move in filter(np.any, np.unique(problem.levels(wide, LEVELS + 1), axis=0)):
                 trial = self._trial(model, problem.solve(wide, move))
                 if self._samples.is_new(trial.u) and is_allowed(box, trial.u[None])[0]:
