@@ -242,6 +242,7 @@ class Portfolio:
         self._durations: deque[int] = deque(maxlen=TIMED_ROUNDS * problem.width)
         self._under_way: dict[int, tuple[bytes, int]] = {}
         self._waiting: dict[bytes, list[_Part]] = {}
+        self._result: Any = None
 
     @property
     def overdue(self) -> float:
