@@ -90,6 +90,8 @@ def _evaluated(ledger: Ledger, name: str, length: int) -> tuple[Array, Array]:
 
 def _size(value: float, others: Array, distances: Array, dim: int, if_in_doubt: bool) -> float:
     """Infinite if the other points do not tell it. It takes more than ``dim`` of them."""
+    # Where the output is level, as a volume is with two sides of 0, far points would overstate it.
+    level = np.count_nonzero((others == value) & (distances > _SMOOTH) & (distances <= 1))
     order = np.argsort(distances, kind="stable")
     order = order[(distances[order] > 0) & (others[order] != value)]
     changes, distances = np.abs(others[order] - value), distances[order]
@@ -98,5 +100,5 @@ def _size(value: float, others: Array, distances: Array, dim: int, if_in_doubt: 
     is_rough = changes[:_NEAREST].max() > _SMOOTH * np.abs(others).max()
     if is_rough and not (if_in_doubt and distances[:_NEAREST].max() > _SMOOTH / 10):
         return np.inf
-    count = max(2 * dim + 2, np.count_nonzero(distances <= 1))
+    count = max(2 * dim + 2 - level, np.count_nonzero(distances <= 1), 1)
     return max(abs(value), float((changes / distances)[:count].max()))

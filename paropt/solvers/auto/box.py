@@ -60,7 +60,11 @@ class Box:
         origin = self._sizes(np.where(self.integer, np.round(problem.x0), problem.x0))
         size = np.where(np.abs(origin) < NEXT_TO_ZERO, 1.0, np.abs(origin))
         sides = self._high_end - self._low_end
-        self.open: Mask = (sides > GENEROUS * START_SIZES * size) & (
+        # A tiny start may mean 0, if the variable has either sign or an earlier run found it.
+        may_be_zero = (self._high_end > 0) & (
+            self._low_end < 0 if problem.starts is None else self._low_end <= 0
+        )
+        self.open: Mask = (sides > GENEROUS * START_SIZES * np.maximum(size, may_be_zero)) & (
             problem.x0_given | (sides >= NO_BOUND)
         )
         """The variables whose scale is not their range."""

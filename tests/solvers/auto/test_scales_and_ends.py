@@ -61,3 +61,16 @@ def test_a_tolerance_ends_the_run_and_a_looser_one_sooner():
     assert (loose.status, tight.status) == ("converged", "converged")
     assert loose.fun < 1e-2 and tight.fun < 1e-9
     assert loose.nfev < tight.nfev < 1000
+
+
+def test_a_start_that_is_zero_but_for_rounding_gives_no_scale():
+    """An earlier run's best point is often such a start."""
+    result = paropt.minimize(
+        lambda x: (x[0] - 1) ** 2 + 3 * (x[1] - 0.5) ** 2,
+        [(-3, 3)] * 2,
+        x0=[6e-8, 0],
+        width=4,
+        max_evals=60,
+        **QUIET,
+    )
+    assert result.fun < 1e-8
