@@ -9,6 +9,9 @@ from benchmarks.designs.trial import Trial
 from paropt.protocol import Array
 
 FIRST_LIMIT, LARGEST_LIMIT, SHRINKING, GROWTH = 0.2, 0.3, 0.5, 1.2
+LEAST_MARGIN = 1e-5
+"""Well above the tolerance of the linear programs."""
+
 SPARE_STEPS = [(0.5, 1.0), (0.25, 0.5), (0.1, 0.3)]
 """Shares of the move limits and of the last errors. Errors fall with the square of the step, so
 these steps aim further inside than the full one does."""
@@ -41,7 +44,7 @@ def slp(trial: Trial) -> None:
         points = np.vstack([u, u + np.diag(steps), *spare])
         row, *others = trial(case.lower + (case.upper - case.lower) * points)
         slopes = (others[: len(u)] - row).T / steps
-        errors = np.maximum(0 if expected is None else row - expected, 0 * row)[1:] + 1e-9
+        errors = np.abs(0 * row if expected is None else row - expected)[1:] + LEAST_MARGIN
         move = _step(u, row, slopes, limits, errors) - u
         spare = [_step(u, row, slopes, a * limits, b * errors) for a, b in SPARE_STEPS]
         factors = np.where(move * last_move < 0, SHRINKING, GROWTH)

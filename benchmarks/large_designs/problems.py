@@ -24,7 +24,7 @@ class LargeDesign:
 
     lower: Array
     upper: Array
-    equalities = 0
+    equalities = seed = 0
     split = Design.split
 
     @property
