@@ -105,6 +105,14 @@ class Problem:
     minimax: bool = False
     """Whether the one objective is the largest of several numbers, ``Measured.elements``."""
 
+    noisy: bool = False
+    """Whether the outputs are random, so that the goal is about their means. Each point that the
+    solver yields is then evaluated anew on a fresh seed, also if it was asked for before."""
+
+    replicates: int = 0
+    """How many runs will confirm the recommended point of a noisy problem. Their mean has to meet
+    the limits with confidence, so the fewer they are, the farther inside the solver should aim."""
+
     @property
     def dim(self) -> int:
         return len(self.lower)

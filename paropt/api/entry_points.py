@@ -41,6 +41,7 @@ def minimize(
     memory: int | str | None = None,
     retries: int = 0,
     cache: bool = True,
+    noisy: bool = False,
     run_dir: str | os.PathLike[str] | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool | Watcher | None = None,
@@ -81,7 +82,9 @@ def minimize(
         timeout: Seconds after which one evaluation is killed, with its children.
         memory: What one evaluation may take, in bytes or as in ``"2 GB"``.
         retries: How often to repeat a point that raised, crashed or timed out.
-        cache: Whether a repeated point is answered from memory. Turn it off for a noisy objective.
+        cache: Whether a repeated point is answered from memory. With ``noisy``, none is.
+        noisy: The objective is random, and the goal is about the mean of each output. The last
+            part of the budget runs the recommended point again, to measure those means.
         run_dir: A folder for the journal. The same call again resumes from it.
         callback: Gets the ``Result`` so far after each batch, and stops the run with ``True``.
         progress: Shows a live display. By default, in a terminal or a notebook.

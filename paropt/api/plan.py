@@ -56,6 +56,8 @@ class Problems:
             minimax=None in goal.envelopes,
             known=self._known,
             asynchronous=bool(request.asynchronous),
+            noisy=bool(request.noisy),
+            replicates=max(width, 8) if request.noisy else 0,
         )
 
 
@@ -72,7 +74,7 @@ def plan_for(
         request.solver.search if has_choice else _only_point,
         lambda leg: problems.pose(setting.width, leg.start, leg.sizes),
         vectorized=request.vectorized,
-        cache=request.cache,
+        cache=request.cache and not request.noisy,
         retries=request.retries,
         max_evals=max_evals,
         budget_is_default=max_evals != request.max_evals,

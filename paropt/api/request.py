@@ -58,6 +58,7 @@ class Request:
     memory: Any = None
     retries: int = 0
     cache: bool = True
+    noisy: bool = False
     run_dir: Path | None = None
     callback: Callable[..., Any] | None = None
     progress: Any = None

@@ -68,6 +68,7 @@ class ObjectiveTable(Table):
     timeout: Seconds | None = None
     retries: Natural = 0
     cache: bool = True
+    noisy: bool = False
 
     cpus: Amount | None = None
     gpus: Amount | None = None

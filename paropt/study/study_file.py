@@ -40,6 +40,7 @@ _PASSED_ON = {
     "timeout",
     "retries",
     "cache",
+    "noisy",
     "vectorized",
     "memory",
 }
