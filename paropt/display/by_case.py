@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from paropt.display.wording import LONGEST_NAME, output_in_full
+from paropt.display.wording import output_in_full
 from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.result import Result
-from paropt.text.formatting import one_line
+from paropt.text.formatting import LONGEST_NAME, one_line
 from paropt.text.tables import Table
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from paropt.display.advice import cautions
 from paropt.display.margins import Margins, margins_of
 from paropt.display.standard_errors import uncertainty_of, why_no_errors
 from paropt.evaluation import Outputs
@@ -36,7 +35,7 @@ def as_json(result: Result) -> dict[str, Any]:
         "status": result.status.value,
         "success": bool(result.success),
         "message": result.message,
-        "warnings": cautions(result),
+        "warnings": result.warnings,
         "cases": list(result.goal.cases.names),
         "nfev": result.nfev,
         "njev": result.njev,

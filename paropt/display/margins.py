@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paropt.display.by_case import Origin, origin
-from paropt.display.wording import LONGEST_NAME
 from paropt.goal import Limit
 from paropt.protocol import Array
 from paropt.result import Result
-from paropt.text.formatting import counted, number, one_line
+from paropt.text.formatting import LONGEST_NAME, counted, number, one_line
 from paropt.text.tables import Table
 
 ACTIVE = 1e-3

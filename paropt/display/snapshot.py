@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paropt.display.wording import objective_names, other_outputs, output_text
+from paropt.display.wording import other_outputs, output_text
 from paropt.evaluation import OK
 from paropt.result import Progress, Result
 from paropt.result.headlines import headline_of
@@ -118,7 +118,7 @@ class Tracker:
         """Takes in the best point, and tells whether it is a better one."""
         if self._shown == (result.row, result.fun):
             return False
-        self._name, outputs = objective_names(result)[0], other_outputs(result)
+        self._name, outputs = result.goal.titles(result.outputs)[0], other_outputs(result)
         limits, first = result.goal.limits, itertools.islice(outputs, _MOST_OUTPUTS)
         texts = [f"{one_line(name, 30)} {output_text(outputs[name], 5)}" for name in first]
         self._outputs = listed(texts + [""] * (len(outputs) - len(texts)), _MOST_OUTPUTS)
@@ -137,7 +137,11 @@ class Tracker:
     def _follow_front(self, result: Result) -> bool:
         if self._seen == len(result.history):
             return False
-        ledger, names, before = result.history.ledger, objective_names(result), self._front
+        ledger, names, before = (
+            result.history.ledger,
+            result.goal.titles(result.outputs),
+            self._front,
+        )
         new = np.arange(self._seen, len(result.history))
         self._front = ledger.non_dominated(np.append(before, new))
         spans = (

@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
-from paropt.display.wording import LONGEST_NAME
 from paropt.protocol import Array
 from paropt.result import Result
 from paropt.result.jacobian import MOST_VARIABLES
 from paropt.result.point_table import point_table
 from paropt.result.uncertainty import Uncertainty
-from paropt.text.formatting import counted, listed, number, one_line
+from paropt.text.formatting import LONGEST_NAME, counted, listed, number, one_line
 from paropt.text.tables import Table
 
 
@@ -60,19 +59,6 @@ def fit_notes(result: Result) -> list[str]:
     if found.limited:
         notes.append("The standard errors take the active limits as exact.")
     return notes
-
-
-def undetermined(result: Result) -> str | None:
-    found = uncertainty_of(result)
-    if found is None or not found.undetermined or result.residuals is None:
-        return None
-    names = _names([one_line(name, LONGEST_NAME) for name in found.undetermined])
-    if len(result.residuals) <= len(found.undetermined):
-        return f"There are too few residuals to determine {names} with an error. Add data."
-    return (
-        f"The data do not determine {names}: other values fit as well. Fix a variable, or add data "
-        "that depend on it."
-    )
 
 
 def correlations(result: Result) -> tuple[list[str], Array]:

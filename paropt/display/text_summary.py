@@ -5,24 +5,21 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-from paropt.display.advice import cautions, next_step, repeated_by
+from paropt.display.advice import next_step, repeated_by
 from paropt.display.by_case import case_table, origin
 from paropt.display.causes import causes
-from paropt.display.course import running_time
 from paropt.display.margins import limits_count, limits_table, margins_of
 from paropt.display.standard_errors import correlation_table, fit_notes, variables_table
 from paropt.display.wording import (
-    LONGEST_NAME,
     evenly,
     front_table,
     minima_text,
-    objective_names,
-    objective_outputs,
     other_outputs,
     output_in_full,
 )
 from paropt.result import Result
-from paropt.text.formatting import counted, duration, number, one_line, plain
+from paropt.result.course import running_time
+from paropt.text.formatting import LONGEST_NAME, counted, duration, number, one_line, plain
 
 # What fits on a screen or two. `--json` has everything.
 _MOST_VARIABLES, _MOST_LIMITS, _MOST_OUTPUTS, _MOST_CORRELATED = 30, 20, 10, 8
@@ -40,7 +37,7 @@ def summary(result: Result) -> str:
         [title, f"Status: {result.status}. {plain(result.message)}"],
         *_findings(result),
         [_effort(result), _failures(result), repeated_by(result)],
-        [*(f"Warning: {text}" for text in cautions(result)), next_step(result)],
+        [*(f"Warning: {text}" for text in result.warnings), next_step(result)],
     ]
     return "\n\n".join(filter(None, ("\n".join(filter(None, lines)) for lines in paragraphs)))
 
@@ -60,10 +57,10 @@ def _findings(result: Result) -> list[Paragraph]:
 
 
 def _best(result: Result) -> Paragraph:
-    name, value = objective_names(result)[0], number(result.fun)
+    name, value = result.goal.titles(result.outputs)[0], number(result.fun)
     heading = f"Best {name}: {value}{' (maximized)' if result.maximize else ''}"
     if result.goal.cases and not result.goal.least_squares:
-        [output, *_] = objective_outputs(result)
+        [output, *_] = result.goal.optimized(result.outputs)
         if output in result.goal.formulas.written and (case := origin(result, output).of(0)[0]):
             heading += f", in the case {one_line(case, LONGEST_NAME)}"
     if not result.feasible:

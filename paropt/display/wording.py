@@ -6,37 +6,16 @@ import itertools
 
 import numpy as np
 
-from paropt.display.course import objectives
 from paropt.evaluation import Outputs
 from paropt.protocol import Array
 from paropt.result import Result
+from paropt.result.course import objectives
 from paropt.result.history import x_in_slabs
 from paropt.space import Space
 from paropt.text.formatting import counted, listed, number, one_line
 from paropt.text.tables import Table
 
-LONGEST_NAME = 60
 _WRITTEN_OUT = 4  # elements of a vector; a longer one is given by its range
-
-
-def objective_outputs(result: Result) -> list[str]:
-    """The outputs that are optimized or fitted; none if the objective returns a bare number."""
-    goal = result.goal
-    if goal.fits:
-        return []
-    if goal.names[0] is not None:
-        return list(map(str, goal.names))
-    return goal.resolved(result.outputs) if result.outputs else []
-
-
-def objective_names(result: Result) -> list[str]:
-    """What to call each objective."""
-    goal, names = result.goal, objective_outputs(result)
-    if goal.least_squares:
-        is_weighted = any(fit.sigma is not None for fit in goal.fits)
-        return ["weighted sum of squares" if is_weighted else "sum of squares"]
-    is_bare = not names or (goal.names == (None,) and names == [goal.bare_name])
-    return ["value"] if is_bare else [one_line(name, LONGEST_NAME) for name in names]
 
 
 def other_outputs(result: Result) -> Outputs:
@@ -44,7 +23,7 @@ def other_outputs(result: Result) -> Outputs:
 
     An output's values in single cases are left out, unless they are limited.
     """
-    outputs, shown = result.outputs, objective_outputs(result)
+    outputs, shown = result.outputs, result.goal.optimized(result.outputs)
     wholes = result.goal.cases.without_parts(outputs, outputs)
     names = dict.fromkeys([*result.goal.limits, *wholes] if outputs else ())
     return {name: outputs[name] for name in names if name not in shown}
@@ -94,7 +73,7 @@ def front_table(result: Result, indices: np.ndarray, most_variables: int) -> Tab
     for values, x in zip(objectives(history)[indices].tolist(), points, strict=True):
         variables = point_texts(result.space, x, most_variables)
         rows.append((*(number(value, 6) for value in values), *variables.values()))
-    aims = zip(objective_names(result), result.goal.signs, strict=True)
+    aims = zip(result.goal.titles(result.outputs), result.goal.signs, strict=True)
     header = [f"{name} ({'min' if sign > 0 else 'max'})" for name, sign in aims]
     header += [one_line(name, 30) for name in result.space.names[:most_variables]]
     return Table(rows, header)

@@ -19,6 +19,7 @@ from paropt.goal.formulas import Formulas, unknown_hint
 from paropt.goal.limits import Limit, SizedLimit, Sizes, read_limit
 from paropt.protocol import INFEASIBLE, Array
 from paropt.space import Space
+from paropt.text.formatting import LONGEST_NAME, one_line
 
 _VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
 _ECHO = 1e-3  # a program may print its input with only four digits
@@ -116,6 +117,28 @@ class Goal:
     def bare_name(self) -> str:
         """The output under which any other goal records what comes in no dict."""
         return "residuals" if self.least_squares else "objective"
+
+    @property
+    def row_name(self) -> str:
+        """What a message calls a row of the history."""
+        return "point" if self.cases else "evaluation"
+
+    def optimized(self, outputs: Outputs) -> list[str]:
+        """The outputs that are optimized or fitted; none if the objective returns a bare number."""
+        if self.fits:
+            return []
+        if self.names[0] is not None:
+            return list(map(str, self.names))
+        return self.resolved(outputs) if outputs else []
+
+    def titles(self, outputs: Outputs) -> list[str]:
+        """What to call each objective."""
+        if self.least_squares:
+            is_weighted = any(fit.sigma is not None for fit in self.fits)
+            return ["weighted sum of squares" if is_weighted else "sum of squares"]
+        names = self.optimized(outputs)
+        is_bare = not names or (self.names == (None,) and names == [self.bare_name])
+        return ["value"] if is_bare else [one_line(name, LONGEST_NAME) for name in names]
 
     def is_feasible(self, value: Any) -> Any:
         """Of a verdict's value, or an array of them."""

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from paropt.display.by_case import Origin, case_table
 from paropt.display.margins import ACTIVE, Margins, limits_count, limits_table
 from paropt.display.standard_errors import variables_table
-from paropt.display.wording import LONGEST_NAME, objective_outputs, output_text, point_texts
+from paropt.display.wording import output_text, point_texts
 from paropt.journal.kept_folders import best_folder, kept_in
 from paropt.report.canvas import (
     BLUE,
@@ -44,7 +44,7 @@ from paropt.report.markup import (
 )
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
-from paropt.text.formatting import counted, number, one_line
+from paropt.text.formatting import LONGEST_NAME, counted, number, one_line
 from paropt.text.tables import Table
 
 _MOST_ROWS, _MOST_MINIMA, _MOST_COLUMNS = 5000, 100, 30
@@ -148,7 +148,7 @@ def _outputs(dots: Dots, title: str) -> Table:
     values = list(
         zip(dots.names, dots.objectives[dots.start], dots.objectives[dots.best[0]], strict=True)
     )
-    shown = [] if result.goal.least_squares else objective_outputs(result)
+    shown = [] if result.goal.least_squares else result.goal.optimized(result.outputs)
     wholes = result.goal.cases.without_parts(result.outputs, result.outputs)
     others = [name for name in wholes if name not in shown]
     values += [

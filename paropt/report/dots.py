@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from paropt.display.course import objectives
-from paropt.display.wording import evenly, objective_names
+from paropt.display.wording import evenly
 from paropt.protocol import Array
 from paropt.report.canvas import BLUE, GREY, ORANGE, RED, Scale
 from paropt.report.markup import Html, joined, tag
 from paropt.result import Result
+from paropt.result.course import objectives
 from paropt.result.history import x_in_slabs
 
 _SAMPLED, _BEST = 5000, 500
@@ -37,7 +37,7 @@ class Dots:
 
     def __init__(self, result: Result) -> None:
         self.result, history = result, result.history
-        self.names, self.objectives = objective_names(result), objectives(history)
+        self.names, self.objectives = result.goal.titles(result.outputs), objectives(history)
         self.start, self.start_is_given = start_of(result)
         self.best = (
             history.front if len(history.front) else np.flatnonzero(history.rows == result.row)

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from paropt.display.causes import Cause, causes
-from paropt.display.wording import LONGEST_NAME, point_texts
+from paropt.display.wording import point_texts
 from paropt.journal.kept_folders import kept_in
 from paropt.report.markup import Html, folder_link, joined, note, section, tag
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
-from paropt.text.formatting import counted, one_line, plain
+from paropt.text.formatting import LONGEST_NAME, counted, one_line, plain
 
 _MOST_CAUSES, _MOST_FOLDERS, _MOST_VARIABLES = 25, 20, 12
 

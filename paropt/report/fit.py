@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from paropt.display.by_case import sums_of_squares
 from paropt.display.standard_errors import correlation_table, fit_notes
-from paropt.display.wording import LONGEST_NAME
 from paropt.evaluation import Outputs
 from paropt.goal import Cases, Fit
 from paropt.protocol import Array
@@ -31,7 +30,7 @@ from paropt.report.canvas import (
 from paropt.report.dots import Dots
 from paropt.report.markup import Html, figure, joined, note, section, table, tag
 from paropt.result import Result
-from paropt.text.formatting import listed, one_line
+from paropt.text.formatting import LONGEST_NAME, listed, one_line
 
 _MOST_FITS, _MOST_CORRELATED = 12, 12
 _MANY = 300  # data, from which on they are small, drawn as pixels and without error bars

@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paropt.display.margins import Margins
-from paropt.display.wording import LONGEST_NAME
 from paropt.protocol import Array
 from paropt.report.dots import Dots
 from paropt.report.effects import Effects, effects_around, take_from_residuals
 from paropt.report.markup import Html, note, section, table, tag
 from paropt.result.history import x_in_slabs
 from paropt.space import Kind
-from paropt.text.formatting import listed, number, one_line
+from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
 from paropt.text.tables import Table
 
 _STEP = 0.01  # of a range: small enough for the points nearby, and large enough to outdo rounding

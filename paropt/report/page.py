@@ -7,10 +7,8 @@ from importlib import resources
 from pathlib import Path
 
 from paropt._version import __version__
-from paropt.display.advice import cautions, next_step, repeated_by
-from paropt.display.course import running_time
+from paropt.display.advice import next_step, repeated_by
 from paropt.display.margins import Margins, limits_count, margins_of
-from paropt.display.wording import objective_names
 from paropt.errors import ParoptWarning, warn
 from paropt.journal.load import load
 from paropt.report.best_point import best_point, cases, limits, minima
@@ -25,6 +23,7 @@ from paropt.report.progress import progress
 from paropt.report.scatter import against_outputs, against_variables
 from paropt.report.timeline import timeline
 from paropt.result import Result
+from paropt.result.course import running_time
 from paropt.text.formatting import counted, duration, number
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -101,12 +100,12 @@ def _heading(title: str, result: Result, margins: list[Margins], damage: list[st
         tag("p", tag("code", result.command or "")),
         note(result.message, next_step(result), repeated_by(result)),
         tag("dl", *(tag("div", tag("dt", name), tag("dd", text)) for name, text in figures)),
-        *(tag("p", text, style="caution") for text in damage + cautions(result)),
+        *(tag("p", text, style="caution") for text in damage + result.warnings),
     )
 
 
 def _outcome(result: Result) -> tuple[str, str]:
-    name = objective_names(result)[0]
+    name = result.goal.titles(result.outputs)[0]
     if not result.feasible:
         return f"best {name}", "none feasible" if result.params else "none"
     if result.goal.is_front:

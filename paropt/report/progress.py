@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from paropt.display.course import end_times
 from paropt.display.wording import evenly
 from paropt.protocol import Array
 from paropt.report.canvas import (
@@ -25,6 +24,7 @@ from paropt.report.canvas import (
 from paropt.report.dots import Dots
 from paropt.report.front import MOST_OBJECTIVES, hypervolumes
 from paropt.report.markup import Html, note, section, tag
+from paropt.result.course import end_times
 
 _STEPS = 1500  # of a line; more are too short to see
 _VIOLATIONS = 100  # steps of the least violation, each of which is worked out again

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from paropt.display.margins import Margins
-from paropt.display.wording import LONGEST_NAME, evenly, other_outputs
+from paropt.display.wording import evenly, other_outputs
 from paropt.protocol import Array
 from paropt.report.canvas import (
     GREY,
@@ -29,7 +29,7 @@ from paropt.report.dots import Dots
 from paropt.report.markup import Html, figure, note, section, tag
 from paropt.result.history import x_in_slabs
 from paropt.space import Kind
-from paropt.text.formatting import counted, one_line
+from paropt.text.formatting import LONGEST_NAME, counted, one_line
 
 _MOST_OUTPUTS, _MOST_VARIABLES = 9, 24  # each chart takes a tenth of a second
 _SHARP_UP_TO = 12  # charts; with more, fewer pixels bound the page's size

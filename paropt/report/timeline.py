@@ -10,10 +10,10 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from paropt.display.course import start_times
 from paropt.protocol import Array
 from paropt.report.canvas import BLUE, RED, as_address, chart_text, new_axes, time_unit
 from paropt.report.markup import Html
+from paropt.result.course import start_times
 from paropt.result.history import Timings
 
 _BINS, _MOST_ROWS, _MOST_LABELS = 1000, 128, 24

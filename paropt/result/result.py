@@ -14,6 +14,7 @@ import numpy as np
 from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.protocol import Array, Minimum
+from paropt.result.cautions import idle_workers, no_effect, on_bounds, undetermined
 from paropt.result.columns import Columns
 from paropt.result.history import History
 from paropt.result.ledger import Ledger
@@ -22,6 +23,9 @@ from paropt.result.uncertainty import Uncertainty, estimate
 from paropt.space import Kind, Space
 from paropt.text.formatting import counted, listed, number
 from paropt.text.tables import Table
+
+STALLED = "There was no real gain"
+"""The message of a run that ``stall`` ends begins so, in the journals of all releases."""
 
 
 class Status(StrEnum):
@@ -59,7 +63,8 @@ class Result:
     fun: float
     params: dict[str, Any]
     success: bool
-    """It converged, met the target, or reached a limit with its best point a converged minimum."""
+    """The solver converged or met the target; or a budget or ``stall`` ended the run after a search
+    had converged at the best point."""
 
     status: Status
     message: str
@@ -143,6 +148,23 @@ class Result:
         """Infinite where the data do not determine a variable; NaN on a bound or if discrete."""
         return None if self.uncertainty is None else self.uncertainty.stderr
 
+    @cached_property
+    def outputs_stderr(self) -> Outputs:
+        """The standard errors of ``outputs``, for those that have one."""
+        return {}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to know before relying on the result. The summary and ``--json`` give the same."""
+        history, has_point = self.history, self.params and not len(self.history.front)
+        found = [
+            no_effect(history, self.x, self.goal.titles(self.outputs), bool(self.command)),
+            undetermined(self.uncertainty, self.residuals),
+            on_bounds(self.space, self.x, self.feasible) if has_point else None,
+            idle_workers(history, self.utilization, self.rounds, self.width, self.asynchronous),
+        ]
+        return [text for text in found if text]
+
     def to_dataframe(self) -> Any:
         """The history as a pandas ``DataFrame``, with the columns of ``paropt export``."""
         try:
@@ -212,13 +234,15 @@ class Setting:
         x, best, found = ledger.best_x(), ledger.best, ledger.best is not None
         fun = math.nan if best is None else self.goal.sign * ledger.objectives[0][best]
         feasible = bool(self.goal.is_feasible(ledger.best_value))
-        at_limit = standing.status in (Status.MAX_EVALS, Status.MAX_TIME)
-        settled = at_limit and any(best.converged for best in standing.minima[:1])
+        has_stalled = standing.message.startswith(STALLED) and not self.goal.is_front
+        settled = standing.status in (Status.CONVERGED, Status.TARGET)
+        if has_stalled or standing.status in (Status.MAX_EVALS, Status.MAX_TIME):
+            settled = any(best.converged for best in standing.minima[:1])
         return Result(
             x=x,
             fun=fun,
             params=self.space.params(x) if found else {},
-            success=feasible and (settled or standing.status in (Status.CONVERGED, Status.TARGET)),
+            success=feasible and settled,
             status=standing.status,
             message=standing.message,
             nfev=len(ledger.timed),

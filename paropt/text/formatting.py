@@ -6,6 +6,8 @@ import math
 import re
 from collections.abc import Sequence
 
+LONGEST_NAME = 60  # characters of a user's name in a sentence or a table
+
 # Control characters but tab and line feed, marks that reorder or break a line, lone surrogates.
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _FORMULA = re.compile(r"""^(?=\t)|(?:^|(?<=[;\t\n]))(?=[ "\xa0]*[=+@-])""")

@@ -11,9 +11,9 @@ import paropt
 from paropt.api.entry_points import optimize
 from paropt.api.request import Request
 from paropt.display import summary
-from paropt.display.advice import cautions, next_step, repeated_by
-from paropt.display.course import start_times
+from paropt.display.advice import next_step, repeated_by
 from paropt.result import Status
+from paropt.result.course import start_times
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_a_front_gains_while_its_gaps_close():
 
 def test_a_value_that_no_variable_changes_is_warned_of():
     def warned(result):
-        return [text for text in cautions(result) if "No variable" in text]
+        return [text for text in result.warnings if "No variable" in text]
 
     assert "changes the value: 40 evaluations" in warned(run(lambda x: 2.5))[0]
     assert not warned(run()) and not warned(run(lambda x: 2.5, max_evals=1))
@@ -110,3 +110,10 @@ def test_a_seed_is_said_to_repeat_only_a_run_that_it_does(tmp_path):
         design([2, 4], run_dir=tmp_path, constraints={"ratio": (0, 3)})
     assert "do not repeat" in command("show", tmp_path).out
     assert "do not repeat this run: it is asynchronous" in repeated_by(run(asynchronous=True))
+
+
+def test_a_stall_is_a_success_only_after_a_search_has_converged(tmp_path):
+    assert run(solver="auto", stall=20, max_evals=10**4).success
+    stuck = run(stall=3, max_evals=10**4, run_dir=tmp_path)
+    assert stuck.status == "converged" and "No search had converged" in stuck.message
+    assert not stuck.success and not paropt.load(tmp_path).success
