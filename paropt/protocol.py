@@ -61,6 +61,20 @@ class Notes:
 
 
 @dataclass(frozen=True, eq=False)
+class Earlier:
+    """The points that were evaluated before a solver started, oldest first, and what they gave.
+
+    All lie within the bounds, and the present goal has judged them. Failed points are among them.
+    """
+
+    points: Array
+    measured: Measured
+    x0: Array
+    x0_given: bool
+    """The problem's ``x0`` and ``x0_given`` as the user posed them, before any point was known."""
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """The free variables, in the user's units; a log variable appears as its natural logarithm.
 
@@ -70,7 +84,7 @@ class Problem:
     lower: Array
     upper: Array
     x0: Array
-    """The user's start, or else the centre of the box."""
+    """The user's start, or else the centre of the box. With ``earlier``, where to go on from."""
 
     width: int
     """How many points at once to plan for."""
@@ -97,7 +111,7 @@ class Problem:
     """For each integer variable that numbers a catalogue from 0: the catalogue's rising values."""
 
     starts: Array | None = None
-    """Points known to be good, best first, such as a warm start's. They have been evaluated."""
+    """The points of ``earlier`` that did not fail, best first."""
 
     asynchronous: bool = False
     """Whether ``Collect`` answers in the order of finishing, and not in that of asking."""
@@ -113,9 +127,29 @@ class Problem:
     """How many runs will confirm the recommended point of a noisy problem. Their mean has to meet
     the limits with confidence, so the fewer they are, the farther inside the solver should aim."""
 
+    earlier: Earlier | None = None
+    """What is known already, after a restart or a warm start. These points cost nothing."""
+
     @property
     def dim(self) -> int:
         return len(self.lower)
+
+    def knowing(self, points: Array, measured: Measured) -> Problem:
+        """The same problem with these points added to ``earlier``, starting from the best."""
+        if not len(points):
+            return self
+        earlier = Earlier(points, measured, self.x0, self.x0_given)
+        if (old := self.earlier) is not None:
+            points, measured = (
+                np.vstack([old.points, points]),
+                Measured.join([old.measured, measured]),
+            )
+            earlier = replace(old, points=points, measured=measured)
+        values = measured.values
+        starts = points[np.argsort(values, kind="stable")[: np.isfinite(values).sum()]]
+        if not len(starts):
+            return replace(self, earlier=earlier)
+        return replace(self, earlier=earlier, starts=starts, x0=starts[0].copy(), x0_given=True)
 
 
 @dataclass(frozen=True)

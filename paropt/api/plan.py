@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from paropt.api.request import Request
 from paropt.errors import InputError, warn
 from paropt.goal.known import Known
-from paropt.goal.limits import Sizes
+from paropt.journal.records import Leg
 from paropt.protocol import Array, Problem, Search, Solver
 from paropt.result import Setting, Watcher
+from paropt.result.ledger import Ledger
 from paropt.scheduler.loop import Plan
+from paropt.scheduler.replay import with_earlier
 
 
 def solver_for(request: Request) -> Solver:
@@ -39,11 +42,14 @@ class Problems:
             if space.start and (self._inside != problem.x0).any():
                 warn("The start breaks a known constraint, so the run starts from a point near it.")
 
-    def pose(self, width: int, start: Array | None = None, sizes: Sizes | None = None) -> Problem:
-        request, goal = self._request, self._request.goal
-        problem = request.space.problem(width, request.gradient is not None, start)
+    def pose(self, width: int, leg: Leg | None = None, ledger: Ledger | None = None) -> Problem:
+        """A later leg's problem holds the points that ``ledger`` had when the leg began."""
+        request, goal, sizes = self._request, self._request.goal, leg.sizes if leg else {}
+        problem = request.space.problem(width, request.gradient is not None)
+        if leg is not None and ledger is not None:
+            problem = with_earlier(problem, leg, ledger)
         if self._known is not None:
-            self._known.use_sizes(sizes or {})
+            self._known.use_sizes(sizes)
             with contextlib.suppress(InputError):  # the run then ends with no feasible point
                 self._inside = self._known.start(problem) if sizes else self._inside
         is_outside = self._known is not None and self._known(problem.x0).values[0] > 0
@@ -72,7 +78,7 @@ def plan_for(
         setting,
         solver.search if has_choice else _only_point,
         request.solver.search if has_choice else _only_point,
-        lambda leg: problems.pose(setting.width, leg.start, leg.sizes),
+        functools.partial(problems.pose, setting.width),
         vectorized=request.vectorized,
         cache=request.cache and not request.noisy,
         retries=request.retries,

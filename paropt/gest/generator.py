@@ -7,7 +7,6 @@ a new one takes over, with all results so far, when the caller's habits or own p
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from gest_api.vocs import VOCS
 from paropt.asktell import AskTell, Trial
 from paropt.errors import InputError, warn
 from paropt.gest.translation import Key, Translation
-from paropt.protocol import Problem, Search
+from paropt.protocol import Measure, Problem, Search
 from paropt.result import Result
 from paropt.solvers.auto import Auto
 from paropt.text.arguments import whole
@@ -173,10 +172,7 @@ class _Informed(Auto):
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
         if self.earlier:
             points = np.array(self.earlier)
-            values = yield points
-            best = points[np.argsort(values, kind="stable")[: np.sum(values < math.inf)]]
-            if len(best):
-                problem = dataclasses.replace(problem, x0=best[0], x0_given=True, starts=best)
+            problem = problem.knowing(points, (yield Measure(points)))
         return (yield from super().search(problem, rng))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from paropt.journal.records import Leg
 from paropt.protocol import Minimum, Problem, Search
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
 from paropt.result.equalities import smaller_sizes
+from paropt.result.ledger import Ledger
 from paropt.scheduler.blas import OneThread
 from paropt.scheduler.budget import Budget
 from paropt.scheduler.cache import Cache
@@ -53,7 +54,7 @@ class Plan:
     restarted_search: Callable[[Problem, np.random.Generator], Search[Any]]
     """For a later leg, which starts from the best point whatever a warm start says."""
 
-    problem: Callable[[Leg], Problem]
+    problem: Callable[[Leg, Ledger], Problem]
     """What the solver sees in a leg."""
 
     vectorized: bool = False
@@ -178,7 +179,7 @@ class Scheduler:
         budget = Budget(self._most_points, self._recorder, cache, replay)
         self._stepper = Stepper(
             plan.restarted_search if leg.ticket else plan.search,
-            self._problem(leg),
+            plan.problem(leg, ledger),
             Streams(np.random.PCG64([setting.seed, leg.ticket] if leg.ticket else setting.seed)),
             ledger,
             budget,
@@ -211,15 +212,6 @@ class Scheduler:
     def _tighten(self, sizes: Sizes) -> None:
         rounds = self._earlier_rounds + self._stepper.rounds
         self.rank_again(self._leg.sizes | sizes, rounds if self._leg.is_repeatable else None)
-
-    def _problem(self, leg: Leg) -> Problem:
-        """A later leg's search for a front begins with that of the earlier ones."""
-        problem, ledger = self._plan.problem(leg), self._ledger
-        if not (leg.ticket and ledger.goal.is_front):
-            return problem
-        front = ledger.non_dominated(np.flatnonzero(np.array(ledger.ticket) < leg.ticket))
-        starts = [ledger.space.to_solver(x) for x in ledger.points.take(front)]
-        return replace(problem, starts=np.array(starts) if starts else None)
 
     def _run_solver(self) -> None:
         """Steps every strand that can go on. A replay happens here, all at once."""

@@ -5,10 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
+from paropt.journal.records import Leg
+from paropt.protocol import Problem
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows, point_key
 from paropt.scheduler.cache import Cache
@@ -26,6 +30,22 @@ def unfinished_points(ledger: Ledger) -> list[Point]:
     """The stored points that lack some of their cases. They are queued before the solver asks."""
     stored = ledger.evaluations.unfinished.items()
     return [Point(id, point.ticket, point.x, (_NOBODY,)) for id, point in stored]
+
+
+def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
+    """The problem of a later leg: it knows the points of the earlier legs."""
+    if not leg.ticket:
+        return problem
+    space, tickets = ledger.space, np.array(ledger.ticket)
+    rows = np.argsort(tickets, kind="stable")[: np.count_nonzero(tickets < leg.ticket)]
+    points = [space.to_solver(x) for slab in ledger.points.slabs(rows) for x in slab]
+    start: dict[str, Any] = (
+        {} if leg.start is None else {"x0": space.to_solver(leg.start), "x0_given": True}
+    )
+    if leg.sizes and not problem.x0_given:
+        # A tolerance was too loose, so the ranges overstate the variables' sizes.
+        problem = replace(problem, **start)
+    return replace(problem.knowing(np.array(points), ledger.measured(rows.tolist())), **start)
 
 
 class Replay:

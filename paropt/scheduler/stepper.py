@@ -177,7 +177,8 @@ class Stepper:
         self._wake_collector()
 
     def _batch(self, strand: Strand, points: Array, kind: type | None) -> Batch:
-        self.has_seen_outputs |= kind in (Measure, Collect)
+        if kind is not Gradient:  # The latest request counts, since a warm start measures first.
+            self.has_seen_outputs = kind is not None
         known = None
         if self.problem.known is not None and kind is not Gradient:
             known = self.problem.known(points).values

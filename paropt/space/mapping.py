@@ -50,13 +50,13 @@ class Space:
             return math.inf
         return math.prod((self._upper - self._lower + 1).tolist())
 
-    def problem(self, width: int, has_gradient: bool, start: Array | None = None) -> Problem:
-        """What a solver sees. ``start``, a user's point, replaces the user's ``x0``."""
+    def problem(self, width: int, has_gradient: bool) -> Problem:
+        """What a solver sees."""
         with np.errstate(invalid="ignore"):  # an unbounded variable has a start
             x0 = self._lower / 2 + self._upper / 2
         kinds = [self._kinds[i] for i in self.free]
         for column, i in enumerate(self.free.tolist()):
-            value = self.start.get(self.names[i]) if start is None else start[i]
+            value = self.start.get(self.names[i])
             if value is not None:
                 x0[column] = kinds[column].coordinate(value)
         x0[self._whole] = np.rint(x0[self._whole])
@@ -66,7 +66,7 @@ class Space:
             x0,
             width,
             self.integer[self.free],
-            x0_given=start is not None or bool(self.start),
+            x0_given=bool(self.start),
             has_gradient=has_gradient,
             unordered=tuple(i for i, kind in enumerate(kinds) if not kind.ordered),
             levels={i: sizes for i, kind in enumerate(kinds) if (sizes := kind.levels) is not None},

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import xxhash
 from paropt.errors import InputError
 from paropt.goal import Goal
 from paropt.journal.records import FILE_NAME
-from paropt.protocol import Array, Problem, Search, Solver
+from paropt.protocol import Array, Measure, Problem, Search, Solver
 from paropt.solvers.registry import describe
 from paropt.space import Space
 from paropt.warm.earlier import distinct, inside_the_bounds
@@ -52,11 +51,7 @@ class _WarmStarted(Solver):
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
         points = self._first_batch(problem)
         if len(points):
-            values = yield points
-            order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
-            if len(order):
-                best = points[order]
-                problem = dataclasses.replace(problem, x0=best[0], x0_given=True, starts=best)
+            problem = problem.knowing(points, (yield Measure(points)))
         return (yield from self.inner.search(problem, rng))
 
     def default_budget(self, problem: Problem) -> int | None:

@@ -27,7 +27,7 @@ def tried(source, bounds=LINE, width=2, **goal):
     """The first batch, as results would show it."""
     space = read_space(bounds)
     solver = warm_started(as_solver("auto"), source, space, read_goal(space, **goal)[0])
-    points = space.to_user(next(solver.search(space.problem(width, False), None)))
+    points = space.to_user(next(solver.search(space.problem(width, False), None)).points)
     return [value for x in points for value in space.params(x).values()]
 
 

@@ -24,7 +24,7 @@ def warm(source, bounds=BOUNDS, x0=None, solver=scatter, **goal):
 def first_batch(source, bounds=BOUNDS, x0=None, width=2, **options):
     space = read_space(bounds, x0)
     search = warm(source, bounds, x0, **options).search(space.problem(width, False), None)
-    return space.to_user(next(search)).tolist()
+    return space.to_user(next(search).points).tolist()
 
 
 @pytest.fixture

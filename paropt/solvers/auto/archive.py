@@ -1,6 +1,7 @@
 """The one record of evaluated points, whichever search asked for them. Every model reads it.
 
-It holds problem points, so it does not depend on any search's coordinates.
+After a restart, it begins with ``Problem.earlier``. It holds problem points, so it does not
+depend on any search's coordinates.
 """
 
 from __future__ import annotations
@@ -116,6 +117,10 @@ class Archive:
         self._chunks: deque[Rows] = deque()
         self._kept = 0
         self._finished: dict[int, bool] = {}
+        if (earlier := problem.earlier) is not None:
+            for first in range(0, len(earlier.points), FIRST_VALUES):
+                rows = slice(first, first + FIRST_VALUES)
+                self.add(earlier.points[rows], earlier.measured[rows])
 
     def __len__(self) -> int:
         """The distinct points that have been asked for."""

@@ -58,18 +58,19 @@ class Box:
         self._catalogues = {i: _spaced(sizes) for i, sizes in problem.levels.items()}
         self._low_end, self._high_end = self._sizes(problem.lower), self._sizes(problem.upper)
         origin = self._sizes(np.where(self.integer, np.round(problem.x0), problem.x0))
-        size = np.where(np.abs(origin) < NEXT_TO_ZERO, 1.0, np.abs(origin))
+        posed = problem.earlier or problem  # Only the user's own start tells a variable's size.
+        start = self._sizes(np.where(self.integer, np.round(posed.x0), posed.x0))
+        size = np.where(np.abs(start) < NEXT_TO_ZERO, 1.0, np.abs(start))
         sides = self._high_end - self._low_end
-        # A tiny start may mean 0, if the variable has either sign or an earlier run found it.
-        may_be_zero = (self._high_end > 0) & (
-            self._low_end < 0 if problem.starts is None else self._low_end <= 0
-        )
+        # A tiny start may mean 0, if the variable has either sign.
+        may_be_zero = (self._low_end < 0) & (self._high_end > 0)
         self.open: Mask = (sides > GENEROUS * START_SIZES * np.maximum(size, may_be_zero)) & (
-            problem.x0_given | (sides >= NO_BOUND)
+            posed.x0_given | (sides >= NO_BOUND)
         )
         """The variables whose scale is not their range."""
         self.open[[*self._catalogues, *problem.unordered]] = False
-        self._lay_out(origin, np.where(self.open, START_SIZES * size, sides))
+        scale = np.minimum(START_SIZES * np.maximum(size, np.abs(origin)), sides)
+        self._lay_out(origin, np.where(self.open, scale, sides))
 
     def _lay_out(self, origin: Array, scale: Array) -> None:
         self.origin, self.scale, problem = origin, scale, self.problem

@@ -43,7 +43,7 @@ WARM_RADIUS = 0.1
 def members(run: Run) -> list[Member]:
     problem, infill = run.problem, Infill(run)
     size = -(-min(2 * problem.dim + 2, LARGEST_SAMPLE) // problem.width) * problem.width
-    awaited = size - problem.width // 2 + (0 if problem.starts is None else len(problem.starts))
+    awaited = size - problem.width // 2
 
     def after_sample(
         search: Callable[[Run, Slots], Search[None]], run: Run, slots: Slots
@@ -52,7 +52,8 @@ def members(run: Run) -> list[Member]:
             yield None
         yield from search(run, slots)
 
-    members = [Member(partial(_first_sample, size), 1, head_start=awaited + problem.width)]
+    sample = partial(_first_sample, max(size - run.archive.count, 1))
+    members = [Member(sample, 1, head_start=awaited + problem.width)]
     if 0 < np.count_nonzero(~run.box.named) <= MOST_VARIABLES:
         ends = [_End(infill, objective) for objective in range(problem.objectives)]
         members += [Member(partial(after_sample, end.search), end.weight) for end in ends]
@@ -76,12 +77,11 @@ def members(run: Run) -> list[Member]:
 
 
 def _first_sample(size: int, run: Run, slots: Slots) -> Search[None]:
-    """The points known to be good, which cost nothing, then the start and a Latin hypercube."""
+    """The start and a Latin hypercube."""
     box, problem, rng = run.box, run.problem, run.rng
     strata = rng.permuted(np.tile(np.arange(size - 1), (box.dim, 1)), axis=1).T
     points = box.spread((strata + rng.random(strata.shape)) / (size - 1), rng)
-    known = problem.x0[None] if problem.starts is None else np.vstack([problem.starts, problem.x0])
-    slots.submit(box, box.from_problem(known), allowed(box, points))
+    slots.submit(box, box.from_problem(problem.x0[None]), allowed(box, points))
     yield None
 
 
