@@ -1,6 +1,13 @@
 """Ask and tell: any solver, for people who run their own evaluations.
 
 It is the scheduler of ``minimize`` with the caller as its back end, so the two give one history.
+Every trial and every answer goes to the journal before the call returns. Without a run folder, the
+journal is kept in memory.
+
+``add``, ``retract`` and ``params=`` *outdate* the solver: it is not stepped again, and a new one
+starts from all that the journal holds. A synchronous run first waits for its pending trials, as it
+always does, so that the new solver knows their values too. An asynchronous run does not wait. It
+starts the solver once more only if one of those trials turns out to be the best.
 """
 
 from __future__ import annotations
@@ -12,21 +19,34 @@ import os
 import threading
 import time
 import traceback
+import weakref
 from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
 
 from paropt.api.assembly import Run
 from paropt.api.request import Request
 from paropt.backends.base import Chunk, Job, Reply
 from paropt.backends.returns import judged
 from paropt.errors import InputError, ObjectiveError, RunError
-from paropt.evaluation import ERROR, Detail
+from paropt.evaluation import ERROR, Detail, Outcome
+from paropt.journal.reader import standing_evaluations
+from paropt.journal.records import ADDED, CALLER, Asked
 from paropt.protocol import Array
 from paropt.result import Result, Standing, Status
+from paropt.scheduler.point import Point, Share
+from paropt.scheduler.replay import next_leg
 from paropt.scheduler.signals import Interrupts
+from paropt.space.bounds import read_point
 from paropt.text.arguments import whole
+from paropt.text.formatting import encodable, listed
+
+_CLOSERS: dict[tuple[int, Path], weakref.finalize[Any, Any]] = {}
+"""What closes the open study of each run folder, by this process's id and the folder."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +65,14 @@ class Trial:
 class AskTell:
     """Hands out points and takes their values, in any order. The arguments are ``minimize``'s.
 
-    ``tell`` and ``fail`` may be called from any thread; the rest from one thread at a time.
+    With ``run_dir``, the same call takes the study up again, with its ``pending`` trials. Another
+    process is refused while this study is open. In the same process, the later study closes the
+    earlier one. Every method may be called from any thread.
     """
+
+    _end: Standing | None
+    _is_outdated: bool
+    _last_ticket: int
 
     def __init__(
         self,
@@ -63,101 +89,310 @@ class AskTell:
         max_evals: int | None = None,
         target: float | None = None,
         stall: int | None = None,
-        width: int = 1,
+        width: int | None = None,
         asynchronous: bool = False,
         cache: bool = True,
         warm_start: str | os.PathLike[str] | None = None,
         maximize: bool = False,
+        run_dir: str | os.PathLike[str] | None = None,
+        fresh: bool = False,
+        accept_changes: bool = False,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
-        self._desk = _Desk()
-        request = Request(self.tell, backend=self._desk, **given)
-        self._desk.planned = self._desk.workers = request.width or 1
-        self._run = Run(request, contextlib.ExitStack(), Interrupts())  # nothing needs closing
-        self._pending: dict[int, tuple[Trial, float]] = {}
-        self._answering = threading.Lock()
-        self._end: Standing | None = None
+        self._desk, self._lock = _Desk(), threading.RLock()
+        request = Request(_measured_by_caller, backend=self._desk, **given)
+        place = request.run_dir and (os.getpid(), request.run_dir.resolve())
+        if place in _CLOSERS:
+            _CLOSERS.pop(place)()
+        with contextlib.ExitStack() as exits:
+            self._run = run = Run(request, exits, Interrupts(), always_journal=True)
+            self._closer = weakref.finalize(self, _close, exits.pop_all(), os.getpid())
+        if place:
+            _CLOSERS[place] = self._closer
+        assert run.journal is not None
+        self._journal, self._desk.workers = run.journal, run.setting.width
+        self._pending = {id: (self._trial(id, asked), asked) for id, asked in run.asked.items()}
+        self._ready: deque[tuple[int, Asked]] = deque()
+        self._begin()
 
     def ask(self, count: int | None = None) -> list[Trial]:
         """The points that are ready, or at most ``count`` of them. Each is handed out once.
 
         There are none when the run is ``done``, or while the solver waits for ``pending`` ones.
         """
-        count = None if count is None else whole("count", count, 0)
-        ready, trials, job = self._desk.ready, list[Trial](), self._run.job
-        if not self.done:
-            while ready and len(trials) != count:
-                id, x, case = ready.popleft()
-                which = (job.cases[case], job.goal.cases.names[case]) if job.cases else ()
-                trials.append(Trial(id, x, job.space.params(x), *which))
-                self._pending[id] = trials[-1], time.time()
-        return trials
+        most = math.inf if count is None else whole("count", count, 0)
+        with self._changing():
+            if self.done:
+                return []
+            setting = self._run.setting
+            if setting.asynchronous and self._has_earlier_trials():
+                most = min(most, setting.width * setting.goal.cases.per_point - len(self._pending))
+            taken = (self._ready.popleft() for _ in range(int(min(most, len(self._ready)))))
+            return self._hand_out({id: each._replace(start=time.time()) for id, each in taken})
 
-    def tell(self, trial: Trial | int, value: Any) -> None:
-        """Takes a trial or its ``id``, and what an objective would return. NaN is a failure."""
-        job, asked = self._run.job, self._trial(trial)
-        rank, detail = judged(
-            job, asked.x, value, job.goal.cases.index.get(asked.case_name or "", 0)
-        )
-        if detail is not None and detail.unusable:
-            raise ObjectiveError(detail.error)
-        self._answer(trial, rank, detail)
+    def tell(self, trial: Trial | int, value: Any, params: Any = None) -> None:
+        """Takes a trial or its ``id``, and what an objective would return. NaN is a failure.
+
+        ``params`` are the settings that were really used, of some or all of the variables.
+        """
+        with self._changing():
+            id, asked = self._find(trial)
+            # Another case's ``params`` may have moved the point since this trial was handed out.
+            x = trial.x if isinstance(trial, Trial) and trial.case_name else np.frombuffer(asked.x)
+            if params is not None:
+                x = read_point(self._run.job.space, params, x)
+            outcome = self._outcome(x, value, asked.case, asked.start)
+            if x.tobytes() != asked.x:
+                self._move(id, x.tobytes())
+            self._answer(id, outcome)
 
     def fail(self, trial: Trial | int, reason: object = "The evaluation failed.") -> None:
         """Records that a trial has no value. ``reason`` is a text or an exception."""
         if isinstance(reason, BaseException):
             reason = "".join(traceback.format_exception(reason)).rstrip()
-        self._answer(trial, math.inf, Detail(ERROR, str(reason)))
+        with self._changing():
+            id, asked = self._find(trial)
+            seconds = max(0.0, time.time() - asked.start)
+            self._answer(
+                id, (math.inf, asked.start, seconds, Detail(ERROR, encodable(str(reason))))
+            )
+
+    def add(self, params: Any, value: Any) -> int:
+        """Records a point that was never asked for, and returns its id. It counts in ``max_evals``.
+
+        With cases, ``value`` is a dict from a case's name to its value, or a list in their order.
+        A case that the dict lacks is asked for later.
+        """
+        with self._changing():
+            run, cases = self._run, self._run.job.goal.cases
+            x, values = read_point(run.job.space, params), self._by_case(value)
+            outcomes = {case: self._outcome(x, each, case, time.time()) for case, each in values}
+            ticket = self._last_ticket = self._last_ticket + 1
+            self._outdate()
+            for case, outcome in outcomes.items():
+                place = Asked(ticket, ticket, x.tobytes(), case, outcome[1])
+                self._record(ticket * cases.per_point + case, place, outcome, ADDED)
+            return ticket * cases.per_point + min(outcomes)
+
+    def retract(self, id: Trial | int) -> None:
+        """Withdraws the value or the failure of a trial, or a point that ``add`` recorded.
+
+        The point leaves the history and the budget. With cases, a trial is one case of a point,
+        and that case is asked for again.
+        """
+        with self._changing():
+            id, records = _id_of(id), list(standing_evaluations(self._journal.source))
+            own = next((record for record in records if record["id"] == id), None)
+            if own is None:
+                why = (
+                    "it is still pending"
+                    if id in self._pending
+                    else "it has none, or was retracted"
+                )
+                raise InputError(f"Trial {id} has no value to retract: {why}.")
+            is_whole = own["worker"] == ADDED and "point" in own
+            ids = [r["id"] for r in records if r["point"] == own["point"]] if is_whole else [id]
+            self._journal.retract(ids)
+            self._restart()
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that were handed out and have no answer yet."""
-        return [trial for trial, _ in list(self._pending.values())]
+        with self._lock:
+            return [trial for trial, _ in self._pending.values()]
 
     @property
     def done(self) -> bool:
         """Whether the run has ended. ``result().status`` says why."""
-        self._advance()
-        return self._end is not None
+        with self._lock:
+            self._advance()
+            return self._end is not None
 
     def result(self) -> Result:
         """The result so far, at any moment."""
-        self._advance()
-        end = self._end
-        standing = self._run.scheduler.standing(*((end.status, end.message) if end else ()))
-        return self._run.setting.result(self._run.ledger, standing)
-
-    def _trial(self, trial: Trial | int) -> Trial:
-        id = trial.id if isinstance(trial, Trial) else trial
-        if not isinstance(id, numbers.Integral):
-            raise InputError(f"The trial is a {type(id).__name__}. Give one from ask(), or its id.")
-        if (entry := self._pending.get(int(id))) is None:
-            raise InputError(
-                f"Trial {id} is not pending: it has its answer already, or ask() never gave it."
+        with self._lock:
+            end = self._end if self.done else None
+            standing = self._run.scheduler.standing(*((end.status, end.message) if end else ()))
+            repeatable = standing.repeatable and not self._is_outdated
+            return self._run.setting.result(
+                self._run.ledger, replace(standing, repeatable=repeatable)
             )
-        return entry[0]
 
-    def _answer(self, trial: Trial | int, value: float, detail: Detail | None) -> None:
-        with self._answering:
-            id = self._trial(trial).id
-            _, start = self._pending.pop(id)
-        outcome = (value, start, max(0.0, time.time() - start), detail)
-        self._desk.replies.append(Reply("caller", [id], [outcome]))
+    def close(self) -> None:
+        """Frees the run folder for another process. The end of this process does that too."""
+        with self._lock:
+            self._closer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[None]:
+        """What is written within has reached the disk afterwards, or else it raises."""
+        with self._lock:
+            if not self._closer.alive:
+                raise InputError(
+                    "This AskTell is closed, or a later one has taken its run folder over. Use "
+                    "that one, or make the study again."
+                )
+            if self._journal.failure is None:
+                yield
+                self._journal.sync()
+            if self._journal.failure is not None:
+                raise RunError(self._journal.failure)
+
+    # Trials and their answers.
+
+    def _trial(self, id: int, asked: Asked) -> Trial:
+        job, x = self._run.job, np.frombuffer(asked.x)
+        which = (job.cases[asked.case], job.goal.cases.names[asked.case]) if job.cases else ()
+        return Trial(id, x, job.space.params(x), *which)
+
+    def _hand_out(self, trials: dict[int, Asked]) -> list[Trial]:
+        self._journal.asked(trials)
+        self._pending |= {id: (self._trial(id, asked), asked) for id, asked in trials.items()}
+        return [self._pending[id][0] for id in trials]
+
+    def _find(self, trial: Trial | int) -> tuple[int, Asked]:
+        if (id := _id_of(trial)) not in self._pending:
+            raise InputError(
+                f"Trial {id} is not pending: it has had its answer, or ask() never gave it. To "
+                "correct a value, retract() it and add() the right one."
+            )
+        return id, self._pending[id][1]
+
+    def _by_case(self, value: Any) -> list[tuple[int, Any]]:
+        cases = self._run.job.goal.cases
+        if not cases:
+            return [(0, value)]
+        if isinstance(value, Mapping) and value and all(str(key) in cases.index for key in value):
+            return [(cases.index[str(name)], each) for name, each in value.items()]
+        if isinstance(value, list | tuple | np.ndarray) and len(value) == len(cases):
+            return list(enumerate(value))
+        raise InputError(
+            f"The study has the cases {listed(cases.names)}. Give add() a dict from a case's name "
+            "to its value, or a list with a value for each case."
+        )
+
+    def _outcome(self, x: Array, value: Any, case: int, start: float) -> Outcome:
+        rank, detail = judged(self._run.job, x, value, case)
+        if detail is not None and detail.unusable:
+            raise ObjectiveError(detail.error)
+        return rank, start, max(0.0, time.time() - start), detail
+
+    def _move(self, id: int, x: bytes) -> None:
+        """Gives the trial's point other settings. All cases of a point share them."""
+        point = self._pending[id][1].point
+        if (told := self._run.ledger.evaluations.unfinished.get(point)) and told.parts:
+            params = self._run.job.space.params(np.frombuffer(told.x))
+            raise InputError(
+                f"Another case of trial {id}'s point ran at {params}, and a point's cases share "
+                "their settings. Give those as params, or record this value with add()."
+            )
+        self._outdate()
+        pending = self._pending.items()
+        self._hand_out({i: each._replace(x=x) for i, (_, each) in pending if each.point == point})
+        if self._run.job.cases:
+            self._restart()  # The cases that are yet to be handed out move too.
+
+    def _answer(self, id: int, outcome: Outcome) -> None:
+        run, (_, asked) = self._run, self._pending.pop(id)
+        if self._is_outdated:
+            self._outdate()
+        if not self._is_outdated and run.scheduler.flying(id):
+            self._desk.replies.append(Reply(CALLER, [id], [outcome]))
+            run.scheduler.exchange(0.0)
+        else:
+            self._record(id, asked, outcome, CALLER)
+        is_best = run.ledger.best is not None and run.ledger.id[run.ledger.best] == asked.point
+        if asked.ticket < self._journal.leg.ticket and (is_best or not run.setting.asynchronous):
+            self._outdate()
+        if self._end is not None and self._end.status != Status.FAILED:
+            self._end = None  # The run ends again, with this answer in its record.
+
+    def _record(self, id: int, asked: Asked, outcome: Outcome, worker: str) -> None:
+        """Records an answer that no solver waits for."""
+        point = Point(asked.point, asked.ticket, asked.x)
+        if self._run.job.cases:
+            point = Share(id, asked.ticket, asked.x, whole=point, case=asked.case)
+        self._run.recorder.record([point], [outcome], worker)
+
+    # The solver.
+
+    def _outdate(self) -> None:
+        self._journal.outdated()
+        self._is_outdated, self._end = True, None
+
+    def _restart(self) -> None:
+        self._run.restart()
+        self._begin()
+
+    def _begin(self) -> None:
+        self._end = None
+        self._is_outdated = self._has_earlier_trials() and not self._run.setting.asynchronous
+        self._last_ticket = (
+            next_leg(self._run.ledger, self._journal.leg.ticket - 1, (), {}).ticket - 1
+        )
+        self._ready.clear()
+        self._run.scheduler.exchange(0.0)
+        self._take_laid_out()
+
+    def _has_earlier_trials(self) -> bool:
+        """Whether trials are pending that the present solver did not ask for."""
+        return any(each.ticket < self._journal.leg.ticket for _, each in self._pending.values())
+
+    def _take_laid_out(self) -> None:
+        while self._desk.laid_out:
+            point = self._run.scheduler.flying(id := self._desk.laid_out.popleft())
+            if point is not None and id not in self._pending:
+                whole, case = (point.whole, point.case) if isinstance(point, Share) else (point, 0)
+                self._ready.append((id, Asked(whole.id, whole.ticket, point.x, case, 0.0)))
+                self._last_ticket = max(self._last_ticket, whole.ticket)
 
     def _advance(self) -> None:
-        """Runs the scheduler until it needs the caller. After the end it only records answers."""
-        if self._end is not None and self._end.status != Status.TARGET:
+        """Runs the scheduler until it needs the caller, or the run ends."""
+        if self._end is not None or not self._closer.alive:
+            return
+        if self._is_outdated and (self._run.setting.asynchronous or not self._pending):
+            self._restart()
+        if self._is_outdated:
             return
         try:
             self._end = self._run.scheduler.run()
             self._run.check_found(self._end)
         except _CallersTurn:
             pass
-        except BaseException as error:
+        except Exception as error:
             nothing_found = self._end is not None and isinstance(error, RunError)
-            self._end = Standing(Status.FAILED, str(error) or repr(error))
+            self._end = self._run.scheduler.standing(Status.FAILED, str(error) or repr(error))
             if not nothing_found:
                 raise
+        except BaseException:  # Ctrl-C has ended the solver's generator.
+            self._outdate()
+            raise
+        finally:
+            self._take_laid_out()
+            if self._end is not None:
+                self._run.record_end(self._end)
+
+
+def _id_of(trial: Trial | int) -> int:
+    id = trial.id if isinstance(trial, Trial) else trial
+    if not isinstance(id, numbers.Integral) or isinstance(id, bool):
+        raise InputError(f"The trial is a {type(id).__name__}. Give one from ask(), or its id.")
+    return int(id)
+
+
+def _close(exits: contextlib.ExitStack, pid: int) -> None:
+    if pid == os.getpid():  # A forked child must leave its parent's lock alone.
+        exits.close()
+
+
+def _measured_by_caller(*point: Any) -> None:
+    """Stands where a run has its objective. It is never called."""
 
 
 class _CallersTurn(Exception):
@@ -171,15 +406,14 @@ class _Desk:
 
     def __init__(self) -> None:
         self.planned = self.workers = 1
-        self.ready: deque[tuple[int, Array, int]] = deque()
+        self.laid_out: deque[int] = deque()
         self.replies: deque[Reply] = deque()
 
     def open(self, job: Job, workers: int | None) -> _Desk:
         return self
 
     def submit(self, chunk: Chunk) -> None:
-        cases = [case for case, _ in chunk.parts] if chunk.parts else [0] * len(chunk.ids)
-        self.ready.extend(zip(chunk.ids, chunk.x, cases, strict=True))
+        self.laid_out.extend(chunk.ids)
 
     def wait(self, timeout: float, backlog: int) -> list[Reply]:
         if timeout and not self.replies:

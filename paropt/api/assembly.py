@@ -4,19 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import secrets
 import time
 
 from paropt.api.launch import job_for, open_backend
 from paropt.api.plan import Problems, plan_for, solver_for
 from paropt.api.request import Request
-from paropt.api.stored_run import changed_by_running, header_for, read_stored, resumable
+from paropt.api.stored_run import (
+    changed_by_running,
+    header_for,
+    leg_after_changes,
+    read_stored,
+    resumable,
+)
 from paropt.errors import ParoptError, RunError, warn
 from paropt.journal.kept_folders import KeptFolders
 from paropt.journal.reader import Stored
-from paropt.journal.records import FILE_NAME, Header
-from paropt.journal.resume import goal_changes, overlong_inputs
-from paropt.journal.run_folder import locked
+from paropt.journal.records import ADDED, FILE_NAME
+from paropt.journal.resume import overlong_inputs
+from paropt.journal.run_folder import locked, set_aside
 from paropt.journal.writer import Journal
 from paropt.protocol import Solver
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
@@ -24,10 +31,10 @@ from paropt.result.ledger import Ledger
 from paropt.scheduler.loop import Scheduler
 from paropt.scheduler.probation import remedy
 from paropt.scheduler.recorder import Recorder
+from paropt.scheduler.replay import next_leg
 from paropt.scheduler.signals import Interrupts
 from paropt.simulation import Command
 from paropt.solvers.registry import describe
-from paropt.text.formatting import listed
 
 
 def run(request: Request, watcher: Watcher | None) -> Result:
@@ -44,7 +51,10 @@ def run(request: Request, watcher: Watcher | None) -> Result:
 
 
 class Run:
-    """What has to be closed afterwards goes on ``exits``."""
+    """What has to be closed afterwards goes on ``exits``.
+
+    With ``always_journal``, a run that has no folder keeps a journal in memory.
+    """
 
     setting: Setting
 
@@ -54,6 +64,7 @@ class Run:
         exits: contextlib.ExitStack,
         interrupts: Interrupts,
         watcher: Watcher | None = None,
+        always_journal: bool = False,
     ) -> None:
         began, run_dir = time.monotonic(), request.run_dir
         solver, problems = solver_for(request), Problems(request)
@@ -65,40 +76,64 @@ class Run:
         width = _width(request, stored) or _filling(request.workers or backend.planned, request)
         self.setting = dataclasses.replace(self.setting, width=width)
         request.check_width(self.setting.width)
-        self._journal, self._max_evals = None, request.max_evals
-        if run_dir is not None and self._header is not None:
+        self._plan = plan_for(request, solver, problems, self.setting, watcher)
+        self._request = request
+        self._schedule = functools.partial(
+            Scheduler, backend=backend, interrupts=interrupts, began=began
+        )
+        self.journal, self._max_evals = None, request.max_evals
+        self.asked = stored.asked if stored else {}
+        """The trials that an ``AskTell`` had pending when the run was last stopped."""
+        leg = leg_after_changes(stored, self.setting, self._plan.max_evals) if stored else None
+        if stored and stored.is_outdated and not leg:
+            leg = next_leg(stored.ledger, stored.last_ticket, stored.minima, stored.leg.sizes)
+        if run_dir is not None or always_journal:
             header = dataclasses.replace(self._header, setting=self.setting)
-            self._journal = Journal(run_dir / FILE_NAME, stored, header, request.max_evals)
-            exits.callback(self._journal.close)
-        self.ledger = stored.ledger if stored else Ledger(request.space, request.goal)
-        self.ledger.space = request.space  # a stored one has no choice's own value
-        keep_all = isinstance(request.objective, Command) and request.objective.keep_folders
-        folders = KeptFolders(run_dir, keep_all, self.ledger)
-        exits.callback(folders.close)
-        plan = plan_for(request, solver, problems, self.setting, watcher)
-        recorder = Recorder(self.ledger, folders, self._journal)
-        self.scheduler = Scheduler(plan, backend, recorder, interrupts, began)
+            path = run_dir and run_dir / FILE_NAME
+            self.journal = Journal(path, stored, header, request.max_evals, leg)
+            exits.callback(self.journal.close)
+        self._take_up(stored.ledger if stored else Ledger(request.space, request.goal))
+        exits.callback(self.recorder.folders.close)
+        if leg:
+            self.recorder.folders.rank_again()
         if stored and self.setting.command and (count := overlong_inputs(stored)):
             warn(
                 f"Format 1 wrote numbers of over 20 characters for {count:,} of the stored "
                 "points. A program that reads no more, such as CalculiX, lost their exponents: if "
                 "yours may have, start again with --fresh (fresh=True)."
             )
-        if changes := _goal_changes(request, stored):
-            self.scheduler.rank_again({})
-            warn(
-                f"The goal has changed: {listed(changes)}. The {len(self.ledger):,} stored points "
-                "are ranked again, and the solver goes on from the best."
-            )
+
+    def restart(self) -> None:
+        """Reads the journal again and begins a new leg. Unanswered points are queued again."""
+        assert self.journal is not None
+        stored = read_stored(self.journal.source, self._request)
+        assert stored is not None
+        after = max(stored.last_ticket, stored.leg.ticket)
+        self.journal.restart(next_leg(stored.ledger, after, stored.minima, stored.leg.sizes))
+        self._take_up(stored.ledger)
+
+    def _take_up(self, ledger: Ledger) -> None:
+        request, plan, self.ledger = self._request, self._plan, ledger
+        keep_all = isinstance(request.objective, Command) and request.objective.keep_folders
+        folders = KeptFolders(request.run_dir, keep_all, ledger)
+        self.recorder = Recorder(ledger, folders, self.journal)
+        if self.journal and set(ledger.worker[: self.journal.leg.known]) == {ADDED}:
+            plan = dataclasses.replace(plan, restarted_search=plan.search)  # with its warm start
+        self.scheduler = self._schedule(plan, recorder=self.recorder)
 
     def check_found(self, standing: Standing) -> None:
         """Raises ``RunError`` if the run has come to its own end with no result."""
         ledger = self.ledger
         if ledger.best is not None or standing.status in (Status.INTERRUPTED, Status.STOPPED):
             return
+        if ledger.outside and len(ledger.outside) == len(ledger):
+            raise RunError(
+                "Every stored point is outside the bounds, and the budget is used up, so the run "
+                "has no result. Give a larger max_evals."
+            )
         if ledger.failures:
             what = "point" if ledger.goal.cases else "evaluation"
-            fix = remedy(ledger, self.setting, self._max_evals, self._journal is not None)
+            fix = remedy(ledger, self.setting, self._max_evals, self._request.run_dir is not None)
             raise RunError(
                 f"Every {what} failed ({ledger.failures} of {ledger.failures}), so the run has "
                 f"no result. {fix} The first failure:\n{ledger.first_error()}"
@@ -108,7 +143,7 @@ class Run:
 
     def finish(self) -> Progress:
         """Runs it to its end, which goes to the journal whatever it is."""
-        standing, journal = None, self._journal
+        standing, journal = None, self.journal
         try:
             standing = self.scheduler.run()
             self.check_found(standing)
@@ -118,18 +153,22 @@ class Run:
                 error.result = self.setting.result(self.ledger, standing)
             raise
         finally:
-            if journal is not None and self._header is not None:
-                cut_short = (Status.INTERRUPTED, "The run was interrupted.")
-                end = standing or self.scheduler.standing(*cut_short)
-                journal.end(end, changed_by_running(self._header, self.job))
+            cut_short = (Status.INTERRUPTED, "The run was interrupted.")
+            self.record_end(standing or self.scheduler.standing(*cut_short))
         if journal is not None and journal.failure is not None:
             warn(journal.failure)
         return self.scheduler.progress(standing)
 
+    def record_end(self, standing: Standing) -> None:
+        if self.journal is not None and self._request.run_dir is not None:
+            self.journal.end(standing, changed_by_running(self._header, self.job))
+
     def _settle_study(self, request: Request, solver: Solver) -> Stored | None:
         """Sets all but the width, and gives the run to resume."""
         run_dir, seed, objective = request.run_dir, request.seed, request.objective
-        stored = None if run_dir is None else read_stored(run_dir, request)
+        if run_dir is not None and request.fresh:
+            set_aside(run_dir)
+        stored = None if run_dir is None else read_stored(run_dir / FILE_NAME, request)
         if seed is None:
             seed = stored.header.setting.seed if stored else secrets.randbits(31)
         self.job = job_for(request, seed)
@@ -143,18 +182,10 @@ class Run:
             name=request.name,
             command=objective.text if isinstance(objective, Command) else None,
         )
-        self._header: Header | None = (
-            None if run_dir is None else header_for(self.setting, self.job)
-        )
-        if not (run_dir and stored and self._header):
+        self._header = header_for(self.setting, self.job if run_dir else None)
+        if not (run_dir and stored):
             return None
         return stored if resumable(run_dir, stored, self._header, request) else None
-
-
-def _goal_changes(request: Request, stored: Stored | None) -> list[str]:
-    if stored is None or stored.header_is_lost or not len(stored.ledger):
-        return []
-    return goal_changes(stored.header.setting.goal, request.goal)
 
 
 def _width(request: Request, stored: Stored | None) -> int | None:

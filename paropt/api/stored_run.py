@@ -3,42 +3,80 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from paropt.api.launch import job_for
 from paropt.api.request import Request
 from paropt.backends.base import Job
 from paropt.errors import InputError, warn
-from paropt.goal import Goal
 from paropt.journal.changes import Changes, changes, later_files, made_by_running
 from paropt.journal.fingerprint.names import CODE
-from paropt.journal.reader import Stored, read
-from paropt.journal.records import FILE_NAME, Header
-from paropt.journal.resume import differences
+from paropt.journal.reader import Source, Stored, read
+from paropt.journal.records import Header, Leg
+from paropt.journal.resume import changes_to_rank_by, differences, goal_changes, have_same_variables
 from paropt.journal.run_folder import set_aside
 from paropt.result import Setting, Status
 from paropt.scheduler.probation import patience
+from paropt.scheduler.replay import next_leg
 from paropt.text.formatting import listed
 
 FRESH = "start again with --fresh (fresh=True), which keeps the old run"
 
 
-def read_stored(run_dir: Path, request: Request) -> Stored | None:
-    """Its points are judged by the request's goal, unless its variables or cases are others."""
-    if request.fresh:
-        set_aside(run_dir)
+def read_stored(source: Source, request: Request) -> Stored | None:
+    """The request's bounds and goal judge its points, unless its variables or cases are others."""
 
-    def goal_for(header: Header) -> Goal:
+    def setting_for(header: Header) -> Setting:
         old = header.setting
-        is_alike = old.space.variables == request.space.variables
+        if old.solver == "unknown" and len(old.space.names) == len(request.space.names):
+            return replace(old, space=request.space, goal=request.goal)
+        is_alike = have_same_variables(old.space, request.space)
         is_alike = is_alike and old.goal.cases.names == request.goal.cases.names
-        return request.goal if is_alike or old.solver == "unknown" else old.goal
+        return replace(old, space=request.space, goal=request.goal) if is_alike else old
 
-    return read(run_dir / FILE_NAME, goal_for)
+    return read(source, setting_for)
 
 
-def header_for(setting: Setting, job: Job) -> Header:
-    return Header(setting, _fingerprint(job), "{}.{}".format(*sys.version_info))
+def leg_after_changes(stored: Stored, new: Setting, max_evals: int | None) -> Leg | None:
+    """A new leg, with a warning, if the goal, the bounds or the start have changed."""
+    old, ledger, space = stored.header.setting, stored.ledger, new.space
+    if stored.header_is_lost or stored.last_ticket < 0:
+        return None
+    changed, has_new_start = changes_to_rank_by(old, new), old.space.start != space.start
+    if not (changed or has_new_start):
+        return None
+    sizes = {} if goal_changes(old.goal, new.goal) else stored.leg.sizes
+    if sizes != stored.leg.sizes:
+        ledger.use_sizes(sizes)
+    leg = next_leg(ledger, stored.last_ticket, () if changed else stored.minima, sizes)
+    outside = ledger.outside or {}
+    if outside and outside[row := min(outside, key=outside.__getitem__)] < ledger.best_value:
+        leg = replace(leg, start=space.nearest(ledger.points.take(np.array([row]))[0]))
+    if any(_start(old, name) != _start(new, name) for name in space.start):
+        leg = replace(leg, start=space.to_user(space.problem(1, False).x0[None])[0])
+    what = "goal" if old.space.variables == space.variables and not has_new_start else "study"
+    changed += ["the start (x0)"] * has_new_start
+    text = f"The {what} has changed: {listed(changed)}. "
+    text += f"The {len(ledger):,} stored points are ranked again, and the solver goes on from them."
+    if outside:
+        text += f" Those outside the bounds ({len(outside):,}) are kept, but cannot be the best."
+    if max_evals is not None and max_evals < (len(ledger) + 1) * new.goal.cases.per_point:
+        text += f" They use up the budget of {max_evals:,}, so give a larger max_evals to go on."
+    warn(text)
+    return leg
+
+
+def _start(setting: Setting, name: str) -> object:
+    """A choice's start is compared by its name, since the list of choices may have changed."""
+    x = setting.space.start.get(name)
+    return None if x is None else setting.space.variables[name].label(x)
+
+
+def header_for(setting: Setting, job: Job | None) -> Header:
+    return Header(setting, _fingerprint(job) if job else {}, "{}.{}".format(*sys.version_info))
 
 
 def changed_by_running(header: Header, job: Job) -> list[str]:
@@ -49,7 +87,8 @@ def changed_by_running(header: Header, job: Job) -> list[str]:
 def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -> bool:
     """True, or an error that names the difference; or False, and the stored run is set aside.
 
-    That is for a run with no successful point: the user is trying again after mending the cause.
+    That is for a run with no successful point and no pending trial: the user is trying again after
+    mending the cause.
     """
     other = list(differences(stored, header.setting))
     found = Changes()
@@ -59,9 +98,10 @@ def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -
     gave_up = stored.end is not None and stored.end.status == Status.FAILED
     gave_up = gave_up and not _may_search_on(stored, request)
     is_usable = stored.ledger.best is not None
-    if not stored.has_success and (
-        other or changed or found.doubted or (gave_up and not is_usable)
-    ):
+    old, new = stored.header.setting.space, header.setting.space
+    has_moved = (old.variables, old.start) != (new.variables, new.start) and not is_usable
+    is_retry = other or changed or found.doubted or has_moved or (gave_up and not is_usable)
+    if is_retry and not (stored.has_success or stored.asked):
         set_aside(run_dir)
         return False
     if other:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import math
 import struct
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from paropt.goal import Goal
 from paropt.journal.lines import Record, salvage, unseal
 from paropt.journal.records import (
     VERSION,
+    Asked,
     Header,
     Leg,
     header_from_record,
@@ -27,28 +29,33 @@ from paropt.journal.records import (
 )
 from paropt.protocol import Minimum
 from paropt.result import Setting, Standing
-from paropt.result.evaluations import Finished
+from paropt.result.evaluations import Finished, Unfinished
 from paropt.result.ledger import Ledger
 from paropt.result.points import from_rows, point_key
-from paropt.space import Real, Space, default_names
+from paropt.space import Choice, Real, Space, default_names
 from paropt.text.vectors import vector_from_json
 
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, struct.error)
 _HEADER_MARK = b',"variables":['
+_RETRACT_MARK = b'{"type":"retract"'
 _SLAB = 2**18  # bytes of the journal whose records go to the ledger at once
 _CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
+
+Source: TypeAlias = Path | bytes
+"""A journal's file, or the content of a journal that is kept in memory."""
 
 
 class Stored:
     """What a journal holds. ``header`` is the latest; if every copy is lost, a stand-in.
 
-    Its points are judged by ``goal``, which need not be the one that they were evaluated for.
+    Its points are judged by the bounds and the goal of ``now``, whatever they were evaluated for.
     """
 
-    def __init__(self, path: Path, header: Header, header_is_lost: bool, goal: Goal) -> None:
+    def __init__(self, path: Source, header: Header, header_is_lost: bool, now: Setting) -> None:
         self.header, self.header_is_lost = header, header_is_lost
-        self._columns, self._goal = len(header.setting.space.names), goal
-        self.ledger = Ledger(header.setting.space, goal)
+        self._columns, self._goal = len(header.setting.space.names), now.goal
+        self.ledger = Ledger(now.space, now.goal)
+        self.ledger.outside = {}
         self.leg = Leg()
         self.end: Standing | None = None
         self.minima: Sequence[Minimum] = ()
@@ -60,6 +67,15 @@ class Stored:
         self.max_evals = 0
         """The budget that the latest call gave, if any."""
 
+        self.asked: dict[int, Asked] = {}
+        """By id, the evaluations that an ``AskTell`` has handed out, and that have no answer."""
+
+        self.is_outdated = False
+        """Whether the solver has to start again, because of something that it did not ask for."""
+
+        self.last_ticket = -1
+        """The highest of all records, including those that are not in the ledger."""
+
         self.state: set[str] = set()
         self.damaged: list[int] = []
         self.size, self.ends_in_newline = 0, True
@@ -69,6 +85,7 @@ class Stored:
         self._rows: dict[int, int] = {}  # by id
         self._pending: list[tuple[Any, ...]] = []
         self._flushed_at = 0
+        self._choices: dict[int, dict[float, float]] = {}  # by variable: old and new x
         self._read(path)
 
     def utilization(self) -> float:
@@ -81,7 +98,8 @@ class Stored:
         capacity = sum(last - first for first, last in spans.values())
         return min(1.0, sum(ledger.seconds) / capacity) if capacity > 0 else 0.0
 
-    def _read(self, path: Path) -> None:
+    def _read(self, path: Source) -> None:
+        retracted = _retracted(path)
         for number, (line, records, whole) in enumerate(_lines(path), 1):
             finished = line.endswith(b"\n")
             if not finished and not records:
@@ -90,7 +108,7 @@ class Stored:
             for record in records:
                 _check_version(record)
                 try:
-                    self._take(record)
+                    self._take(record, retracted.get(record.get("id"), 0) > number)
                 except _MALFORMED:
                     whole = False
             if self.size - self._flushed_at > _SLAB:
@@ -99,13 +117,32 @@ class Stored:
                 self.damaged.append(number)
         self._flush()
         del self._rows
+        unfinished = self.ledger.evaluations.unfinished
+        for each in self.asked.values():
+            unfinished.setdefault(each.point, Unfinished(each.ticket, each.x))
         if self.leg.sizes:
             self.ledger.use_sizes(self.leg.sizes)
 
-    def _take(self, record: Record) -> None:
+    def _take(self, record: Record, is_retracted: bool) -> None:
         kind = record["type"]
+        if "order" in record:
+            self.last_ticket = max(self.last_ticket, _count(record["order"]))
+        if self._choices and kind in ("evaluation", "gradient", "ask"):
+            for i, new in self._choices.items():
+                record["x"][i] = new.get(record["x"][i])
+            if None in record["x"]:
+                return  # Its choice has been removed, so no x stands for it.
         if kind == "evaluation":
-            self._take_evaluation(record)
+            self.asked.pop(record["id"], None)
+            if not is_retracted:
+                self._take_evaluation(record)
+        elif kind == "ask":
+            point, ticket, case = (_count(record[key]) for key in ("point", "order", "case"))
+            x, start, self.end = self._pack(*record["x"]), float(record["start"]), None
+            self.asked[_count(record["id"])] = Asked(point, ticket, x, case, start)
+        elif kind in ("outdated", "retract"):
+            self.is_outdated, self.end = True, None
+            self.minima = () if kind == "retract" else self.minima
         elif kind == "gradient":
             key = point_key(self._point(record["x"]).tobytes())
             self.ledger.gradients[key] = self._point(record["gradient"] or ["nan"] * self._columns)
@@ -117,9 +154,11 @@ class Stored:
             self.minima = minima_from_record(record.get("minima", []))
             sizes = {name: tuple(map(float, s)) for name, s in record.get("sizes", {}).items()}
             rounds = None if record.get("rounds") is None else _count(record["rounds"])
-            self.leg = Leg(_count(record["order"]), start, self.minima, sizes, rounds)
-        elif kind == "start":
+            self.leg = Leg(record["order"], start, self.minima, sizes, rounds, len(self._rows))
+            self.is_outdated = False
+        elif kind in ("header", "start"):
             self.end, self.max_evals = None, int(record.get("max_evals") or 0)
+            self._choices = _changed_choices(record["variables"], self.ledger.space)
         elif kind == "end":
             end = standing_from_record(record)
             self.end = replace(end, repeatable=end.repeatable and self.leg.is_repeatable)
@@ -175,52 +214,84 @@ class Stored:
             self._pending = []
 
 
-def read(path: Path, goal_for: Callable[[Header], Goal] | None = None) -> Stored | None:
+def read(path: Source, setting_for: Callable[[Header], Setting] | None = None) -> Stored | None:
     """``None`` if there is no file, or not one whole line in it yet.
 
-    ``goal_for`` chooses the goal that judges the points. By default, it is the stored one.
+    ``setting_for`` chooses the bounds and goal that judge the points, by default the stored ones.
     """
     stored = None
     try:
-        if path.is_file() and (header := (latest := _latest_header(path)) or _stand_in(path)):
-            goal = goal_for(header) if goal_for else header.setting.goal
-            stored = Stored(path, header, latest is None, goal)
+        exists = isinstance(path, bytes) or path.is_file()
+        if exists and (header := (latest := _latest_header(path)) or _stand_in(path)):
+            now = setting_for(header) if setting_for else header.setting
+            stored = Stored(path, header, latest is None, now)
     except OSError as error:
-        raise InputError(f"The journal {path} cannot be read: {error.strerror}.") from error
+        raise InputError(f"The journal {path!s} cannot be read: {error.strerror}.") from error
     if stored is not None and stored.damaged:
         shown = ", ".join(f"line {number}" for number in stored.damaged[:10])
         more = f" and {len(stored.damaged) - 10} more" if len(stored.damaged) > 10 else ""
         warn(
-            f"The journal {path} is damaged at {shown}{more}. Every other record is kept, "
+            f"The journal {path!s} is damaged at {shown}{more}. Every other record is kept, "
             "and a resume evaluates the missing points again."
         )
     return stored
 
 
-def _lines(path: Path) -> Iterator[tuple[bytes, list[Record], bool]]:
+def standing_evaluations(path: Source) -> Iterator[Record]:
+    """The records of the evaluations that have not been retracted."""
+    retracted = _retracted(path)
+    for number, record in _marked(path, b'{"type":"evaluation"'):
+        if record["type"] == "evaluation" and retracted.get(record["id"], 0) < number:
+            yield record
+
+
+def _open(path: Source) -> BinaryIO:
+    return io.BytesIO(path) if isinstance(path, bytes) else path.open("rb")
+
+
+def _lines(path: Source) -> Iterator[tuple[bytes, list[Record], bool]]:
     """Each line, its records, and whether it is undamaged."""
-    with path.open("rb") as file:
+    with _open(path) as file:
         for line in file:
             record = unseal(line.rstrip())
             yield (line, salvage(line), False) if record is None else (line, [record], True)
 
 
-def _latest_header(path: Path) -> Header | None:
-    """Looks only at the lines that may hold one."""
-    records: list[Record] = []
-    with path.open("rb") as file:
-        for line in file:
-            if _HEADER_MARK in line:
+def _marked(path: Source, mark: bytes) -> Iterator[tuple[int, Record]]:
+    """The records of the lines that hold the mark, with their numbers. It parses no other line."""
+    with _open(path) as file:
+        for number, line in enumerate(file, 1):
+            if mark in line:
                 whole = unseal(line.rstrip())
-                records += salvage(line) if whole is None else [whole]
-    for record in reversed(records):
+                yield from ((number, each) for each in ([whole] if whole else salvage(line)))
+
+
+def _retracted(path: Source) -> dict[Any, int]:
+    """For each id, the number of the last line that retracts it."""
+    records = _marked(path, _RETRACT_MARK)
+    return {r["id"]: n for n, r in records if r["type"] == "retract" and type(r.get("id")) is int}
+
+
+def _changed_choices(entries: list[Record], space: Space) -> dict[int, dict[float, float]]:
+    """For each choice whose list was another at that time: today's ``x`` for each ``x`` of then."""
+    changed = {}
+    for i, (entry, new) in enumerate(zip(entries, space.variables.values(), strict=True)):
+        old = Choice.from_record(entry)
+        if old is not None and isinstance(new, Choice) and old != new:
+            today = {new.label(x): x for x in new.xs}
+            changed[i] = {x: today[old.label(x)] for x in old.xs if old.label(x) in today}
+    return changed
+
+
+def _latest_header(path: Source) -> Header | None:
+    for _, record in reversed(list(_marked(path, _HEADER_MARK))):
         _check_version(record)
         with contextlib.suppress(*_MALFORMED):
             return header_from_record(record)
     return None
 
 
-def _stand_in(path: Path) -> Header | None:
+def _stand_in(path: Source) -> Header | None:
     """For a journal whose every header is damaged."""
     has_lines = False
     for line, records, _ in _lines(path):
@@ -233,7 +304,7 @@ def _stand_in(path: Path) -> Header | None:
                 return Header(Setting(space, goal, "unknown", 0, 1), {}, "")
     if has_lines:
         raise InputError(
-            f"{path} holds no record that this release can read: it is not a paropt journal, or "
+            f"{path!s} holds no record that this release can read: it is not a paropt journal, or "
             "is of a later release. Upgrade paropt, name another run folder, or start again with "
             "--fresh (fresh=True), which keeps the file."
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,16 @@ from paropt.text.formatting import encodable
 FILE_NAME = "journal.jsonl"
 FORMAT = "paropt-journal"
 VERSION = 3
+CALLER, ADDED = "caller", "added"
+"""The ``worker`` of a value that an ``AskTell`` was told, and of one that it never asked for."""
 
 
 @dataclass(frozen=True, eq=False)
 class Leg:
     """A stretch of a run with one start of the solver.
 
-    A later leg follows a new goal, a diverged replay, or a tighter tolerance for an equality.
+    A later leg follows a change of the goal, the bounds or the start, a diverged replay, a tighter
+    tolerance for an equality, or a point that an ``AskTell``'s user has added, moved or withdrawn.
     """
 
     ticket: int = 0
@@ -36,9 +40,22 @@ class Leg:
     rounds: int | None = None
     """Those of the earlier legs, if the seed alone has led to this one. Otherwise ``None``."""
 
+    known: int = 0
+    """How many points had finished when the leg began. They are the ledger's first rows."""
+
     @property
     def is_repeatable(self) -> bool:
         return not self.ticket or self.rounds is not None
+
+
+class Asked(NamedTuple):
+    """An evaluation that an ``AskTell`` has handed out. ``point`` is the id of its point."""
+
+    point: int
+    ticket: int
+    x: bytes
+    case: int
+    start: float
 
 
 @dataclass(frozen=True)

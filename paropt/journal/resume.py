@@ -12,6 +12,7 @@ from paropt.goal import Goal
 from paropt.journal.reader import Stored
 from paropt.result import Setting
 from paropt.simulation.template import MOST_CHARACTERS
+from paropt.space import Choice, Kind, Space
 from paropt.text.formatting import listed
 
 _NOT_COMPARED = {"source": None, "by_case": None}  # parts of a fit that change no residual
@@ -33,19 +34,46 @@ def differences(stored: Stored, new: Setting) -> Iterator[str]:
         yield f"the cases were {was} and are now {now}"
     solvers = [old.solver, new.solver]
     # A warm start's digest follows the ranking of its points, which is no part of a later leg.
-    if stored.leg.ticket or stored.header.version == 1 or goal_changes(old.goal, new.goal):
+    is_changed = old.space.start != new.space.start or changes_to_rank_by(old, new)
+    if stored.leg.ticket or stored.header.version == 1 or is_changed:
         solvers = [re.sub(r"(?<=\(warm start) \w+(?=\)$)", "", name) for name in solvers]
     pairs: list[tuple[str, Any, Any]] = [("the seed", old.seed, new.seed)]
     pairs.append(("the solver", solvers[0], solvers[1]))
-    for name in new.space.names:
-        kinds = (old.space.variables[name], new.space.variables[name])
-        starts = (old.space.start.get(name), new.space.start.get(name))
-        if kinds[0] != kinds[1] and repr(kinds[0]) == repr(kinds[1]):
+    for name, kind in new.space.variables.items():
+        before = old.space.variables[name]
+        if not _is_same_kind(before, kind):
+            pairs.append((f"variable {name!r}", before, kind))
+        elif _has_other_values(before, kind):
             yield f"the values of the choices of variable {name!r} have changed"
-        else:
-            pairs.append((f"variable {name!r} (its bounds)", *kinds))
-        pairs.append((f"the start (x0) of variable {name!r}", *starts))
     yield from (f"{what} was {was} and is now {now}" for what, was, now in pairs if was != now)
+
+
+def have_same_variables(old: Space, new: Space) -> bool:
+    """Whether they differ at most in their bounds, their lists of choices and their starts."""
+    pairs = old.variables.values(), new.variables.values()
+    return old.names == new.names and all(map(_is_same_kind, *pairs))
+
+
+def _is_same_kind(old: Kind, new: Kind) -> bool:
+    return type(old) is type(new) and old.ordered == new.ordered
+
+
+def _has_other_values(old: Kind, new: Kind) -> bool:
+    """Whether a name that both choices have now stands for another value."""
+    if not isinstance(new, Choice):
+        return False
+    records = old.record(), new.record()
+    was, now = (
+        dict(zip(r["choices"], r.get("values", r["choices"]), strict=True)) for r in records
+    )
+    return any(was[name] != now[name] for name in was.keys() & now.keys())
+
+
+def changes_to_rank_by(old: Setting, new: Setting) -> list[str]:
+    """The changes of the goal and of the bounds, after which another stored point may be best."""
+    kinds = new.space.variables.items()
+    bounds = [f"the bounds of {name}" for name, kind in kinds if kind != old.space.variables[name]]
+    return bounds + goal_changes(old.goal, new.goal)
 
 
 def overlong_inputs(stored: Stored) -> int:

@@ -30,7 +30,9 @@ def locked(run_dir: Path) -> Iterator[None]:
             (run_dir / LOCK_NAME).touch()
             if _has_locks(run_dir):
                 # A reader may hold it for an instant.
-                held.enter_context(filelock.FileLock(run_dir / LOCK_NAME, timeout=1))
+                held.enter_context(
+                    filelock.FileLock(run_dir / LOCK_NAME, timeout=1, thread_local=False)
+                )
             else:
                 held.enter_context(leased(run_dir / _LEASE_NAME))
         except OSError as error:

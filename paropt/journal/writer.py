@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import math
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -15,8 +17,9 @@ from paropt._version import __version__
 from paropt.errors import RunError
 from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome, Outputs
 from paropt.journal.lines import Record, seal
-from paropt.journal.reader import Stored
+from paropt.journal.reader import Source, Stored
 from paropt.journal.records import (
+    Asked,
     Header,
     Leg,
     header_to_record,
@@ -34,24 +37,34 @@ _SYNC_EVERY = 0.5  # seconds
 
 
 class Journal:
-    """Writing never raises: after a failure it does nothing, and ``failure`` says what happened."""
+    """Writing never raises: after a failure it does nothing, and ``failure`` says what happened.
+
+    Without a ``path``, the journal is kept in memory. ``leg`` is a new leg that this call begins.
+    """
 
     def __init__(
-        self, path: Path, stored: Stored | None, header: Header, max_evals: int | None
+        self,
+        path: Path | None,
+        stored: Stored | None,
+        header: Header,
+        max_evals: int | None,
+        leg: Leg | None = None,
     ) -> None:
         self._path = path
         self.leg = stored.leg if stored else Leg()
         self.minima = stored.minima if stored else ()
         self.utilization = stored.utilization() if stored else 0.0
         self.failure: str | None = None
+        self.is_outdated = False
         try:
-            self._file = path.open("ab", buffering=0)
+            self._file = io.BytesIO() if path is None else path.open("ab", buffering=0)
         except OSError as error:
             self._fail(error)
             raise RunError(self.failure) from error
         self._dirty, self._closing = False, threading.Event()
         self._syncer = threading.Thread(target=self._keep_synced, name="paropt-sync", daemon=True)
-        self._syncer.start()
+        if path is not None:
+            self._syncer.start()
         try:
             self._file.truncate(stored.size if stored else 0)  # drops a torn last line
         except OSError as error:
@@ -62,7 +75,14 @@ class Journal:
         elif not stored.ends_in_newline:
             self._write(b"\n")
         call = {"time": time.time(), "release": __version__, "max_evals": max_evals}
+        if leg is not None:  # It comes first, so that no kill leaves a change without its leg.
+            self.restart(leg)
         self._append("start", call | described)
+
+    @property
+    def source(self) -> Source:
+        """For the reader."""
+        return self._path or cast(io.BytesIO, self._file).getvalue()
 
     def evaluations(self, ledger: Ledger, x: Array, outcomes: Sequence[Outcome]) -> None:
         """Those that were last added to the ledger."""
@@ -101,7 +121,22 @@ class Journal:
         self._append("order", {"id": id, "order": ticket})
 
     def restart(self, leg: Leg) -> None:
+        self.leg, self.minima, self.is_outdated = leg, leg.minima, False
         self._append("restart", leg_to_record(leg))
+
+    def asked(self, trials: Mapping[int, Asked]) -> None:
+        for id, (point, ticket, x, case, start) in trials.items():
+            place = {"id": id, "point": point, "case": case, "order": ticket}
+            self._append("ask", {**place, "x": np.frombuffer(x).tolist(), "start": start})
+
+    def outdated(self) -> None:
+        """Notes that the solver has to start again, until ``restart`` says that it has."""
+        if not self.is_outdated:
+            self.is_outdated = True
+            self._append("outdated", {"time": time.time()})
+
+    def retract(self, ids: Sequence[int]) -> None:
+        self.write([{"type": "retract", "id": id, "time": time.time()} for id in ids])
 
     def end(self, standing: Standing, state: Sequence[str]) -> None:
         """``state`` names the parts of the objective that it changed itself as it ran."""
@@ -109,8 +144,9 @@ class Journal:
 
     def close(self) -> None:
         self._closing.set()
-        self._syncer.join()
-        self._sync()
+        if self._syncer.is_alive() and self._syncer is not threading.current_thread():
+            self._syncer.join()
+        self.sync()
         self._file.close()
 
     def _append(self, kind: str, fields: Record) -> None:
@@ -126,10 +162,10 @@ class Journal:
 
     def _keep_synced(self) -> None:
         while not self._closing.wait(_SYNC_EVERY):
-            self._sync()
+            self.sync()
 
-    def _sync(self) -> None:
-        if self._dirty:
+    def sync(self) -> None:
+        if self._dirty and self._path is not None:
             self._dirty = False
             try:
                 os.fsync(self._file.fileno())

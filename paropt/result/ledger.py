@@ -32,7 +32,7 @@ class Ledger:
         self.value = array("d")
         """The number that ranks a row: the lower the better, and ``inf`` for a failure."""
 
-        self.objectives = [self.value] if goal.is_plain else [array("d") for _ in goal.names]
+        self.objectives = [array("d") for _ in goal.names]
         """Each to be minimized, feasible or not."""
 
         self.status = array("B")
@@ -40,6 +40,10 @@ class Ledger:
         self.errors: dict[int, str] = {}
         self.unusable: set[int] = set()
         """The failed rows whose objective returned, but nothing that the goal can use."""
+
+        self.outside: dict[int, float] | None = None
+        """In a resumed run: the rows outside today's bounds, and the values that they would have.
+        Their ``value`` is ``inf``, so they cannot be the best."""
 
         self.outputs, self.derived = OutputTable(), OutputTable()
         self.evaluations = Evaluations(goal.cases)
@@ -95,9 +99,12 @@ class Ledger:
         has_details = any(details)
         if has_details:
             values = [math.inf if d else value for value, d in zip(values, details, strict=True)]
-        for column in self.objectives if not self.goal.is_plain else ():
+        for column in (self.value, *self.objectives):
             column.fromlist(values)
-        self.value.fromlist(values)
+        if self.outside is not None:
+            for row in (first + np.flatnonzero(~self.space.holds(x))).tolist():
+                self.outside[row] = math.inf
+                self._rank(row)
         if min(values) <= self.best_value:
             for row, value in enumerate(values, first):
                 if value <= self.best_value:
@@ -168,7 +175,7 @@ class Ledger:
             self.outputs.put(row, detail.outputs)
             self._judge(row, x, detail.outputs, detail.error)
         elif detail.status == OK:
-            self.value[row] = value
+            self.value[row] = self.objectives[0][row] = value
             self._rank(row)
         else:
             self._fail(row, detail.status, str(detail.error), detail.unusable)
@@ -209,7 +216,9 @@ class Ledger:
 
     def _rank(self, row: int) -> None:
         value, best = self.value[row], self.best
-        if value < self.best_value:
+        if self.outside and row in self.outside:
+            self.outside[row], self.value[row] = min(value, self.outside[row]), math.inf
+        elif value < self.best_value:
             self.best, self.best_value = row, value
         elif value == self.best_value and best is not None:
             key = self.ticket.__getitem__ if self.goal.is_plain else self._tie_break

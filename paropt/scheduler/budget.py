@@ -48,7 +48,8 @@ class Budget:
         point = self.cache.shared.get(key)
         if point is None:
             # In a fork any strand may be first to ask, so its ticket is no repeatable id.
-            point = Point(id_of(key) if forked and self.cache.enabled else ticket, ticket, x)
+            id = id_of(key + self.replay.first_ticket) if forked and self.cache.enabled else ticket
+            point = Point(id, ticket, x)
             if isinstance(row := self.replay.take(key, ticket), Point):
                 point = row
             elif row is not None:

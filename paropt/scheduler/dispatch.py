@@ -58,6 +58,10 @@ class Dispatcher:
         workers = self._backend.workers
         return min(workers, workers - self._backend.free + self._queued)
 
+    def flying(self, id: int) -> Point | None:
+        """The evaluation with this id, if the back end has it."""
+        return self._flying.get(id)
+
     def utilization(self) -> float | None:
         """``None`` before any worker was ready."""
         running = sum(self._clock - point.sent for point in self._flying.values() if point.sent)

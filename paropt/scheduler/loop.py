@@ -26,7 +26,7 @@ from paropt.scheduler.dispatch import Dispatcher
 from paropt.scheduler.minima import distinct_minima
 from paropt.scheduler.probation import Probation, patience
 from paropt.scheduler.recorder import Recorder
-from paropt.scheduler.replay import Replay, unfinished_points
+from paropt.scheduler.replay import Replay, next_leg, unfinished_points
 from paropt.scheduler.signals import Interrupts
 from paropt.scheduler.stall import Stall
 from paropt.scheduler.stepper import Stepper
@@ -80,6 +80,7 @@ class Scheduler:
         self._ledger, self._journal, setting = recorder.ledger, recorder.journal, plan.setting
         self._resumed = len(self._ledger.timed)
         self._dispatcher = Dispatcher(backend, recorder, interrupts, plan.retries, plan.vectorized)
+        self.flying = self._dispatcher.flying
         given = None if plan.budget_is_default else plan.max_evals
         self._probation = Probation(
             self._ledger,
@@ -109,10 +110,7 @@ class Scheduler:
                 stop = self._at_rest()
             elif stop is None:
                 self._show()
-                timeout = max(0.0, min(_TICK, self._deadline - time.monotonic()))
-                self._stepper.deliver(self._dispatcher.exchange(timeout))
-                if self._probation.held and self._ledger.best is not None:
-                    self._probation.release()
+                self.exchange(max(0.0, min(_TICK, self._deadline - time.monotonic())))
         self._dispatcher.gather()
         status, message = stop
         if status == Status.MAX_TIME and (sizes := self._smaller_sizes()):
@@ -123,6 +121,12 @@ class Scheduler:
         if not is_found and status in _OWN_ENDS:
             return self.standing(Status.INFEASIBLE, f"No point met every limit. {message}")
         return self.standing(status, message)
+
+    def exchange(self, timeout: float) -> None:
+        """Sends queued points to the back end, and records what comes back. Steps no solver."""
+        self._stepper.deliver(self._dispatcher.exchange(timeout))
+        if self._probation.held and self._ledger.best is not None:
+            self._probation.release()
 
     def standing(self, status: Status = Status.RUNNING, message: str = "Running.") -> Standing:
         stepper, utilization = self._stepper, self._dispatcher.utilization()
@@ -141,22 +145,11 @@ class Scheduler:
             repeatable=is_replayed and self._leg.is_repeatable,
         )
 
-    def rank_again(self, sizes: Sizes, rounds: int | None = None) -> None:
-        """After a change of the goal or of its ``sizes``. The minima so far no longer hold."""
-        if sizes or self._leg.sizes:
-            self._ledger.use_sizes(sizes)
-        self._stored_minima = ()
-        self._start_from_best((), sizes, rounds)
-        self._recorder.folders.rank_again()
-
     def _start_from_best(
         self, minima: Sequence[Minimum], sizes: Sizes, rounds: int | None = None
     ) -> None:
         """Begins a new leg. All that is stored stays, and is free to the solver."""
-        ledger = self._ledger
-        start = None if ledger.best is None else ledger.best_x()
-        unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())
-        leg = Leg(max([*ledger.ticket, *unfinished]) + 1, start, minima, sizes, rounds)
+        leg = next_leg(self._ledger, self._leg.ticket, minima, sizes, rounds)
         if self._journal is not None:
             self._journal.restart(leg)
         self._begin(leg)
@@ -211,7 +204,10 @@ class Scheduler:
 
     def _tighten(self, sizes: Sizes) -> None:
         rounds = self._earlier_rounds + self._stepper.rounds
-        self.rank_again(self._leg.sizes | sizes, rounds if self._leg.is_repeatable else None)
+        sizes, self._stored_minima = self._leg.sizes | sizes, ()  # The minima no longer hold.
+        self._ledger.use_sizes(sizes)
+        self._start_from_best((), sizes, rounds if self._leg.is_repeatable else None)
+        self._recorder.folders.rank_again()
 
     def _run_solver(self) -> None:
         """Steps every strand that can go on. A replay happens here, all at once."""
@@ -250,8 +246,7 @@ class Scheduler:
             warn(
                 f"The replay diverged from the journal after {replayed} evaluations: "
                 "the solver, its width or a numerical library has changed. All "
-                f"{len(self._ledger.timed)} records are kept, and the solver goes on from the best "
-                "point."
+                f"{len(self._ledger.timed)} records are kept, and the solver goes on from them."
             )
             self._start_from_best(self._stored_minima, self._leg.sizes)
         elif sizes := self._found_sizes or self._smaller_sizes():

@@ -1,4 +1,9 @@
-"""The stored points of a resumed run that the restarted solver has yet to ask for again."""
+"""How a solver that starts again meets the points that are known.
+
+A run is a series of *legs*, each with one start of the solver. The points of earlier legs are given
+to the solver as ``Problem.earlier``. The stored points of its own leg are replayed: the solver asks
+for them again, and is answered from the ledger.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +16,9 @@ from typing import Any
 
 import numpy as np
 
+from paropt.goal.limits import Sizes
 from paropt.journal.records import Leg
-from paropt.protocol import Problem
+from paropt.protocol import Minimum, Problem
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows, point_key
 from paropt.scheduler.cache import Cache
@@ -27,17 +33,30 @@ class Diverged(Exception):
 
 
 def unfinished_points(ledger: Ledger) -> list[Point]:
-    """The stored points that lack some of their cases. They are queued before the solver asks."""
-    stored = ledger.evaluations.unfinished.items()
-    return [Point(id, point.ticket, point.x, (_NOBODY,)) for id, point in stored]
+    """The stored points that lack a value or a case. They are queued before the solver asks."""
+    return [
+        Point(id, point.ticket, point.x, (_NOBODY,))
+        for id, point in ledger.evaluations.unfinished.items()
+        if ledger.space.holds(np.frombuffer(point.x)[None])[0]
+    ]
+
+
+def next_leg(
+    ledger: Ledger, after: int, minima: Sequence[Minimum], sizes: Sizes, rounds: int | None = None
+) -> Leg:
+    """A leg that starts from the best point, with tickets beyond ``after`` and all stored ones."""
+    start = None if ledger.best is None else ledger.best_x()
+    unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())
+    ticket = max([after, *ledger.ticket, *unfinished]) + 1
+    return Leg(ticket, start, minima, sizes, rounds, len(ledger))
 
 
 def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
     """The problem of a later leg: it knows the points of the earlier legs."""
     if not leg.ticket:
         return problem
-    space, tickets = ledger.space, np.array(ledger.ticket)
-    rows = np.argsort(tickets, kind="stable")[: np.count_nonzero(tickets < leg.ticket)]
+    space, rows = ledger.space, np.argsort(ledger.ticket[: leg.known], kind="stable")
+    rows = rows[~np.isin(rows, list(ledger.outside or ()))]
     points = [space.to_solver(x) for slab in ledger.points.slabs(rows) for x in slab]
     start: dict[str, Any] = (
         {} if leg.start is None else {"x0": space.to_solver(leg.start), "x0_given": True}
@@ -55,18 +74,24 @@ class Replay:
         self, ledger: Ledger, under_way: Sequence[Point], first_ticket: int, cache: Cache
     ) -> None:
         self._rows: dict[int, int | Point] = {}
-        self.stored = len(ledger) + len(under_way)
+        self.first_ticket, self.stored = first_ticket, len(ledger) + len(under_way)
         tickets = [*ledger.ticket, *(point.ticket for point in under_way)]
         self._taken = {*tickets, *ledger.id, *(point.id for point in under_way)}
         self._last_taken = max(tickets, default=-1)
         slabs = map(as_rows, ledger.points.slabs(np.arange(len(ledger))))
         xs = itertools.chain(itertools.chain.from_iterable(slabs), (p.x for p in under_way))
-        rows = itertools.chain[int | Point](range(len(ledger)), under_way)
-        for row, ticket, key in zip(rows, tickets, map(point_key, xs), strict=True):
+        stored = itertools.chain[int | Point](range(len(ledger)), under_way)
+        for row, ticket, key in zip(stored, tickets, map(point_key, xs), strict=True):
             if ticket >= first_ticket:
                 self._rows[key if cache.enabled else key ^ ticket] = row
             elif cache.enabled:
                 cache.settled[key] = row
+        if cache.enabled and any(kind.logarithmic for kind in ledger.space.variables.values()):
+            # A solver that asks for an earlier point gets exp(log(x)), which may differ from x.
+            rows = [r for r in cache.settled.values() if isinstance(r, int)]
+            rows = [row for row in rows if row not in (ledger.outside or ())]
+            for row, x in zip(rows, ledger.points.take(np.array(rows, dtype=int)), strict=True):
+                cache.settled.setdefault(point_key(ledger.space.nearest(x).tobytes()), row)
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from paropt.errors import InputError, suggest
+from paropt.protocol import Array
 from paropt.space.kind import Kind
 from paropt.space.mapping import Space, default_names
 from paropt.space.ranges import Real
+from paropt.text.formatting import listed
 
 MOST_VARIABLES = 10_000
 _FORMS = "a list of (low, high), a SciPy Bounds, or a dict from name to (low, high)"
@@ -30,7 +32,7 @@ def read_space(bounds: Any, x0: Any = None) -> Space:
             "Describe the problem by fewer, or use a solver that is built on exact gradients."
         )
     variables = {name: _variable(name, given) for name, given in bounds.items()}
-    start = _start(variables, x0)
+    start = _values(variables, x0, "x0", "The start (x0)")
     for name, kind in variables.items():
         if name not in start and math.isinf(kind.high - kind.low):
             raise InputError(
@@ -64,27 +66,39 @@ def _variable(name: Any, given: Any) -> Kind:
     return given.checked(name)
 
 
-def _start(variables: dict[str, Kind], x0: Any) -> dict[str, float]:
-    if x0 is None:
+def read_point(space: Space, params: Any, rest: Array | None = None) -> Array:
+    """A point as a user writes it. It may lack fixed variables or, with ``rest``, any others."""
+    given = _values(space.variables, params, "params", "The value")
+    missing = [repr(space.names[i]) for i in space.free if space.names[i] not in given]
+    if missing and rest is None:
+        raise InputError(f"params lacks the variable {listed(missing)}. Give a value for each.")
+    defaults = space.low if rest is None else rest
+    return np.array([given.get(*pair) for pair in zip(space.names, defaults, strict=True)])
+
+
+def _values(variables: dict[str, Kind], point: Any, what: str, subject: str) -> dict[str, float]:
+    """The ``x`` of each variable that the argument ``what`` gives, by name or in order."""
+    if point is None:
         return {}
-    if hasattr(x0, "keys") and any(key in variables for key in list(x0.keys())):
-        x0 = {key: x0[key] for key in list(x0.keys())}  # such as a pandas Series
-    if not isinstance(x0, Mapping):
-        has_one_each = isinstance(x0, list | tuple) and len(x0) == len(variables)
+    if hasattr(point, "keys") and any(key in variables for key in list(point.keys())):
+        point = {key: point[key] for key in list(point.keys())}  # such as a pandas Series
+    if not isinstance(point, Mapping):
+        has_one_each = isinstance(point, list | tuple) and len(point) == len(variables)
         has_objects = not all(kind.numeric for kind in variables.values())
-        values = x0 if has_one_each and has_objects else np.array(x0, dtype=object).ravel().tolist()
+        is_whole = has_one_each and has_objects
+        values = point if is_whole else np.array(point, dtype=object).ravel().tolist()
         if len(values) != len(variables):
             raise InputError(
-                f"x0 has {len(values)} values for {len(variables)} variables. "
+                f"{what} has {len(values)} values for {len(variables)} variables. "
                 "Give one for each, fixed variables included."
             )
-        x0 = dict(zip(variables, values, strict=True))
-    for name in x0:
+        point = dict(zip(variables, values, strict=True))
+    for name in point:
         if name not in variables:
             raise InputError(
-                f"x0 names {name!r}, which is no variable. {suggest(str(name), variables)}"
+                f"{what} names {name!r}, which is no variable. {suggest(str(name), variables)}"
             )
     return {
-        name: variables[name].read(f"The start (x0) of variable {name!r}", given)
-        for name, given in x0.items()
+        name: variables[name].read(f"{subject} of variable {name!r}", given)
+        for name, given in point.items()
     }

@@ -39,7 +39,8 @@ class Choice(Kind):
             self.names.sort(key=None if self._ordered else repr)
         self.values: list[Any] = [*values.values()] if isinstance(values, Mapping) else self.names
         self._labels = [_label(name, index) for index, name in enumerate(self.names)]
-        self._x = [float(name if self._ordered else i) for i, name in enumerate(self.names)]
+        self.xs = [float(name if self._ordered else i) for i, name in enumerate(self.names)]
+        """The ``x`` of each: its size in a catalogue, and otherwise its index."""
 
     def __repr__(self) -> str:
         return f"Choice({self._labels!r})"
@@ -52,19 +53,19 @@ class Choice(Kind):
 
     @property
     def low(self) -> float:
-        return self._x[0]
+        return self.xs[0]
 
     @property
     def high(self) -> float:
-        return self._x[-1]
+        return self.xs[-1]
 
     def checked(self, name: str) -> Self:
         if not self.names:
             raise InputError(f"Variable {name!r} has no choices. {_EXAMPLE}")
-        if not all(map(math.isfinite, self._x)):
+        if not all(map(math.isfinite, self.xs)):
             raise InputError(f"Variable {name!r} has NaN or an infinity as a choice. Remove it.")
         [(label, count)] = Counter(
-            self._x if self._ordered else map(str, self._labels)
+            self.xs if self._ordered else map(str, self._labels)
         ).most_common(1)
         if count > 1:
             raise InputError(
@@ -78,8 +79,8 @@ class Choice(Kind):
         for spellings in (self.names, self._labels, map(str, self._labels), self.values):
             for index, known in enumerate(spellings):
                 if known is given or (known == given) is True:
-                    return self._x[index]
-        if not self._ordered and is_number(given) and given in self._x:  # from an earlier x
+                    return self.xs[index]
+        if not self._ordered and is_number(given) and given in self.xs:  # from an earlier x
             return float(given)
         hint = suggest(str(given), map(str, self._labels))
         raise InputError(f"{subject} is {given!r}, which is none of its choices. {hint}")
@@ -98,17 +99,17 @@ class Choice(Kind):
 
     @property
     def levels(self) -> Array | None:
-        return np.array(self._x) if self._ordered else None
+        return np.array(self.xs) if self._ordered else None
 
     def coordinate(self, x: float) -> int:
-        return min(bisect.bisect_left(self._x, x), len(self._x) - 1)
+        return min(bisect.bisect_left(self.xs, x), len(self.xs) - 1)
 
     def decode(self, coordinates: Array, start: float | None) -> list[float]:
-        return [self._x[int(index)] for index in coordinates.tolist()]
+        return [self.xs[int(index)] for index in coordinates.tolist()]
 
     def slope(self, x: float) -> float:
         index = self.coordinate(x)
-        near = self._x[max(0, index - 1) : index + 2]
+        near = self.xs[max(0, index - 1) : index + 2]
         return (near[-1] - near[0]) / (len(near) - 1) if self._ordered and near[1:] else 0.0
 
     @property
@@ -140,7 +141,7 @@ class Choice(Kind):
 
     def column(self, x: Array) -> NDArray[Any]:
         labels = self._labels if self._ordered else list(map(str, self._labels))
-        return np.array(labels, dtype=object)[np.searchsorted(self._x, x)]
+        return np.array(labels, dtype=object)[np.searchsorted(self.xs, x)]
 
     def text(self, x: float) -> str:
         return str(self.label(x))

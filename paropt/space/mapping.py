@@ -72,6 +72,19 @@ class Space:
             levels={i: sizes for i, kind in enumerate(kinds) if (sizes := kind.levels) is not None},
         )
 
+    def holds(self, x: Array) -> NDArray[np.bool_]:
+        """Which of a user's ``(m, n)`` points lie within the bounds, and on every grid."""
+        inside = np.asarray(((self.low <= x) & (x <= self.high)).all(axis=1))
+        for i, kind in self._coded:
+            if kind.discrete:
+                coordinates = np.array([kind.coordinate(value) for value in x[:, i].tolist()])
+                inside &= kind.decode(coordinates, None) == x[:, i]
+        return inside
+
+    def nearest(self, x: Array) -> Array:
+        """The point that a solver can ask for which is nearest to a user's point."""
+        return self.to_user(self.to_solver(np.clip(x, self.low, self.high))[None])[0]
+
     def to_solver(self, x: Array) -> Array:
         """One point of the user's, as a solver sees it."""
         x = np.array(x, dtype=float)

@@ -189,7 +189,7 @@ def _inside(kind: Kind, subject: str, value: float) -> float:
     if not kind.low <= value <= kind.high or math.isinf(value):
         raise InputError(
             f"{subject}, {value!r}, is outside its bounds ({kind.low!r}, {kind.high!r}). "
-            "Move the start or widen the bounds."
+            "Correct it, or widen the bounds."
         )
     return value
 

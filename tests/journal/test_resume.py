@@ -79,9 +79,8 @@ def test_nested_forks_resume_in_any_order(tmp_path_factory, seed, stops, cache):
     [
         ({"seed": 2}, "the seed was 1 and is now 2"),
         ({"solver": "gcdvsbi"}, "random_search and is now gcdvsbi"),
-        ({"bounds": {"a": (-1, 1), "b": (-1, 2)}}, "variable 'b'"),
+        ({"bounds": {"a": (-1, 1), "b": paropt.Integer(-1, 1)}}, "variable 'b'"),
         ({"bounds": {"a": (-1, 1), "c": (-1, 1)}}, "a, b and are now a, c"),
-        ({"x0": {"a": 1}}, r"start \(x0\) of variable 'a'"),
         ({"objective": lambda p: 0}, "the code of bowl"),
     ],
 )
