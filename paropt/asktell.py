@@ -92,6 +92,7 @@ class AskTell:
         width: int | None = None,
         asynchronous: bool = False,
         cache: bool = True,
+        noisy: bool = False,
         warm_start: str | os.PathLike[str] | None = None,
         maximize: bool = False,
         run_dir: str | os.PathLike[str] | None = None,

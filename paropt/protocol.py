@@ -59,6 +59,9 @@ class Notes:
     separation: Array | float | None = None
     """Minima this close in every variable are one. By default, 1e-3 of the box."""
 
+    recommended: Array | None = None
+    """The point to confirm in a noisy run. By default, a model of all points chooses it."""
+
 
 @dataclass(frozen=True, eq=False)
 class Earlier:

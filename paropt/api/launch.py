@@ -25,7 +25,7 @@ def job_for(request: Request, seed: int) -> Job:
         goal=goal,
         vectorized=request.vectorized,
         timeout=request.timeout,
-        target=-math.inf if request.target is None else goal.sign * request.target,
+        target=-math.inf if request.target is None or goal.noisy else goal.sign * request.target,
         setup=request.setup,
         memory=request.memory,
         constraints=request.constraint_functions,

@@ -62,8 +62,8 @@ class Problems:
             minimax=None in goal.envelopes,
             known=self._known,
             asynchronous=bool(request.asynchronous),
-            noisy=bool(request.noisy),
-            replicates=max(width, 8) if request.noisy else 0,
+            noisy=goal.noisy,
+            replicates=leg.replicates if leg else 0,
         )
 
 
@@ -80,7 +80,7 @@ def plan_for(
         request.solver.search if has_choice else _only_point,
         functools.partial(problems.pose, setting.width),
         vectorized=request.vectorized,
-        cache=request.cache and not request.noisy,
+        cache=request.cache and not setting.goal.noisy,
         retries=request.retries,
         max_evals=max_evals,
         budget_is_default=max_evals != request.max_evals,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +86,7 @@ class Request:
             fits=self.fits,
             cases=cases,
         )
+        self.goal = replace(self.goal, noisy=bool(self.noisy))
         self.solver = as_solver(self.solver)
         self._check_solver()
         self._check_numbers()

@@ -61,6 +61,8 @@ class Goal:
     formulas: Formulas = field(default_factory=Formulas)
     least_squares: bool = False
     fits: tuple[Fit, ...] = ()
+    noisy: bool = False
+    """Whether the goal is about the means of random outputs. A verdict is still on one run."""
 
     def __post_init__(self) -> None:
         if self.cases and self.formulas:  # the goal may need a formula for a single case
@@ -91,6 +93,8 @@ class Goal:
     @cached_property
     def envelopes(self) -> dict[str | None, Envelope]:
         """The worst-case formulas, by the name of their limit. The objective has ``None``."""
+        if self.noisy:  # The mean of a maximum is more than the largest mean of its elements.
+            return {}
         found: dict[str | None, Envelope | None] = {}
         if not (self.is_front or self.least_squares):
             found[None] = envelope(self.formulas, self.names[0], self.sign)
@@ -252,6 +256,7 @@ class Goal:
             "formulas": self.formulas.written,
             "least_squares": self.least_squares,
             "fits": [fit.record() for fit in self.fits],
+            "noisy": self.noisy,
             "cases": self.cases.record() if self.cases else None,
         }
 
@@ -265,6 +270,7 @@ class Goal:
             Formulas(record["formulas"], space.field_names(), cases),
             bool(record["least_squares"]),
             tuple(map(Fit.from_record, record["fits"])),
+            noisy=bool(record.get("noisy")),
         )
 
     def _weigh(self, outputs: Outputs, derived: Outputs | None) -> Verdict:

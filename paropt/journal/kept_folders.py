@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from paropt.errors import warn
-from paropt.evaluation import Detail
+from paropt.evaluation import OK, Detail
 from paropt.result.ledger import Ledger
 from paropt.simulation.process import COMMAND
 from paropt.system.process_tree import guarded
@@ -43,6 +43,7 @@ class KeptFolders:
     def __init__(self, run_dir: Path | None, keep_all: bool, ledger: Ledger) -> None:
         self._home, self._has_run_dir, self._keep_all = run_dir, run_dir is not None, keep_all
         self._ledger, self._has_warned = ledger, False
+        self._wants_replicate = False
         groups = [path.parent.name for path in kept_in(run_dir)] if run_dir else []
         self._failed = groups.count("failed")
         self._front = np.arange(len(ledger))  # rows; those that are beaten go at the first look
@@ -59,6 +60,13 @@ class KeptFolders:
             with contextlib.suppress(OSError):  # a resume needs what is still in it
                 self._unfinished.rmdir()
 
+    def confirms_from(self, ticket: int | None) -> None:
+        """A noisy run's best folder is that of the first confirming run, and not the luckiest."""
+        rows = zip(self._ledger.ticket, self._ledger.status, strict=True)
+        self._wants_replicate = ticket is not None and not any(
+            t >= ticket and s == OK for t, s in rows
+        )
+
     @property
     def wants_failed(self) -> bool:
         return self._keep_all or self._failed < FAILED_CAP
@@ -68,6 +76,8 @@ class KeptFolders:
         """The value at or under which a point's folder is wanted."""
         if self._subfolders:  # one case does not tell how its point will fare
             return math.inf if self._has_run_dir or self.wants_failed else -math.inf
+        if self._ledger.goal.noisy and not self._keep_all:
+            return math.inf if self._has_run_dir and self._wants_replicate else -math.inf
         if self._keep_all or (self._has_run_dir and self._ledger.goal.is_front):
             return math.inf
         return self._ledger.best_value if self._has_run_dir else -math.inf
@@ -97,10 +107,10 @@ class KeptFolders:
 
     def succeeded(self, row: int, detail: Detail) -> None:
         ledger = self._ledger
-        groups: list[str | None] = [None] if row == ledger.best and self._has_run_dir else []
-        groups += ["front"] * (
-            self._has_run_dir and ledger.goal.is_front and self._joins_front(row)
-        )
+        is_best = self._wants_replicate if ledger.goal.noisy else row == ledger.best
+        has_front, self._wants_replicate = ledger.goal.is_front and not ledger.goal.noisy, False
+        groups: list[str | None] = [None] if is_best and self._has_run_dir else []
+        groups += ["front"] * (self._has_run_dir and has_front and self._joins_front(row))
         groups += ["points"] * self._keep_all
         for later, group in enumerate(groups, 1 - len(groups)):
             self._keep(detail, ledger.id[row], group, copy=bool(later))
@@ -111,7 +121,7 @@ class KeptFolders:
         if self._home is None or not self._has_run_dir:
             return
         ledger, front = self._ledger, set[int]()
-        best_id = None if ledger.best is None else ledger.id[ledger.best]
+        best_id = None if ledger.best is None or ledger.goal.noisy else ledger.id[ledger.best]
         if ledger.goal.is_front:
             front = {ledger.id[row] for row in ledger.non_dominated(self._front)}
         stale = [

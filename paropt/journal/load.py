@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from paropt.errors import InputError
@@ -10,6 +11,7 @@ from paropt.journal.reader import read
 from paropt.journal.records import FILE_NAME
 from paropt.journal.run_folder import is_live
 from paropt.result import Result, Standing, Status
+from paropt.solvers.recommendation import recommendation
 
 
 def load(run_dir: str | os.PathLike[str]) -> Result:
@@ -35,4 +37,5 @@ def load(run_dir: str | os.PathLike[str]) -> Result:
         standing = Standing(
             status, message, 0, rounds, stored.utilization(), (), stored.leg.is_repeatable
         )
-    return setting.result(stored.ledger, standing)
+    found = recommendation(stored.ledger, stored.leg.confirmed(stored.ledger))
+    return setting.result(stored.ledger, replace(standing, recommendation=found))

@@ -23,6 +23,7 @@ from paropt.journal.records import (
     Asked,
     Header,
     Leg,
+    ending_from_record,
     header_from_record,
     minima_from_record,
     standing_from_record,
@@ -154,7 +155,19 @@ class Stored:
             self.minima = minima_from_record(record.get("minima", []))
             sizes = {name: tuple(map(float, s)) for name, s in record.get("sizes", {}).items()}
             rounds = None if record.get("rounds") is None else _count(record["rounds"])
-            self.leg = Leg(record["order"], start, self.minima, sizes, rounds, len(self._rows))
+            runs, tests = (_count(record.get(key, 0)) for key in ("replicates", "failed_tests"))
+            ending = ending_from_record(record["ending"]) if record.get("ending") else None
+            self.leg = Leg(
+                record["order"],
+                start,
+                self.minima,
+                sizes,
+                rounds,
+                len(self._rows),
+                runs,
+                tests,
+                ending,
+            )
             self.is_outdated = False
         elif kind in ("header", "start"):
             self.end, self.max_evals = None, int(record.get("max_evals") or 0)

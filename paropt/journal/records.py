@@ -13,6 +13,8 @@ from paropt.goal.limits import Sizes
 from paropt.journal.lines import Record
 from paropt.protocol import Array, Minimum
 from paropt.result import Setting, Standing, Status
+from paropt.result.ledger import Ledger
+from paropt.result.means import Means, confirm
 from paropt.space import KINDS, Kind, Space
 from paropt.text.formatting import encodable
 
@@ -23,12 +25,23 @@ CALLER, ADDED = "caller", "added"
 """The ``worker`` of a value that an ``AskTell`` was told, and of one that it never asked for."""
 
 
+@dataclass(frozen=True)
+class Ending:
+    """How the search before a confirmation ended, and the ``stall`` that it had."""
+
+    status: Status
+    message: str
+    nit: int
+    stall: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Leg:
     """A stretch of a run with one start of the solver.
 
     A later leg follows a change of the goal, the bounds or the start, a diverged replay, a tighter
     tolerance for an equality, or a point that an ``AskTell``'s user has added, moved or withdrawn.
+    In a noisy run, each confirmation is a leg too, and so is each search after one.
     """
 
     ticket: int = 0
@@ -42,6 +55,29 @@ class Leg:
 
     known: int = 0
     """How many points had finished when the leg began. They are the ledger's first rows."""
+
+    replicates: int = 0
+    """In a noisy run, the number of confirming runs that this leg makes or that it plans for."""
+
+    failed_tests: int = 0
+    """How many confirmations in a row have missed a limit or the target before this leg."""
+
+    ending: Ending | None = None
+    """Only a leg that confirms its ``start`` has one."""
+
+    def confirming_rows(self, ledger: Ledger) -> list[int]:
+        """The ledger's rows of the confirming runs that have finished."""
+        if self.ending is None or self.start is None:
+            return []
+        space, tickets = ledger.space, np.array(ledger.ticket)
+        rows = np.argsort(tickets, kind="stable")[np.count_nonzero(tickets < self.ticket) :]
+        x = space.to_user(space.to_solver(self.start)[None])
+        return rows[(ledger.points.take(rows) == x).all(axis=1)].tolist()
+
+    def confirmed(self, ledger: Ledger) -> Means | None:
+        """``None`` until all confirming runs have finished: the quick ones may be untypical."""
+        rows = self.confirming_rows(ledger)
+        return confirm(ledger, rows, self.failed_tests) if len(rows) >= self.replicates else None
 
     @property
     def is_repeatable(self) -> bool:
@@ -149,7 +185,16 @@ def leg_to_record(leg: Leg) -> Record:
         "minima": minima_to_record(leg.minima),
         "sizes": leg.sizes,
         "rounds": leg.rounds,
+        "replicates": leg.replicates,
+        "failed_tests": leg.failed_tests,
+        "ending": leg.ending and vars(leg.ending) | {"message": encodable(leg.ending.message)},
     }
+
+
+def ending_from_record(record: Record) -> Ending:
+    return Ending(
+        Status(record["status"]), str(record["message"]), int(record["nit"]), record["stall"]
+    )
 
 
 def minima_to_record(minima: Sequence[Minimum]) -> list[Record]:

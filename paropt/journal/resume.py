@@ -98,6 +98,7 @@ def _aim(goal: Goal) -> dict[str, Any]:
 
 def _parts(goal: Goal) -> dict[str, Any]:
     parts: dict[str, Any] = {f"the limit on {name}": limit for name, limit in goal.limits.items()}
+    parts["noisy"] = goal.noisy
     # A formula that is only shown ranks nothing.
     formulas = goal.formulas.only(goal.needs)
     for name, text in formulas.written.items():

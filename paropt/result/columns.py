@@ -53,6 +53,19 @@ class Columns:
             yield "feasible", history.feasible[indices]
         if goal.is_front:
             yield "front", np.isin(indices, history.front)
+        if history.recommendation is not None:
+            yield (
+                "replicate",
+                np.isin(history.rows[indices], history.recommendation.point.confirming),
+            )
+            means = np.full((len(history), 2, len(goal.names)), np.nan)
+            for index, each in history.means.items():
+                means[index] = each.objectives, each.objectives_stderr
+            for i, title in enumerate(goal.names if goal.is_front else ["fun"]):
+                yield from (
+                    (f"{title}_mean", means[indices, 0, i]),
+                    (f"{title}_stderr", means[indices, 1, i]),
+                )
         for name in self._outputs:
             values = history.output(name, indices)
             if values.ndim == 1:

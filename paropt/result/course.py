@@ -36,8 +36,13 @@ def running_time(history: History) -> float:
 
 
 def objectives(history: History) -> Array:
-    """``(points, objectives)``, with the signs that the user knows; NaN where it failed."""
+    """``(points, objectives)``, with the signs that the user knows; NaN where it failed.
+
+    The recommended point and the front of a noisy run have their means here.
+    """
     ledger = history.ledger
     columns = [np.array(column[: len(history)])[history.rows] for column in ledger.objectives]
     values = np.column_stack(columns) * ledger.goal.signs
+    for index, means in history.means.items():
+        values[index] = means.objectives
     return np.where(np.isfinite(history.value)[:, None], values, np.nan)

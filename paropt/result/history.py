@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from paropt.evaluation import OK, STATUS_NAMES
 from paropt.protocol import Array
 from paropt.result.ledger import Ledger
+from paropt.result.means import Means, Recommendation
 from paropt.result.points import gathered
 
 
@@ -32,7 +33,10 @@ class History:
     its slowest, and the most ``attempts`` that one of them took.
     """
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, recommendation: Recommendation | None = None) -> None:
+        self.recommendation = recommendation
+        """That of a noisy run, in which an entry is a single run at a point."""
+
         self.ledger, self._count, self._evaluations = ledger, len(ledger), len(ledger.timed)
 
     def __len__(self) -> int:
@@ -67,7 +71,15 @@ class History:
         """With several objectives: the indices of the feasible points that no other beats."""
         if not self.ledger.goal.is_front:
             return np.arange(0)
-        return np.argsort(self.rows)[self.ledger.non_dominated(self.rows)]
+        found = self.recommendation
+        rows = [each.row for each in found.front] if found else self.ledger.non_dominated(self.rows)
+        return np.argsort(self.rows)[rows]
+
+    @cached_property
+    def means(self) -> dict[int, Means]:
+        """In a noisy run, the means of the recommended point and of the front, by their index."""
+        found, index = self.recommendation, np.argsort(self.rows)
+        return {int(index[m.row]): m for m in (*found.front, found.point)} if found else {}
 
     @cached_property
     def status(self) -> NDArray[np.str_]:

@@ -18,6 +18,7 @@ from paropt.result.cautions import idle_workers, no_effect, on_bounds, undetermi
 from paropt.result.columns import Columns
 from paropt.result.history import History
 from paropt.result.ledger import Ledger
+from paropt.result.means import Means, Recommendation
 from paropt.result.point_table import point_table
 from paropt.result.uncertainty import Uncertainty, estimate
 from paropt.space import Kind, Space
@@ -50,6 +51,8 @@ class FrontPoint:
     params: dict[str, Any]
     outputs: Outputs
     id: int
+    outputs_stderr: Outputs = field(default_factory=dict)
+    """In a noisy run, ``outputs`` are estimates of the means, and these are their errors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,7 @@ class Result:
     """``x`` and ``fun`` are the best point really evaluated; NaN if none has succeeded.
 
     It is the best feasible point or, if there is none, the one that breaks the limits least.
+    With ``noisy``, ``x`` is the recommended point, and ``fun`` the mean of its confirming runs.
     """
 
     x: Array
@@ -111,17 +115,39 @@ class Result:
     def space(self) -> Space:
         return self.history.ledger.space
 
+    @property
+    def means(self) -> Means | None:
+        """In a noisy run, all that is known of the means at ``x``."""
+        return self.history.recommendation.point if self.history.recommendation else None
+
+    @property
+    def replicates(self) -> int:
+        """How many runs on fresh seeds have confirmed ``x``. With 0, the means are estimates."""
+        return len(self.means.confirming) if self.means else 0
+
+    @property
+    def fun_stderr(self) -> float | None:
+        """The standard error of ``fun`` in a noisy run."""
+        return float(self.means.objectives_stderr[0]) if self.means else None
+
     @cached_property
     def outputs(self) -> Outputs:
         """The best point's named numbers and vectors, with the formulas' values."""
+        if self.means is not None:
+            return self.means.outputs
         return {} if self.row is None else self.history.ledger.outputs_at(self.row)
 
     @cached_property
     def front(self) -> list[FrontPoint]:
         """With several objectives: the trade-off, sorted by the first. Otherwise it is empty."""
         ledger, rows = self.history.ledger, self.history.rows[self.history.front]
+        means = {each.row: each for each in self.history.means.values()}
         return [
-            FrontPoint(x, self.space.params(x), ledger.outputs_at(row), ledger.id[row])
+            FrontPoint(
+                x, self.space.params(x), means[row].outputs, ledger.id[row], means[row].stderr
+            )
+            if means
+            else FrontPoint(x, self.space.params(x), ledger.outputs_at(row), ledger.id[row])
             for row, x in zip(rows.tolist(), ledger.points.take(rows), strict=True)
         ]
 
@@ -151,7 +177,7 @@ class Result:
     @cached_property
     def outputs_stderr(self) -> Outputs:
         """The standard errors of ``outputs``, for those that have one."""
-        return {}
+        return self.means.stderr if self.means else {}
 
     @property
     def warnings(self) -> list[str]:
@@ -186,6 +212,8 @@ class Result:
         fields = {
             "status": f"{self.status}: {self.message}",
             "fun": number(self.fun) + (" (maximized)" if self.maximize else ""),
+            "fun_stderr": self.fun_stderr and number(self.fun_stderr, 2),
+            "replicates": self.replicates if self.means else None,
             "feasible": self.feasible if self.goal.limits else None,
             "front": counted(len(self.history.front), "point") if self.goal.is_front else None,
             "nfev": self.nfev,
@@ -215,6 +243,8 @@ class Standing:
     utilization: float = 0.0
     minima: Sequence[Minimum] = field(default_factory=list)
     repeatable: bool = True
+    recommendation: Recommendation | None = None
+    """That of a noisy run. The journal does not store it, since it follows from the evaluations."""
 
 
 @dataclass(frozen=True)
@@ -238,6 +268,11 @@ class Setting:
         settled = standing.status in (Status.CONVERGED, Status.TARGET)
         if has_stalled or standing.status in (Status.MAX_EVALS, Status.MAX_TIME):
             settled = any(best.converged for best in standing.minima[:1])
+        if standing.recommendation is not None:
+            point = standing.recommendation.point
+            [x], best = ledger.points.take(np.array([point.row])), point.row
+            fun, feasible = float(point.objectives[0]), not point.unmet
+            settled = settled and bool(point.confirming)
         return Result(
             x=x,
             fun=fun,
@@ -254,7 +289,7 @@ class Setting:
             width=self.width,
             utilization=standing.utilization,
             minima=list(standing.minima) or ([Minimum(x.copy(), fun, False)] if found else []),
-            history=History(ledger),
+            history=History(ledger, standing.recommendation),
             solver=self.solver,
             maximize=self.goal.sign < 0,
             variables=self.space.variables,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from operator import itemgetter
 from typing import cast
@@ -71,6 +71,14 @@ class Dispatcher:
         for each in self._shares(points) if self._cases else (points,):
             self._queue.append(group := deque(each))
             self._queued += len(group)
+
+    def drop_queued(self) -> None:
+        """Forgets the points that have not started. One with a started case is still finished."""
+        queued = [point for group in self._queue for point in group if isinstance(point, Share)]
+        counts = Counter(share.whole for share in queued)
+        kept: list[Point] = [share for share in queued if counts[share.whole] < self._cases]
+        self._queue = deque(deque([point]) for point in kept)
+        self._queued = self._alone = len(kept)
 
     def exchange(self, timeout: float) -> list[Point]:
         """Gives every free worker a chunk, waits for news, and returns the finished points."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from paropt.backends.base import Backend
 from paropt.errors import warn
 from paropt.goal.known import Known
 from paropt.goal.limits import Sizes
-from paropt.journal.records import Leg
+from paropt.journal.records import Ending, Leg
 from paropt.protocol import Minimum, Problem, Search
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
 from paropt.result.equalities import smaller_sizes
@@ -22,6 +22,7 @@ from paropt.result.ledger import Ledger
 from paropt.scheduler.blas import OneThread
 from paropt.scheduler.budget import Budget
 from paropt.scheduler.cache import Cache
+from paropt.scheduler.confirmation import Confirmations, Stop, repeating, verdict
 from paropt.scheduler.dispatch import Dispatcher
 from paropt.scheduler.minima import distinct_minima
 from paropt.scheduler.probation import Probation, patience
@@ -41,8 +42,6 @@ _BLIND_TO_LIMITS = (
     " This solver sees only the points' rank, so it may stop where it meets a limit, short of the "
     "best point along it. 'auto' follows limits."
 )
-
-Stop = tuple[Status, str]
 
 
 @dataclass(frozen=True)
@@ -98,16 +97,28 @@ class Scheduler:
             self._most_points, self._under_way = 0, []  # the budget has no room to finish them
         if self._under_way:
             self._dispatcher.enqueue(self._under_way)
-        self._begin(self._journal.leg if self._journal else Leg())
+        self._noise: Confirmations | None = None
+        leg = self._journal.leg if self._journal else Leg()
+        if setting.goal.noisy:
+            limits = self._most_points, self._target, plan.stall
+            self._noise = Confirmations(self._ledger, setting.width, *limits)
+        if self._noise is not None and not leg.replicates:
+            # The journal keeps what the solver is told, so a larger budget does not spoil a replay.
+            self._start(replace(leg, replicates=max(1, self._noise.planned)))
+        else:
+            self._begin(leg)
 
     def run(self) -> Standing:
         stop: Stop | None = None
         while stop is None:
             self._probation.check_usable(self._dispatcher.quiet)
             self._run_solver()
+            self._leave_time_to_confirm()
             stop = self._reason_to_stop()
             if stop is None and self._dispatcher.quiet:
                 stop = self._at_rest()
+                if stop is not None and self._noise is not None:
+                    stop = self._confirm(self._noise, *stop)
             elif stop is None:
                 self._show()
                 self.exchange(max(0.0, min(_TICK, self._deadline - time.monotonic())))
@@ -118,7 +129,7 @@ class Scheduler:
         is_found = self._ledger.best is None or self._ledger.goal.is_feasible(
             self._ledger.best_value
         )
-        if not is_found and status in _OWN_ENDS:
+        if not is_found and status in _OWN_ENDS and self._noise is None:
             return self.standing(Status.INFEASIBLE, f"No point met every limit. {message}")
         return self.standing(status, message)
 
@@ -132,24 +143,48 @@ class Scheduler:
         stepper, utilization = self._stepper, self._dispatcher.utilization()
         if utilization is None:
             utilization = self._journal.utilization if self._journal else 0.0
-        iterations, is_replayed = stepper.problem.notes.iterations, not stepper.budget.replay
+        is_replayed = not stepper.budget.replay
         converged = status == Status.CONVERGED and not stepper.has_stalled
         earlier = self._leg.minima if is_replayed else self._stored_minima
+        minima = distinct_minima(stepper.problem, self._ledger, converged, earlier)
+        is_final = status != Status.RUNNING
+        found = self._noise.recommendation(self._leg, is_final) if self._noise else None
+        if found is not None:  # The minima that a search notes under noise are lucky draws.
+            point = found.point
+            is_settled = self._plan.target is None or status == Status.TARGET
+            [x] = self._ledger.points.take(np.array([point.row]))
+            minima = [Minimum(x, float(point.objectives[0]), is_settled and bool(point.confirming))]
+            status, message = verdict(found, self._leg, self._ledger, status, message)
         return Standing(
             status,
             message,
-            nit=stepper.steps if iterations is None else int(iterations),
+            nit=self._nit,
             rounds=self._earlier_rounds + stepper.rounds,
             utilization=utilization,
-            minima=distinct_minima(stepper.problem, self._ledger, converged, earlier),
+            minima=minima,
             repeatable=is_replayed and self._leg.is_repeatable,
+            recommendation=found,
         )
 
     def _start_from_best(
         self, minima: Sequence[Minimum], sizes: Sizes, rounds: int | None = None
     ) -> None:
         """Begins a new leg. All that is stored stays, and is free to the solver."""
-        leg = next_leg(self._ledger, self._leg.ticket, minima, sizes, rounds)
+        self._start(replace(self._following(), minima=minima, sizes=sizes, rounds=rounds))
+
+    def _following(self) -> Leg:
+        """The leg of a search that would begin now."""
+        leg, rounds = self._leg, self._earlier_rounds + self._stepper.rounds
+        leg = next_leg(
+            self._ledger, leg.ticket, (), leg.sizes, rounds if leg.is_repeatable else None
+        )
+        if self._noise is None:
+            return leg
+        return replace(
+            leg, replicates=max(1, self._noise.planned), failed_tests=self._leg.failed_tests
+        )
+
+    def _start(self, leg: Leg) -> None:
         if self._journal is not None:
             self._journal.restart(leg)
         self._begin(leg)
@@ -169,50 +204,93 @@ class Scheduler:
         cache, ledger, self._leg = Cache(plan.cache), self._ledger, leg
         under_way = [point for point in self._under_way if point.answer is None]
         replay = Replay(ledger, under_way, leg.ticket, cache)
-        budget = Budget(self._most_points, self._recorder, cache, replay)
+        search, most = plan.restarted_search if leg.ticket else plan.search, self._most_points
+        if leg.ending is not None:
+            search = repeating(leg)
+        elif most and self._noise is not None:
+            most -= self._noise.planned
+        self._recorder.folders.confirms_from(leg.ticket if leg.ending else None)
+        budget = Budget(most, self._recorder, cache, replay)
         self._stepper = Stepper(
-            plan.restarted_search if leg.ticket else plan.search,
+            search,
             plan.problem(leg, ledger),
             Streams(np.random.PCG64([setting.seed, leg.ticket] if leg.ticket else setting.seed)),
             ledger,
             budget,
             leg.ticket,
             self._probation.admit,
-            Stall(ledger, plan.stall) if plan.stall else None,
-            self._tolerances_hold,
+            Stall(ledger, plan.stall) if plan.stall and leg.ending is None else None,
+            self._may_go_on,
         )
         self._earlier_rounds, self._reported = leg.rounds or -(-budget.used // setting.width), 0
-        self._next_check, self._found_sizes = 0.0, Sizes()
+        self._next_check, self._found_sizes, self._is_closing = 0.0, Sizes(), False
 
-    def _tolerances_hold(self) -> bool:
-        """Checks the default tolerances, at moments that do not depend on timing.
+    @property
+    def _nit(self) -> int:
+        if self._leg.ending is not None:
+            return self._leg.ending.nit
+        iterations = self._stepper.problem.notes.iterations
+        return self._stepper.steps if iterations is None else int(iterations)
 
-        If one is too loose, the solver is not stepped again, and ``_at_rest`` tightens it.
+    def _may_go_on(self) -> bool:
+        """Checks the default tolerances and a noisy target, at moments that timing does not move.
+
+        After a ``False`` the solver is not stepped again, and ``_at_rest`` acts on the finding.
         """
         budget = self._stepper.budget
         if self._ledger.goal.unsized and budget.used > self._next_check:
             self._next_check = _CHECK_AFTER * budget.used
             if not budget.replay:  # or else this check was passed the first time
                 self._found_sizes = self._smaller_sizes()
+        if self._noise is not None and not self._found_sizes:
+            problem, is_replay = self._stepper.problem, bool(budget.replay)
+            self._noise.look_for_target(problem, self._leg, budget.used, is_replay)
+            return self._noise.attempt is None
         return not self._found_sizes
 
+    def _leave_time_to_confirm(self) -> None:
+        """Ends a noisy run's search before ``max_time`` does. Running evaluations may finish."""
+        max_time, left = self._plan.max_time, self._deadline - time.monotonic()
+        if self._noise is None or max_time is None or self._leg.ending is not None:
+            return
+        if self._is_closing or self._noise.is_due(left, max_time, self._backend.workers):
+            self._is_closing = True
+            self._dispatcher.drop_queued()
+
+    def _confirm(self, noise: Confirmations, status: Status, message: str) -> Stop | None:
+        """A leg of a noisy run has ended. Begins the next one, or gives the run's own end."""
+        leg, problem = self._leg, self._stepper.problem
+        if self._ledger.best is None or (leg.ending and status != Status.CONVERGED):
+            return status, message
+        with OneThread():
+            if leg.ending is not None:
+                following = noise.after_confirmation(leg, self._following(), problem)
+            else:
+                ending, left = Ending(status, message, self._nit), self._deadline - time.monotonic()
+                following = noise.after_search(
+                    self._following(), problem, ending, left, self._backend.workers
+                )
+        if not isinstance(following, Leg):
+            return following
+        self._start(following)
+        return None
+
     def _smaller_sizes(self, if_in_doubt: bool = False) -> Sizes:
-        if not self._ledger.goal.unsized:
+        if not self._ledger.goal.unsized or self._leg.ending is not None:
             return {}
         known = cast(Known | None, self._stepper.problem.known)
         return smaller_sizes(self._ledger, known, if_in_doubt)
 
     def _tighten(self, sizes: Sizes) -> None:
-        rounds = self._earlier_rounds + self._stepper.rounds
         sizes, self._stored_minima = self._leg.sizes | sizes, ()  # The minima no longer hold.
         self._ledger.use_sizes(sizes)
-        self._start_from_best((), sizes, rounds if self._leg.is_repeatable else None)
+        self._start_from_best((), sizes, self._following().rounds)
         self._recorder.folders.rank_again()
 
     def _run_solver(self) -> None:
         """Steps every strand that can go on. A replay happens here, all at once."""
         stepper = self._stepper
-        if not stepper.ready:
+        if not stepper.ready or self._is_closing:
             return
         with OneThread():
             while stepper.ready and not self._interrupts.caught:
@@ -227,14 +305,17 @@ class Scheduler:
             self._reported = self._stepper.deliveries
             if self._callback_stops(plan.callback):
                 return Status.STOPPED, "The callback stopped the run."
-        is_reached = self._ledger.best_value <= self._target
+        is_reached = self._ledger.best_value <= self._target and self._noise is None
         if is_reached and not (self._found_sizes or self._smaller_sizes(if_in_doubt=True)):
             return Status.TARGET, f"The target of {plan.target:g} was reached."
         if self._interrupts.caught:
             return Status.INTERRUPTED, f"The run was interrupted by {self._interrupts.caught}."
         if time.monotonic() >= self._deadline and not self._dispatcher.quiet:
-            return Status.MAX_TIME, f"The time limit of {plan.max_time:g} s was reached."
+            return self._out_of_time()
         return None
+
+    def _out_of_time(self) -> Stop:
+        return Status.MAX_TIME, f"The time limit of {self._plan.max_time:g} s was reached."
 
     def _at_rest(self) -> Stop | None:
         """Nothing is queued or running. Ends the run, or gives it something to do."""
@@ -251,8 +332,12 @@ class Scheduler:
             self._start_from_best(self._stored_minima, self._leg.sizes)
         elif sizes := self._found_sizes or self._smaller_sizes():
             self._tighten(sizes)
+        elif self._noise is not None and self._noise.attempt is not None:
+            return Status.TARGET, "The target seemed to be reached."
         elif stepper.ended is not None:
             return Status.CONVERGED, stepper.ended + self._doubt()
+        elif self._is_closing:
+            return self._out_of_time()
         elif stepper.want_budget and stepper.budget.remaining:
             stepper.share_again()
         elif stepper.want_budget or stepper.has_only_gradients:
@@ -268,7 +353,7 @@ class Scheduler:
         stepper = self._stepper
         if stepper.problem.constrained and not stepper.has_seen_outputs:
             return _BLIND_TO_LIMITS
-        may_have_minimum = stepper.has_stalled and not self._ledger.goal.is_front
+        may_have_minimum = stepper.has_stalled and not (self._ledger.goal.is_front or self._noise)
         if may_have_minimum and not any(best.converged for best in self.standing().minima[:1]):
             return " No search had converged at the best point, so a larger stall may gain more."
         return ""

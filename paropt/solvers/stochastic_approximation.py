@@ -36,8 +36,8 @@ _EXACT_C = 1e-4
 class StochasticApproximation(Solver):
     """Steps against a gradient that is estimated from pairs of points, with shrinking gains.
 
-    A local method that averages noise away; give it ``cache=False`` for that. The last point that
-    it evaluates is its final iterate. On an exact objective, other solvers are faster.
+    A local method that averages noise away; with ``noisy=True``, its final iterate is the point
+    that is confirmed. On an exact objective, other solvers are faster.
     """
 
     directions: Literal["coordinates", "random", "halton"] = "random"
@@ -74,14 +74,15 @@ class StochasticApproximation(Solver):
         c = None if self.c is None else per_variable(self, "c", problem.dim)
         x, value = yield from working_start(problem, rng)
         if c is None:
-            (again,) = yield x[np.newaxis]
-            c = (_EXACT_C if again == value else _NOISY_C) * (problem.upper - problem.lower)
+            is_noisy = problem.noisy or (yield x[np.newaxis])[0] != value
+            c = (_NOISY_C if is_noisy else _EXACT_C) * (problem.upper - problem.lower)
 
         automatic = _AutomaticGain(problem, x, value)
         last_working, trust = x, 1.0
         frames = self._frames(problem, rng)
         for k in range(1, self.iterations + 1):
             beta = np.where(problem.integer, np.maximum(c, 1), c / (k + 1) ** _GAMMA)
+            problem.notes.recommended = x
             gradient, values = yield from _estimate(problem, x, beta, *next(frames))
             problem.notes.iterations = k
             if gradient is None:  # the paper knows no failures: go back, and step shorter a while
@@ -97,6 +98,7 @@ class StochasticApproximation(Solver):
             else:
                 x = x - a * decay * gradient  # (3)
             x = np.clip(x, problem.lower, problem.upper)  # unstated, but the paper's table needs it
+        problem.notes.recommended = x
         yield x[np.newaxis]
         return f"Finished its {self.iterations} iterations."
 

@@ -6,7 +6,7 @@ import copy
 import shutil
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -96,7 +96,7 @@ class Bench:
         vars(request).update(solver=solver, run_dir=run_dir, progress=False, asynchronous=False)
         vars(request).update(max_evals=evaluations, max_time=None, target=None, stall=None)
         vars(request).update(width=count, workers=_workers(request, evaluations), cache=False)
-        vars(request).update(retries=0, **options)
+        vars(request).update(retries=0, goal=replace(request.goal, noisy=False), **options)
         try:
             result = optimize(request)
         except ParoptError as error:

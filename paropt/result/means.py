@@ -1,0 +1,141 @@
+"""The means of a noisy objective's outputs at one point, and the confidence that they deserve.
+
+The interval for a mean of n runs is Student's, widened for skewed noise. Delays and queue lengths
+have a long upper tail. A sample that misses the tail has a low mean and a small spread at once, so
+the plain upper bound at 95 % is too low in 12 samples of 100 (exponential noise, 16 runs). The
+Cornish-Fisher expansion of the t statistic (Johnson, 1978) moves each end of the interval to
+
+    t + g (2 t² + 1) / (6 √n)   standard errors from the mean,
+
+where t is Student's one-sided quantile and g is the skewness towards that end. The same samples
+also hide the skewness, so g is twice the sample's own, and never less than ``_ASSUMED_SKEWNESS``.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from paropt.evaluation import OK, Outputs
+from paropt.protocol import Array
+from paropt.result.ledger import Ledger
+
+FEWEST_RUNS = 2
+"""One run has no standard error."""
+
+_RISK = 0.05
+_ASSUMED_SKEWNESS = 3.0  # With it, the risk holds for exponential noise from 8 runs on.
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """What is known of one point's true means. All values have the user's sign."""
+
+    row: int
+    """A row of the ledger that holds a run at the point."""
+
+    objectives: Array
+    objectives_stderr: Array
+    outputs: Outputs
+    stderr: Outputs
+    """NaN for an output of which there is only a single run."""
+
+    confirming: Sequence[int] = ()
+    """The rows of the successful confirming runs. Without any, the means are estimates."""
+
+    failures: int = 0
+    """How many of the confirming runs failed."""
+
+    intervals: dict[str | None, tuple[Any, Any]] = field(default_factory=dict)
+    """After a confirmation, the 95 % interval of each limited output. ``None`` is the objective."""
+
+    unmet: Sequence[str] = ()
+    """The limits that no confirmation has shown to hold."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recommendation:
+    """The answer of a noisy run."""
+
+    point: Means
+    front: Sequence[Means] = ()
+
+
+def confirm(ledger: Ledger, rows: Sequence[int], failed_tests: int) -> Means | None:
+    """The means of the confirming runs in ``rows``; ``None`` if too many of them failed."""
+    goal, good = ledger.goal, [row for row in rows if ledger.status[row] == OK]
+    if len(good) < max(FEWEST_RUNS, len(rows) / 2):
+        return None
+    values = np.array([[column[row] for column in ledger.objectives] for row in good]) * goal.signs
+    samples = samples_of(ledger, good)
+    intervals: dict[str | None, tuple[Any, Any]] = {None: interval(values[:, 0], failed_tests)}
+    intervals |= {name: interval(samples[name], failed_tests) for name in goal.limits}
+    unmet = [
+        name for name, limit in goal.limits.items() if any(map(limit.violation, intervals[name]))
+    ]
+    means, failures = (*mean_and_stderr(values), *output_means(samples)), len(rows) - len(good)
+    return Means(good[0], *means, good, failures, intervals, unmet)
+
+
+def samples_of(ledger: Ledger, rows: Sequence[int]) -> dict[str, Array]:
+    """A row for each run, of each output that all these runs gave with the same length."""
+    runs = [ledger.outputs_at(row) for row in rows]
+    return {
+        name: np.array([run[name] for run in runs])
+        for name, first in runs[0].items()
+        if all(name in run and np.shape(run[name]) == np.shape(first) for run in runs)
+    }
+
+
+def output_means(samples: dict[str, Array]) -> tuple[Outputs, Outputs]:
+    """Each output's mean, and the standard errors."""
+    pairs = {name: mean_and_stderr(sample) for name, sample in samples.items()}
+    return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
+
+
+def mean_and_stderr(sample: Array) -> tuple[Any, Any]:
+    """Of a number or a vector. Equal runs give their own value and an error of exactly 0."""
+    count = len(sample)
+    with np.errstate(all="ignore"):
+        mean = np.where((sample == sample[0]).all(axis=0), sample[0], sample.mean(axis=0))
+        # hypot neither overflows nor underflows where the squares would.
+        stderr = np.hypot.reduce(abs(sample - mean), axis=0) / math.sqrt(count * (count - 1))
+    return (mean, stderr) if mean.ndim else (float(mean), float(stderr))
+
+
+def interval(sample: Array, failed_tests: int = 0) -> tuple[Any, Any]:
+    """The true mean lies between these ends with a confidence of at least 95 %."""
+    (mean, stderr), count = mean_and_stderr(sample), len(sample)
+    with np.errstate(all="ignore"):
+        skewness = np.nan_to_num((((sample - mean) / stderr) ** 3).mean(axis=0)) / count**1.5
+        below, above = (reach(count, failed_tests, side * skewness) for side in (-1, 1))
+        return mean - below * stderr, mean + above * stderr
+
+
+def reach(count: int, failed_tests: int = 0, skewness: Any = 0.0) -> Any:
+    """How many standard errors the interval for a mean of ``count`` runs reaches to one side.
+
+    Each test that a run has failed halves the risk of the next, since a run that tried often
+    enough would pass by luck.
+    """
+    risk = _RISK / 2**failed_tests
+    t = _student(count - 1, risk)
+    shift = np.maximum(_ASSUMED_SKEWNESS, 2 * skewness) * (2 * t**2 + 1) / (6 * math.sqrt(count))
+    return np.maximum(t + shift, _student(count - 1, risk / 2))
+
+
+@functools.lru_cache(maxsize=64)
+def _student(freedom: int, tail: float) -> float:
+    """The t that Student's distribution exceeds with the probability ``tail``.
+
+    With t = √freedom / tan(a), the angle a has a density in proportion to sin(a)^(freedom - 1).
+    """
+    angles = np.linspace(0, math.pi / 2, 20_001)
+    density = np.sin((angles[1:] + angles[:-1]) / 2) ** (freedom - 1)
+    tails = np.append(0.0, density.cumsum()) / (2 * density.sum())
+    return math.sqrt(freedom) / math.tan(np.interp(tail, tails, angles))

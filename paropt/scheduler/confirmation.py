@@ -1,0 +1,204 @@
+"""When a noisy run stops searching to confirm a point, how often it runs it, and what follows.
+
+A confirmation is a leg of the run whose solver asks for one point again and again. With the cache
+off, each of these runs is an ordinary point with a seed of its own. So cases, retries, the budget,
+the journal and a resume need to know nothing about them.
+
+    search ─> confirmation ─> the end
+                   ├─> search again: the target was missed, or a later call has more budget or time
+                   └─> confirm a point farther inside: a limit was missed, and budget is left over
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from paropt.journal.records import Ending, Leg
+from paropt.protocol import Array, Problem, Search
+from paropt.result import Status
+from paropt.result.ledger import Ledger
+from paropt.result.means import FEWEST_RUNS, Means, Recommendation, reach
+from paropt.result.result import STALLED
+from paropt.solvers.recommendation import RunModel, recommendation
+from paropt.text.formatting import listed, one_line
+
+Stop = tuple[Status, str]
+
+_FOR_A_MEAN, _FOR_A_TEST = (10, 8), (5, 16)
+"""The confirming runs are one in so many of the points, and at least so many. A limit or a target
+needs more runs than a mean does, since the point has to clear it by the width of the interval."""
+
+_MOST_RUNS = 1000  # Their standard error is a thirtieth of the noise.
+_LARGEST_SHARE = 3  # The search keeps all but one in so many points of a small budget.
+_MOST_TESTS = 3  # of the limits, after a solver has ended by itself
+_LOOK_AFTER = 1.25  # times the points at the last look for the target, so all looks cost little
+_TIMED = 32  # the latest evaluations, which tell how long the next will take
+_SLACK = 1.5  # times the confirming runs' expected time
+_MODEL_SECONDS, _SECONDS_A_POINT = 1.0, 5e-5  # to choose the point, and more for each in the ledger
+_REFRESH = 20  # A live estimate is kept for so many times the time that it took.
+_SPENT = "The budget is used up."
+
+
+class Confirmations:
+    """``most_points`` is the budget. ``target`` is to be minimized; ``-inf`` is no target."""
+
+    def __init__(
+        self, ledger: Ledger, width: int, most_points: int | None, target: float, stall: int | None
+    ) -> None:
+        self._ledger, self._width, self._target, self._stall = ledger, width, target, stall
+        self._most_points = math.inf if most_points is None else most_points
+        self.planned = self._runs_for(most_points or 0)
+        """How many runs are to confirm the last point."""
+
+        if most_points is not None:
+            share = max(FEWEST_RUNS, most_points // _LARGEST_SHARE)
+            self.planned = min(self.planned, share) if most_points > FEWEST_RUNS else 0
+        self.attempt: tuple[Array, int] | None = None
+        """A point that seems to meet the target, and the number of runs that should show it."""
+
+        self._next_look, self._has_searched = 0.0, False
+        self._shown: tuple[Recommendation | None, int, float] = (None, 0, 0.0)
+
+    def look_for_target(self, problem: Problem, leg: Leg, used: int, is_replay: bool) -> None:
+        """Sets ``attempt``. The moments of these looks do not depend on timing."""
+        if leg.ending is not None or used <= self._next_look:
+            return
+        ledger, self._next_look = self._ledger, _LOOK_AFTER * used
+        runs = self._runs_for(used)
+        if is_replay or ledger.best_value > self._target or used < runs:
+            return
+        model, most = RunModel(ledger, problem.known), max(runs, min(used, self.planned))
+        x = model.recommend(most)
+        for count in dict.fromkeys((runs, most)):
+            margin = reach(count, leg.failed_tests) / math.sqrt(count)
+            has_room = self._spare > count + self.planned
+            if has_room and self.attempt is None and model.would_pass(x, self._target, margin):
+                self.attempt = x, count
+
+    def is_due(self, seconds_left: float, max_time: float, workers: int) -> bool:
+        """Whether the search has to end for the confirming runs to finish in time."""
+        if self._ledger.best is None:
+            return False
+        (each, slowest), points = self._pace(workers), len(self._ledger)
+        needed = each * self._runs_for(points) + 2 * slowest
+        needed += _MODEL_SECONDS + _SECONDS_A_POINT * points
+        return seconds_left < min(needed, max_time / 2)
+
+    def after_search(
+        self, following: Leg, problem: Problem, ending: Ending, seconds_left: float, workers: int
+    ) -> Leg | Stop:
+        """The leg that confirms the search's point, or the run's end if there is no room."""
+        ledger, (x, runs), self.attempt = self._ledger, self.attempt or (None, 0), None
+        self._has_searched = ending.status != Status.TARGET
+        if x is None:
+            is_spent = ending.status == Status.MAX_EVALS
+            runs = self.planned if is_spent else self._runs_for(len(ledger))
+            x = problem.notes.recommended
+        each, slowest = self._pace(workers)
+        in_time = max((seconds_left - slowest) / each, workers / ledger.goal.cases.per_point)
+        runs = int(min(runs, self._spare, max(in_time, FEWEST_RUNS)))
+        if runs < FEWEST_RUNS or seconds_left <= 0:
+            return ending.status, ending.message
+        if x is None or (problem.known is not None and problem.known(x[None]).values[0]):
+            x = RunModel(ledger, problem.known).recommend(runs)
+        start, ending = ledger.space.to_user(x[None])[0], replace(ending, stall=self._stall)
+        return replace(following, start=start, replicates=runs, ending=ending)
+
+    def after_confirmation(self, leg: Leg, following: Leg, problem: Problem) -> Leg | Stop:
+        """``following`` is the leg that would search on, here and in ``after_search``."""
+        ending, means = leg.ending, leg.confirmed(self._ledger)
+        assert ending is not None
+        if self.meets_target(means):
+            return (
+                Status.TARGET,
+                f"The target of {self._ledger.goal.sign * self._target:g} was reached.",
+            )
+        has_failed = means is None or bool(means.unmet) or ending.status == Status.TARGET
+        following = replace(
+            following, start=leg.start, failed_tests=(leg.failed_tests + 1) * has_failed
+        )
+        stall_differs = ending.message.startswith(STALLED) and ending.stall != self._stall
+        is_spent = ending.status == Status.MAX_EVALS and self._spare <= 0
+        if not (self._has_searched or is_spent) and (
+            ending.status != Status.CONVERGED or stall_differs
+        ):
+            if self._spare > self.planned:
+                is_repeatable = ending.status == Status.TARGET
+                return replace(following, rounds=following.rounds if is_repeatable else None)
+            if self._spare > 0:  # It is too little for a new point, and goes to the same one.
+                self._has_searched, runs = True, leg.replicates + int(self._spare)
+                spent = replace(ending, status=Status.MAX_EVALS, message=_SPENT)
+                tests = leg.failed_tests + has_failed
+                return replace(leg, replicates=runs, failed_tests=tests, ending=spent, rounds=None)
+            return Status.MAX_EVALS, _SPENT
+        may_retry = following.failed_tests < _MOST_TESTS and self._spare >= leg.replicates
+        if has_failed and may_retry and ending.status == Status.CONVERGED:
+            x = RunModel(self._ledger, problem.known).recommend(
+                leg.replicates >> following.failed_tests or 1
+            )
+            start = self._ledger.space.to_user(x[None])[0]
+            return replace(following, start=start, replicates=leg.replicates, ending=ending)
+        return ending.status, ending.message
+
+    def meets_target(self, means: Means | None) -> bool:
+        if means is None or means.unmet or not means.confirming:
+            return False
+        return max(self._ledger.goal.sign * end for end in means.intervals[None]) <= self._target
+
+    def recommendation(self, leg: Leg, is_final: bool) -> Recommendation | None:
+        """While the run goes on it may be that of a moment ago, since the model takes its time."""
+        (shown, count, until), began = self._shown, time.monotonic()
+        if is_final or shown is None or (count < len(self._ledger) and began >= until):
+            shown = recommendation(self._ledger, leg.confirmed(self._ledger))
+            self._shown = shown, len(self._ledger), began + _REFRESH * (time.monotonic() - began)
+        return shown
+
+    @property
+    def _spare(self) -> float:
+        return self._most_points - len(self._ledger)
+
+    def _runs_for(self, points: int) -> int:
+        """The number of runs that suits a search of so many points, in whole rounds if possible."""
+        is_tested = self._ledger.goal.limits or self._target > -math.inf
+        share, least = _FOR_A_TEST if is_tested else _FOR_A_MEAN
+        runs = min(points // share, _MOST_RUNS)
+        return max(least, self._width, runs - runs % self._width)
+
+    def _pace(self, workers: int) -> tuple[float, float]:
+        """The seconds that one more run adds to a confirmation, and those of a slow evaluation."""
+        seconds, cases = self._ledger.timed.seconds[-_TIMED:], self._ledger.goal.cases.per_point
+        each = _SLACK * sum(seconds) / len(seconds) * cases / max(1, workers)
+        return max(each, 1e-9), max(seconds)
+
+
+def repeating(leg: Leg) -> Callable[[Problem, np.random.Generator], Search[None]]:
+    """The solver of a confirming leg, whose start is the point to confirm."""
+
+    def search(problem: Problem, rng: np.random.Generator) -> Search[None]:
+        yield np.tile(problem.x0, (leg.replicates, 1))
+
+    return search
+
+
+def verdict(found: Recommendation, leg: Leg, ledger: Ledger, status: Status, message: str) -> Stop:
+    """A noisy run's status, and a message that says whether its point is confirmed."""
+    point = found.point
+    if not point.confirming and status != Status.RUNNING:
+        rows = leg.confirming_rows(ledger)
+        failed = [row for row in rows if row in ledger.errors]
+        why = f", since {len(failed)} of its {len(rows)} runs failed" * (
+            len(rows) >= leg.replicates and bool(failed)
+        )
+        return status, f"{message} The point is not confirmed{why}, so its values are estimates."
+    if point.unmet and status in (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME):
+        names = listed([one_line(name, 60) for name in point.unmet])
+        return Status.INFEASIBLE, (
+            f"The {len(point.confirming)} confirming runs do not show with 95 % confidence that "
+            f"the mean of {names} meets its limit. {message}"
+        )
+    return status, message
