@@ -16,14 +16,14 @@ def check(
     address: flags.Address = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep the evaluation's folder.")] = False,
     start_only: Annotated[
-        bool, typer.Option("--start-only", help="Evaluate no point but the start.")
+        bool, typer.Option("--start-only", help="Evaluate only the start, once.")
     ] = False,
 ) -> None:
     """Check a study, and evaluate a few points.
 
-    It shows what was written, run and read at the study's start. One more round shows whether the
-    variables count and long numbers are read in full. It stays on this machine unless --backend or
-    --address says otherwise, and touches no run.
+    It shows what was written, run and read at the study's start. Two more rounds show whether the
+    objective is random, the variables count and long numbers are read in full. It stays on this
+    machine unless --backend or --address says otherwise, and touches no run.
     """
     from paropt.study import read_study
     from paropt.study.dry_run import dry_run

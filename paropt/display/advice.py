@@ -22,7 +22,7 @@ def next_step(result: Result) -> str | None:
         return f"To resume, run again. {_RESUMES}"
     if result.status not in _GO_ON:
         return None
-    if not result.params or is_gaining(result, gained_at := last_gain(result)):
+    if result.goal.noisy or not result.params or is_gaining(result, gained_at := last_gain(result)):
         return f"{_GO_ON[result.status]} {_RESUMES}"
     when = f"last improved at {result.goal.row_name} {gained_at:,} of {len(result.history):,}"
     if not result.feasible:

@@ -25,11 +25,18 @@ def as_json(result: Result) -> dict[str, Any]:
         "fun": _strict(result.fun),
         **(_point(result, result.x) if found else {"params": {}, "x": None}),
         **_outputs(result.outputs),
+        **_means(result),
         "feasible": bool(result.feasible),
         "constraints": {margins.name: _limit(margins) for margins in margins_of(result)},
         **_standard_errors(result),
         "front": [
-            {**_point(result, point.x), **_outputs(point.outputs), "id": point.id}
+            {
+                **_point(result, point.x),
+                **_outputs(point.outputs),
+                "outputs_stderr": {name: _strict(e) for name, e in point.outputs_stderr.items()},
+                "replicates": point.replicates,
+                "id": point.id,
+            }
             for point in result.front
         ],
         "status": result.status.value,
@@ -60,6 +67,20 @@ def as_json(result: Result) -> dict[str, Any]:
             }
             for minimum in result.minima
         ],
+    }
+
+
+def _means(result: Result) -> dict[str, Any]:
+    """``intervals`` are the 95 % intervals of the limited outputs, as ``[low, high]``."""
+    ends = result.means.intervals if result.means else {}
+    intervals = {name: [_strict(end) for end in pair] for name, pair in ends.items()}
+    return {
+        "noisy": result.goal.noisy,
+        "replicates": result.replicates,
+        "fun_stderr": result.fun_stderr and _strict(result.fun_stderr),
+        "fun_interval": intervals.pop(None, None),
+        "outputs_stderr": {name: _strict(e) for name, e in result.outputs_stderr.items()},
+        "intervals": intervals,
     }
 
 

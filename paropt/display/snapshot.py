@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from paropt.display.means import with_error
 from paropt.display.wording import other_outputs, output_text
 from paropt.evaluation import OK
 from paropt.result import Progress, Result
@@ -68,7 +69,7 @@ class Tracker:
     def add(self, progress: Progress) -> None:
         result = progress.result
         if result.params:
-            has_front = result.goal.is_front and result.feasible
+            has_front = result.goal.is_front and result.feasible and not result.goal.noisy
             follow = self._follow_front if has_front else self._follow
             if follow(result) and self._shown is not None:
                 self._improved_at = progress.elapsed
@@ -123,6 +124,10 @@ class Tracker:
         texts = [f"{one_line(name, 30)} {output_text(outputs[name], 5)}" for name in first]
         self._outputs = listed(texts + [""] * (len(outputs) - len(texts)), _MOST_OUTPUTS)
         self._best = f"best {self._name} {number(result.fun)}"
+        if result.goal.noisy:
+            kind = "confirmed" if result.replicates else "estimated"
+            self._best = f"{kind} mean {self._name} {with_error(result.fun, result.fun_stderr)}"
+            return False  # An estimate changes with each new point, and that is no gain.
         if not result.feasible:
             broken = [one_line(n, 30) for n in limits if limits[n].violation(result.outputs[n])]
             self._best = f"no feasible point yet: the least violating breaks {listed(broken, 3)}"

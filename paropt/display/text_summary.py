@@ -9,6 +9,7 @@ from paropt.display.advice import next_step, repeated_by
 from paropt.display.by_case import case_table, origin
 from paropt.display.causes import causes
 from paropt.display.margins import limits_count, limits_table, margins_of
+from paropt.display.means import FRONT_NOTE, means_caption, means_table
 from paropt.display.standard_errors import correlation_table, fit_notes, variables_table
 from paropt.display.wording import (
     evenly,
@@ -19,6 +20,7 @@ from paropt.display.wording import (
 )
 from paropt.result import Result
 from paropt.result.course import running_time
+from paropt.result.means import Means
 from paropt.text.formatting import LONGEST_NAME, counted, duration, number, one_line, plain
 
 # What fits on a screen or two. `--json` has everything.
@@ -45,6 +47,8 @@ def summary(result: Result) -> str:
 def _findings(result: Result) -> list[Paragraph]:
     if not result.params:
         return [["No evaluation has succeeded."]]
+    if result.means is not None:
+        return _means(result, result.means)
     if result.goal.is_front and result.feasible:
         return [_front(result), _limits(result, "At the front's first point: ")]
     correlated = correlation_table(result, _MOST_CORRELATED)
@@ -53,6 +57,17 @@ def _findings(result: Result) -> list[Paragraph]:
         _cases(result),
         _limits(result),
         [*fit_notes(result), correlated.as_text(_INDENT) if correlated else None],
+    ]
+
+
+def _means(result: Result, means: Means) -> list[Paragraph]:
+    table = means_table(result, means, _MOST_LIMITS + _MOST_OUTPUTS)
+    return [
+        [*_front(result), FRONT_NOTE] if len(result.history.front) else [],
+        ["Recommended point:", variables_table(result, _MOST_VARIABLES).as_text(_INDENT)],
+        [f"{means_caption(result)}:", table.as_text(_INDENT)],
+        _cases(result),
+        fit_notes(result),
     ]
 
 

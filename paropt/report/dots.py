@@ -91,9 +91,19 @@ class Dots:
         best = "the front" if result.goal.is_front else "the best"
         has_infeasible = result.history.feasible.sum() + result.failures < len(result.history)
         entries = [
-            (marks, "best", "◆", best if result.feasible else "the least violating"),
+            (
+                marks,
+                "best",
+                "◆",
+                best if result.feasible or result.means else "the least violating",
+            ),
             (marks, "start", "□", "the start"),
-            (result.feasible, "feasible", "●", "feasible" if result.goal.limits else "evaluated"),
+            (
+                result.history.feasible.any(),
+                "feasible",
+                "●",
+                "feasible" if result.goal.limits else "evaluated",
+            ),
             (has_infeasible, "broken", "●", "breaks a limit"),
             (failures and result.failures, "failure", "|", "failed"),
             (True, "broken", "▲", "beyond the axis"),

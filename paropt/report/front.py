@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from paropt.display.means import FRONT_NOTE
 from paropt.display.wording import evenly, front_table
 from paropt.journal.kept_folders import kept_in
 from paropt.protocol import Array
@@ -31,6 +32,7 @@ def front(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
     return section(
         "The trade-off",
         note(text, f"The charts show the first {count}." if count < len(dots.names) else None),
+        note(FRONT_NOTE if dots.result.goal.noisy else None),
         dots.legend(failures=False),
         tag("div", *charts, style="single" if count == 2 else "narrow"),
         *_tables(dots, run_dir, page_dir),

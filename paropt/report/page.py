@@ -9,6 +9,7 @@ from pathlib import Path
 from paropt._version import __version__
 from paropt.display.advice import next_step, repeated_by
 from paropt.display.margins import Margins, limits_count, margins_of
+from paropt.display.means import with_error
 from paropt.errors import ParoptWarning, warn
 from paropt.journal.load import load
 from paropt.report.best_point import best_point, cases, limits, minima
@@ -19,6 +20,7 @@ from paropt.report.fit import fit
 from paropt.report.front import front
 from paropt.report.influence import estimate, influence_section
 from paropt.report.markup import Html, escaped, joined, note, section, tag
+from paropt.report.means import recommended_point, single_runs
 from paropt.report.progress import progress
 from paropt.report.scatter import against_outputs, against_variables
 from paropt.report.timeline import timeline
@@ -64,6 +66,15 @@ def _load(run_dir: Path) -> tuple[Result, list[str]]:
 
 def _findings(dots: Dots, margins: list[Margins], run_dir: Path, page_dir: Path) -> list[Html]:
     result = dots.result
+    if result.means is not None:
+        return [
+            front(dots, run_dir, page_dir) if len(result.history.front) else fit(dots),
+            recommended_point(result, result.means, run_dir, page_dir),
+            cases(result),
+            single_runs(dots),
+            against_outputs(dots, margins),
+            against_variables(dots, []),
+        ]
     if result.goal.is_front and result.feasible:
         answer = [front(dots, run_dir, page_dir), limits(result, margins), progress(dots)]
         return [*answer, against_outputs(dots, margins), against_variables(dots, [])]
@@ -84,7 +95,9 @@ def _findings(dots: Dots, margins: list[Margins], run_dir: Path, page_dir: Path)
 
 def _heading(title: str, result: Result, margins: list[Margins], damage: list[str]) -> Html:
     figures = [_outcome(result)]
-    if margins and not result.goal.is_front:
+    if result.means is not None:
+        figures.append(("confirming runs", f"{result.replicates:,}"))
+    elif margins and not result.goal.is_front:
         count, _, states = limits_count(margins).partition(", ")
         figures.append((f"of {count}", states))
     figures += [
@@ -106,7 +119,9 @@ def _heading(title: str, result: Result, margins: list[Margins], damage: list[st
 
 def _outcome(result: Result) -> tuple[str, str]:
     name = result.goal.titles(result.outputs)[0]
-    if not result.feasible:
+    if result.means is not None and not len(result.history.front):
+        return f"mean {name}", with_error(result.fun, result.fun_stderr)
+    if not (result.feasible or result.means):
         return f"best {name}", "none feasible" if result.params else "none"
     if result.goal.is_front:
         return "front", counted(len(result.history.front), "point")

@@ -120,6 +120,9 @@ def _against_output(
     dots: Dots, name: str, x: Array, ends: tuple[float, float] = (-np.inf, np.inf), what: str = ""
 ) -> Html:
     axes, name = new_axes(*SMALL), one_line(name, LONGEST_NAME)
+    for index, means in dots.result.history.means.items():
+        if isinstance(mean := means.outputs.get(name), float):
+            x = np.where(dots.indices == index, mean, x)
     at_best = x[dots.indices == dots.best[0]][0]
     nearer = min(ends, key=lambda end: abs(end - at_best))
     reach = _AROUND_LIMIT * max(abs(nearer), abs(at_best)) if nearer else np.inf

@@ -102,7 +102,9 @@ def mean_and_stderr(sample: Array) -> tuple[Any, Any]:
     """Of a number or a vector. Equal runs give their own value and an error of exactly 0."""
     count = len(sample)
     with np.errstate(all="ignore"):
-        mean = np.where((sample == sample[0]).all(axis=0), sample[0], sample.mean(axis=0))
+        # A running sum rounds alike for one case's number and for the vector over all cases.
+        mean = sample.cumsum(axis=0)[-1] / count
+        mean = np.where((sample == sample[0]).all(axis=0), sample[0], mean)
         # hypot neither overflows nor underflows where the squares would.
         stderr = np.hypot.reduce(abs(sample - mean), axis=0) / math.sqrt(count * (count - 1))
     return (mean, stderr) if mean.ndim else (float(mean), float(stderr))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, Protocol
@@ -20,6 +20,7 @@ from paropt.result.history import History
 from paropt.result.ledger import Ledger
 from paropt.result.means import Means, Recommendation
 from paropt.result.point_table import point_table
+from paropt.result.randomness import doubtful_confirmation, unnoticed_noise
 from paropt.result.uncertainty import Uncertainty, estimate
 from paropt.space import Kind, Space
 from paropt.text.formatting import counted, listed, number
@@ -53,6 +54,9 @@ class FrontPoint:
     id: int
     outputs_stderr: Outputs = field(default_factory=dict)
     """In a noisy run, ``outputs`` are estimates of the means, and these are their errors."""
+
+    replicates: int = 0
+    """How many runs on fresh seeds have confirmed them. Only ``Result.x`` gets such runs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,14 +145,15 @@ class Result:
     def front(self) -> list[FrontPoint]:
         """With several objectives: the trade-off, sorted by the first. Otherwise it is empty."""
         ledger, rows = self.history.ledger, self.history.rows[self.history.front]
-        means = {each.row: each for each in self.history.means.values()}
-        return [
-            FrontPoint(
-                x, self.space.params(x), means[row].outputs, ledger.id[row], means[row].stderr
-            )
-            if means
-            else FrontPoint(x, self.space.params(x), ledger.outputs_at(row), ledger.id[row])
+        points = [
+            FrontPoint(x, self.space.params(x), ledger.outputs_at(row), ledger.id[row])
             for row, x in zip(rows.tolist(), ledger.points.take(rows), strict=True)
+        ]
+        if self.history.recommendation is None:
+            return points
+        return [
+            replace(p, outputs=m.outputs, outputs_stderr=m.stderr, replicates=len(m.confirming))
+            for p, m in zip(points, self.history.recommendation.front, strict=True)
         ]
 
     @cached_property
@@ -187,6 +192,9 @@ class Result:
             no_effect(history, self.x, self.goal.titles(self.outputs), bool(self.command)),
             undetermined(self.uncertainty, self.residuals),
             on_bounds(self.space, self.x, self.feasible) if has_point else None,
+            doubtful_confirmation(self.means)
+            if self.means
+            else unnoticed_noise(history, self.goal.titles(self.outputs)[0]),
             idle_workers(history, self.utilization, self.rounds, self.width, self.asynchronous),
         ]
         return [text for text in found if text]

@@ -149,10 +149,18 @@ class RunModel:
         columns = self._columns[goal.least_squares :]  # A fit's objective is none of its outputs.
         for name, at in columns if outputs else ():
             name = name or goal.resolved(outputs)[0]
-            pick = at if np.ndim(outputs[name]) else at.start
-            outputs[name], errors[name] = (
-                part[pick] if np.ndim(outputs[name]) else float(part[pick])
-                for part in (means, stderr)
-            )
+            # With cases, an output's vector is followed by the same values case by case.
+            parts = [part for part in goal.cases.of_each(name) if part in outputs]
+            for names in ([name], parts):
+                start = at.start
+                for each in names:
+                    size = np.size(outputs[each])
+                    pick = slice(start, start + size) if np.ndim(outputs[each]) else start
+                    outputs[each], errors[each] = (_plain(part[pick]) for part in (means, stderr))
+                    start += size
         own = slice(self._count)
         return Means(rows[0], means[own], stderr[own], outputs, errors, unmet=list(goal.limits))
+
+
+def _plain(value: Any) -> Any:
+    return value if np.ndim(value) else float(value)

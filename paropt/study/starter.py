@@ -74,6 +74,9 @@ _ASYNCHRONOUS = """\
 asynchronous = true
 """
 
+_NOISY = "noisy = true                # the result is random, so the goal is about its mean\n"
+_NOT_NOISY = "# noisy = true              # if the result is random: optimizes its mean\n"
+
 _STUDY = """\
 # Try it with `paropt check`, then optimize with `paropt run`.
 # Paths are relative to this file.
@@ -84,6 +87,7 @@ _STUDY = """\
 # maximize = true
 # timeout = 600             # seconds for one evaluation
 # retries = 1
+{noisy}\
 {outputs}
 [variables]
 # Set each range. Other forms: {{ low = 1e3, high = 1e5, log = true, start = 1e4 }},
@@ -118,13 +122,14 @@ def write_starter(path: Path, templates: Sequence[Path], command: str | None) ->
     """Tells what it has written."""
     is_simulator, line = bool(templates or command), read_shell_line(command or "your-program")
     objective, variables = _PYTHON, {"x": "[-5.0, 5.0]", "y": "[-5.0, 5.0]"}
-    cases = _NO_CASES
+    cases, is_noisy = _NO_CASES, False
     if is_simulator:
         if not path.parent.is_dir():
             raise InputError(
                 f"There is no folder {path.parent}. Create it, or name another file with -o."
             )
         objective, uses = _simulator(path.parent, templates, line, bool(command))
+        is_noisy = bool(uses.pop(SEED, None))
         if CASE in uses:
             cases = _CASES.format(*_two_tables(uses.pop(CASE)) or ("{}", "{}"))
         variables = {name: _bounds(fields) for name, fields in uses.items()}
@@ -133,12 +138,15 @@ def write_starter(path: Path, templates: Sequence[Path], command: str | None) ->
         outputs=_OUTPUTS * is_simulator,
         variables="\n".join(f"{_key(name)} = {bounds}" for name, bounds in variables.items()),
         cases=cases,
+        noisy=_NOISY if is_noisy else _NOT_NOISY,
         asynchronous=_ASYNCHRONOUS * is_simulator,
     )
     _create(path, text)
     names = list(variables)
     yield f"Wrote {path} with {counted(len(names), 'variable')}: {listed(names, 20) or 'add some'}."
     yield from line.notes
+    if is_noisy:
+        yield "The program takes a seed, so the study has noisy = true and optimizes the mean."
     if not is_simulator and not (model := path.with_name("model.py")).exists():
         _create(model, _MODEL)
         yield f"Wrote {model}, with a function to replace."
@@ -147,7 +155,7 @@ def write_starter(path: Path, templates: Sequence[Path], command: str | None) ->
 def _simulator(
     folder: Path, given: Sequence[Path], line: ShellLine, has_command: bool
 ) -> tuple[str, dict[str, list[Field]]]:
-    """The keys of ``[objective]``, and the placeholders of each variable."""
+    """The keys of ``[objective]``, and the placeholders of each variable, the case and the seed."""
 
     def from_study(path: str | Path) -> str:
         return Path(os.path.relpath(path, folder)).as_posix()
@@ -192,8 +200,9 @@ def _uses(templates: Sequence[Template]) -> dict[str, list[Field]]:
         warn(f"{expression} is no name. Give it one under [formulas], and write that there.")
     uses: dict[str, list[Field]] = {}
     for field in (field for template in templates for field in template.fields):
-        if field.name not in (ID, SEED):
-            uses.setdefault(field.name.partition(".")[0], []).append(field)
+        if field.name != ID:
+            name = SEED if field.name == SEED else field.name.partition(".")[0]
+            uses.setdefault(name, []).append(field)
     return uses
 
 

@@ -35,6 +35,7 @@ def test_from_a_template_to_one_point(temporary):
     )
     assert command("init", "in put.dat", "--command", 'cat "in put.dat"').code == 0
     assert read_study(".").space().variables == {"n": Integer(1, 10), "é": Real(0, 1)}
+    assert read_study(".").tables.objective.noisy
     done = check()
     assert done.code == 0 and not list(temporary.iterdir())
     for shown in ("Wrote in put.dat", "2: n =   6", "Ran\n  cat 'in put.dat'", "= 0.5  from stand"):
@@ -45,6 +46,7 @@ def test_from_a_template_to_one_point(temporary):
 
 def test_every_commented_key_is_real(temporary):
     command("init", "--command", "echo {{x}}")
+    assert not read_study(".").tables.objective.noisy
     text = re.sub(r"(?m)^# (?=\w+ = |\[)", "", Path("study.toml").read_text())
     Path("study.toml").write_text(text.replace("postprocess =", "#"))
     tables = read_study(".").tables

@@ -65,7 +65,8 @@ def test_it_shows_rows_formulas_and_limits(tmp_path, temporary):
 )
 def test_a_sound_program_passes_in_few_evaluations(check, temporary, bounds, template, calls):
     done = check('printf "%.9g", $1 * $1', bounds, template)
-    assert (done.code, done.err, done.calls) == (0, "", calls) and not list(temporary.iterdir())
+    assert (done.code, done.err, done.calls) == (0, "", calls + 1)  # The start runs twice.
+    assert "does not seem to be random" in done.out and not list(temporary.iterdir())
 
 
 def test_few_digits_at_a_start_of_zero_are_no_fault(check):
@@ -96,12 +97,21 @@ def test_a_program_that_fails_on_long_numbers(check):
 
 def test_noise_is_not_taken_for_misreading(check, tmp_path):
     done = check(f'close(log_ = "{tmp_path / "calls"}"); system("wc -l < " log_)')
-    assert done.code == 0 and "Two evaluations of one point differ in the value" in done.err
+    assert done.code == 0 and "differ in the value, by" in done.out and "noisy = true" in done.err
+    assert "long numbers" not in done.err
+
+
+@pytest.mark.parametrize("template", ["{{x}} {{evaluation.seed}}", "{{x}} 1"])
+def test_a_noisy_study_is_warned_only_if_it_ignores_the_seed(tmp_path, temporary, template):
+    text = PROGRAM.format(calls=tmp_path / "calls", script="{ print $1 + $2 }", bounds="[1, 2]")
+    text = text.replace("[variables]", "noisy = true\n[variables]")
+    done = command("check", write(tmp_path, study_toml=text, in_dat=template))
+    assert done.code == 0 and ("is random" in done.out) == ("seed" in template) == (not done.err)
 
 
 def test_a_far_point_may_fail_and_a_near_one_is_reported(check):
     done = check("if ($1 < 0.1) exit 3; print $1", "[0, 1]")
-    assert (done.code, done.err, done.calls) == (0, "", 5)
+    assert (done.code, done.err, done.calls) == (0, "", 6)
     done = check("if ($1 != 1.5) exit 3; print $1")
     assert done.code == 0 and "A point near the start fails" in done.err
 
@@ -109,7 +119,7 @@ def test_a_far_point_may_fail_and_a_near_one_is_reported(check):
 def test_the_further_points_keep_to_known_constraints(check):
     limit = "[formulas]\ny = 'x + 0'\n[constraints]\ny = [1.2, 1.25]"
     done = check("if ($1 < 1.2 || $1 > 1.25) exit 3; print $1", more=limit)
-    assert (done.code, done.err, done.calls) == (0, "", 3)
+    assert (done.code, done.err, done.calls) == (0, "", 4)
 
 
 def test_start_only(check):

@@ -37,7 +37,7 @@ def dry_run(study: StudyFile, say: Callable[[str], None], keep: bool, start_only
             raise RunError(f"The evaluation failed.\n{start.error}")
         say("\n".join(account.outcome(goal, start)))
         try:
-            if not start_only and len(bench.request.space.free):
+            if not start_only:
                 probes.probe(bench, start, say)
             say("\nThe study can run.")
         finally:

@@ -1,8 +1,9 @@
-"""Tries points beside the start, for two faults that would spoil a run and fail no point.
+"""Runs the start again and tries points beside it, for faults that would fail no point of a run.
 
-A program may ignore its input: then another point gives the same outputs. Or it may read only a
-number's first characters, or fixed columns: then two points that are all but equal, one with
-short numbers and one with long ones, give different outputs.
+An objective may be random: then the start gives other outputs on another seed. A program may ignore
+its input: then another point gives the same outputs. Or it may read only a number's first
+characters, or fixed columns: then two points that are all but equal, one with short numbers and one
+with long ones, give different outputs.
 """
 
 from __future__ import annotations
@@ -37,16 +38,17 @@ _NOISE = 1e4  # times the gap between two evaluations of one point; chance seldo
 
 
 def probe(bench: Bench, start: Trial, say: Callable[[str], None]) -> None:
-    """Usually one round: a point for a Python function, and two for a program."""
+    """Usually two rounds: the start, and then a point for a function or two for a program."""
     request, is_program = bench.request, start.folder is not None
-    pairs = list(_pairs(bench, is_program))
+    say("\nRunning the start again on another seed. (--start-only leaves out all that follows.)")
+    random = _random_outputs(bench, start, say)
+    pairs = list(_pairs(bench, is_program)) if len(request.space.free) else []
     if not pairs:
         return
     if pairs[0][0][1:]:
         say("\nTrying two more points: do the variables count, and are long numbers read in full?")
     else:
         say("\nTrying one more point: do the variables count?")
-    say("  (--start-only leaves this out.)")
     for points, is_far in pairs:
         patience = min(request.timeout or math.inf, _SLOWER * start.seconds + _GRACE)
         trials = _quietly(bench, points, timeout=patience if is_far else request.timeout)
@@ -60,7 +62,7 @@ def probe(bench: Bench, start: Trial, say: Callable[[str], None]) -> None:
         warn(f"A point near the start fails, so this is untested: {changed}.\n{trials[0].error}")
         return
     if trials[1:]:
-        _compare_lengths(bench, start, *trials)
+        _compare_lengths(bench, random, start, *trials)
     other = trials[0]
     if is_far and _measures_the_same(request.goal, start, other):  # as a start at 0 may
         [other] = _quietly(bench, pairs[-1][0][:1])
@@ -70,6 +72,33 @@ def probe(bench: Bench, start: Trial, say: Callable[[str], None]) -> None:
             f"{_changes(request.space, start.x, other.x)}. Does the objective read its input, "
             "and give enough digits?"
         )
+
+
+def _random_outputs(bench: Bench, start: Trial, say: Callable[[str], None]) -> list[str]:
+    """Says whether the objective is random, and gives the words for the outputs that are."""
+    goal, [again] = bench.request.goal, _quietly(bench, [start.x])
+    if again.error is not None:
+        bench.keep(again)
+        warn(f"The start fails when it is run again, so the objective is random.\n{again.error}")
+        return []
+    first, second = _judged(goal, start), _judged(goal, again)
+    random = [n for n in first if _gap(first[n], second[n]) > _ROUND_OFF * _gap(first[n], 0.0)]
+    if not random:
+        say("  Both runs gave the same, so the objective does not seem to be random.")
+        if goal.noisy:
+            warn(
+                "The study has noisy = true, but two seeds gave the same. Pass the program "
+                "{{evaluation.seed}}, or let the function use paropt.current_evaluation().seed."
+            )
+        return []
+    gap = number(_gap(first[random[0]], second[random[0]]), 2)
+    say(f"  The objective is random: the two runs differ in {random[0]}, by {gap}.")
+    if not goal.noisy:
+        warn(
+            "The objective is random, so a run would report its luckiest draw. Write noisy = true "
+            "under [objective] to optimize the mean."
+        )
+    return random
 
 
 def _quietly(bench: Bench, points: list[Array], **options: Any) -> list[Trial]:
@@ -162,7 +191,10 @@ def _measures_the_same(goal: Goal, start: Trial, other: Trial) -> bool:
     return bool(before) and all(np.array_equal(v, after.get(n, ())) for n, v in before.items())
 
 
-def _compare_lengths(bench: Bench, start: Trial, short: Trial, long: Trial) -> None:
+def _compare_lengths(
+    bench: Bench, random: list[str], start: Trial, short: Trial, long: Trial
+) -> None:
+    """The ``random`` outputs differ between any two runs, so they tell nothing."""
     goal, space = bench.request.goal, bench.request.space
     example = space.names[_continuous(space)[0]]
     points = (
@@ -175,9 +207,9 @@ def _compare_lengths(bench: Bench, start: Trial, short: Trial, long: Trial) -> N
         bench.keep(long)
         raise RunError(f"A point fails once its numbers have full length.\n{points}\n{long.error}")
     first, one, twin = (_judged(goal, trial) for trial in (start, short, long))
-    gaps = {name: _gap(one[name], twin[name]) for name in one}
+    gaps = {name: _gap(one[name], twin[name]) for name in one if name not in random}
     sizes = {repr(name): np.max(limit.sizes) for name, limit in goal.limits.items()}
-    real = [n for n in one if gaps[n] > _ROUND_OFF * max(_gap(first[n], 0.0), sizes.get(n, 0.0))]
+    real = [n for n in gaps if gaps[n] > _ROUND_OFF * max(_gap(first[n], 0.0), sizes.get(n, 0.0))]
     wrong = [n for n in real if gaps[n] > _WRONG * max(_gap(one[n], 0.0), _gap(twin[n], 0.0))]
     doubtful = wrong or [n for n in real if gaps[n] > _DOUBTFUL * _gap(one[n], first[n]) > 0]
     if not doubtful:
