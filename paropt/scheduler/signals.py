@@ -1,4 +1,7 @@
-"""Turns Ctrl-C and SIGTERM into a flag, so that a run stops between two whole steps."""
+"""Turns Ctrl-C and SIGTERM into a flag, so that a run stops between two whole steps.
+
+A second Ctrl-C raises ``KeyboardInterrupt``, and ``watchdog`` acts if that does not end the run.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,7 @@ from types import FrameType
 from typing import Any
 
 from paropt.evaluation import ATTEMPT
+from paropt.scheduler.watchdog import watchdog
 
 _replaced: list[tuple[int, Any]] = []  # each signal that is being caught, with its own handler
 
@@ -32,7 +36,8 @@ class Interrupts:
                 _replaced.append((number, signal.signal(number, self._handle) or signal.SIG_DFL))
         handlers = dict(_replaced[depth:])
         try:
-            yield
+            with watchdog() if handlers else contextlib.nullcontext():
+                yield
         finally:
             _restore(depth)
             if self._postponed and _is_the_scripts(handler := handlers[self._postponed[0]]):

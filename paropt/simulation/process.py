@@ -20,7 +20,7 @@ from paropt.errors import EvaluationError, ObjectiveError
 from paropt.simulation.outputs.scan import LOGS, STDERR, STDOUT
 from paropt.simulation.watch import Watch
 from paropt.simulation.words import shell_line, why_not_started
-from paropt.system.process_tree import kill_tree, new_mark
+from paropt.system.process_tree import APART, kill_tree, new_mark
 
 if sys.platform != "win32":
     import fcntl
@@ -69,7 +69,7 @@ def _start(
     deadline = time.monotonic() + 2
     while True:
         try:
-            return subprocess.Popen(words, cwd=folder, env=env, start_new_session=True, **streams)
+            return subprocess.Popen(words, cwd=folder, env=env, **APART, **streams)
         except ValueError as error:  # text from a variable
             raise EvaluationError(f"{words[0]} could not start: {error}.") from None
         except OSError as error:

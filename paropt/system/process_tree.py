@@ -23,6 +23,11 @@ _PATIENCE = 5.0  # seconds; a process in an uninterruptible call dies only when 
 # A subshell does the waiting, because Ray kills the direct children of an actor that it ends.
 _WAIT_THEN_RUN = 'trap "" HUP INT TERM; (read line || exec "$@"); exit'
 
+APART: dict[str, Any] = {"start_new_session": True}
+"""The options of ``Popen`` for a child that the terminal's Ctrl-C does not reach."""
+if sys.platform == "win32":
+    APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+
 
 class _Entry(NamedTuple):
     process: Any
@@ -90,16 +95,26 @@ def _process_table() -> list[_Entry]:
 
 def _members(table: list[_Entry], mark: str, sessions: set[int]) -> list[Any]:
     """It adds to ``sessions`` those that marked processes lead."""
-    sessions.update(
-        e.session for e in table if mark in e.environment and e.session == e.process.pid
-    )
+    if os.name == "posix":  # which gives no new process the id of a session that has members
+        sessions.update(
+            e.session for e in table if mark in e.environment and e.session == e.process.pid
+        )
     members = [e.process for e in table if mark in e.environment or e.session in sessions]
     children: dict[int, list[Any]] = {}
     for entry in table:
         children.setdefault(entry.parent, []).append(entry.process)
     for process in members:  # grows as it goes
-        members += children.pop(process.pid, [])
+        members += [each for each in children.pop(process.pid, []) if _is_child(each, process)]
     return members
+
+
+def _is_child(process: Any, parent: Any) -> bool:
+    """On Windows an orphan keeps its parent's id, which a younger process may have by now."""
+    import psutil
+
+    with contextlib.suppress(psutil.Error):
+        return os.name == "posix" or parent.create_time() <= process.create_time()
+    return False
 
 
 @contextlib.contextmanager
@@ -118,7 +133,7 @@ def guarded() -> Iterator[tuple[Path, str]]:
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        start_new_session=True,
+        **APART,
     )
     try:
         yield scratch, mark

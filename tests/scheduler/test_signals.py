@@ -6,7 +6,9 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
+import psutil
 import pytest
 from core_helpers import CallLog, assert_same, bearers, sphere, wait_for
 
@@ -44,8 +46,8 @@ print(result.status, result.fun == result.history.fun.min())
 
 
 @contextlib.contextmanager
-def driver(folder, backend, workers=2, block=True):
-    (folder / "driver.py").write_text(DRIVER)
+def driver(folder, backend, workers=2, block=True, script=DRIVER):
+    (folder / "driver.py").write_text(script)
     (folder / "blocked").unlink(missing_ok=True)
     (folder / "block").touch() if block else (folder / "block").unlink()
     with subprocess.Popen(
@@ -102,6 +104,53 @@ def test_a_batch_system_signals_every_process(tmp_path):
                 os.kill(member.pid, signal.SIGTERM)
         assert process.communicate()[0] == "interrupted True\n"
     finish(tmp_path, "serial")
+
+
+# The solver's third step is a C call that holds the GIL, and that no signal ends.
+STUCK = """
+import ctypes, os, sys, paropt
+
+def solver(problem, rng):
+    for _ in range(2):
+        yield rng.uniform(0, 1, (2, 1))
+    if os.fork() == 0:  # its signals are not the driver's
+        os.kill(os.getpid(), 2)
+        os._exit(0)
+    os.wait()
+    libc, mutex = ctypes.PyDLL(None), ctypes.create_string_buffer(128)
+    libc.pthread_mutex_lock(mutex)
+    open("blocked", "w").close()
+    libc.pthread_mutex_lock(mutex)
+
+paropt.minimize(lambda x: x[0], [(0, 1)], solver=solver, workers=1, run_dir="run")
+"""
+
+
+def deliver(process, number):
+    """Two signals of one kind would merge while the first is pending."""
+    process.send_signal(number)
+    wait_for(lambda: "ShdPnd:\t0000000000000000" in Path(f"/proc/{process.pid}/status").read_text())
+
+
+@pytest.mark.parametrize("first", [signal.SIGINT, signal.SIGTERM])
+def test_a_second_ctrl_c_ends_a_driver_that_is_stuck_in_compiled_code(first, tmp_path):
+    with driver(tmp_path, "processes", script=STUCK) as process:
+        deliver(process, first)
+        deliver(process, signal.SIGINT)
+        assert process.wait(90) == -signal.SIGKILL
+    assert paropt.load(tmp_path / "run").nfev == 4
+
+
+@pytest.mark.parametrize("is_interactive", [False, True])
+def test_only_a_script_has_a_watchdog_and_only_during_the_run(is_interactive, monkeypatch):
+    def watchdogs(_):
+        children = [child for child in psutil.Process().children() if child.status() != "zombie"]
+        return sum("paropt-watchdog" in child.cmdline() for child in children)
+
+    if is_interactive:
+        monkeypatch.setattr(sys, "ps1", "In : ", raising=False)  # as IPython's kernel does
+    result = paropt.minimize(watchdogs, [(0, 1)], backend="serial", max_evals=1)
+    assert (result.fun, watchdogs(0), signal.set_wakeup_fd(-1)) == (not is_interactive, 0, -1)
 
 
 def test_a_second_ctrl_c_gets_through(tmp_path):

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from paropt.backends.processes.worker import START, Worker
+from paropt.backends.processes.worker import MAIN, Worker
 from paropt.system.memory import Supplies, Supply, amount, held_by
 from paropt.system.process_tree import descendants, trees
 
@@ -168,7 +168,7 @@ def _largest_peer(ours: Collection[Worker]) -> int:
     largest = 0
     for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
         with contextlib.suppress(OSError):
-            if pid not in known and START.encode() in Path(f"/proc/{pid}/cmdline").read_bytes():
+            if pid not in known and MAIN.encode() in Path(f"/proc/{pid}/cmdline").read_bytes():
                 tree = descendants(pid)
                 if os.getpid() not in tree:  # a run within an evaluation
                     largest = max(largest, held_by(tree, exact=True))

@@ -13,7 +13,7 @@ from paropt.backends.base import Chunk, Reply
 from paropt.backends.evaluator import timeout_detail
 from paropt.backends.payload import Payload
 from paropt.backends.processes.memory_watch import MemoryWatch
-from paropt.backends.processes.relay import relayed
+from paropt.backends.processes.relay import Relay
 from paropt.backends.processes.worker import Worker
 from paropt.errors import ObjectiveError, RunError
 from paropt.evaluation import CRASH, Detail
@@ -55,6 +55,7 @@ class Processes:
         self._births = itertools.count()
         self._false_starts = 0
         self._next_sweep = 0.0
+        self._relays: list[Relay] = []
         self._exits = contextlib.ExitStack()
         self._selector = self._exits.enter_context(selectors.DefaultSelector())
 
@@ -80,6 +81,11 @@ class Processes:
             self._sweep(replies)
             self._next_sweep = time.monotonic() + _SWEEP
         return replies
+
+    def flush(self) -> None:
+        """Returns once all that the workers have printed or logged so far is shown."""
+        for relay in self._relays:
+            relay.flush()
 
     def close(self) -> None:
         pool, self._pool = list(self._pool.values()), {}
@@ -114,7 +120,8 @@ class Processes:
 
     def _prepare(self) -> None:
         enter = self._exits.enter_context
-        self._output = (enter(relayed("stdout")), enter(relayed("stderr")))
+        self._relays = [enter(contextlib.closing(Relay(name))) for name in ("stdout", "stderr")]
+        self._output = (self._relays[0].sink, self._relays[1].sink)
         self._scratch, self._mark = enter(guarded())
         threads = thread_settings(self._threads, os.environ)
         self._environment = {**os.environ, **threads, self._mark: "1", "PYTHONIOENCODING": "utf-8"}

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-import os
 import signal
-import socket
 import subprocess
-import sys
 import time
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 from paropt.backends.base import Chunk, Reply
@@ -18,13 +14,10 @@ from paropt.backends.processes.progress import ChunkProgress
 from paropt.backends.processes.worker_main import decode_reply, encode_chunk
 from paropt.evaluation import CRASH, Detail
 from paropt.system.exit_codes import ending
+from paropt.system.helper import start_helper
 from paropt.system.process_tree import kill_tree, new_mark
 
-# Started by name, not by importing the user's script again: no __main__ guard is needed.
-START = (
-    "import sys; arguments, sys.path[:] = sys.argv[1:4], sys.argv[4:]; del sys.argv[1:]; "
-    "from paropt.backends.processes.worker_main import main; main(*arguments)"
-)
+MAIN = "paropt.backends.processes.worker_main"
 
 
 class Worker:
@@ -37,25 +30,9 @@ class Worker:
         self._open = slice(0, 0)  # the points of the chunk that are in no reply yet
         folder.mkdir()
         self._progress = ChunkProgress(folder / "progress")
-        ours, theirs = socket.socketpair()
-        with theirs:
-            ours.setblocking(True)  # whatever socket.setdefaulttimeout says
-            theirs.setblocking(True)
-            arguments = (str(theirs.fileno()), str(folder), self.mark, *map(str, sys.path))
-            self.process = subprocess.Popen(
-                [sys.executable, "-u", "-c", START, *arguments],
-                stdin=subprocess.PIPE,
-                stdout=output[0],
-                stderr=output[1],
-                env={**environment, self.mark: "1"},
-                pass_fds=[theirs.fileno()] if os.name == "posix" else [],
-                start_new_session=True,  # Ctrl-C is for the driver to handle
-            )
-            assert self.process.stdin is not None
-            with self.process.stdin as stdin:
-                if sys.platform == "win32":
-                    stdin.write(theirs.share(self.process.pid))
-        self.connection = Connection(ours.detach())
+        environment = {**environment, self.mark: "1"}
+        arguments = (str(folder), self.mark)
+        self.process, self.connection = start_helper(MAIN, arguments, environment, *output)
 
     def send(self, chunk: Chunk) -> None:
         self.chunk, self._open = chunk, slice(0, len(chunk.ids))

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import faulthandler
-import os
 import pickle
 import signal
-import socket
 import sys
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -21,9 +19,8 @@ from paropt.errors import ObjectiveError
 from paropt.evaluation import Workspace
 
 
-def main(line: str, folder: str, mark: str) -> None:
+def main(connection: Connection, folder: str, mark: str) -> None:
     """``folder`` is this worker's own; the job is beside it."""
-    connection = _connect(line)
     if sys.platform != "win32":  # Ray blocks SIGINT, and children inherit that
         signal.pthread_sigmask(signal.SIG_SETMASK, ())
     faulthandler.enable()
@@ -62,10 +59,3 @@ def _encode_reply(reply: Reply) -> bytes:
 
 def decode_reply(message: bytes, worker: str, ids: list[int]) -> Reply:
     return Reply(worker, ids, *pickle.loads(message))
-
-
-def _connect(line: str) -> Connection:
-    if sys.platform == "win32":
-        return Connection(socket.fromshare(sys.stdin.buffer.read()).detach())
-    os.set_inheritable(int(line), False)
-    return Connection(int(line))

@@ -15,6 +15,7 @@ import tempfile
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -72,6 +73,7 @@ class Proxy:
     def __init__(self) -> None:
         self._turn, self._closing = threading.Lock(), threading.Event()
         self._printed: deque[tuple[str, str]] = deque()
+        self._flushing = False
         self._pool: Processes | None = None
 
     def start(self, payload: Payload, terms: Terms) -> bytes:
@@ -89,8 +91,8 @@ class Proxy:
                 del os.environ["OMP_NUM_THREADS"]  # Ray's doing, and not to be taken for the user's
             os.environ.update(terms.environment, RAY_ADDRESS=ray.get_runtime_context().gcs_address)
             tempfile.tempdir = terms.scratch
-            sys.stdout = _Tap("stdout", self._printed, self._closing)
-            sys.stderr = _Tap("stderr", self._printed, self._closing)
+            sys.stdout = _Tap("stdout", self._keep)
+            sys.stderr = _Tap("stderr", self._keep)
             self._pool = Processes(
                 _rebased(payload),
                 workers=1,
@@ -114,6 +116,13 @@ class Proxy:
                 self._pool = None
             return self._await(News(False))
 
+    def _keep(self, stream: str, text: str) -> None:
+        while len(self._printed) >= _MOST_LINES and not (
+            self._flushing or self._closing.wait(0.01)
+        ):
+            pass
+        self._printed.append((stream, _without_token(text)))
+
     def _await(self, news: News) -> bytes:
         pool, prints_due = self._pool, time.monotonic() + _PRINT_DELAY
         while pool and not (news.free or news.replies or news.error or self._closing.is_set()):
@@ -124,6 +133,11 @@ class Proxy:
             except ParoptError as error:
                 news.error = error
             news.free = pool.free > 0
+        if pool and (news.replies or news.error):
+            # What a point has logged travels with its reply, after which the actor may be killed.
+            self._flushing = True
+            pool.flush()
+            self._flushing = False
         for reply in news.replies:
             for *_, detail in reply.outcomes:
                 if detail is not None and detail.error is not None:
@@ -177,11 +191,9 @@ def _take_folder(folder: Path) -> bytes:
 class _Tap(io.TextIOBase):
     """Stands in for a standard stream, to which the pool relays what its worker prints."""
 
-    def __init__(self, name: str, lines: deque[tuple[str, str]], closing: threading.Event) -> None:
-        self._name, self._lines, self._closing = name, lines, closing
+    def __init__(self, name: str, keep: Callable[[str, str], None]) -> None:
+        self._name, self._keep = name, keep
 
     def write(self, text: str) -> int:
-        while len(self._lines) >= _MOST_LINES and not self._closing.wait(0.01):
-            pass
-        self._lines.append((self._name, _without_token(text)))
+        self._keep(self._name, text)
         return len(text)
