@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -15,10 +16,12 @@ from paropt.api import minimize
 from paropt.errors import InputError, suggest, warn
 from paropt.result import Result, Status
 from paropt.solvers.registry import as_solver, describe
+from paropt.space.ranges import Real
 
 _SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
 _CODES = {Status.FAILED: 2, Status.INFEASIBLE: 4, Status.STOPPED: 99}
 _LIMIT = 1  # the code of every other end without success
+_LINE_SEARCH = 8  # evaluations in one of SciPy's iterations beside those for the gradient
 
 
 def scipy_method(
@@ -55,9 +58,10 @@ def scipy_method(
         bounds = [(-math.inf, math.inf)] * np.size(x0)
     elif isinstance(bounds, list | tuple) and len(bounds) == 1:
         bounds = list(bounds) * np.size(x0)
+    x0 = _clipped(x0, bounds)
     result = minimize(fun, bounds, x0=x0, args=args, constraints=constraints, **options)
     answer = _as_scipys(result)
-    if result.status == Status.STOPPED and maxiter is not None and result.nit >= maxiter:
+    if result.status == Status.STOPPED and maxiter is not None and answer.nit >= maxiter:
         answer.update(status=_LIMIT, message=f"The limit of {maxiter} iterations was reached.")
     return answer
 
@@ -70,6 +74,26 @@ def _keywords(options: dict[str, Any]) -> dict[str, Any]:
         if name not in known:
             raise InputError(f"paropt.scipy_method has no option {name!r}. {suggest(name, known)}")
     return keywords
+
+
+def _clipped(x0: Any, bounds: Any) -> Any:
+    """SciPy's methods move a start into the bounds, and ``basinhopping`` relies on that."""
+    with contextlib.suppress(TypeError, ValueError):  # minimize says what is wrong with them
+        if hasattr(bounds, "lb"):
+            return np.clip(x0, bounds.lb, bounds.ub)
+        ends = [(each.low, each.high) if isinstance(each, Real) else each for each in bounds]
+        low, high = np.array(ends, float).T  # None becomes NaN, which fmin and fmax ignore
+        return np.fmin(np.fmax(x0, low), high) if len(low) == np.size(x0) else x0
+    return x0
+
+
+def _iterations(result: Result) -> int:
+    """A step of ``auto`` is one batch, which may be a single point. An iteration in SciPy's sense
+    takes at least that, and as many evaluations as a gradient by differences and a line search."""
+    if result.solver.partition("(")[0] != "auto":
+        return result.nit
+    size = np.size(result.x)
+    return min(result.nit, (result.nfev + size * result.njev) // (size + _LINE_SEARCH))
 
 
 def _with_tolerance(given: Any, tol: float) -> Any:
@@ -109,7 +133,7 @@ def _callback(callback: Any, maxiter: int | None) -> Callable[[Result], Any]:
                 stop = callback(intermediate_result=_as_scipys(result))
             else:
                 stop = callback(result.x)
-        return (maxiter is not None and result.nit >= maxiter) or stop
+        return (maxiter is not None and _iterations(result) >= maxiter) or stop
 
     return call
 
@@ -117,7 +141,7 @@ def _callback(callback: Any, maxiter: int | None) -> Callable[[Result], Any]:
 def _as_scipys(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
-    shared = ("x", "fun", "success", "message", "nfev", "njev", "nit")
+    shared = ("x", "fun", "success", "message", "nfev", "njev")
     fields = {name: getattr(result, name) for name in shared}
     code = 0 if result.success else _CODES.get(result.status, _LIMIT)
-    return OptimizeResult(**fields, status=code, paropt=result)
+    return OptimizeResult(**fields, nit=_iterations(result), status=code, paropt=result)

@@ -71,6 +71,31 @@ def test_maxiter_and_tol():
         solve(tol=0.01, options={"solver": "rd"})
 
 
+def test_maxiter_gives_auto_iterations_of_a_size_like_scipys():
+    options = {"maxiter": 100, "backend": "serial", "seed": 1}
+    ours = optimize.minimize(
+        optimize.rosen, np.zeros(10), method=paropt.scipy_method, options=options
+    )
+    scipys = optimize.minimize(optimize.rosen, np.zeros(10), method="L-BFGS-B")
+    assert ours.nit == 100 and ours.fun < 1e-6
+    assert 1 <= (ours.nfev / ours.nit) / (scipys.nfev / scipys.nit) <= 2
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [[(1, 2), (None, -1)], optimize.Bounds([1, -3], [2, -1]), [paropt.Real(1, 2), (-3, -1)]],
+)
+def test_a_start_outside_the_bounds_is_clipped(bounds):
+    assert solve(bounds=bounds, options={"max_evals": 1}).x.tolist() == [1, -1]
+
+
+def test_basinhopping_may_hop_out_of_the_bounds():
+    options = {"backend": "serial", "seed": 1, "max_evals": 60}
+    local = {"method": paropt.scipy_method, "bounds": BOX, "options": options}
+    found = optimize.basinhopping(bowl, [0, 0], niter=3, stepsize=50, minimizer_kwargs=local)
+    assert found.x == pytest.approx([0.3, 0.3], abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "constraints",
     [
