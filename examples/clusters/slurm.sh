@@ -11,6 +11,8 @@
 # Ray takes a node's whole memory to be its own.
 #SBATCH --exclusive
 #SBATCH --mem=0
+# If a node other than the first fails, the study goes on with the rest.
+#SBATCH --no-kill
 set -euo pipefail
 
 # This Ray has its own token, folder and ports, so no other Ray on the nodes is in its way.
@@ -45,8 +47,9 @@ start_ray() {
   local count=$1 where=$2
   shift 2
   srun --nodes="$count" --ntasks="$count" "$where" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    --wait=0 bash -c "$on_node" - ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" \
-    --dashboard-agent-listen-port=0 --min-worker-port=0 --max-worker-port=0 "$@" >> "$log" 2>&1 &
+    --no-kill --kill-on-bad-exit=0 --wait=0 bash -c "$on_node" - \
+    ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" --dashboard-agent-listen-port=0 \
+    --min-worker-port=0 --max-worker-port=0 "$@" >> "$log" 2>&1 &
 }
 
 await_nodes() {

@@ -1,5 +1,6 @@
 """``examples/clusters/slurm.sh`` on the real SLURM that ``.ci/slurm-sandbox`` starts."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -10,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 from core_helpers import CallLog, assert_same, bearers, wait_for
 from ray_session import ray_environment
@@ -152,6 +154,25 @@ def test_a_ray_that_cannot_start_fails_the_job(slurm, folder, node):
     assert slurm.ending(job) == "FAILED 1:0"
     assert re.search(f"(?s)'many'.*ended on {node}.*study was not run", output(folder, job))
     assert not (folder / "runs").exists()
+
+
+def test_the_study_goes_on_when_a_node_fails(slurm, folder):
+    calls = CallLog(folder / "calls")
+    (folder / "hold-14").touch()
+    job = slurm.submit(folder)
+    wait_for(lambda: any(entry.startswith("14 ") for entry in calls.entries()), 300)
+    slurm.run("scontrol", "update", "NodeName=n2", "State=DOWN", "Reason=test")
+    try:
+        for process in bearers("SLURM_TEST", str(folder)):  # as if the machine had crashed
+            with contextlib.suppress(psutil.Error):
+                if process.environ().get("SLURMD_NODENAME") == "n2":
+                    process.kill()
+        (folder / "hold-14").unlink()
+        assert slurm.ending(job) == "COMPLETED 0:0"
+    finally:
+        slurm.run("scontrol", "update", "NodeName=n2", "State=RESUME")
+    assert "Restarts=0" in slurm.run("scontrol", "show", "job", job)
+    assert_as_on_one_machine(folder)
 
 
 def test_a_ray_that_an_earlier_job_left_is_neither_in_the_way_nor_ended(slurm, folder, request):
