@@ -2,81 +2,57 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import time
-from collections.abc import Collection
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from paropt.backends.ray.fair_share import Resources
-from paropt.backends.ray.internals import autoscaler_node_types
-from paropt.backends.ray.session import Session, connected, will_be_private
 from paropt.errors import RunError, warn
-from paropt.system.cpus import granted_cpus
 
-EMPTY_WIDTH = 16
-"""How many workers to plan for on a cluster that has room for none yet."""
+Resources = Mapping[str, float]
 
 _LONG_PATIENCE, _SHORT_PATIENCE = 1800.0, 10.0  # seconds
 _SLOW_START = 60.0  # seconds
 
-NODE_LABEL = "ray.io/node-id"
-"""The label by which work is sent to a node, or kept from it."""
+
+@dataclass(frozen=True)
+class Survey:
+    """What the head says of the cluster."""
+
+    nodes: Mapping[str, Resources]
+    """All that each living node has, by its id."""
+
+    hosts: Mapping[str, str]
+    free: Resources
+    """What no task or actor holds, over all nodes."""
+
+    node_types: Sequence[Resources] = ()
+    """The kinds of node that the autoscaler may start."""
 
 
 class Capacity:
-    """``needs`` are those of one evaluation, by Ray's names. Ray starts on first use."""
+    """``needs`` are those of one evaluation, by Ray's names."""
 
-    def __init__(self, address: str | None, needs: Resources, patience: float | None) -> None:
-        self._address, self.needs, self._patience = address, needs, patience
-        self._exits = contextlib.ExitStack()
-        self.nodes: dict[str, Resources] = {}
-        """The living ones by their ids, as of the last ``count``."""
+    def __init__(self, needs: Resources, patience: float | None, is_private: bool) -> None:
+        self.needs, self._patience, self.is_private = needs, patience, is_private
+        self.survey = Survey({}, {}, {})
+        self.hosts: dict[str, str] = {}
+        """The address of each node that has been seen."""
 
-        self._hosts: dict[str, str] = {}
+        self._fits: dict[str, int] = {}
         self._had_room = False
         self.fed()
 
-    @cached_property
-    def session(self) -> Session:
-        return self._exits.enter_context(connected(self._address))
+    def hear(self, survey: Survey) -> None:
+        self.survey = survey
+        self.hosts |= survey.hosts
+        self._fits = {node: fitting(self.needs, offer) for node, offer in survey.nodes.items()}
+        self._had_room |= any(self._fits.values())
 
-    @property
-    def is_private(self) -> bool:
-        return self.session.scratch is not None
-
-    def planned(self) -> int:
-        if will_be_private(self._address) and self.needs.keys() <= {"CPU"}:
-            return max(1, fitting(self.needs, {"CPU": granted_cpus()}))
-        return self.count() or EMPTY_WIDTH
-
-    def count(self, avoided: Collection[str] = ()) -> int:
-        """How many workers the living nodes fit, whoever uses them now. This asks the head."""
-        import ray
-
-        _ = self.session
-        living = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
-        self.nodes = {node["NodeID"]: node["Resources"] for node in living}
-        self._hosts |= {node["NodeID"]: node["NodeManagerAddress"] for node in living}
-        count = sum(fitting(self.needs, self.nodes[node]) for node in self.nodes.keys() - avoided)
-        self._had_room |= count > 0
-        return count
-
-    def fitting_nodes(self) -> set[str]:
-        self.count()
-        return {node for node, offer in self.nodes.items() if fitting(self.needs, offer)}
-
-    def host(self, node: str) -> str:
-        if node not in self._hosts:
-            self.count()
-        return self._hosts.get(node, node)
-
-    def available(self) -> Resources:
-        """What no task or actor holds, over all nodes."""
-        import ray
-
-        return ray.available_resources()
+    def room(self, avoided: Collection[str] = ()) -> dict[str, int]:
+        """How many workers each node fits, whoever uses it now, if it fits any."""
+        return {node: count for node, count in self._fits.items() if count and node not in avoided}
 
     def actor_options(self) -> dict[str, Any]:
         """A private Ray has no one to share with. Its workers hold no CPU, so there can be any
@@ -105,7 +81,7 @@ class Capacity:
                 )
             return
         patience = self._how_patient()
-        offers = "; ".join(sorted({self._offer(node) for node in self.nodes.values()})) or "nothing"
+        offers = "; ".join(sorted(set(map(self._offer, self.survey.nodes.values())))) or "nothing"
         problem = (
             f"No node of this Ray fits an evaluation: it needs {in_words(self.needs)}, "
             f"and the nodes have {offers}."
@@ -117,16 +93,13 @@ class Capacity:
             )
         self._warn(f"{problem} The run waits up to {patience:g} s for such a node to join.")
 
-    def close(self) -> None:
-        self._exits.close()
-
     def _how_patient(self) -> float:
         if self.is_private:
             return 0.0
         if self._patience is not None:
             return self._patience
-        is_empty = not any(node.get("CPU") for node in self.nodes.values())
-        can_grow = any(fitting(self.needs, kind) for kind in autoscaler_node_types())
+        is_empty = not any(node.get("CPU") for node in self.survey.nodes.values())
+        can_grow = any(fitting(self.needs, kind) for kind in self.survey.node_types)
         return _LONG_PATIENCE if is_empty or can_grow or self._had_room else _SHORT_PATIENCE
 
     def _offer(self, node: Resources) -> str:

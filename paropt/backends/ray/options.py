@@ -58,6 +58,7 @@ class Ray:
         from paropt.backends.payload import pack
         from paropt.backends.ray.actors import Actors
         from paropt.backends.ray.capacity import Capacity
+        from paropt.backends.ray.session import Session
 
         memory = arguments.memory("memory", self.memory) or job.memory
         if job.memory not in (None, memory):
@@ -68,9 +69,9 @@ class Ray:
         amounts = {"CPU": self.cpus, "GPU": self.gpus, **(self.resources or {})}
         amounts |= {"memory": memory} if memory else {}
         needs = {name: float(amount) for name, amount in amounts.items() if amount}
-        return Actors(
-            pack(replace(job, memory=memory)), Capacity(self.address, needs, self.patience), workers
-        )
+        session = Session(self.address)
+        capacity = Capacity(needs, self.patience, session.is_private)
+        return Actors(pack(replace(job, memory=memory)), session, capacity, workers)
 
 
 def _check_address(address: Any) -> None:

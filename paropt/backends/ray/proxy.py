@@ -64,6 +64,7 @@ class News:
     node: str | None = None
     """The id of the actor's node, in the answer to ``start``."""
 
+    host: str = ""
     error: ParoptError | None = None
 
 
@@ -81,7 +82,9 @@ class Proxy:
         import ray
 
         with self._turn:
-            news = News(False, node=ray.get_runtime_context().get_node_id())
+            node = ray.get_runtime_context().get_node_id()
+            host = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
+            news = News(False, node=node, host=host)
             if terms.release != __version__:
                 news.error = RunError(
                     f"It has paropt {__version__}, and the driver {terms.release}. "

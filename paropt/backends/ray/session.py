@@ -1,189 +1,189 @@
-"""This process's connection to Ray: the caller's, one to an address, or a private Ray.
-
-``ray.init`` changes signal handlers, environment variables and what is printed. The caller sees
-none of that.
+"""The driver's line to its ``gateway``, which uses the caller's Ray, the one at an address, or a
+private one. Nothing here blocks for longer than it is told to, whatever becomes of Ray.
 """
 
 from __future__ import annotations
 
 import contextlib
-import logging
+import importlib.util
+import math
 import os
-import signal
-import socket
+import pickle
+import platform
+import queue
 import sys
 import threading
-from collections.abc import Iterator, MutableMapping
-from concurrent.futures import Future
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from paropt.backends.ray import internals
-from paropt.errors import InputError, RunError
-from paropt.system.cpus import granted_cpus
+from paropt.errors import InputError, ParoptError, RunError
+from paropt.system.exit_codes import ending
+from paropt.system.helper import start_helper
 from paropt.system.process_tree import guarded
 
-_LONGEST_TEMP_DIR = 38  # bytes; Ray's socket paths begin with it, and may have 103
-_PATIENCE = 10.0  # seconds for a head to answer, and for Ray to shut down
+Message = tuple[Any, ...]
+"""A command or an event, as ``gateway`` describes them."""
+
+FAREWELL = 2.0
+"""Seconds for the actors to end their processes."""
 
 TOKEN_HELP = (
     "Run `ray get-auth-token` on the head, and put the token in ~/.ray/auth_token or in "
     "RAY_AUTH_TOKEN here. If the cluster runs without tokens, set RAY_AUTH_MODE=disabled."
 )
 
+_GATEWAY = "paropt.backends.ray.gateway"
+_RAYS_PATIENCE = "RAY_gcs_rpc_server_reconnect_timeout_s"  # then Ray kills a process; 60 s if unset
+_LONGEST_GAP = 1.0  # seconds between two looks that count as silence; the machine may have slept
+_LAST_LINES = 5  # of what a dead gateway has printed
+_GO_ON = "A run with a run folder resumes once the cluster is back."
 
-@dataclass
+
 class Session:
-    """Runs in several threads share one, and the last to end closes it."""
+    """Ray starts with the first ``send`` or ``receive``."""
 
-    scratch: Path | None = None
-    """A folder that goes with a private Ray. ``None`` for any other."""
+    def __init__(self, address: str | None) -> None:
+        self._is_callers = _is_callers_ray(address)
+        inherited = os.environ.get("RAY_ADDRESS", "")  # a URL there is meant for job clients
+        self._address = address or (inherited if inherited and "://" not in inherited else "local")
+        self.is_private = self._address == "local" and not self._is_callers
+        self._events: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self._exits = contextlib.ExitStack()
+        self._error: ParoptError | None = None
+        self._silence, self._last_look = -math.inf, 0.0  # it counts from the connection on
+        self._most_silence = float(os.environ.get(_RAYS_PATIENCE) or 60) / 2
 
-    users: int = 0
-    exits: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    @property
+    def scratch(self) -> Path:
+        """A folder that goes at the end."""
+        return self._guard[0]
+
+    def send(self, *command: Any) -> None:
+        self._outlet(command)
+
+    def receive(self, timeout: float, most: float = math.inf) -> list[Message]:
+        """The events so far, or else the first within ``timeout`` seconds."""
+        _, events = self._outlet, list[Message]()
+        with contextlib.suppress(queue.Empty):
+            events.append(self._events.get(timeout=timeout))
+            events += [self._events.get() for _ in range(int(min(most, self._events.qsize())))]
+        before, self._last_look = self._last_look, time.monotonic()
+        self._silence += min(self._last_look - before, _LONGEST_GAP)
+        for kind, _, value in events:
+            if kind in ("connected", "survey"):
+                self._silence = 0.0
+            elif kind == "failed":
+                self._error = self._error or value
+        if self._silence > self._most_silence:
+            self._error = self._error or RunError(
+                f"The Ray head has not answered for {self._most_silence:g} s, so it has died or "
+                f"cannot be reached. {_GO_ON} {_RAYS_PATIENCE} in the environment, of which a run "
+                "waits half, gives a head more time to restart."
+            )
+        return events
+
+    def check(self) -> None:
+        """Raises the error that has ended the session, if there is one."""
+        if self._error is not None:
+            raise self._error
+
+    def close(self, run: str, patience: float) -> list[Message]:
+        """Returns the last events, for which it waits up to ``patience`` seconds."""
+        events, deadline = list[Message](), time.monotonic() + patience
+        with self._exits:
+            if "_outlet" in vars(self):
+                self.send("close", run)
+            while self._silence >= 0 and self._error is None and time.monotonic() < deadline:
+                events += (latest := self.receive(0.1))
+                if any(kind == "closed" for kind, *_ in latest):
+                    break
+        return events
+
+    @cached_property
+    def _guard(self) -> tuple[Path, str]:
+        return self._exits.enter_context(guarded())
+
+    @cached_property
+    def _outlet(self) -> Callable[[Message], None]:
+        if self._is_callers:
+            commands: queue.SimpleQueue[Message] = queue.SimpleQueue()
+            gateway = importlib.import_module(_GATEWAY).Gateway(self._events.put)
+            _in_thread(gateway.serve, iter(commands.get, None))
+            return commands.put
+        scratch, mark = self._guard
+        with (scratch / "gateway.log").open("wb") as log:
+            arguments, environment = (self._address, str(scratch)), {**os.environ, mark: "1"}
+            streams = (log.fileno(), log.fileno())
+            process, connection = start_helper(_GATEWAY, arguments, environment, *streams)
+        self._exits.callback(_in_thread(self._listen, process, connection).join, FAREWELL)
+        self._exits.callback(process.kill)
+        return sender(connection)
+
+    def _listen(self, process: Any, connection: Connection) -> None:
+        for event in received(connection):
+            self._events.put(event)
+        problem = f"The process that connects the run to Ray {ending(process.wait())}. {_GO_ON}"
+        with contextlib.suppress(OSError):
+            lines = (self.scratch / "gateway.log").read_text(errors="replace").splitlines()
+            problem = "\n".join([problem, *lines[-_LAST_LINES:]])
+        self._events.put(("failed", None, RunError(problem)))
 
 
-_lock = threading.Lock()
-_session = Session()
+def sender(connection: Connection) -> Callable[[Message], None]:
+    """A function that never blocks, because a thread does the sending. ``close`` is the last."""
+    waiting: queue.SimpleQueue[Message] = queue.SimpleQueue()
+
+    def keep_sending() -> None:
+        batch: list[Message] = [("",)]
+        with contextlib.suppress(OSError):  # the other end has died, which its reader finds out
+            while batch[-1][0] != "close":
+                batch = [waiting.get(), *(waiting.get() for _ in range(waiting.qsize()))]
+                arrays: list[pickle.PickleBuffer] = []  # a mapped file is sent with no copy
+                connection.send_bytes(pickle.dumps(batch, 5, buffer_callback=arrays.append))
+                for array in arrays:
+                    connection.send_bytes(array.raw())
+
+    _in_thread(keep_sending)
+    return waiting.put
 
 
-def will_be_private(address: str | None) -> bool:
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        return _session.scratch is not None
-    return _resolve(address) == "local"
+def received(connection: Connection) -> Iterator[Message]:
+    """What a ``sender`` sends, until its process ends."""
+    arrays = iter(connection.recv_bytes, None)
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            yield from pickle.loads(connection.recv_bytes(), buffers=arrays)
 
 
-@contextlib.contextmanager
-def connected(address: str | None) -> Iterator[Session]:
-    """Ends only what it began."""
-    global _session
-    with _lock:
-        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-            _check_same_cluster(address)
-        else:
-            _session = _begin(_resolve(address))
-        session = _session
-        session.users += 1
-    try:
-        yield session
-    finally:
-        with _lock:
-            session.users -= 1
-            if not session.users:
-                _session = Session()
-                session.exits.close()
+def _in_thread(function: Callable[..., None], *arguments: Any) -> threading.Thread:
+    thread = threading.Thread(target=function, args=arguments, name="paropt-ray", daemon=True)
+    thread.start()
+    return thread
 
 
-def _resolve(address: str | None) -> str:
-    """``RAY_ADDRESS`` may hold a URL, which is meant for job clients."""
-    inherited = os.environ.get("RAY_ADDRESS", "")
-    return address or (inherited if inherited and "://" not in inherited else "local")
-
-
-def _check_same_cluster(address: str | None) -> None:
-    import ray
-
+def _is_callers_ray(address: str | None) -> bool:
+    """Whether this process is connected to a Ray already. Raises if no Ray can be used."""
+    if (ray := sys.modules.get("ray")) is None:
+        with contextlib.suppress(ImportError):
+            if importlib.util.find_spec("ray") is not None:
+                return False
+        raise InputError(
+            f"Ray is not installed here ({platform.system()} on {platform.machine()}). paropt "
+            "installs it only where Ray has a wheel: on Linux, on Macs with Apple silicon and on "
+            "x86-64 Windows. There, run `pip install 'ray[default]'`. Elsewhere, use "
+            'backend="processes", or send the study to a cluster with `paropt submit`, which '
+            "needs no Ray on this machine."
+        )
+    if not ray.is_initialized():
+        return False
     current = ray.get_runtime_context().gcs_address
     if address and ":" in address and address.split(":")[-1] != current.split(":")[-1]:
         raise InputError(
             f"This process is connected to the Ray at {current}, so it cannot use {address}. "
             "Leave the address out, or call ray.shutdown() first."
         )
-
-
-def _begin(address: str) -> Session:
-    with contextlib.ExitStack() as exits, kept(os.environ):
-        if "://" in os.environ.get("RAY_ADDRESS", ""):
-            del os.environ["RAY_ADDRESS"]
-        os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
-        options: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
-        scratch = None
-        if address == "local":
-            scratch, mark = exits.enter_context(guarded())
-            os.environ[mark] = "1"
-            os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # keeps every port on loopback
-            options.update(num_cpus=granted_cpus(), include_dashboard=False)
-            if "RAY_TMPDIR" not in os.environ:
-                is_short = len(bytes(scratch)) <= _LONGEST_TEMP_DIR or os.name != "posix"
-                options["_temp_dir"] = str(scratch) if is_short else "/tmp/ray"
-        elif address != "auto":
-            _knock(address)
-        exits.enter_context(_initialized(address, options))
-        return Session(scratch, exits=exits.pop_all())
-
-
-def _knock(address: str) -> None:
-    """Ray itself tries a dead address for minutes."""
-    host, _, port = address.rpartition(":")
-    if not host or not port.isdecimal() or int(port) >= 2**16:
-        raise InputError(f"The Ray address {address!r} is no host:port, such as 10.0.0.1:6379.")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), _PATIENCE).close()
-    except (OSError, UnicodeError) as error:
-        raise RunError(
-            f"No Ray head answers at {address}: {error}. Check the address, and that "
-            "`ray start --head` runs there. With no address, paropt starts a private Ray."
-        ) from None
-
-
-@contextlib.contextmanager
-def _initialized(address: str, options: dict[str, Any]) -> Iterator[None]:
-    """Ray sets no Python signal handler from another thread. That thread has to stay, because
-    Linux kills Ray's processes with the thread that started them."""
-    import ray
-
-    started, done = Future[None](), threading.Event()
-
-    def keep() -> None:
-        try:
-            _init(address, options)
-            started.set_result(None)
-            done.wait()
-        except BaseException as error:
-            started.set_exception(error)
-        ray.shutdown()
-
-    keeper = threading.Thread(target=keep, name="paropt-ray", daemon=True)
-    with internals.muted():
-        keeper.start()
-        try:
-            started.result()
-            _reinstate_sigterm()
-            yield
-        finally:
-            done.set()
-            keeper.join(_PATIENCE if started.done() else 0)
-            _reinstate_sigterm()
-
-
-def _init(address: str, options: dict[str, Any]) -> None:
-    import ray
-
-    try:
-        with internals.settings_as_at_import(address == "local"):
-            ray.init(address, **options)
-    except ray.exceptions.AuthenticationError:
-        raise RunError(f"The Ray at {address} did not accept a token. {TOKEN_HELP}") from None
-    except Exception as error:
-        what = "start a private Ray" if address == "local" else f"connect to the Ray at {address}"
-        raise RunError(f'Cannot {what}: {error}\nbackend="processes" needs no Ray.') from error
-
-
-def _reinstate_sigterm() -> None:
-    """Ray's C++ core sets and clears a handler of its own, of which Python knows nothing."""
-    handler = signal.getsignal(signal.SIGTERM)
-    if handler is not None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, handler)
-
-
-@contextlib.contextmanager
-def kept(environment: MutableMapping[str, str]) -> Iterator[None]:
-    """Undoes changes one by one, since other threads may be reading the rest."""
-    before = dict(environment)
-    try:
-        yield
-    finally:
-        for name in environment.keys() - before.keys():
-            del environment[name]
-        environment.update(before.items() - environment.items())
+    return True

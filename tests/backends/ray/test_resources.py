@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 from core_helpers import batches, random_search, sphere, wait_for
-from ray_nodes import free_port, node
+from ray_nodes import node
 from ray_session import running_ray
 
 import paropt
-from paropt.backends.ray import internals, scaling
+from paropt.backends.ray import gateway, scaling, sharing
 from paropt.backends.ray.scaling import OBSERVER, Demand, Observer
 
 OFFER = {"CPU": 2, "GPU": 1, "licence": 1}
@@ -121,8 +121,9 @@ class Until:
 
 @pytest.fixture
 def brisk(monkeypatch):
-    for name, seconds in {"_REVIEW": 0.1, "_CROWDED": 0.2, "_LEAST_TURN": 0.3}.items():
+    for name, seconds in {"_REVIEW": 0.1, "_LONELY": 0.2, "_LEAST_TURN": 0.3}.items():
         monkeypatch.setattr(scaling, name, seconds)
+    monkeypatch.setattr(sharing, "_CROWDED", 0.2)
 
 
 @pytest.mark.ray
@@ -188,18 +189,14 @@ def test_a_node_that_cannot_load_the_objective_is_left_out(ray, brisk):
 
 @pytest.mark.parametrize("module", [None, threading], ids=["gone", "changed"])
 def test_a_ray_with_other_private_modules_still_serves(monkeypatch, module):
-    for name in ("worker", "ray_constants", "state"):
-        monkeypatch.setitem(sys.modules, f"ray._private.{name}", module)
-    before = dict(vars(threading))
-    with internals.muted(), internals.settings_as_at_import(is_private=True):
-        assert internals.autoscaler_node_types() == []
-        assert vars(threading) == before
+    monkeypatch.setitem(sys.modules, "ray._private.state", module)
+    assert gateway.autoscaler_node_types() == []
 
 
 def test_no_other_file_uses_rays_private_modules():
     files = Path(paropt.__file__).parent.rglob("*.py")
     assert [file.name for file in files if re.search(r"\bray\._", file.read_text())] == [
-        "internals.py"
+        "gateway.py"
     ]
 
 
@@ -221,13 +218,6 @@ def test_bad_options_are_named(options):
 def test_two_amounts_of_memory_are_refused():
     with pytest.raises(paropt.InputError, match="in one place"):
         paropt.minimize(sphere, [(0, 1)], backend=paropt.Ray(memory="1 GB"), memory="2 GB")
-
-
-def test_a_dead_address_is_refused_before_ray_tries_it():
-    from paropt.backends.ray.session import _knock
-
-    with pytest.raises(paropt.RunError, match="No Ray head answers"):
-        _knock(f"127.0.0.1:{free_port()}")
 
 
 def test_demand_follows_the_work_up_at_once_and_down_within_a_minute():
