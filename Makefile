@@ -24,7 +24,7 @@ test-cluster: $(VENV)/.installed-dev
 
 test-lowest:
 	$(PYTHON) -m venv build/lowest
-	sed -n '/^dependencies/,/^]/s/^ *"\([a-z]*\).*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > build/lowest/pins.txt
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z]*\).*>=\([0-9.]*\)[";].*/\1==\2/p' pyproject.toml > build/lowest/pins.txt
 	build/lowest/bin/pip install --quiet --constraint build/lowest/pins.txt --editable '.[test]'
 	.ci/loopback-only build/lowest/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
 
