@@ -76,6 +76,10 @@ class Earlier:
     x0_given: bool
     """The problem's ``x0`` and ``x0_given`` as the user posed them, before any point was known."""
 
+    outside: tuple[Array, Measured] | None = None
+    """The points that a changed bound has cut off. Their values are ``inf``, and they cannot be
+    asked for, but a model may still learn from their outputs."""
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

@@ -15,10 +15,11 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paropt.goal.limits import Sizes
 from paropt.journal.records import Leg
-from paropt.protocol import Minimum, Problem
+from paropt.protocol import Array, Earlier, Measured, Minimum, Problem
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows, point_key
 from paropt.scheduler.cache import Cache
@@ -56,15 +57,31 @@ def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
     if not leg.ticket:
         return problem
     space, rows = ledger.space, np.argsort(ledger.ticket[: leg.known], kind="stable")
-    rows = rows[~np.isin(rows, list(ledger.outside or ()))]
-    points = [space.to_solver(x) for slab in ledger.points.slabs(rows) for x in slab]
+    is_outside = np.isin(rows, list(ledger.outside or ()))
     start: dict[str, Any] = (
         {} if leg.start is None else {"x0": space.to_solver(leg.start), "x0_given": True}
     )
     if leg.sizes and not problem.x0_given:
         # A tolerance was too loose, so the ranges overstate the variables' sizes.
         problem = replace(problem, **start)
-    return replace(problem.knowing(np.array(points), ledger.measured(rows.tolist())), **start)
+    problem = problem.knowing(*_as_solver_sees(ledger, rows[~is_outside]))
+    if is_outside.any():
+        x = ledger.points.take(rows := rows[is_outside])
+        # A point off a grid, or at a log variable's 0, has no coordinates.
+        is_log = [kind.logarithmic for kind in space.variables.values()]
+        is_real = ~space.integer & (space.low < space.high) & ((x > 0) | np.logical_not(is_log))
+        rows = rows[space.holds(np.where(is_real, np.clip(x, space.low, space.high), x))]
+        earlier = problem.earlier or Earlier(
+            *_as_solver_sees(ledger, rows[:0]), problem.x0, problem.x0_given
+        )
+        problem = replace(problem, earlier=replace(earlier, outside=_as_solver_sees(ledger, rows)))
+    return replace(problem, **start)
+
+
+def _as_solver_sees(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Measured]:
+    space = ledger.space
+    points = [space.to_solver(x) for slab in ledger.points.slabs(rows) for x in slab]
+    return np.reshape(points, (len(rows), len(space.free))), ledger.measured(rows.tolist())
 
 
 class Replay:

@@ -171,13 +171,22 @@ class Archive:
             wanted -= len(chunk.x)
         return Rows.join([part.widened(self.layout.columns) for part in reversed(parts)])
 
+    def everything(self) -> Rows:
+        """The points that a model can take in, and then those that a changed bound has cut off."""
+        parts, earlier = [self.since(0)], self._problem.earlier
+        if earlier is not None and earlier.outside is not None:
+            x, measured = earlier.outside
+            parts.append(Rows(x, measured.values, self._outputs(measured)))
+        rows = Rows.join([part.widened(self.layout.columns) for part in parts])
+        return rows.take(rows.usable)
+
     def latest(self, count: int) -> Rows:
         return self.since(self.count - count)
 
     def _outputs(self, measured: Measured) -> Array:
         head = measured.objectives if measured.elements is None else measured.elements
         head = measured.residuals if self._problem.least_squares else head
-        if self.best.value == math.inf and measured.values.min() < math.inf:
+        if self.best.value == math.inf and measured.values.min(initial=math.inf) < math.inf:
             is_fit = self._problem.least_squares
             self.layout = Layout(head.shape[1], is_fit, measured.lower, measured.upper)
         return np.hstack([head, measured.constraints])

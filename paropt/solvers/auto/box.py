@@ -123,8 +123,12 @@ class Box:
         return x + 0.0  # -0.0 and 0.0 are one point.
 
     def from_problem(self, x: Array) -> Array:
+        return self.clip(self.unclipped(x))
+
+    def unclipped(self, x: Array) -> Array:
+        """``from_problem`` for points that may lie outside the bounds."""
         own = x if self.dim == self.problem.dim else x[..., self.variables]
-        return self.clip((self._sizes(own) - self.origin) / self.scale)
+        return (self._sizes(own) - self.origin) / self.scale
 
     def clip(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self.lower), self.upper)

@@ -5,19 +5,26 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from paropt.protocol import Array, Search
 from paropt.solvers.auto.archive import Point
+from paropt.solvers.auto.descent.bfgs import DENSE_UP_TO, bfgs
 from paropt.solvers.auto.known import allowed
 from paropt.solvers.auto.minima import REMEMBERED, Ending, Outcome
 from paropt.solvers.auto.portfolio import Run, Slots
+from paropt.solvers.auto.trust_region.search import (
+    known_hessian,
+    resumed_trust_region,
+    trust_region,
+)
 
 LocalSearch = Callable[[Run, Slots, Point], Search[Outcome]]
 
-WARM_STARTS = 3
-"""Of the points known to be good. The rest are mostly their neighbours."""
+WARM_STARTS, APART = 3, 0.1
+"""So many of the earlier points are starts. Points that are closer mostly share a basin."""
 
 CANDIDATES = 6
 """For a remote start. With more, the most remote one is ever nearer to a corner."""
@@ -50,13 +57,19 @@ class Restarts:
     def __init__(self, run: Run) -> None:
         self._origin = run.box.from_problem(run.archive.best.x)
         self._taken: deque[Array] = deque([self._origin], maxlen=REMEMBERED)
-        warm = run.problem.starts
-        self._warm = [] if warm is None else list(warm[1 : 1 + WARM_STARTS])
+        self._warm = _far_apart(run)
         self.global_weight = LEAST_WEIGHT
         """It grows with each local search that finds nothing."""
 
     def first(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
         """From the problem's start or, if that fails, from the best point that works."""
+        if run.problem.earlier is not None:
+            slots.take_lead()
+            is_new = run.archive.is_new(run.problem.x0[None])[0]
+            start = Point(run.problem.x0) if is_new else run.archive.best
+            outcome = yield from self._run(partial(_resumed, search), run, slots, start)
+            if outcome.point.value <= run.archive.best.value:
+                return
         for _ in range(2):
             start = run.archive.best if run.archive.best.value < math.inf else Point(run.problem.x0)
             if (yield from self._run(search, run, slots, start)).point.value < math.inf:
@@ -89,7 +102,7 @@ class Restarts:
     def _choose(self, run: Run, slots: Slots) -> Search[Point]:
         box, minima = run.box, run.minima
         while self._warm:
-            if not minima.near(x := self._warm.pop(0), 0.1):
+            if not minima.near(x := self._warm.pop(0), APART):
                 return Point(x)
         if run.problem.least_squares:
             choices = np.asarray(allowed(box, _draw(run, self._origin, SCREENED)))
@@ -103,6 +116,30 @@ class Restarts:
         gaps = np.array([np.linalg.norm(visited - u, axis=1).min() for u in choices])
         walls = np.abs(np.minimum(choices - box.low, box.high - choices)).mean(axis=1)
         return Point(box.to_problem(choices[np.argmax(gaps * walls)]))
+
+
+def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Search[Outcome]:
+    """The first local search after a restart, which uses what the known points show.
+
+    On one number, the trust region's model of those points leads for as long as it predicts well.
+    BFGS then goes on with that model's curvature.
+    """
+    if search is trust_region:
+        return (yield from resumed_trust_region(run, slots, start))
+    if run.problem.has_gradient or run.problem.dim > DENSE_UP_TO:
+        return (yield from search(run, slots, start))
+    start = (yield from resumed_trust_region(run, slots, start, brief=True)).point
+    return (yield from bfgs(run, slots, start, hessian=known_hessian(run, slots, start)))
+
+
+def _far_apart(run: Run) -> list[Array]:
+    """The best of the earlier points that lie apart from the first start, and from each other."""
+    box, starts, chosen = run.box, run.problem.starts, list[Array]()
+    while starts is not None and len(starts) and len(chosen) <= WARM_STARTS:
+        chosen.append(starts[0] if chosen else run.problem.x0)
+        gaps = np.abs(box.from_problem(starts) - box.from_problem(chosen[-1])).max(axis=1)
+        starts = starts[gaps > APART]
+    return chosen[1:]
 
 
 def _draw(run: Run, around: Array, count: int) -> Array:

@@ -69,19 +69,23 @@ CONCAVE_SHRINK = 0.3
 """The factor on B after a step that met no curvature, so that the next step is longer."""
 
 
-def bfgs(run: Run, slots: Slots, start: Point, use_gradient: bool = True) -> Search[Outcome]:
-    """Descends from the start to the bottom of its basin."""
-    return _Descent(run, slots, start, use_gradient and run.problem.has_gradient).run()
+def bfgs(
+    run: Run, slots: Slots, start: Point, use_gradient: bool = True, hessian: Array | None = None
+) -> Search[Outcome]:
+    """Descends from the start to the bottom of its basin. ``hessian`` is the first B, if known."""
+    return _Descent(run, slots, start, use_gradient and run.problem.has_gradient, hessian).run()
 
 
 class _Descent:
-    def __init__(self, run: Run, slots: Slots, start: Point, exact: bool) -> None:
+    def __init__(
+        self, run: Run, slots: Slots, start: Point, exact: bool, hessian: Array | None
+    ) -> None:
         self._run, self._slots = run, slots
         self._box = run.box.restricted(~run.box.integer, start.x)
         self._differences = ForwardDifferences(run, slots, self._box)
         self._u, self._value = self._box.from_problem(start.x), start.value
         self._gradient: Array = np.zeros(self._box.dim)
-        self._hessian: Dense | Limited | None = None
+        self._hessian: Dense | Limited | None = None if hessian is None else Dense(hessian)
         self._exact = exact
         """Whether the user's gradient is in use. It is dropped if it fails or misleads."""
 
@@ -235,9 +239,7 @@ class _Descent:
 
     def _update(self, step: Array, change: Array) -> None:
         if 0 < step @ change < math.inf:
-            hessian = self._hessian or (Dense if len(step) <= DENSE_UP_TO else Limited)(
-                step, change
-            )
+            hessian = self._hessian or _first_hessian(step, change)
             hessian.update(step, change)
             self._hessian = hessian if np.isfinite(hessian.diagonal).all() else None
         elif self._hessian is not None:
@@ -247,8 +249,8 @@ class _Descent:
 class Dense:
     """The matrix B."""
 
-    def __init__(self, step: Array, change: Array) -> None:
-        self.matrix: Array = np.eye(len(step)) * (step @ change) / (step @ step)
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
 
     @property
     def diagonal(self) -> Array:
@@ -282,9 +284,9 @@ class Dense:
 class Limited:
     """The last steps and their changes of the gradient, as in L-BFGS."""
 
-    def __init__(self, step: Array, change: Array) -> None:
+    def __init__(self, dim: int) -> None:
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED_STEPS)
-        self.diagonal: Array = np.ones(len(step))
+        self.diagonal: Array = np.ones(dim)
 
     def scale(self, factor: float) -> None:
         self.diagonal = factor * self.diagonal
@@ -306,6 +308,12 @@ class Limited:
         for s, y in pairs:
             step = step + (shares.pop() - y @ step / (s @ y)) * s
         return _unblocked(step, low, high)
+
+
+def _first_hessian(step: Array, change: Array) -> Dense | Limited:
+    if len(step) > DENSE_UP_TO:
+        return Limited(len(step))
+    return Dense(np.eye(len(step)) * (step @ change) / (step @ step))
 
 
 def _unblocked(step: Array, low: Array, high: Array) -> Array:

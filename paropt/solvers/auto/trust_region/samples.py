@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array, Search
-from paropt.solvers.auto.archive import LARGEST_OUTPUT, Layout
+from paropt.solvers.auto.archive import LARGEST_OUTPUT, Layout, Rows
 from paropt.solvers.auto.box import START_SIZES, Box, Mask
 from paropt.solvers.auto.differences import IRRATIONAL, Stencil, best_length
 from paropt.solvers.auto.known import Known, allowed, is_allowed
@@ -37,6 +37,10 @@ MOST_NUMBERS = 4_000_000
 """A limit on the samples' outputs, for fits with very many residuals."""
 EARLIER_POINTS = 500
 """A new search looks at so many of the archive's latest points."""
+CROWDED, CROWDED_STENCILS = 0.01, 3
+"""After a restart, a model takes at most so many stencils' worth of points within this distance."""
+SAME, LAID_OUT = 1e-13, 50
+"""A known point this near to a start is that start. So many points show which limits are known."""
 OUTLIER = 10.0
 """A sample at which an output changes so many times faster than at the centre is left out, because
 no polynomial could take it in. It may be near a pole, or a huge number that marks a failure."""
@@ -126,6 +130,44 @@ class SampleSet:
         if self.layout.is_fit and box.dim:
             yield from self._check_scales(differences)
         return True
+
+    def recall(self, start: Array, or_beyond: bool = False) -> bool:
+        """Makes a known point the centre, and returns whether there is one at ``start``.
+
+        With ``or_beyond``, it may lie beyond a changed bound, if its projection is the start.
+        """
+        u, rows = self._known()
+        gaps = np.abs((self.box.clip(u) if or_beyond else u) - start).max(axis=1)
+        own = np.flatnonzero(gaps < SAME)[:1]
+        if not len(own) or not is_allowed(self.box, start[None])[0]:
+            return False
+        self.best = Sample(u[own[0]], np.empty(0), math.inf)
+        self._rescale(self.best.u)
+        self._lay_out(u[-LAID_OUT:], rows.outputs[-LAID_OUT:])
+        [self.centre] = self._take(u[own], rows.outputs[own], rows.values[own])
+        self.take_known()
+        return True
+
+    def take_known(self) -> None:
+        """Fills the set from all points of the archive, and not just from its latest ones.
+
+        A search that has converged leaves a crowd of points at its end. They tell the slopes but no
+        curvature, so most of them make room for points farther away.
+        """
+        (u, rows), self._read = self._known(), self._run.archive.count
+        distances = np.linalg.norm((u - self.centre.u) / self.scale, axis=1)
+        order = np.argsort(distances, kind="stable")[np.count_nonzero(distances == 0) :]
+        near, far = np.split(order, [np.searchsorted(distances[order], CROWDED)])
+        near = near[:: 1 + len(near) // (CROWDED_STENCILS * (self.box.dim + 1))]
+        chosen = np.append(near, far)[: self._capacity]
+        self._u, self._outputs = u[chosen], self._view(rows.outputs[chosen])
+        nearest = zip(self._u, self._outputs, strict=True)
+        self.read_digits(self.centre, [Sample(*pair, 0.0) for pair in nearest])
+
+    def _known(self) -> tuple[Array, Rows]:
+        rows = self._run.archive.everything()
+        rows = rows.take(self.box.holds(rows.x))
+        return self.box.unclipped(rows.x), rows
 
     def evaluate(self, *parts: Array, essential: int = 0) -> Search[list[list[Sample]]]:
         """Evaluates the parts as one batch. The first ``essential`` points are always awaited."""

@@ -23,6 +23,7 @@ old slopes serve.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections import deque
@@ -96,6 +97,11 @@ MOST_IDLE, MOST_FRUITLESS = 8, 60
 """A search ends after so many moves in a row whose gains are lost in the noise, or so many rounds
 without a better point. The penalty parameter changes, so it could otherwise go in circles."""
 
+ENTRY_RADIUS = 2.0
+"""For the step from a point that a bound has cut off, in multiples of its distance to the bound."""
+FLATTEST = 1e-8
+"""The least curvature in ``known_hessian``, as a share of the largest. It keeps steps finite."""
+
 
 def trust_region(
     run: Run,
@@ -115,16 +121,54 @@ def trust_region(
     value, it leaves its spare slots to other searches.
     """
     box = run.box.restricted(~run.box.named if free is None else free, start.x)
-    samples, ending, slack = SampleSet(run, slots, box, weights), Ending.DROPPED, 0.0
-    if (yield from samples.begin(box.from_problem(start.x), in_whole_rounds=not thrifty)):
-        incumbent = incumbent or (lambda: run.archive.best.value)
-        search = _TrustRegion(run, slots, samples, radius, incumbent, thrifty)
-        try:
-            ending = (yield from search.descend()) if box.dim else Ending.STATIONARY
-        except (np.linalg.LinAlgError, OverflowError):  # The outputs are too large to model.
-            ending = Ending.STUCK
-        slack = search.slack
-    return Outcome(Point(box.to_problem(samples.best.u), samples.best.value), ending, slack)
+    samples, u = SampleSet(run, slots, box, weights), box.from_problem(start.x)
+    if not (yield from samples.begin(u, in_whole_rounds=not thrifty)):
+        return Outcome(Point(box.to_problem(samples.best.u), samples.best.value), Ending.DROPPED)
+    return (yield from _TrustRegion(run, slots, samples, radius, incumbent, thrifty).run())
+
+
+def resumed_trust_region(
+    run: Run, slots: Slots, start: Point, brief: bool = False
+) -> Search[Outcome]:
+    """``trust_region`` after a restart of the solver. Its first model rests on all known points.
+
+    From a known start, the first round already holds a step. If a changed bound has cut the best
+    point off, a step from that point chooses where to start, unless it proves worse than the best
+    point within the bounds. A ``brief`` search ends
+    at its first poor step.
+    """
+    box = run.box.restricted(~run.box.named, start.x)
+    samples, u = SampleSet(run, slots, box, None), box.from_problem(start.x)
+    is_known = box.dim > 0 and samples.recall(u, or_beyond=math.isnan(start.value))
+    if is_cut_off := is_known and samples.centre.value == math.inf:
+        gap = float(np.linalg.norm((u - samples.centre.u) / samples.scale))
+        with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
+            u = _TrustRegion(run, slots, samples, ENTRY_RADIUS * gap).entry()
+    if is_cut_off or not is_known:
+        samples = SampleSet(run, slots, box, None)
+        if not (yield from samples.begin(u, in_whole_rounds=True)):
+            return Outcome(Point(box.to_problem(u), math.inf), Ending.DROPPED)
+        samples.take_known()
+        if is_cut_off and samples.layout.objective(samples.centre.outputs) > run.archive.best.value:
+            return (yield from resumed_trust_region(run, slots, run.archive.best, brief))
+    return (yield from _TrustRegion(run, slots, samples, FIRST_RADIUS).run(brief))
+
+
+def known_hessian(run: Run, slots: Slots, start: Point) -> Array | None:
+    """Of the objective by the real variables at a known point, as far as the archive shows it.
+
+    Its curvatures are made positive, so that a descent can begin with it.
+    """
+    box = run.box.restricted(~run.box.integer, start.x)
+    samples = SampleSet(run, slots, box, None)
+    with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
+        if box.dim and samples.recall(box.from_problem(start.x)):
+            model = samples.model(np.zeros(0), 1.0)
+            hessian = model.regression.hessian(0 * model.u, np.ones(1))
+            curvatures, axes = np.linalg.eigh(hessian / np.outer(model.scale, model.scale))
+            if model.is_determined and (largest := np.abs(curvatures).max()) > 0:
+                return axes * np.maximum(np.abs(curvatures), FLATTEST * largest) @ axes.T
+    return None
 
 
 class _Trial(NamedTuple):
@@ -151,11 +195,11 @@ class _TrustRegion:
         slots: Slots,
         samples: SampleSet,
         radius: float,
-        incumbent: Callable[[], float],
-        thrifty: bool,
+        incumbent: Callable[[], float] | None = None,
+        thrifty: bool = False,
     ) -> None:
         self._run, self._slots, self._samples, self._box = run, slots, samples, samples.box
-        self._incumbent, self._thrifty = incumbent, thrifty
+        self._incumbent, self._thrifty = incumbent or (lambda: run.archive.best.value), thrifty
         self._radius = self._last_length = radius
         self.slack = 0.0
         limits, layout = len(run.archive.layout.lower), samples.layout
@@ -171,7 +215,20 @@ class _TrustRegion:
         self._level_tries = 3 + int(self._box.integer.sum())
         """How many more moves of discrete variables may fail before they are held."""
 
-    def descend(self) -> Search[Ending]:
+    def run(self, brief: bool = False) -> Search[Outcome]:
+        try:
+            ending = (yield from self._descend(brief)) if self._box.dim else Ending.STATIONARY
+        except (np.linalg.LinAlgError, OverflowError):  # The outputs are too large to model.
+            ending = Ending.STUCK
+        best = self._samples.best
+        return Outcome(Point(self._box.to_problem(best.u), best.value), ending, self.slack)
+
+    def entry(self) -> Array:
+        """Where the model leads from a centre that lies outside the bounds."""
+        model = self._samples.model(self._solution.multipliers, self._radius)
+        return self._trial(model, self._subproblem(model, MARGIN).entry(self._radius)).u
+
+    def _descend(self, brief: bool) -> Search[Ending]:
         samples, slots, dim = self._samples, self._slots, self._box.dim
         doubts_slopes, waits = False, 0
         while (waits := waits + 1) <= 10 + 3 * dim:  # Beyond that, the differences keep failing.
@@ -215,6 +272,8 @@ class _TrustRegion:
                 doubts_slopes &= (yield from self._measure_slopes(needed)) < len(needed)
             else:
                 ratio = yield from self._try(merit, first, trials, needed, room, is_fresh)
+                if brief and ratio <= POOR:
+                    return Ending.DROPPED
                 doubts_slopes, waits = ratio <= POOR and not is_fresh, 0
         return Ending.STUCK
 

@@ -75,6 +75,10 @@ class Subproblem:
             radius = min(radius, step.length) / 3
         return step
 
+    def entry(self, radius: float) -> Step:
+        """The best step into the bounds from a centre outside them. It may well lose."""
+        return self._iterate(radius, *self._reach(radius, 0 * self.model.u), radius)
+
     def levels(self, radius: float, count: int) -> list[Array]:
         """The likeliest moves of the discrete variables. Each may go at least to its next level."""
         model, box = self.model, self.model.box
