@@ -1,12 +1,11 @@
 """The generator, on top of ``AskTell``.
 
-An ``AskTell`` plans for one width and knows only its own points. The standard promises neither, so
-a new one takes over, with all results so far, when the caller's habits or own points call for it.
+An ``AskTell`` plans for one width, and the standard promises none. So a new one takes over, with
+all results so far, when the caller's habits change or the caller brings points of its own.
 """
 
 from __future__ import annotations
 
-import dataclasses
 from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -18,9 +17,7 @@ from gest_api.vocs import VOCS
 from paropt.asktell import AskTell, Trial
 from paropt.errors import InputError, warn
 from paropt.gest.translation import Key, Translation
-from paropt.protocol import Measure, Problem, Search
 from paropt.result import Result
-from paropt.solvers.auto import Auto
 from paropt.text.arguments import whole
 
 HABIT = 3
@@ -94,7 +91,10 @@ class AutoGenerator(Generator):  # type: ignore[misc]
                 _tell(self._run, suggested.trial, outputs)
                 self._results[key] = outputs
             else:
-                self._has_news |= translation.is_unbeaten(outputs, self._results.values())
+                is_foreign = suggested is None
+                self._has_news |= is_foreign or translation.is_unbeaten(
+                    outputs, self._results.values()
+                )
                 self._results[key] = outputs
         if outside:
             warn(
@@ -103,7 +103,28 @@ class AutoGenerator(Generator):  # type: ignore[misc]
 
     def result(self) -> Result:
         """paropt's ``Result`` of all that was ingested: the best point, the front, the history."""
-        return self._replay(max_evals=max(len(self._results), 1)).result()
+        return self._informed(max_evals=max(len(self._results), 1)).result()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A solver cannot be pickled, so a copy starts a new one from the results."""
+        return vars(self) | {"_run": None, "_suggested": self._without_trials()}
+
+    # Xopt 3.2 still calls these, beside the standard's methods.
+
+    def generate(self, count: int) -> list[dict[str, Any]]:
+        return self.suggest(count)
+
+    def add_data(self, table: Any) -> None:
+        self.ingest([] if table is None else table.to_dict(orient="records"))
+
+    def _replace_data(self, table: Any) -> None:
+        self._results, self._run, self._suggested = {}, None, []
+        self.add_data(table)
+
+    data = property(fset=_replace_data, doc="Xopt sets it when its user removes rows.")
+
+    def _without_trials(self) -> list[_Suggested]:
+        return [each._replace(trial=None) for each in self._suggested]
 
     def _plan(self, count: int | None) -> AskTell:
         if count:
@@ -116,11 +137,11 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         is_due = self._has_news and (learnt >= HABIT * self._width or not self._suggested)
         if self._run is None or has_new_habit or is_due:
             self._width = self._width or count or 1
-            self._suggested = [each._replace(trial=None) for each in self._suggested]
+            self._suggested = self._without_trials()
             self._planned_at, self._has_news = len(self._results), False
             self._calls.clear()
             seed = int(self._rng.integers(2**32))
-            self._run = self._replay(seed=seed, max_evals=NO_END, asynchronous=self._asynchronous)
+            self._run = self._informed(seed=seed, max_evals=NO_END, asynchronous=self._asynchronous)
         return self._run
 
     def _misfits(self, call: tuple[int, int]) -> bool:
@@ -128,16 +149,12 @@ class AutoGenerator(Generator):  # type: ignore[misc]
             return not self._width / 2 < sum(call) <= self._width
         return call != (0, self._width)
 
-    def _replay(self, **options: Any) -> AskTell:
-        """A new run that has been told all results."""
-        translation, keys = self._translation, list(self._results)
-        solver = _Informed(earlier=tuple(map(translation.coordinates, keys)))
-        run = AskTell(**translation.arguments, solver=solver, width=self._width or 1, **options)
-        left = len(keys)
-        while trials := run.ask(left):
-            left -= len(trials)
-            for trial in trials:
-                _tell(run, trial, self._results[translation.key(trial.params)])
+    def _informed(self, **options: Any) -> AskTell:
+        """A new run that knows all results."""
+        translation = self._translation
+        run = AskTell(**translation.arguments, width=self._width or 1, **options)
+        for key, outputs in self._results.items():
+            run.add(key, outputs or translation.failure)
         return run
 
     def _answer_if_known(self, run: AskTell, trial: Trial) -> bool:
@@ -161,19 +178,6 @@ class AutoGenerator(Generator):  # type: ignore[misc]
             lost = self._suggested.pop(0)
             if lost.trial is not None and self._run is not None:
                 self._run.fail(lost.trial, "Its result never came.")
-
-
-@dataclasses.dataclass(frozen=True)
-class _Informed(Auto):
-    """Asks for the ``earlier`` points first, and goes on from the best."""
-
-    earlier: tuple[tuple[float, ...], ...] = dataclasses.field(default=(), repr=False)
-
-    def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
-        if self.earlier:
-            points = np.array(self.earlier)
-            problem = problem.knowing(points, (yield Measure(points)))
-        return (yield from super().search(problem, rng))
 
 
 def _tell(run: AskTell, trial: Trial, outputs: dict[str, Any] | None) -> None:

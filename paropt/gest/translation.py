@@ -44,6 +44,8 @@ class Translation:
             "x0": {name: value for name, value in start.items() if value is not None} or None,
         }
         """For ``AskTell``."""
+        self.failure = dict.fromkeys(self._directions | self._limits, math.nan)
+        """The outputs of a failed point."""
 
     def key(self, row: Mapping[str, Any]) -> Key:
         values = (_entry(row, name, "variable") for name in self._kinds)
@@ -58,17 +60,18 @@ class Translation:
     def is_inside(self, key: Key) -> bool:
         return all(map(_holds, self._kinds.values(), key))
 
-    def coordinates(self, key: Key) -> tuple[float, ...]:
-        """As a solver sees the point."""
-        pairs = zip(self._kinds.values(), key, strict=True)
-        return tuple(k.names.index(v) if isinstance(k, Choice) else float(v) for k, v in pairs)
-
     def draw(self, rng: np.random.Generator) -> Key:
         return tuple(_draw(kind, rng) for kind in self._kinds.values())
 
     def outputs(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
-        """``None`` for a failure. Xopt marks one, and leaves its outputs out."""
-        if row.get("xopt_error"):
+        """``None`` for a failure. Xopt and Optimas mark one, and leave its outputs out.
+
+        A row that holds nothing but its point is a failure too. Anything else in it might be a
+        misspelt output, which is an error.
+        """
+        has_failed = getattr(row.get("_status"), "name", None) == "FAILED"
+        rest = (name for name in row if not str(name).startswith("_") and name not in self._fixed)
+        if row.get("xopt_error") == 1 or has_failed or self._kinds.keys() >= set(rest):
             return None
         outputs = {}
         for name in self._directions | self._limits:

@@ -45,6 +45,9 @@ class Ledger:
         """In a resumed run: the rows outside today's bounds, and the values that they would have.
         Their ``value`` is ``inf``, so they cannot be the best."""
 
+        self.moved: dict[int, int] = {}
+        """For the key of a point that an ``AskTell``'s user ran at other settings: its id."""
+
         self.outputs, self.derived = OutputTable(), OutputTable()
         self.evaluations = Evaluations(goal.cases)
         """With cases: the single evaluations, of the rows and of unfinished points."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -84,6 +84,19 @@ def _as_solver_sees(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Meas
     return np.reshape(points, (len(rows), len(space.free))), ledger.measured(rows.tolist())
 
 
+def _stand_ins(ledger: Ledger, first_ticket: int) -> Iterator[tuple[int, int]]:
+    """The keys of points for which a row of an earlier leg is the answer, with that row."""
+    space, outside = ledger.space, ledger.outside or ()
+    rows = {id: row for row, id in enumerate(ledger.id) if ledger.ticket[row] < first_ticket}
+    # The user could not set such a point exactly, so asking for it again would repeat that row.
+    yield from ((key, rows[id]) for key, id in ledger.moved.items() if id in rows)
+    if any(kind.logarithmic for kind in space.variables.values()):
+        # A solver that asks for an earlier point gets exp(log(x)), which may differ from x.
+        inside = np.array([row for row in rows.values() if row not in outside], dtype=np.intp)
+        for row, x in zip(inside.tolist(), ledger.points.take(inside), strict=True):
+            yield point_key(space.nearest(x).tobytes()), row
+
+
 class Replay:
     """Points before ``first_ticket`` are of an earlier leg, and go straight into the cache."""
 
@@ -103,12 +116,9 @@ class Replay:
                 self._rows[key if cache.enabled else key ^ ticket] = row
             elif cache.enabled:
                 cache.settled[key] = row
-        if cache.enabled and any(kind.logarithmic for kind in ledger.space.variables.values()):
-            # A solver that asks for an earlier point gets exp(log(x)), which may differ from x.
-            rows = [r for r in cache.settled.values() if isinstance(r, int)]
-            rows = [row for row in rows if row not in (ledger.outside or ())]
-            for row, x in zip(rows, ledger.points.take(np.array(rows, dtype=int)), strict=True):
-                cache.settled.setdefault(point_key(ledger.space.nearest(x).tobytes()), row)
+        if cache.enabled and first_ticket:
+            for key, row in _stand_ins(ledger, first_ticket):
+                cache.settled.setdefault(key, row)
 
     def __len__(self) -> int:
         return len(self._rows)

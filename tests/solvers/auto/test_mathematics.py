@@ -136,13 +136,11 @@ def test_the_last_digit_of_values(values, unit):
 def test_a_quasi_newton_step_is_downhill_and_inside_and_an_update_fits_it(rng, dim):
     root, gradient = rng.normal(size=(dim + 1, dim)), rng.normal(size=dim)
     hessian, low, high = root.T @ root, -rng.random(dim), rng.random(dim)
-    dense = Dense(gradient, gradient)
-    dense.matrix = hessian
-    step = dense.step(gradient, low, high)
+    step = Dense(hessian).step(gradient, low, high)
     assert np.all((low <= step) & (step <= high))
     assert gradient @ step + step @ hessian @ step / 2 < 0
-    for kind in (Dense, Limited):
-        learnt, far = kind(gradient, gradient), np.full(dim, np.inf)
+    for learnt in (Dense(np.eye(dim)), Limited(dim)):
+        far = np.full(dim, np.inf)
         learnt.update(step, hessian @ step)
         assert learnt.step(-hessian @ step, -far, far) == pytest.approx(step)
 

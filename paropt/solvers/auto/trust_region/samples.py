@@ -206,7 +206,7 @@ class SampleSet:
         self._u, self._outputs = np.empty((0, dim)), np.empty((0, self.layout.columns))
         wanted = min(max(STENCILS * (dim + 1), (dim + 1) * (dim + 4) // 2), MOST_SAMPLES)
         wanted = min(max(wanted, FEWEST_STENCILS * (dim + 2)), MOST_NUMBERS // self.layout.columns)
-        self._capacity = max(wanted, 2 * dim + 4)
+        self._capacity: int = max(wanted, 2 * dim + 4)
 
     def _view(self, outputs: Array) -> Array:
         """The archive's outputs in this search's layout."""
