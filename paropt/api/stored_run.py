@@ -93,7 +93,9 @@ def resumable(run_dir: Path, stored: Stored, header: Header, request: Request) -
     other = list(differences(stored, header.setting))
     found = Changes()
     if not request.accept_changes:
-        found = changes(stored, header, lambda: _of_format_1(job_for(request, header.setting.seed)))
+        found = changes(
+            stored, header, lambda: _as_then(job_for(request, header.setting.seed), stored)
+        )
     changed = found.sure
     gave_up = stored.end is not None and stored.end.status == Status.FAILED
     gave_up = gave_up and not _may_search_on(stored, request)
@@ -154,12 +156,12 @@ def _warn_of_doubts(found: Changes, old: Header, new: Header) -> None:
 
 
 def _fingerprint(job: Job) -> dict[str, str]:
-    from paropt.journal.fingerprint.parts import fingerprint  # only a run with a folder pays for it
+    from paropt.journal.fingerprint.parts import Parts  # only a run with a folder pays for it
 
-    return fingerprint(job)
+    return Parts(job).digests
 
 
-def _of_format_1(job: Job) -> dict[str, str]:
-    from paropt.journal.fingerprint.format_1 import fingerprint
+def _as_then(job: Job, stored: Stored) -> dict[str, str]:
+    from paropt.journal.fingerprint.earlier import fingerprint
 
-    return fingerprint(job)
+    return fingerprint(job, stored)

@@ -44,14 +44,15 @@ def later_files(stored: Stored, header: Header) -> list[str]:
     return sorted(new - old) if old <= new and stored.header.version > 1 else []
 
 
-def changes(stored: Stored, header: Header, of_format_1: Callable[[], dict[str, str]]) -> Changes:
+def changes(stored: Stored, header: Header, as_then: Callable[[], dict[str, str]]) -> Changes:
+    """``as_then`` takes the digests as the stored format did, if that is an earlier one."""
     if stored.header_is_lost:
         return Changes(["or it may have, for the journal's header is damaged"])
-    if stored.header.version == 1:
-        found = _since_format_1(stored, of_format_1(), header.objective)
-    else:
-        found = _Comparison(stored, header).changes
-    found.unchecked += [name for name, d in header.objective.items() if d == names.UNCHECKED]
+    new = as_then() if stored.header.version < 3 else header.objective
+    found = _Comparison(stored, new).changes
+    found.unchecked += [
+        name for name, d in {**header.objective, **new}.items() if d == names.UNCHECKED
+    ]
     if stored.header.python != header.python:
         compiled = [name for name in found.sure if name.startswith((names.CODE, names.MODULE))]
         found.sure = [name for name in found.sure if name not in compiled]
@@ -59,8 +60,8 @@ def changes(stored: Stored, header: Header, of_format_1: Callable[[], dict[str, 
 
 
 class _Comparison:
-    def __init__(self, stored: Stored, header: Header) -> None:
-        self._old, self._new = _by_key(stored.header.objective), _by_key(header.objective)
+    def __init__(self, stored: Stored, new: Mapping[str, str]) -> None:
+        self._old, self._new = _by_key(stored.header.objective), _by_key(new)
         self._has_ended = stored.end is not None
         self._steps: dict[str, list[set[str]]] = {}  # by which runs have changed a part
         for before, after, key in (
@@ -68,9 +69,10 @@ class _Comparison:
         ):
             self._steps.setdefault(key, []).append({before, after})
         self.changes = Changes()
-        spelled = {_key(name): name for name in (*stored.header.objective, *header.objective)}
-        for key in (key for key in self._new if key in self._old and self._differs(key)):
-            if (verdict := self._verdict(key)) is not None:
+        spelled = {_key(name): name for name in (*stored.header.objective, *new)}
+        for key in filter(self._differs, self._new):
+            may_come = key.startswith(names.OWN_STATE) or stored.header.version == 1
+            if (key in self._old or may_come) and (verdict := self._verdict(key)) is not None:
                 verdict.append(spelled[key])
         self._compare_lost_files()
         if self.changes.sure:  # say too what has come and gone with it
@@ -79,20 +81,25 @@ class _Comparison:
 
     def _differs(self, key: str) -> bool:
         known = {self._old.get(key, _ABSENT)}
+        if key.startswith(names.OWN_STATE):  # it may have been reset
+            known = known.union(*self._steps.get(key, ()))
         for _ in self._steps.get(key, ()):
             known = known.union(*(step for step in self._steps[key] if step & known))
         return self._new.get(key, _ABSENT) not in known
 
     def _verdict(self, key: str) -> list[str] | None:
         """The list in which a part that differs belongs, if any."""
-        old, new, found = self._old[key], self._new[key], self.changes
-        if key == names.SOURCES:
+        old, new, found = self._old.get(key, _ABSENT), self._new[key], self.changes
+        if key == names.SOURCES or new == names.UNCHECKED:
             return None
         if key.startswith(_ONLY_DOUBTED):
             return found.doubted
-        if key.startswith(names.FOLDER):
-            spellings = zip(old.split(names.EITHER), new.split(names.EITHER), strict=False)
-            return None if any(one == other for one, other in spellings) else found.doubted
+        pairs = list(zip(old.split(names.EITHER), new.split(names.EITHER), strict=False))
+        if key.startswith(names.PATH):
+            is_renamed = len(set(pairs.pop())) > 1
+            if any(one == other for one, other in pairs):
+                return None
+            return found.sure if is_renamed else found.doubted
         if key.startswith(names.DATA_FILE):
             return self._of_file(key)
         if key.startswith(names.ORDER):
@@ -102,10 +109,11 @@ class _Comparison:
                 return None
             if old.removeprefix(names.LOADED) == new.removeprefix(names.LOADED):
                 return found.unchecked  # what the program has set in it, on one side only
-        (old, *old_lasting), (new, *new_lasting) = (d.split(names.PASSING) for d in (old, new))
-        if old == new:
+        halves = [[digest.split(names.PASSING) for digest in pair] for pair in pairs]
+        if any(one[0] == other[0] for one, other in halves):
             return None
-        return found.doubted if old_lasting and old_lasting == new_lasting else found.sure
+        is_passing = any(one[1:] == other[1:] != [] for one, other in halves)
+        return found.doubted if is_passing else found.sure
 
     def _of_order(self, subject: str) -> list[str] | None:
         if any(name.endswith(subject) for name in self.changes.sure):
@@ -132,23 +140,6 @@ class _Comparison:
                 and (verdict := self._of_file(key)) is not None
             ):
                 (verdict if has_another else self.changes.doubted).append(key)
-
-
-def _since_format_1(stored: Stored, new: Mapping[str, str], today: Mapping[str, str]) -> Changes:
-    """``today`` tells which parts are the objective's own state, or pass with the process."""
-    old, found = stored.header.objective, Changes()
-    parts = _by_key(today)
-    for name in (name for name in {**old, **new} if old.get(name) != new.get(name)):
-        subject = _key(name).removeprefix(names.VALUE)
-        # An empty list had no digest, so a log of calls seems to come and go.
-        has_come_or_gone = name.startswith(names.VALUE) and (name in old) != (name in new)
-        if name == names.SOURCES or name in stored.state or has_come_or_gone:
-            continue
-        is_in_doubt = (
-            names.PASSING in parts.get(_key(name), "") or names.OWN_STATE + subject in parts
-        )
-        (found.doubted if is_in_doubt else found.sure).append(name)
-    return found
 
 
 def _is_step(entry: str) -> bool:

@@ -6,8 +6,10 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
+import threading
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import pytest
@@ -125,6 +127,39 @@ def test_an_object_that_pickles_but_does_not_load_is_left_to_the_import(tmp_path
     done = python(tmp_path, files, "script.py")
     assert done.stdout == "5.0\n"
     assert "made its own model.SPAN" in done.stderr
+
+
+def test_a_worker_runs_the_loaded_code_of_a_module_that_was_edited_since(tmp_path):
+    files = {
+        "model.py": """if True:
+            import enum
+            class Grade(enum.Enum):
+                LOW = 1
+            class Part:
+                def size(self): return 10
+            def cost(x): return Grade.LOW.value + Part().size()""",
+        "script.py": """if True:
+            import pathlib, model, paropt
+            file = pathlib.Path("model.py")
+            file.write_text(file.read_text().replace("1", "22"))
+            print(paropt.minimize(model.cost, [(0, 1)], workers=1, max_evals=1).fun)""",
+    }
+    assert python(tmp_path, files, "script.py").stdout == "11.0\n"
+
+
+def test_an_attribute_that_cannot_be_sent_is_never_dropped_in_silence():
+    @dataclass
+    class Part:
+        size: float = field(default=1, metadata={"guard": threading.Lock()})
+
+    def hinted(x: Annotated[float, threading.Lock()]):
+        return 0
+
+    space = Space({"x": Real(0, 1)}, False, {})
+    with pytest.raises(paropt.ObjectiveError, match=r"_thread.lock' object \(in Part\)"):
+        pack(Job(lambda x: Part().size, space))
+    with pytest.warns(paropt.ParoptWarning, match="the annotations of hinted"):
+        pack(Job(hinted, space))
 
 
 def test_a_generator_that_every_worker_would_repeat_is_named():

@@ -151,7 +151,7 @@ def moved(journal, tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize(
+EDITS = pytest.mark.parametrize(
     ("old", "new", "words"),
     [
         ("shift=3", "scale=3", "the code of loss"),
@@ -182,6 +182,9 @@ def moved(journal, tmp_path):
         ("0.125", "0.25", "the data file data.csv"),
     ],
 )
+
+
+@EDITS
 def test_an_edit_that_may_matter_is_refused_by_name(old, new, words, moved, journal):
     with imported(moved, old, new) as module, pytest.raises(paropt.InputError, match=words):
         run(moved, module.loss)
@@ -200,6 +203,11 @@ def test_an_edit_that_may_matter_is_refused_by_name(old, new, words, moved, jour
         ("def ratio(top, bottom):", "def ratio(top: float, bottom: float) -> float:"),
         ("sum(load.force for load in", "sum(each.force for each in"),
         ('{"a", "b"}', '{"b", "a"}'),
+        ('first = float("1")', 'first: float = float(\n            "1"\n        )'),
+        (
+            "def forces(of): return sum(load.force for load",
+            'def forces(of): "Why."; return sum(a.force for a',
+        ),
     ],
 )
 def test_an_edit_that_cannot_matter_passes_in_silence(old, new, moved):
@@ -316,6 +324,79 @@ def test_a_journal_of_format_1(kind, old, new, words, tmp_path, monkeypatch):
             run(tmp_path, objective, 4)
 
 
+def with_format_2(folder):
+    """Release 39336d7 wrote it, on Python 3.11. Never write it again."""
+    (folder / "run").mkdir()
+    shutil.copy(Path(__file__).parent / "format_2.jsonl", folder / "run" / "journal.jsonl")
+
+
+def test_a_journal_of_format_2_resumes_and_then_has_todays_digests(tmp_path):
+    with_format_2(tmp_path)
+    with imported(tmp_path) as module:
+        assert "differs" not in run(tmp_path, module.loss, 3)
+        assert run(tmp_path, module.loss, 4) == ""
+
+
+@EDITS
+def test_an_edit_since_a_journal_of_format_2_is_named(old, new, words, tmp_path):
+    with_format_2(tmp_path)
+    with imported(tmp_path, old, new) as module:
+        try:
+            said = run(tmp_path, module.loss)
+        except paropt.InputError as error:
+            said = str(error)
+        else:  # only where the two formats differ in what they take for the objective's own state
+            assert words.split()[-1] in ("loss", "STATS", "model") or "began on Python" in said
+    assert words in said or "began on Python" in said
+
+
+@pytest.mark.parametrize(
+    ("path", "use"),
+    [("steel", "CASE + '.csv'"), ("steel{}.csv", "CASE.format('')"), ("steel.csv", "CASE")],
+)
+@pytest.mark.parametrize("is_inside", [False, True])
+def test_a_path_to_other_data_is_a_change_but_a_move_is_not(path, use, is_inside, tmp_path):
+    def call(home, budget, old="", new=""):
+        data = home / "data" if is_inside else tmp_path / "data"
+        source = (
+            f"import numpy\nCASE = '{data}/{path}'\ndef loss(p): return numpy.loadtxt({use}) + 0"
+        )
+        data.mkdir(parents=True, exist_ok=True)
+        (data / "steel.csv").write_text("1")
+        (data / "alu.csv").write_text("2")
+        with imported(home, old, new, {"edited.py": source}) as module:
+            return run(home, module.loss, budget)
+
+    assert call(tmp_path / "here", 2) == ""
+    (tmp_path / "here").rename(tmp_path / "there")
+    assert call(tmp_path / "there", 3) == ""
+    with pytest.raises(paropt.InputError, match=r"in CASE|steel\.csv"):
+        call(tmp_path / "there", 4, "/steel", "/alu")
+
+
+def test_the_code_that_runs_counts_and_not_a_file_that_was_edited_since_the_import(tmp_path):
+    files = {"edited.py": "def loss(p):\n    return 1"}
+    with imported(tmp_path, files=files) as module:
+        (tmp_path / "edited.py").write_text(files["edited.py"].replace("1", "20"))
+        run(tmp_path, module.loss)
+    with imported(tmp_path, files=files) as module:
+        assert run(tmp_path, module.loss, 3) == ""
+    with imported(tmp_path, "1", "20", files) as module, pytest.raises(paropt.InputError):
+        run(tmp_path, module.loss)
+
+
+def test_code_without_a_source_is_compared_as_it_was_compiled(tmp_path):
+    def loss(text):
+        exec(f"def loss(p):\n    {text}", scope := {"A": 1, "B": 1})
+        return scope["loss"]
+
+    run(tmp_path, loss("total = A + 1; return total"))
+    assert run(tmp_path, loss("# Why.\n    y = A + 1; return y"), 3) == ""
+    for text in ("y = A + 2; return y", "y = A - 1; return y", "y = B + 1; return y"):
+        with pytest.raises(paropt.InputError, match="the code of loss"):
+            run(tmp_path, loss(text))
+
+
 def test_results_that_the_script_exports_are_no_input(tmp_path):
     options = {"export": tmp_path / "results.csv", "scale": 2}
     for budget in (2, 3, 4):
@@ -340,8 +421,8 @@ def test_results_that_the_script_exports_are_no_input(tmp_path):
     ],
 )
 def test_notes_of_calls_between_runs_never_cause_a_refusal(start, step, is_silent, tmp_path):
-    scope = {}
-    exec(f"import collections, itertools, types\n{start}\ndef loss(p): {step}; return 1", scope)
-    run(tmp_path, scope["loss"])
-    scope["loss"]({"a": 0})
-    assert (run(tmp_path, scope["loss"], 3) == "") == is_silent
+    source = f"import collections, itertools, types\n{start}\ndef loss(p): {step}; return 1"
+    with imported(tmp_path, files={"edited.py": source}) as module:
+        run(tmp_path, module.loss)
+        module.loss({"a": 0})
+        assert (run(tmp_path, module.loss, 3) == "") == is_silent

@@ -17,15 +17,15 @@ from types import FunctionType, ModuleType
 import numpy as np
 
 from paropt.backends.base import Job
-from paropt.backends.payload.bytecode import read
 from paropt.backends.payload.importer import Importer, replace_script
 from paropt.backends.payload.logs import Logs
 from paropt.backends.payload.memmaps import MappedFile, Mappings
 from paropt.backends.payload.pickling import Unpickler, dumps
-from paropt.backends.payload.reach import Reach
+from paropt.backends.payload.reach import Reach, imports_by_name
 from paropt.backends.payload.settings import Settings
 from paropt.backends.payload.slots import Scope, Slot
 from paropt.backends.payload.sources import Source, compiled_modules, snapshot, spare_values
+from paropt.backends.payload.syntax import Action, read
 from paropt.errors import ObjectiveError, warn
 from paropt.system.user_code import namespace
 from paropt.text.formatting import listed
@@ -144,21 +144,12 @@ class Payload:
 
 
 def pack(job: Job) -> Payload:
-    reach, mappings, folder = Reach(job, job.setup), Mappings(), os.getcwd()
-    left_out = {*reach.failed, *reach.companions()}
-    left_out |= {s for s in reach.slots if _is_imported(s) and id(s.value) in reach.left_to_import}
+    reach, mappings, folder = Reach(job), Mappings(), os.getcwd()
+    left_out, needed = _settle_what_stays(reach, job.setup)
     try:
-        if reach.root in reach.failed:
-            raise pickle.PicklingError(reach.failed[reach.root])
         pickled = dumps(reach, left_out, mappings, folder)
     except Exception as error:
-        cause = reach.failed.get(reach.root, f"{type(error).__name__}: {error}")
-        raise ObjectiveError(
-            f"The objective cannot be sent to workers: {cause}. It, its gradient or its args hold "
-            "something that cannot be pickled, such as a lock, an open file or a connection. "
-            'Create that inside the objective or in `setup`, or use backend="serial".'
-        ) from error
-    needed = _warn_of_what_stays(reach)
+        raise _cannot_send(f"{type(error).__name__}: {error}") from error
     _warn_of_generators(reach)
     path = [os.path.abspath(entry) for entry in sys.path]
     program = _program(reach, folder, needed, left_out)
@@ -171,10 +162,8 @@ def pack(job: Job) -> Payload:
 
 
 def _program(reach: Reach, folder: str, needed: set[str], left_out: set[Slot]) -> Program:
-    named = [
-        name for each in reach.found.values() for name in (*each.own_imports, *each.submodules)
-    ]
-    sources = snapshot(named, with_neighbours=bool(reach.importers))
+    named = [name for each in reach.found.values() for name in (*each.modules, *each.submodules)]
+    sources = snapshot(named, with_neighbours=any(map(imports_by_name, reach.functions)))
     taken: dict[Scope, set[str]] = {}
     for slot in (*reach.slots, *left_out):
         if isinstance(slot.owner, Scope):
@@ -185,7 +174,7 @@ def _program(reach: Reach, folder: str, needed: set[str], left_out: set[Slot]) -
     wanted = {*needed, *named, *_modules_with_definitions(reach)}
     script = namespace(sys.modules["__main__"])
     file = script.get("__file__") and os.path.abspath(script["__file__"])
-    reads_environment = any(map(reads_the_environment, reach.functions()))
+    reads_environment = any(map(reads_the_environment, reach.functions))
     return Program(
         folder,
         list(sys.argv),
@@ -202,9 +191,7 @@ def _program(reach: Reach, folder: str, needed: set[str], left_out: set[Slot]) -
 
 
 def reads_the_environment(function: FunctionType) -> bool:
-    reading = read(function.__code__)
-    names = {*reading.attributes, *(use.name for use in reading.uses)}
-    return not names.isdisjoint(("environ", "getenv"))
+    return not read(function).names.isdisjoint(("environ", "getenv"))
 
 
 def _modules_with_definitions(reach: Reach) -> Iterator[str | None]:
@@ -212,9 +199,9 @@ def _modules_with_definitions(reach: Reach) -> Iterator[str | None]:
     for value in [*(s.value for s in reach.slots), *(d.value for d in reach.found.values())]:
         if issubclass(type(value), ModuleType):
             yield namespace(value).get("__name__")
-        elif id(value) in reach.found and (home := reach.home_of(value)):
+        elif id(value) in reach.found and (home := reach.definitions.home_of(value)):
             yield home.name
-        elif type(value) in reach.instances and callable(value):  # a decorated function
+        elif type(value) in reach.kinds and callable(value):  # a decorated function
             yield namespace(value).get("__module__")
 
 
@@ -224,16 +211,38 @@ def _objects_in_modules(reach: Reach) -> list[Slot]:
     return [s for s in dict.fromkeys(homes) if s and not issubclass(type(s.value), ModuleType)]
 
 
-def _is_imported(slot: Slot) -> bool:
-    return isinstance(slot.owner, Scope) and slot.owner.is_importable
+def _assigned_by(reach: Reach, function: FunctionType) -> list[Slot]:
+    """Without the function's source, that is every global that it names."""
+    reading, definitions = read(function), reach.definitions
+    assigned = {use.name for use in reading.uses if use.action is Action.ASSIGN and not use.path}
+    names = [name for name in reading.globals if name in assigned or not reading.trees]
+    return definitions.variables(definitions.scope(function.__globals__), names)
 
 
-def _warn_of_what_stays(reach: Reach) -> set[str]:
-    """Gives the names of the modules."""
-    stays = [(home.owner.name, home.name, why) for home, why in reach.left_to_import.values()]
+def _settle_what_stays(reach: Reach, setup: object) -> tuple[set[Slot], set[str]]:
+    """The slots that are not sent, and the modules whose import has to make something instead.
+
+    It warns of each such slot, or raises. Only what ``setup`` assigns is left out in silence.
+    """
+    by_setup = _assigned_by(reach, setup) if type(setup) is FunctionType else []
+    homes = [pair for pair in reach.left_to_import.values() if pair[0] not in by_setup]
+    stays = [(home.owner.name, home.name, why) for home, why in homes]
     for slot, why in reach.failed.items():
-        if isinstance(slot.owner, type) and not slot.is_detail:
+        if isinstance(slot.owner, type) and reach.definitions.is_imported(slot.owner):
             stays.append((slot.owner.__module__, f"{slot.owner.__name__}.{slot.name}", why))
+        elif slot.name == "__annotations__":
+            warn(f"Workers do not get some annotations, which cannot be pickled: {why}.")
+        elif not (slot.is_detail or slot in by_setup):
+            raise _cannot_send(why)
+    left_out = {*reach.failed}
+    left_out |= {s for s in reach.slots if _is_imported(s) and id(s.value) in reach.left_to_import}
+    # A flag such as `is_connected` stays with the connection that is assigned together with it.
+    for function in (function for function in reach.functions if read(function).trees):
+        if left_out.intersection(
+            slots := list(filter(_is_imported, _assigned_by(reach, function)))
+        ):
+            remade = {id(slot.value) for slot in slots} & reach.left_to_import.keys()
+            left_out.update(slots, (slot for slot in reach.slots if id(slot.owner) in remade))
     modules = {module for module, _, _ in stays}
     for module in sorted(modules):
         names, causes = zip(*(stay[1:] for stay in stays if stay[0] == module), strict=True)
@@ -242,7 +251,19 @@ def _warn_of_what_stays(reach: Reach) -> set[str]:
             f"by importing it ({causes[0]}). If the program has changed that since the import, "
             "do the same in `setup`."
         )
-    return modules
+    return left_out, modules
+
+
+def _is_imported(slot: Slot) -> bool:
+    return isinstance(slot.owner, Scope) and slot.owner.is_importable
+
+
+def _cannot_send(cause: str) -> ObjectiveError:
+    return ObjectiveError(
+        f"The objective cannot be sent to workers: {cause}. It, its gradient or its args hold "
+        "something that cannot be pickled, such as a lock, an open file or a connection. "
+        'Create that inside the objective or in `setup`, or use backend="serial".'
+    )
 
 
 def _warn_of_generators(reach: Reach) -> None:

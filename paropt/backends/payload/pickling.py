@@ -17,23 +17,23 @@ import numpy as np
 from paropt.backends.payload import rebuild
 from paropt.backends.payload.importer import Importer
 from paropt.backends.payload.memmaps import MappedFile, Mappings, view
-from paropt.backends.payload.reach import Reach, shell_parts
+from paropt.backends.payload.reach import Reach
 from paropt.backends.payload.reducers import PROTOCOL, Recipe, is_plain_array
-from paropt.backends.payload.slots import Scope, Slot
+from paropt.backends.payload.slots import Scope, Slot, first_members
 from paropt.system.user_code import namespace
 
 _MODULE_BASICS = ("__name__", "__package__", "__file__", "__path__")
-_FUNCTION_NAMES = ("__name__", "__qualname__", "__module__", "__doc__")
+_FUNCTION_NAMES = ("__name__", "__qualname__", "__module__", "__doc__", "__type_params__")
+_METACLASS_HOOKS = ("__prepare__", "__new__", "__init__")
 
 
 def dumps(reach: Reach, left_out: Collection[Slot], mappings: Mappings, folder: str) -> bytes:
     """The order lets code that runs during the loading, such as ``__setstate__``, find its own."""
     import cloudpickle
 
-    classes = [d.value for d in reach.found.values() if isinstance(d.value, type)]
     slots = [slot for slot in reach.slots if slot not in left_out]
-    quiet = [slot for slot in slots if slot not in reach.active]
-    active = [slot for slot in reversed(slots) if slot in reach.active]
+    quiet = [slot for slot in slots if slot not in reach.with_code]
+    active = [slot for slot in reversed(slots) if slot in reach.with_code]
     recipes = _Recipes(reach, mappings, folder)
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -44,9 +44,7 @@ def dumps(reach: Reach, left_out: Collection[Slot], mappings: Mappings, folder: 
             persistent_id = staticmethod(recipes.stand_in)
 
     with io.BytesIO() as file:
-        Pickler(file, PROTOCOL).dump(
-            (classes, quiet, list(recipes.own_names()), active, reach.root)
-        )
+        Pickler(file, PROTOCOL).dump((quiet, list(recipes.own_names()), active, reach.root))
         return file.getvalue()
 
 
@@ -54,14 +52,14 @@ class _Recipes:
     def __init__(self, reach: Reach, mappings: Mappings, folder: str) -> None:
         self._reach, self._mappings, self._folder = reach, mappings, folder
         has_paths = any(folder in text for text in reach.texts)
-        has_paths |= any(issubclass(kind, PurePath) for kind in reach.instances)
+        has_paths |= any(issubclass(kind, PurePath) for kind in reach.kinds)
         self.has_stand_ins = has_paths or bool(reach.left_to_import)
 
     def own_names(self) -> Any:
         """So that the objective can pickle a function by its name, as its own ``Pool`` does."""
         for value in (definition.value for definition in self._reach.found.values()):
             has_name = isinstance(value, type | FunctionType) and "." not in value.__qualname__
-            if has_name and (home := self._reach.home_of(value)):
+            if has_name and (home := self._reach.definitions.home_of(value)):
                 yield Slot(home, value.__qualname__, value, "")
 
     def stand_in(self, value: Any) -> tuple[Any, ...] | None:
@@ -78,11 +76,11 @@ class _Recipes:
         if kind is Slot:
             if value is reach.root:
                 return list, ([value.value],)
-            return rebuild.assign, (value.owner, value.name, value.value, value.is_detail)
+            return rebuild.assign, (value.owner, value.name, value.value)
         if kind is Scope:
             return self._module(value)
-        if kind is CellType:
-            return rebuild.cell, ()
+        if kind is CellType:  # cloudpickle gives each function a cell of its own
+            return CellType, ()
         if kind is CodeType:  # cloudpickle drops the file name that tracebacks need
             return marshal.loads, (marshal.dumps(value),)
         if is_plain_array(value):
@@ -92,16 +90,37 @@ class _Recipes:
             return None
         if not reach.reducer.is_definition(value):
             return None if _is_found_by_name(value, reach) else reach.reducer.recipe(value)
-        if kind is FunctionType:
-            names = {name: getattr(value, name) for name in _FUNCTION_NAMES}
-            scope = reach.definitions.scope(value.__globals__)
-            code = marshal.dumps(value.__code__)
-            return rebuild.function, (code, scope, value.__closure__ or (), names)
         if issubclass(kind, ModuleType):
             return _same, (reach.definitions.scope(namespace(value)),)
-        home = reach.home_of(value)
-        home = home if home and home.is_importable else None
-        return rebuild.class_shell, (home, value.__qualname__, *shell_parts(value), {*vars(value)})
+        return self._function(value) if kind is FunctionType else self._class(value)
+
+    def _function(self, function: FunctionType) -> Recipe:
+        """cloudpickle would give it globals of its own, and not those of its module."""
+        definitions, code = self._reach.definitions, marshal.dumps(function.__code__)
+        names = {
+            name: getattr(function, name) for name in _FUNCTION_NAMES if hasattr(function, name)
+        }
+        arguments = code, definitions.scope(function.__globals__), function.__closure__ or (), names
+        return (
+            rebuild.function,
+            arguments,
+            [definitions.of(function).parts],
+            None,
+            None,
+            rebuild.finish,
+        )
+
+    def _class(self, kind: type) -> Recipe:
+        definitions, reducer = self._reach.definitions, self._reach.reducer
+        hooks = [(base, "__init_subclass__") for base in kind.__mro__[1:]]
+        hooks += [(meta, name) for meta in type(kind).__mro__ for name in _METACLASS_HOOKS]
+        hooks = [hook for hook in hooks if reducer.is_definition(hook[0])]
+        anew = hooks, kind.__name__, rebuild.shape_of(kind), first_members(kind)
+        if definitions.is_imported(kind):
+            make = rebuild.imported_class, (definitions.home_of(kind), {*vars(kind)}, *anew)
+            return *make, [definitions.of(kind).parts], None, None, rebuild.finish
+        steps = [definitions.of(kind).parts, *reducer.state_of(kind)]
+        return rebuild.new_class, anew, steps, None, None, rebuild.finish
 
     def _module(self, scope: Scope) -> Recipe:
         if scope.name is None:

@@ -1,7 +1,7 @@
-"""Finds all that some values can reach, and settles what of it cannot be pickled.
+"""Finds all that a value can reach, and which of it cannot be pickled.
 
-A value that cannot is left to the worker's own import, if it lies within a variable of a module
-that can be imported. Otherwise whatever holds it cannot travel either.
+Such a value is left to the worker's own import, if it lies within a variable of a module that can
+be imported. Otherwise the slot that holds it has failed.
 """
 
 from __future__ import annotations
@@ -16,251 +16,183 @@ from typing import Any
 
 import numpy as np
 
-from paropt.backends.payload.bytecode import Action, read
-from paropt.backends.payload.reducers import ATOMS, CONTAINERS, Reducer, is_plain_array, parts_of
-from paropt.backends.payload.slots import Definition, Definitions, Scope, Slot
+from paropt.backends.payload.rebuild import shape_of
+from paropt.backends.payload.reducers import ATOMS, CONTAINERS, Reducer, is_plain_array
+from paropt.backends.payload.slots import Definition, Definitions, Scope, Slot, first_members
 from paropt.backends.payload.sources import find_source
+from paropt.backends.payload.syntax import read
 from paropt.system.user_code import is_user_module, namespace
 
 _EVALUATORS = frozenset({"globals", "eval", "exec"})
-_IMPORTERS = frozenset({"import_module", "__import__", "modules", "resolve_name"})
+_IMPORTERS = frozenset({"import_module", "__import__", "resolve_name"})
 _INERT = (property, staticmethod, classmethod, MethodType)  # loading one runs no code of the user's
 _MOST_TEXTS, _LONGEST_TEXT = 10_000, 1_000  # kept as possible names; the rest is surely data
-_MOST_INSTANCES = 100  # kept of a class, to see what its methods do to them
-_DEEPEST = 100_000  # some __reduce__ makes new objects without end
-_END = object()
+DEEPEST = 100_000  # some __reduce__ makes new objects without end
+END = object()
 
 
 class Reach:
-    """What ``setup`` assigns need not travel, since each worker runs it."""
-
-    def __init__(self, root: Any, setup: Any = None) -> None:
+    def __init__(self, root: Any) -> None:
         self.definitions, self.reducer = Definitions(), Reducer()
-        for slot in self._assigned_by(setup) if type(setup) is FunctionType else ():
-            slot.is_detail = True
         self.root = Slot(None, "", root, "")
         self.slots: dict[Slot, None] = {}
-        """In the order of finding."""
+        """The slots that are pickled one by one, in the order of finding."""
 
         self.found: dict[int, Definition] = {}
+        self.functions: list[FunctionType] = []
+        """The user's own, and not a package's closures."""
+
         self.with_objects: set[Slot] = set()
-        self.active: set[Slot] = set()
-        """Those of the former whose loading may run the user's code."""
+        """The slots that hold an instance, whose loading may fail."""
+
+        self.with_code: set[Slot] = set()
+        """The slots that hold an instance of a class of the user's, whose loading may run code."""
 
         self.texts: dict[str, None] = {}
-        self.instances: dict[type, list[Any]] = {}
+        self.kinds: set[type] = set()
+        """Those of the instances that are reached."""
+
         self.packages: set[str] = set()
-        """The installed ones that are named."""
+        """The top-level names of the modules that are reached."""
 
         self.failed: dict[Slot, str] = {}
-        """Those that stay behind, and why."""
+        """The slots that cannot be sent, and why."""
 
         self.left_to_import: dict[int, tuple[Slot, str]] = {}
         """By a value's id: the variable in which a worker finds its own, and why."""
 
-        self.importers: list[FunctionType] = []
-        """Functions that import by a name that they compute."""
-
         self._queue = deque([self.root])
-        self._evaluators: list[Definition] = []
-        self._holders: dict[int, list[tuple[Slot, Slot | None]]] = {}  # of a definition
-        self._homes = dict(self._module_variables())
+        self._homes: dict[int, tuple[Scope, str]] = {}
+        for module in filter(is_user_module, reversed(list(sys.modules.values()))):
+            if (scope := self.definitions.scope(namespace(module))).is_importable:
+                variables = dict(scope.variables).items()
+                self._homes |= {id(v): (scope, n) for n, v in variables if not n.startswith("__")}
         while self._queue:
             while self._queue:
                 self._walk(self._queue.popleft())
-            self._follow_names()
-            self._spread_failures()
-
-    def functions(self) -> Iterator[FunctionType]:
-        """The user's own."""
-        for value in (definition.value for definition in self.found.values()):
-            if type(value) is FunctionType and self.definitions.scope(value.__globals__).is_users:
-                yield value
-
-    def home_of(self, value: Any) -> Scope | None:
-        """The module that has a function or class under its own name."""
-        is_function = type(value) is FunctionType
-        found = value.__globals__ if is_function else namespace(sys.modules.get(value.__module__))
-        if is_function and found.get("__name__") != value.__module__:  # a decorator's wrapper
-            found = namespace(sys.modules.get(value.__module__))
-        holder: Any = None
-        for depth, name in enumerate(value.__qualname__.split(".")):
-            holder = (getattr(holder, "__dict__", {}) if depth else found).get(name)
-        return self.definitions.scope(found) if holder is value else None
-
-    def _module_variables(self) -> Iterator[tuple[int, tuple[Scope, str]]]:
-        for module in filter(is_user_module, reversed(list(sys.modules.values()))):
-            if (scope := self.definitions.scope(namespace(module))).is_importable:
-                for name, value in list(scope.variables.items()):
-                    if type(value) not in ATOMS and not name.startswith("__"):
-                        yield id(value), (scope, name)
+            self._follow_computed_names()
 
     def variable_with(self, value: Any) -> Slot | None:
-        """One in which a worker's import makes its own."""
-        home = self._homes.get(id(value))
-        return self.definitions.variable(*home) if home else None
+        """The variable in which a worker's import makes its own such value."""
+        home = self._homes.get(id(value)) if type(value) not in ATOMS else None
+        return self.definitions.variables(home[0], home[1:])[0] if home else None
 
     def _add(self, slots: Iterable[Slot]) -> None:
-        for slot in slots:
-            if slot not in self.slots:
-                self.slots[slot] = None
-                self._queue.append(slot)
+        for slot in (slot for slot in slots if slot not in self.slots):
+            self.slots[slot] = None
+            self._queue.append(slot)
 
     def _walk(self, slot: Slot) -> None:
-        if issubclass(type(slot.value), ModuleType) and isinstance(slot.owner, Scope | CellType):
-            self.packages.add(str(namespace(slot.value).get("__name__")).partition(".")[0])
-            if is_user_module(slot.value):
-                return  # the code that uses it has named the attributes
         seen: dict[int, Any] = {}  # holds them, so that no id is used twice
-        stack: list[tuple[Iterator[Any], Slot | None]] = [(iter([slot.value]), None)]
-        has_code = has_objects = False
+        stack: list[tuple[Iterator[Any], Slot | None, str]] = [(iter([slot]), None, "")]
         pickles_depth = sys.getrecursionlimit() // 2
         while stack:
-            value, home = next(stack[-1][0], _END), stack[-1][1]
-            if value is _END:
+            value, (_, home, label) = next(stack[-1][0], END), stack[-1]
+            if value is END:
                 stack.pop()
             elif type(value) is str:
-                self._keep_text(value)
+                if len(self.texts) < _MOST_TEXTS and len(value) <= _LONGEST_TEXT:
+                    self.texts[value] = None
             elif type(value) not in ATOMS and id(value) not in seen:
-                seen[id(value)], home = value, self.variable_with(value) or home
+                seen[id(value)] = value
+                if variable := self.variable_with(value):
+                    home, label = variable, variable.label
+                label = value.label if type(value) is Slot else label
                 try:
-                    if len(stack) > (pickles_depth if home else _DEEPEST):
+                    if len(stack) > (pickles_depth if home else DEEPEST):
                         raise RecursionError("it is nested too deeply")
-                    if type(value) in CONTAINERS:
-                        stack.append((_items(value), home))
-                    elif self.reducer.is_definition(value):
-                        has_code = True
-                        self._holders.setdefault(id(value), []).append((slot, home))
-                        stack.append((iter(self._meet(value)), home))
-                    elif not (is_plain_array(value) or issubclass(type(value), np.generic)):
-                        has_objects |= type(value) not in _INERT
-                        stack.append((iter(self._take_apart(value)), home))
+                    stack.append((iter(self._parts(value, slot)), home, label))
                 except Exception as error:
-                    self._fail(slot, home, f"{type(error).__name__}: {error}")
-        if has_objects:
-            self.with_objects.add(slot)
-            self.active.update([slot] * has_code)
+                    place = label and f" (in {label})"
+                    self._fail(slot, home, f"{type(error).__name__}: {error}{place}")
 
-    def _keep_text(self, text: str) -> None:
-        if len(self.texts) < _MOST_TEXTS and len(text) <= _LONGEST_TEXT:
-            self.texts[text] = None
-
-    def _take_apart(self, value: Any) -> list[Any]:
+    def _parts(self, value: Any, slot: Slot) -> Iterable[Any]:
+        """What pickling ``value`` would go on to pickle."""
+        kind = type(value)
+        if kind in CONTAINERS:
+            return _items(value)
+        if kind is Slot:
+            if issubclass(type(value.value), ModuleType) and type(value.owner) in (Scope, CellType):
+                self.packages.add(str(namespace(value.value).get("__name__")).partition(".")[0])
+                return []  # the code that uses it has named the attributes
+            return [value.value]
+        if is_plain_array(value) or issubclass(kind, np.generic):
+            return []
+        if self.reducer.is_definition(value):
+            return self._meet(value)
         if place := self.reducer.installed(value):
             self.packages.add(place[0].partition(".")[0])
             return []
-        if len(instances := self.instances.setdefault(type(value), [])) < _MOST_INSTANCES:
-            instances.append(value)
-        recipe = self.reducer.recipe(value)
-        return list(parts_of(recipe)) if recipe else []
+        self.with_objects.update([slot] * (kind not in _INERT))
+        self.with_code.update([slot] * self.reducer.is_definition(kind))
+        self.kinds.add(kind)
+        recipe = self.reducer.recipe(value) or ()
+        return [*recipe[:3], *chain(*filter(None, recipe[3:5]))]
 
     def _meet(self, value: Any) -> list[Any]:
-        """Queues a definition's slots, and gives what its shell is made of."""
+        """Queues a definition's variables, and gives what is pickled within it."""
+        definition = self.definitions.of(value)
         if id(value) not in self.found:
-            definition = self.found[id(value)] = self.definitions.of(value)
-            self._add([*definition.slots, *definition.imported])
-            self.packages.update(name.partition(".")[0] for name in definition.own_imports)
+            self.found[id(value)] = definition
+            self._add([*definition.variables, *definition.imported])
+            self.packages.update(name.partition(".")[0] for name in definition.modules)
             if type(value) is FunctionType and self.definitions.scope(value.__globals__).is_users:
-                reading = read(value.__code__)
-                self.texts.update(dict.fromkeys(reading.texts))
-                names = {use.name for use in reading.uses if use.is_global}
-                self._evaluators += [definition] if names & _EVALUATORS else []
-                self.importers += [value] if _imports_by_name(value) else []
-        return shell_parts(value) if isinstance(value, type) else []
-
-    def _follow_names(self) -> None:
-        """Code that computes a name may reach whatever the texts that it has can name."""
-        if not (self._evaluators or self.importers):
-            return
-        words = set(re.findall(r"[\w.]+", " ".join(self.texts)))
-        words |= {part for word in words for part in word.split(".")}
-        for definition in self._evaluators:
-            scope = self.definitions.scope(definition.value.__globals__)
-            self._extend(definition.slots, self._named(scope, words))
-        for function in self.importers:
-            definition = self.definitions.of(function)
-            for name in sorted(words - {*definition.own_imports, ""}):
-                if is_user_module(module := sys.modules.get(name)):
-                    definition.own_imports.append(name)
-                    scope = self.definitions.scope(namespace(module))
-                    self._extend(definition.imported, self._named(scope, words))
-                elif module is None and find_source(name):
-                    definition.own_imports.append(name)
-
-    def _named(self, scope: Scope, words: set[str]) -> list[Slot]:
-        """A script is never taken whole: it holds the results of runs too."""
-        if scope.is_importable:
-            return self.definitions.whole(scope)
-        stems = tuple(word for word in words if word.endswith("_"))
-        slots = []
-        for name in sorted(name for name in scope.variables if not name.startswith("__")):
-            if name in words or name.rstrip("0123456789") in words or name.startswith(stems):
-                slots.append(slot := self.definitions.variable(scope, name))
-                if is_user_module(slot.value):
-                    slots += self.definitions.of(slot.value).slots
-        return slots
-
-    def _extend(self, slots: list[Slot], more: list[Slot]) -> None:
-        slots[:] = dict.fromkeys([*slots, *more])
-        self._add(more)
+                self.functions.append(value)
+                self.texts |= dict.fromkeys(read(value).texts)
+        if not isinstance(value, type):
+            return definition.parts
+        state = [] if self.definitions.is_imported(value) else self.reducer.state_of(value)
+        return [shape_of(value), first_members(value), *state, *definition.parts]
 
     def _fail(self, slot: Slot, home: Slot | None, why: str) -> None:
         if slot.is_detail or home is None:
             self.failed.setdefault(slot, why)
-        elif id(home.value) not in self.left_to_import:
-            self.left_to_import[id(home.value)] = home, why
-            self._add(self._settings_in(home))
+        elif id(holder := home.value) not in self.left_to_import:
+            self.left_to_import[id(holder)] = home, why
+            # The program may have changed the settings in an object that is left to the import.
+            if type(holder) is dict or is_user_module(sys.modules.get(type(holder).__module__)):
+                self._add(
+                    self.definitions.slot(holder, name, value, f"{home.label}.{name}", True)
+                    for name, value in (
+                        holder if type(holder) is dict else namespace(holder)
+                    ).items()
+                    if isinstance(name, str) and not name.startswith("_")
+                )
 
-    def _settings_in(self, home: Slot) -> Iterator[Slot]:
-        """What the program may have set in an object that is left to the import."""
-        holder = home.value
-        if type(holder) is dict or is_user_module(sys.modules.get(type(holder).__module__)):
-            for name, value in (holder if type(holder) is dict else namespace(holder)).items():
-                if isinstance(name, str) and not name.startswith("_"):
-                    yield self.definitions.slot(holder, name, value, f"{home.label}.{name}", True)
+    def _follow_computed_names(self) -> None:
+        """Code that computes a name may reach whatever the objective's texts can name."""
+        evaluators = [f for f in self.functions if _EVALUATORS.intersection(read(f).globals)]
+        importers = list(filter(imports_by_name, self.functions))
+        words = set(re.findall(r"[\w.]+", " ".join(self.texts if evaluators or importers else ())))
+        words |= {part for word in words for part in word.split(".")}
+        for function in evaluators:
+            scope = self.definitions.scope(function.__globals__)
+            self._extend(self.definitions.of(function).variables, scope, words)
+        for definition in map(self.definitions.of, importers):
+            for name in sorted(words - {*definition.modules, ""}):
+                if found := self.definitions.scope_of(sys.modules.get(name)):
+                    self._extend(definition.imported, found, words)
+                if found or (name not in sys.modules and find_source(name)):
+                    definition.modules.append(name)
 
-    def _spread_failures(self) -> None:
-        known = -1
-        while known < (known := len(self.failed) + len(self.left_to_import)):
-            for key, definition in list(self.found.items()):
-                lost = (s for s in definition.slots + definition.imported if s in self.failed)
-                if cause := next((s for s in lost if not self._may_stay(s)), None):
-                    why = self.failed[cause]
-                    why = why if " (in " in why else f"{why} (in {cause.label})"
-                    for slot, home in self._holders[key]:
-                        self._fail(slot, home, why)
-
-    def _may_stay(self, slot: Slot) -> bool:
-        home = self.home_of(slot.owner) if isinstance(slot.owner, type) else None
-        return slot.is_detail or bool(home and home.is_importable)
-
-    def companions(self) -> Iterator[Slot]:
-        """Variables that are assigned together with one that stays, such as ``is_connected``."""
-        for function in self.functions():
-            slots = [slot for slot in self._assigned_by(function) if slot.owner.is_importable]
-            if any(id(slot.value) in self.left_to_import or slot in self.failed for slot in slots):
-                yield from slots
-
-    def _assigned_by(self, function: FunctionType) -> list[Slot]:
-        scope, uses = self.definitions.scope(function.__globals__), read(function.__code__).uses
-        names = {u.name for u in uses if u.is_global and not u.path and u.action is Action.ASSIGN}
-        return [self.definitions.variable(scope, name) for name in names & scope.variables.keys()]
-
-
-def shell_parts(kind: type) -> list[Any]:
-    """A class's metaclass and bases, what it must have from the start, and an enum's values."""
-    wanted = ("__slots__", "__orig_bases__", "__module__")
-    start = {name: vars(kind)[name] for name in wanted if name in vars(kind)}
-    members = vars(kind).get("_member_map_", {})
-    return [type(kind), kind.__bases__, start, {name: m.value for name, m in members.items()}]
+    def _extend(self, slots: list[Slot], scope: Scope, words: set[str]) -> None:
+        """A script is never taken whole, because it holds the results of runs too."""
+        if scope.is_importable:
+            more = self.definitions.whole(scope)
+        else:
+            stems, more = tuple(word for word in words if word.endswith("_")), []
+            for name in sorted(name for name in scope.variables if not name.startswith("__")):
+                if name in words or name.rstrip("0123456789") in words or name.startswith(stems):
+                    inner = self.definitions.scope_of(scope.variables[name])
+                    more += self.definitions.variables(scope, [name])
+                    more += self.definitions.whole(inner) if inner else []
+        slots[:] = dict.fromkeys([*slots, *more])
+        self._add(more)
 
 
-def _imports_by_name(function: FunctionType) -> bool:
-    for use in read(function.__code__).uses:
-        called = _IMPORTERS.intersection((use.name, *use.path[:1]))
-        if called and (called != {"modules"} or use.name == "sys"):
-            return True
-    return False
+def imports_by_name(function: FunctionType) -> bool:
+    names = read(function).names
+    return bool(names & _IMPORTERS) or {"sys", "modules"} <= names
 
 
 def _items(container: Any) -> Iterator[Any]:

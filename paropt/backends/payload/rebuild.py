@@ -1,8 +1,9 @@
-"""What a payload calls in a worker as it is unpickled: shells first, and then their slots."""
+"""What a payload calls in a worker as it is unpickled."""
 
 from __future__ import annotations
 
 import contextlib
+import enum
 import functools
 import importlib
 import marshal
@@ -26,10 +27,6 @@ def loose_module(variables: dict[str, Any]) -> types.ModuleType:
     return module
 
 
-def cell() -> types.CellType:
-    return types.CellType()
-
-
 def function(
     code: bytes, module: types.ModuleType, cells: tuple[types.CellType, ...], names: dict[str, Any]
 ) -> types.FunctionType:
@@ -40,61 +37,61 @@ def function(
     return made
 
 
-def class_shell(
-    home: types.ModuleType | None,
-    name: str,
-    metaclass: type,
-    bases: tuple[type, ...],
-    start: dict[str, Any],
-    values: dict[str, Any],
-    members: set[str],
+def new_class(hooks: list[tuple[type, str]], name: str, shape: Any, body: dict[str, Any]) -> type:
+    """An empty class. The user's ``hooks`` have run in the driver, and must not run again."""
+    metaclass, bases, _ = shape
+    removed = [(owner, key, vars(owner)[key]) for owner, key in hooks if key in vars(owner)]
+    for owner, key, _ in removed:
+        type.__delattr__(owner, key)
+    try:
+        return types.new_class(name, bases, {"metaclass": metaclass}, lambda ns: ns.update(body))
+    except TypeError:  # a metaclass that insists on the bases as they were written, as TypedDict's
+        if issubclass(metaclass, enum.EnumMeta):
+            raise
+        return type.__new__(metaclass, name, bases, body)
+    finally:
+        for hook in removed:
+            type.__setattr__(*hook)
+
+
+def imported_class(
+    home: types.ModuleType, members: set[str], hooks: Any, name: str, shape: Any, body: Any
 ) -> type:
-    """The class that the import has made, if it is of the same shape; or else an empty one."""
+    """The class that the import has made, unless the import has failed or the source is newer."""
     with contextlib.suppress(AttributeError, ValueError):
-        kind: Any = functools.reduce(getattr, name.split("."), home)
-        own_values = {key: m.value for key, m in getattr(kind, "__members__", {}).items()}
-        shape = (type(kind), kind.__bases__, vars(kind).get("__slots__"), own_values)
-        if shape == (metaclass, bases, start.get("__slots__"), values):
-            # The hook for subclasses has had its effect in the driver. It comes back as a slot.
-            for stale in vars(kind).keys() - (members - {"__init_subclass__"}):
+        kind: Any = functools.reduce(getattr, body["__qualname__"].split("."), home)
+        if shape_of(kind) == shape and vars(kind).get("__slots__") == body.get("__slots__"):
+            for stale in vars(kind).keys() - members:
                 with contextlib.suppress(AttributeError, TypeError):
                     delattr(kind, stale)
             return kind
-
-    def fill(body: dict[str, Any]) -> None:
-        for key, value in {**start, "__qualname__": name, **values}.items():
-            body[key] = value
-
-    short_name = name.rpartition(".")[2]
-    try:
-        return types.new_class(short_name, bases, {"metaclass": metaclass}, fill)
-    except TypeError:  # a metaclass that insists on the bases as they were written, as TypedDict's
-        if values:
-            raise
-        return type.__new__(metaclass, short_name, bases, start)
+    return new_class(hooks, name, shape, body | dict(shape[2]))
 
 
-def assign(owner: Any, name: str, value: Any, is_detail: bool) -> None:
-    if isinstance(owner, types.ModuleType):
-        vars(owner)[name] = value
-    elif isinstance(owner, dict):
-        owner[name] = value
-    elif isinstance(owner, type):
-        with contextlib.suppress(*[AttributeError, TypeError] * is_detail):  # may be read-only
-            type.__setattr__(owner, name, value)
+def shape_of(kind: type) -> list[Any]:
+    """What cannot be changed once a class is made: its metaclass, its bases, an enum's values."""
+    constants = getattr(kind, "__members__", {}) if issubclass(kind, enum.Enum) else {}
+    return [type(kind), kind.__bases__, [(name, each.value) for name, each in constants.items()]]
+
+
+def assign(owner: Any, name: str, value: Any) -> None:
+    if isinstance(owner, types.ModuleType | dict):
+        (owner if isinstance(owner, dict) else vars(owner))[name] = value
     else:
-        object.__setattr__(owner, name, value)
+        (type if isinstance(owner, type) else object).__setattr__(owner, name, value)
 
 
-def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
-    object.__getattribute__(instance, "__dict__").update(attributes)
+def finish(value: Any, steps: list[Any]) -> None:
+    """The first step, the slots, ran as it was unpickled. A setter and its state may follow."""
+    if len(steps) > 1:
+        steps[1](value, steps[2])
 
 
 def set_state_and_attributes(instance: Any, both: list[Any]) -> None:
     state, attributes = both
     if state is not None:
         instance.__setstate__(state)
-    set_attributes(instance, attributes)
+    object.__getattribute__(instance, "__dict__").update(attributes)
 
 
 def be_own_attributes(instance: Any, _: object) -> None:
@@ -115,3 +112,9 @@ def dispatching(registry: dict[type, Callable[..., Any]]) -> Any:
 def weak_reference(referent: Any) -> weakref.ref[Any]:
     _referents.append(referent)  # whatever kept it alive in the driver may not have come along
     return weakref.ref(referent)
+
+
+def alias(name: str, parameters: str, scope: dict[str, Any]) -> Any:
+    """Only a ``type`` statement evaluates its value late, as an alias that names itself needs."""
+    exec(f"type {name}{parameters} = __value__", scope)
+    return scope[name]

@@ -1,4 +1,7 @@
-"""How a value is taken apart, by the rules of ``pickle``. Sending and comparing both go by this."""
+"""How a value is taken apart. Sending and comparing both go by this.
+
+The rules are those of ``pickle`` and cloudpickle, with additions for what they cannot send.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,14 @@ import contextlib
 import copyreg
 import functools
 import importlib
+import io
 import itertools
 import pickle
 import random
 import sys
+import types
 import typing
 import weakref
-from collections.abc import Iterator
 from types import FunctionType, MethodDescriptorType, ModuleType, WrapperDescriptorType
 from typing import Any
 
@@ -29,8 +33,8 @@ ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, bytearray}
 CONTAINERS = frozenset({tuple, list, dict, set, frozenset})
 PROTOCOL = 5
 
-_IS_HEAP_TYPE = 1 << 9
-_TYPE_VARIABLE_OPTIONS = ("bound", "covariant", "contravariant")
+_TYPE_OPTIONS = ("bound", "covariant", "contravariant", "infer_variance", "default")
+_ALIAS: Any = getattr(typing, "TypeAliasType", None)  # from Python 3.12
 _FORGETFUL = (np.ndarray.__reduce__, collections.defaultdict.__reduce__)  # of attributes
 _CACHED: type = type(functools.cache(len))
 _DISPATCHER = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
@@ -40,12 +44,13 @@ class Reducer:
     def __init__(self) -> None:
         import cloudpickle
 
-        self._table = dict(cloudpickle.Pickler.dispatch_table)
+        self._pickler = cloudpickle.Pickler(io.BytesIO(), PROTOCOL)
+        self._table = dict(self._pickler.dispatch_table)
         self._indexes: dict[str, dict[int, str]] = {}
         self._classes: dict[int, tuple[type, bool]] = {}  # each instance asks about its own
 
     def is_definition(self, value: Any) -> bool:
-        """Whether it is a function, class or module that travels as a shell and slots."""
+        """Whether it is a function, class or module that travels by value."""
         kind = type(value)
         if issubclass(kind, ModuleType):
             return is_user_module(value) or sys.modules.get(value.__name__) is not value
@@ -80,17 +85,26 @@ class Reducer:
             return rebuild.find, ("sys", "stdout" if value is sys.stdout else "stderr")
         if place := self.installed(value):
             return rebuild.find, place
-        if kind is typing.TypeVar:  # cloudpickle would name its module, which then travels whole
-            options = {name: getattr(value, f"__{name}__") for name in _TYPE_VARIABLE_OPTIONS}
-            return functools.partial(kind, **options), (value.__name__, *value.__constraints__)
-        if kind in self._table:
+        if kind in self._table and kind is not typing.TypeVar:
             return _checked(value, self._table[kind](value))
         if issubclass(kind, type):
-            if value.__module__ != "builtins" and value.__flags__ & _IS_HEAP_TYPE:
+            if value.__module__ != "builtins" and value not in vars(types).values():
                 raise pickle.PicklingError(f"cannot pickle the class {value.__qualname__}")
             return None
-        recipe = _of_wrapper(value) or _checked(value, kind.__reduce_ex__(value, PROTOCOL))
+        recipe = _of_wrapper(value) or _of_hint(value)
+        recipe = recipe or _checked(value, kind.__reduce_ex__(value, PROTOCOL))
         return _mended(value, recipe) if self.is_definition(kind) else recipe
+
+    def state_of(self, kind: type) -> list[Any]:
+        """cloudpickle's setter and state, for a class that cannot be imported."""
+        recipe = self._pickler.reducer_override(kind)
+        if recipe is NotImplemented:  # its module has no source, or is still loading
+            import cloudpickle
+
+            cloudpickle.register_pickle_by_value(module := sys.modules[kind.__module__])
+            recipe = self._pickler.reducer_override(kind)
+            cloudpickle.unregister_pickle_by_value(module)
+        return [recipe[5], recipe[2]]
 
     def _index(self, name: str) -> dict[int, str]:
         if name not in self._indexes:
@@ -99,13 +113,6 @@ class Reducer:
             variables.pop("_", None)  # the prompt's last result
             self._indexes[name] = {id(value): key for key, value in variables.items()}
         return self._indexes[name]
-
-
-def parts_of(recipe: Recipe) -> Iterator[Any]:
-    yield from recipe[:3]
-    for items in recipe[3:5]:
-        yield from items or ()
-    yield from recipe[5:]
 
 
 def is_plain_array(value: Any) -> bool:
@@ -125,11 +132,8 @@ def _attribute(value: Any, name: str) -> Any:
 
 def _is_compiled(kind: type) -> bool:
     slots = (MethodDescriptorType, WrapperDescriptorType)
-    return (
-        not kind.__flags__ & _IS_HEAP_TYPE
-        or type(kind).__module__ == "_ctypes"
-        or any(isinstance(m, slots) and m.__objclass__ is kind for m in vars(kind).values())
-    )
+    has_own = any(isinstance(m, slots) and m.__objclass__ is kind for m in vars(kind).values())
+    return has_own or type(kind).__module__ == "_ctypes"
 
 
 def _is_the_programs(value: Any) -> bool:
@@ -162,6 +166,40 @@ def _of_wrapper(value: Any) -> Recipe | None:
     return None
 
 
+def _of_hint(value: Any) -> Recipe | None:
+    """The parts of annotations. Most pickle as a name, which a worker lacks for the script."""
+    kind: Any = type(value)
+    if kind in (typing.TypeVar, typing.ParamSpec, typing.TypeVarTuple):
+        options = {name: getattr(value, f"__{name}__", None) for name in _TYPE_OPTIONS}
+        make = functools.partial(kind, **{name: given for name, given in options.items() if given})
+        return make, (value.__name__, *getattr(value, "__constraints__", ()))
+    if kind is typing.NewType:
+        return kind, (value.__name__, value.__supertype__), vars(value)
+    if kind is typing.ForwardRef:  # from Python 3.14 it holds all the variables around it
+        return functools.partial(kind, module=value.__forward_module__), (value.__forward_arg__,)
+    if kind is not _ALIAS:
+        return None
+    stars = {typing.TypeVar: "", typing.TypeVarTuple: "*", typing.ParamSpec: "**"}
+    parameters = ", ".join(stars[type(each)] + each.__name__ for each in value.__type_params__)
+    scope = {"__name__": value.__module__}
+    arguments = (value.__name__, parameters and f"[{parameters}]", scope)
+    try:
+        meaning = [_Call(rebuild.assign, scope, "__value__", value.__value__)]
+    except NameError:  # it names what is imported only for a type checker, and fails on workers too
+        meaning = []
+    return rebuild.alias, arguments, [meaning], None, None, rebuild.finish
+
+
+class _Call:
+    """Unpickling it calls a function."""
+
+    def __init__(self, function: Any, *arguments: Any) -> None:
+        self._recipe = function, arguments
+
+    def __reduce__(self) -> Recipe:
+        return self._recipe
+
+
 def _checked(value: Any, recipe: Recipe | str) -> Recipe:
     kind = type(value)
     if isinstance(recipe, str):
@@ -182,8 +220,8 @@ def _mended(value: Any, recipe: Recipe) -> Recipe:
         state, setter = (), rebuild.be_own_attributes
     elif type(state) is dict:
         # pickle asks the empty object for __setstate__, which sends many a __getattr__ in circles.
-        if hasattr(kind, "__getattr__") and not hasattr(kind, "__setstate__"):
-            setter = setter or rebuild.set_attributes
+        if hasattr(kind, "__getattr__") and not hasattr(kind, "__setstate__") and not setter:
+            state, setter = [None, state], rebuild.set_state_and_attributes
     elif attributes and kind.__reduce__ in _FORGETFUL:
         state, setter = [state, attributes], rebuild.set_state_and_attributes
     return make, arguments, state, items, pairs, setter

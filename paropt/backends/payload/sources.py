@@ -12,12 +12,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.machinery import EXTENSION_SUFFIXES, PathFinder
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import xxhash
 
-from paropt.backends.payload.bytecode import read
+from paropt.backends.payload.syntax import imports_in, parsed
 from paropt.system.user_code import (
     SCRIPT_NAMES,
     is_script,
@@ -45,13 +45,6 @@ class Source:
 
     Code that it reaches unseen may read them: the class of an object that it unpickles, say.
     """
-
-    def compiled(self) -> CodeType | None:
-        """To be read, not run."""
-        with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return compile(self.text or b"", self.file or "", "exec", dont_inherit=True)
-        return None
 
 
 def snapshot(imported: Iterable[str], with_neighbours: bool) -> dict[str, Source]:
@@ -82,7 +75,7 @@ def unloaded(names: Iterable[str]) -> dict[str, Source]:
             tried.add(name)
             if source := find_source(name):
                 sources[name] = source
-                queue += [name.rpartition(".")[0], *imports_in(name, source)]
+                queue += [name.rpartition(".")[0], *modules_in(name, source)]
     return sources
 
 
@@ -105,10 +98,9 @@ def find_source(name: str) -> Source | None:
     return None
 
 
-def imports_in(name: str, source: Source) -> Iterator[str]:
+def modules_in(name: str, source: Source) -> Iterator[str]:
     package = name if source.folders is not None else name.rpartition(".")[0]
-    code = source.compiled()
-    for found in read(code).imports if code else ():
+    for found in imports_in(parsed(source.text or b"")):
         with contextlib.suppress(ImportError):  # relative, with no package
             yield importlib.util.resolve_name(found.module, package)
             yield ".".join((importlib.util.resolve_name(found.base, package), *found.path))

@@ -1,41 +1,71 @@
-"""What compiled code does, without its comments, docstrings, layout and names of locals."""
+"""Two descriptions of a function's code, as plain values. The code is unchanged if either is.
+
+The compiled code is always there, and is compared without being read. The syntax tree needs the
+source, but it lets docstrings, annotations and the layout change.
+"""
 
 from __future__ import annotations
 
-import bisect
-import dis
-import inspect
+import ast
 from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
-from paropt.backends.payload.bytecode import steps_of
+from paropt.backends.payload.syntax import FUNCTIONS
 
-_KINDS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
-_SEE_LOCALS = frozenset({"locals", "vars", "eval", "exec", "evaluate", "query"})
-_STORED_LABELS = [("STORE_NAME", name) for name in ("__doc__", "__qualname__", "__firstlineno__")]
+SEE_LOCALS = frozenset({"locals", "vars", "eval", "exec", "evaluate", "query"})
+_OF_NO_EFFECT = ("annotation", "returns", "type_comment", "kind", "simple")
 
 
-def meaning(code: CodeType) -> Iterator[Any]:
-    """Plain values, among them each constant as it is."""
-    variadic = (code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)).bit_count()
-    parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + variadic]
-    yield repr((parameters, code.co_argcount, code.co_posonlyargcount, code.co_flags & _KINDS))
-    has_named_locals = not _SEE_LOCALS.isdisjoint(code.co_names)
-    numbers: dict[str, Any] = {name: name for name in (*parameters, *code.co_cellvars)}
-    steps = steps_of(code)
-    labels = {at for at, step in enumerate(steps) if step[:2] in _STORED_LABELS}
-    steps = [step for at, step in enumerate(steps) if not labels & {at, at + 1}]
-    offsets = [step.offset for step in steps]
-    for operation, argument, _, _, is_jump in steps:
-        yield operation.encode()
-        if isinstance(argument, CodeType):
-            yield from (b"(", *meaning(argument), b")")
-        elif is_jump:
-            yield bisect.bisect_left(offsets, argument)
-        elif "_FAST" in operation and not has_named_locals:
-            yield repr(numbers.setdefault(argument, len(numbers))).encode()
+def of_compiled(code: CodeType) -> Iterator[Any]:
+    counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags
+    named = (
+        code.co_argcount + code.co_kwonlyargcount if SEE_LOCALS.isdisjoint(code.co_names) else None
+    )
+    yield repr((counts, code.co_varnames[:named], code.co_freevars, code.co_names)).encode()
+    yield from (code.co_code, code.co_exceptiontable, len(code.co_consts))
+    for constant in code.co_consts:
+        yield from of_compiled(constant) if type(constant) is CodeType else [constant]
+
+
+def of_tree(tree: Any) -> Iterator[Any]:
+    """Of a function or a module. A function's decorators and defaults are compared as values."""
+    queue: list[tuple[Any, dict[str, int]]] = [(tree, {})]
+    for node, numbers in queue:  # grows as it goes
+        if isinstance(node, FUNCTIONS) and not numbers:
+            numbers = _numbered_locals(node)
+        if type(node) is ast.Name:
+            yield f"{numbers.get(node.id, node.id)} {type(node.ctx).__name__}".encode()
+        elif type(node) is ast.Constant:
+            yield from (b"Constant", node.value)
+        elif type(node) is list:
+            items = [item for item in node if not _is_text(item)]
+            yield b"%d items" % len(items)
+            queue += [(item, numbers) for item in items]
+        elif type(node) is ast.AnnAssign and node.value and numbers:  # as in a function: x: T = 1
+            yield b"Assign"
+            queue += [([node.target], numbers), (node.value, numbers)]
+        elif isinstance(node, ast.AST):
+            yield type(node).__name__.encode()
+            is_top = node is tree or node is getattr(tree, "args", None)
+            skipped = (*_OF_NO_EFFECT, *("decorator_list", "defaults", "kw_defaults") * is_top)
+            queue += [(v, numbers) for name, v in ast.iter_fields(node) if name not in skipped]
         else:
-            yield argument if operation.endswith("_CONST") else repr(argument).encode()
-    for entry in dis.Bytecode(code).exception_entries:  # type: ignore[attr-defined]
-        yield [bisect.bisect_left(offsets, at) for at in (entry.start, entry.end, entry.target)]
+            yield repr(node).encode()
+
+
+def _is_text(node: Any) -> bool:
+    return type(node) is ast.Expr and type(node.value) is ast.Constant
+
+
+def _numbered_locals(function: ast.AST) -> dict[str, int]:
+    """A number for each local variable whose name does not matter."""
+    nodes: list[Any] = list(ast.walk(function))
+    words = {getattr(node, "id", None) or getattr(node, "attr", None) for node in nodes}
+    if words & SEE_LOCALS or any(type(node) is ast.ClassDef for node in nodes):
+        return {}
+    fixed: set[str | None] = {node.arg for node in nodes if type(node) is ast.arg}
+    fixed |= {getattr(node, field, None) for node in nodes for field in ("name", "asname", "rest")}
+    fixed |= {name for n in nodes if type(n) in (ast.Global, ast.Nonlocal) for name in n.names}
+    stored = (node.id for node in nodes if type(node) is ast.Name and type(node.ctx) is ast.Store)
+    return {name: at for at, name in enumerate(dict.fromkeys(stored)) if name not in fixed}

@@ -18,9 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xxhash
 
+from paropt.backends.payload.reach import DEEPEST, END
 from paropt.backends.payload.reducers import ATOMS, Recipe, Reducer, is_plain_array
 from paropt.journal.fingerprint.names import PASSING
-from paropt.journal.fingerprint.own_state import WHOLE, OwnState, Weight
+from paropt.journal.fingerprint.own_state import Weight
 from paropt.journal.fingerprint.surroundings import is_absolute_path
 from paropt.journal.fingerprint.values import Moment, array_digest, essence
 from paropt.system.user_code import namespace
@@ -30,8 +31,6 @@ _LABELS = ("__doc__", "__module__", "__qualname__", "__annotations__", "__orig_c
 _SHORTEST_TABLE = 8  # numbers in a list; fewer are looked at one by one, and may be a start time
 _SORTING_STEPS = 200  # into an element of a set, to find its place; a tie may cause a refusal
 _DEEPEST_SORT = 2  # sets within the elements of sets; a graph of them has no end
-_DEEPEST = 100_000  # some __reduce__ makes new objects without end
-_END = object()
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Context:
     """What all digests of one objective share."""
 
     reducer: Reducer
-    own_state: OwnState
+    own_state: Mapping[str | int, Weight]
     moment: Moment
     refer: Callable[[Any, bool], str]
     """The name of a definition, which becomes a part of its own; and whether it is in doubt."""
@@ -61,6 +60,9 @@ class Digest:
         self.unchecked: list[str] = []
         """The types of what cannot be looked into."""
 
+        self.is_plain = True
+        """Whether it holds neither own state nor a definition whose name is numbered."""
+
         self._in_doubt = False
         self._seen: list[dict[int, tuple[int, Any]]] = [{}, {}]
         """Outside and within what is in doubt. It holds the values, so that no id comes twice."""
@@ -75,14 +77,14 @@ class Digest:
                 break
             parts, self._in_doubt, kind = stack[-1]
             try:
-                if (value := next(parts, _END)) is _END:
+                if (value := next(parts, END)) is END:
                     stack.pop()
                     self._write(b")" if stack and kind is not Doubted else b"")
                 elif (kind := type(value)) in ATOMS:
                     self._write_atom(value)
                 elif kind is Doubted:
                     stack.append((iter(value), True, kind))
-                elif len(stack) < _DEEPEST:
+                elif len(stack) < DEEPEST:
                     stack.append((iter(self._parts(value)), self._in_doubt, kind))
                     self._write(b"(")
                 else:
@@ -107,10 +109,7 @@ class Digest:
 
     def _parts(self, value: Any) -> Any:
         kind, reducer = type(value), self._context.reducer
-        weights = self._context.own_state.within(value)
-        if (weight := weights.get(WHOLE)) and not self._in_doubt:
-            if weight is Weight.CACHE and not value:
-                return []
+        if (weight := self._context.own_state.get(id(value))) and not self._in_doubt:
             return [Doubted(None if weight is Weight.NONE else value)]
         if is_plain_array(value) or (issubclass(kind, np.generic) and not value.dtype.hasobject):
             return [array_digest(np.asanyarray(value))]
@@ -123,6 +122,7 @@ class Digest:
             return []
         if reducer.is_definition(value):
             name = value.__name__ if self._nesting else self._context.refer(value, self._in_doubt)
+            self.is_plain &= not name.endswith(")")
             return [ascii(name).encode()]
         if kind not in (tuple, frozenset):
             seen = self._seen[self._in_doubt]
@@ -130,29 +130,19 @@ class Digest:
                 return [b"again %d" % seen[id(value)][0]]
             seen[id(value)] = len(seen), value
         if kind in (list, tuple):
-            return self._sequence(value, weights)
+            is_table = len(value) >= _SHORTEST_TABLE and _NUMBERS.issuperset(map(type, value))
+            return [kind.__name__.encode(), *([marshal.dumps(value, 2)] if is_table else value)]
         if kind is dict:
-            return self._mapping(value, weights)
+            return self._mapping(value)
         if kind in (set, frozenset):
             return [b"set", *self._sorted(value)]
         return self._object(value)
 
-    def _sequence(self, items: Any, weights: Mapping[Any, Weight]) -> Iterator[Any]:
-        yield type(items).__name__.encode()
-        if weights:
-            for at, item in enumerate(items):
-                weight = weights.get(at, weights.get(at - len(items)))
-                yield item if weight is None else Doubted(item if weight is Weight.DOUBT else 0)
-        elif len(items) >= _SHORTEST_TABLE and _NUMBERS.issuperset(map(type, items)):
-            yield marshal.dumps(items, 2)
-        else:
-            yield from list(items)
-
-    def _mapping(
-        self, items: Any, weights: Mapping[Any, Weight], has_order: bool = True
-    ) -> Iterator[Any]:
+    def _mapping(self, items: Any, has_order: bool = True) -> Iterator[Any]:
         yield b"dict"
-        keys = [key for key in items if key not in weights]
+        weights = self._context.own_state
+        own = {key: weights[key] for key in items if type(key) is str and key in weights}
+        keys = [key for key in items if key not in own]
         ordered = self._sorted(keys)
         if has_order and len(keys) > 1 and not (self._in_doubt or self._nesting):
             places = {id(key): place for place, key in enumerate(ordered)}
@@ -160,9 +150,8 @@ class Digest:
             self.order.update(marshal.dumps([places[id(key)] for key in keys], 2))
         for key in ordered:
             yield from (key, items[key])
-        for key in self._sorted(key for key in weights if key is not WHOLE):
-            is_note = weights[key] is Weight.NONE
-            yield Doubted(None if is_note else (key, key in items, items.get(key)))
+        self.is_plain &= not own
+        yield from (Doubted((k, True, items[k])) for k in sorted(own) if own[k] is Weight.DOUBT)
 
     def _sorted(self, values: Any) -> list[Any]:
         values = list(values)
@@ -204,7 +193,6 @@ class Digest:
 
     def _by_recipe(self, value: Any, recipe: Recipe) -> Iterator[Any]:
         make, arguments, state, items, pairs, *_ = (*recipe, None, None, None)
-        weights = self._context.own_state.within(value)
         is_mapping = isinstance(value, dict)
         if is_mapping and pairs is None and len(arguments) == 1:  # a Counter
             arguments, pairs = (), value.items()
@@ -215,12 +203,12 @@ class Digest:
         if has_slots and (state[0] is None or type(state[0]) is dict):
             state = {**(state[0] or {}), **state[1]}
         if state is None or type(state) is dict:
-            yield from self._mapping(state or {}, weights, has_order=False)
+            yield from self._mapping(state or {}, has_order=False)
         else:
             yield state
         yield from items or ()
         if pairs is not None:
-            yield from self._mapping(dict(pairs), weights)
+            yield from self._mapping(dict(pairs))
 
 
 def _is_state(kind: type, name: Any) -> bool:

@@ -18,7 +18,9 @@ ORDER = "the order within "
 SOURCES = "source files"
 OWN_STATE = "what the objective itself assigns in "
 DATA_FILE = "the data file "
-FOLDER = "the folder in "
+PATH = "the file or the folder in "
+"""Absolute paths: a digest for each spelling, and a last one for the names of missing files."""
+
 ENVIRONMENT = "the environment variable "
 COMMAND_LINE = "the command line"
 
@@ -36,3 +38,8 @@ PASSING = "~"
 
 EITHER = "|"
 """Between digests of which one has to agree."""
+
+
+def subject(name: str) -> str:
+    """The variable or function that a part is about."""
+    return name.removeprefix(ORDER).removeprefix(VALUE).removeprefix(GLOBAL)

@@ -9,29 +9,29 @@ import os
 import re
 import sys
 from collections.abc import Iterable, Iterator
-from types import CodeType
 
 import xxhash
 
-from paropt.backends.payload.bytecode import read
 from paropt.backends.payload.packing import reads_the_environment
 from paropt.backends.payload.reach import Reach
 from paropt.backends.payload.sources import (
     Source,
     compiled_modules,
     find_source,
-    imports_in,
     loaded_source,
+    modules_in,
 )
+from paropt.backends.payload.syntax import read
 from paropt.journal.fingerprint.names import (
     COMMAND_LINE,
     DATA_FILE,
     EITHER,
     ENVIRONMENT,
-    FOLDER,
     MODULE,
+    PATH,
     SOURCES,
 )
+from paropt.journal.fingerprint.values import Moment
 from paropt.system.user_code import is_user_module, namespace
 
 _MOST_NAMES, _MOST_FOLDERS = 200, 20  # that are tried as files; each pair costs a system call
@@ -61,27 +61,32 @@ class Surroundings:
     def __init__(self, reach: Reach) -> None:
         self._reach = reach
         self._names: dict[str, None] = {}
-        self._folders: dict[str, list[str]] = {}  # by the part that holds them
-        scopes = (reach.definitions.scope(f.__globals__) for f in reach.functions())
+        self._paths: dict[str, list[str]] = {}  # absolute ones, by the part that holds them
+        scopes = (reach.definitions.scope(f.__globals__) for f in reach.functions)
         self._files = list(dict.fromkeys(scope.variables.get("__file__") for scope in scopes))
         homes = (os.path.dirname(os.path.abspath(file)) for file in self._files if file)
         self._anchors = [os.getcwd(), *dict.fromkeys(homes)]
 
     def see(self, text: str, part: str) -> None:
+        if is_absolute_path(text):
+            self._paths.setdefault(part, []).append(text)
         if "." in text and len(self._names) < _MOST_NAMES and _FILE_NAME.match(text):
             self._names[text] = None
-        elif len(self._folders) < _MOST_FOLDERS and is_absolute_path(text) and os.path.isdir(text):
-            self._folders.setdefault(part, []).append(text)
 
-    def parts(self) -> Iterator[tuple[str, str]]:
+    def parts(self, moment: Moment) -> Iterator[tuple[str, str]]:
         yield from self._data_files()
-        for part, folders in self._folders.items():
-            spellings = [folders, *(_relative(folders, anchor) for anchor in self._anchors[:2])]
-            yield FOLDER + part, EITHER.join(map(_digest, spellings))
-        for function in filter(reads_the_environment, self._reach.functions()):
-            for name in filter(_VARIABLE.match, read(function.__code__).texts):
+        for part, paths in self._paths.items():
+            contents = [_file_digest(path) or path for path in paths[:_MOST_NAMES]]
+            moved = [_relative(paths, anchor) for anchor in (self._anchors * 2)[:2]]
+            spellings = [paths, *moved, contents + paths[_MOST_NAMES:]]
+            # A path that leads nowhere is the start of a name, such as /data/steel for steel.csv.
+            stems = [os.path.basename(path) for path in paths if not os.path.lexists(path)]
+            lasting = _digest([stem for stem in stems if not moment.is_within(stem)])
+            yield PATH + part, EITHER.join([*map(_digest, spellings), lasting])
+        for function in filter(reads_the_environment, self._reach.functions):
+            for name in filter(_VARIABLE.match, read(function).texts):
                 yield ENVIRONMENT + name, _digest(os.environ.get(name))
-        if any("argv" in read(f.__code__).attributes for f in self._reach.functions()):
+        if any("argv" in read(f).names for f in self._reach.functions):
             yield COMMAND_LINE, _digest(sys.argv[1:])
         for name, (_, digest) in compiled_modules().items():
             if name.partition(".")[0] in self._reach.packages:
@@ -90,7 +95,8 @@ class Surroundings:
             yield SOURCES, _digest([_file_digest(str(file)) for file in self._files])
 
     def _data_files(self) -> Iterator[tuple[str, str]]:
-        folders = [*self._anchors, *itertools.chain(*self._folders.values())][:_MOST_FOLDERS]
+        named = filter(os.path.isdir, itertools.chain(*self._paths.values()))
+        folders = [*self._anchors, *named][:_MOST_FOLDERS]
         paths = (os.path.join(folder, name) for name in self._names for folder in folders)
         found: dict[str, set[str]] = {}
         for path in dict.fromkeys(paths):
@@ -99,7 +105,7 @@ class Surroundings:
         return ((name, _digest(sorted(digests))) for name, digests in found.items())
 
 
-def imported_code(names: Iterable[str]) -> Iterator[tuple[str, CodeType, bool]]:
+def imported_sources(names: Iterable[str]) -> Iterator[tuple[str, bytes, bool]]:
     """The user's modules among these, what those not yet loaded import, and whether each is."""
     queue = list(dict.fromkeys(names))
     for name in queue:  # grows as it goes
@@ -107,9 +113,9 @@ def imported_code(names: Iterable[str]) -> Iterator[tuple[str, CodeType, bool]]:
         source: Source | None = find_source(name) if module is None else None
         if is_user_module(module) and namespace(module).get("__spec__"):
             source = loaded_source(module)
-        if source and source.text is not None and (code := source.compiled()):
-            yield name, code, module is not None
-            more = () if module else (name.rpartition(".")[0], *imports_in(name, source))
+        if source and source.text is not None:
+            yield name, source.text, module is not None
+            more = () if module else (name.rpartition(".")[0], *modules_in(name, source))
             queue += [other for other in dict.fromkeys(more) if other not in queue]
 
 

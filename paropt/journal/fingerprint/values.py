@@ -126,6 +126,11 @@ class Moment:
         days = (datetime.date.fromtimestamp(moment) for moment in self._clock)
         self._dates = re.compile("|".join(f"{day:%Y-?%m-?%d}" for day in days))
 
+    def is_within(self, name: str) -> bool:
+        """As in the name of a scratch file, ``run_4711.tmp``."""
+        numbers = map(int, re.findall(r"\d{1,18}", name))
+        return any(map(self.is_passing, (name, *numbers, *re.split(r"[_.]", name))))
+
     def is_passing(self, value: Any) -> bool:
         if type(value) is str:
             return value in self._names or self._dates.search(value) is not None

@@ -142,6 +142,15 @@ SOLVER = Solver()
 connection, is_connected = None, False
 
 
+engine = None
+
+
+def lazily(x):
+    global engine
+    engine = engine or Solver()
+    return engine.solve(x)
+
+
 def query(x):
     global connection, is_connected
     if not is_connected:

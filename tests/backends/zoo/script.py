@@ -3,6 +3,7 @@
 With a back end's name, it prints what each gives there. Point i of a run calls the i-th.
 """
 
+import abc
 import dataclasses
 import decimal
 import enum
@@ -50,6 +51,7 @@ HERE = Path(__file__).parent
 NAMES = {"alpha", "beta", "gamma"}
 CASE_2 = 12
 model.query(0)
+model.lazily(0)
 
 decimal.getcontext().prec = 3
 np.seterr(divide="raise")
@@ -141,6 +143,78 @@ clipped = np.vectorize(lambda v: min(v, model.TARGET))
 clipped([1.0])
 
 
+class Shape(abc.ABC):
+    kinds: typing.ClassVar = {}
+
+    def __init_subclass__(cls, key):
+        cls.kinds[key] = cls
+
+    @abc.abstractmethod
+    def area(self) -> float: ...
+
+
+class Disc(Shape, key="disc"):
+    __slots__ = ("radius",)
+
+    def __init__(self, radius):
+        super().__init__()
+        self.radius = radius
+
+    def area(self):
+        return 3 * self.radius**2
+
+
+class Counted(type):
+    def __new__(cls, name, bases, body):
+        MADE.append(body["title"])
+        return super().__new__(cls, name, bases, body)
+
+
+MADE = []
+
+
+class Rod(metaclass=Counted):
+    title = "rod"
+
+
+class Alloy(enum.Enum):
+    STEEL = (1, 210)
+    IRON = STEEL
+
+    def __init__(self, rank, modulus):
+        self.modulus = modulus
+
+
+Volts = typing.NewType("Volts", float)
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Supply:
+    level: Volts = 5
+    name: str = dataclasses.field(default_factory=lambda: "main" * CASE_2)
+
+
+class Vault:
+    __slots__ = ("__code",)
+
+    def __init__(self, code):
+        self.__code = code
+
+    def code(self):
+        return self.__code
+
+
+DISC, SUPPLY, VAULT = Disc(2), Supply(), Vault(7)
+FLOOR = 8
+
+
+def with_a_class(x: typing.Annotated[float, threading.Lock()]):
+    class Local:
+        level = FLOOR
+
+    return Local.level
+
+
 def raises(function, kind):
     try:
         function()
@@ -200,6 +274,7 @@ ZOO = {
     "a shared cell": (lambda x: put(8) or get(), 8),
     "an object with a lock": (SOLVER.solve, 2.7),
     "a connection": (model.query, 0.7),
+    "an object that is made on demand": (model.lazily, 1.7),
     "a package": (kit.forces.weight, 3),
     "a folder with no __init__.py": (imports_loaded, 3),
     "a late import": (imports_late, 11),
@@ -220,7 +295,19 @@ ZOO = {
     "the recursion limit": (lambda x: depth(2000), 2000),
     "setup": (lambda x: prepared + lock.locked(), 1),
     "logging": (logs, 0),
+    "an abstract class": (lambda x: DISC.area() + raises(Shape, TypeError), 13),
+    "a registry in the script": (lambda x: Shape.kinds["disc"](1).area(), 3),
+    "a metaclass": (lambda x: len(MADE) + len(Rod.title), 4),
+    "an enum in the script": (lambda x: Alloy.IRON.modulus + (Alloy((1, 210)) is Alloy.STEEL), 211),
+    "a NewType": (lambda x: Volts(dataclasses.astuple(SUPPLY)[0]) + len(Supply().name), 53),
+    "a private slot": (lambda x: VAULT.code(), 7),
+    "a class in a function": (with_a_class, 8),
 }
+for minor in (minor for minor in (12, 13, 14) if sys.version_info >= (3, minor)):
+    newer = importlib.import_module(f"since_3_{minor}")
+    ZOO |= {f"{name}, in a module": row for name, row in newer.NEW.items()}
+    exec(compile(Path(newer.__file__).read_text(), newer.__file__, "exec"))
+    ZOO |= globals()["NEW"]
 FUNCTIONS = [function for function, _ in ZOO.values()]
 
 
@@ -234,11 +321,14 @@ def in_turn(problem, rng):
 
 def run(backend, **options):
     options = {"solver": in_turn, "workers": 1, "setup": prepare, **options}
-    return paropt.minimize(each, [(0, 99)], backend=backend, **options).history
+    return paropt.minimize(each, [(0, 999)], backend=backend, **options).history
 
 
 if __name__ == "__main__":
     logging.basicConfig(filename="log", level=logging.INFO, encoding="utf-8")
     history = run(sys.argv[1], run_dir=sys.argv[2] if sys.argv[2:] else None)
     given = [history.errors.get(i, value) for i, value in enumerate(history.fun)]
-    print(json.dumps([dict(zip(ZOO, given, strict=True)), {n: v for n, (_, v) in ZOO.items()}]))
+    given, right = dict(zip(ZOO, given, strict=True)), {n: v for n, (_, v) in ZOO.items()}
+    print(json.dumps([given, right]))
+    if wrong := {name: value for name, value in given.items() if value != right[name]}:
+        sys.exit(f"These objectives gave wrong values: {wrong}")

@@ -1,0 +1,213 @@
+"""Reads which variables a function uses, and how.
+
+cloudpickle tells which globals a function names, and its syntax tree tells what it does with them.
+The tree is trusted only if the source still compiles to the function's code. A function may have
+no such source: it came from ``exec`` or the prompt, or its file has been edited since the import.
+Each name in it then counts as read and as imported, which is the careful answer.
+"""
+
+from __future__ import annotations
+import __future__
+
+import ast
+import contextlib
+import enum
+import functools
+import linecache
+import operator
+import pickle
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from types import CellType, CodeType, FunctionType
+from typing import Any, NamedTuple
+
+FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
+_POSITION = operator.attrgetter("lineno", "col_offset")
+
+
+class Action(enum.Enum):
+    """What is done with ``v``."""
+
+    READ = "anything else"
+    ASSIGN = "v = ..."
+    COUNT = "v += 1"
+    ADD = "v.append(...) or v[k] += 1"
+    PUT = "v[k] = ..."
+    NOTHING = "len(v) or v.clear()"
+
+
+_METHODS = {
+    **dict.fromkeys(("append", "appendleft", "extend", "add"), Action.ADD),
+    "setdefault": Action.PUT,
+    "clear": Action.NOTHING,
+}
+
+
+class Use(NamedTuple):
+    """``model.stats["calls"] += 1`` has the name ``model`` and a path of two steps."""
+
+    name: str
+    """It is empty if the path begins at the result of a call, say."""
+
+    path: tuple[Any, ...]
+    """Attributes and constant keys."""
+
+    action: Action
+
+
+class Import(NamedTuple):
+    """``variable`` is bound to the attribute at ``path`` of ``base``, once ``module`` is loaded."""
+
+    module: str
+    """With leading dots, if it is relative."""
+
+    base: str
+    path: tuple[str, ...]
+    variable: str
+
+
+class Reading(NamedTuple):
+    """Of a function's code, and of all the code that is nested in it."""
+
+    globals: list[str]
+    names: frozenset[str]
+    """Those of globals, attributes and imported modules alike."""
+
+    texts: list[str]
+    uses: list[Use]
+    imports: list[Import]
+    trees: list[Any]
+    """None without the source, and several for lambdas that share a line."""
+
+
+def read(function: FunctionType) -> Reading:
+    return _read(function.__code__, function.__code__.co_filename)
+
+
+@functools.lru_cache(maxsize=4096)
+def _read(code: CodeType, file: str) -> Reading:
+    codes, trees = list(_nested(code)), _trees(code, file)
+    names = dict.fromkeys(name for each in codes for name in each.co_names)
+    constants = [c if type(c) is tuple else (c,) for each in codes for c in each.co_consts]
+    texts = [text for group in constants for text in group if type(text) is str]
+    uses = [use for tree in trees for use in _uses(tree)]
+    imports = [found for tree in trees for found in imports_in(tree)]
+    named = _globals(code, names)
+    if not trees:
+        uses = [Use(name, (), Action.READ) for name in (*names, *code.co_freevars)]
+        if not code.co_name.startswith("__"):  # a method that a dataclass writes imports nothing
+            imports = [Import(name, name, (), name) for name in names if name not in named]
+    # cloudpickle misses the globals that are read in the body of a class within a function.
+    bodies = [node for tree in trees for node in ast.walk(tree) if type(node) is ast.ClassDef]
+    named += [use.name for body in bodies for use in _uses(body) if use.name in names]
+    return Reading(named, frozenset(names), texts, uses, imports, trees)
+
+
+def _globals(code: CodeType, names: Iterable[str]) -> list[str]:
+    """Those of ``names`` that cloudpickle would send along with the code."""
+    import cloudpickle
+
+    cells = tuple(CellType() for _ in code.co_freevars)
+    probe = FunctionType(code, {**dict.fromkeys(names), "__name__": "__main__"}, closure=cells)
+    sent = pickle.loads(cloudpickle.dumps(probe)).__globals__
+    return [name for name in names if name in sent]
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        yield from _nested(constant) if type(constant) is CodeType else ()
+
+
+def _trees(code: CodeType, file: str) -> list[Any]:
+    linecache.checkcache(file)
+    text = "".join(linecache.getlines(file))
+    if file == "<string>" and "-c" in sys.orig_argv[:-1]:
+        text = sys.orig_argv[sys.orig_argv.index("-c") + 1]
+    found = _functions(text).get((code.co_name, code.co_firstlineno), [])
+    flags = code.co_flags & __future__.annotations.compiler_flag
+    # Python compiles a whole file at once, but a notebook compiles each statement on its own.
+    units = (text, *(statement for statement, _ in found))
+    is_current = found and any(code in _codes(unit, flags) for unit in units)
+    return [node for _, node in found] if is_current else []
+
+
+@functools.lru_cache(maxsize=64)
+def _functions(text: str) -> dict[tuple[str, int], list[tuple[ast.stmt, Any]]]:
+    """By their name and first line: the top-level statement and the tree of each function."""
+    found: dict[tuple[str, int], list[tuple[ast.stmt, Any]]] = {}
+    for statement in parsed(text).body:
+        for node in (node for node in ast.walk(statement) if isinstance(node, FUNCTIONS)):
+            line = [*getattr(node, "decorator_list", ()), node][0].lineno
+            found.setdefault((getattr(node, "name", "<lambda>"), line), []).append(
+                (statement, node)
+            )
+    return found
+
+
+@functools.lru_cache(maxsize=64)
+def _codes(unit: str | ast.stmt, flags: int) -> frozenset[CodeType]:
+    code = compiled(unit if isinstance(unit, str) else ast.Module([unit], []), flags)
+    return frozenset(_nested(code) if code else ())
+
+
+def parsed(text: str | bytes) -> ast.Module:
+    """The tree is empty if the text is not valid Python."""
+    return compiled(text, ast.PyCF_ONLY_AST) or ast.Module([], [])
+
+
+def compiled(source: str | bytes | ast.Module, flags: int = 0) -> Any:
+    with (
+        contextlib.suppress(SyntaxError, ValueError, RecursionError),
+        warnings.catch_warnings(action="ignore"),  # the user has had them at the import
+    ):
+        return compile(source, "", "exec", flags, dont_inherit=True)
+
+
+def _uses(tree: Any) -> list[Use]:
+    """In the order of the source. Decorators and defaults are values by now, and are left out."""
+    body = tree.body if type(tree.body) is list else [tree.body]
+    nodes: list[Any] = [node for statement in body for node in ast.walk(statement)]
+    parents: Any = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
+    uses = []
+    for node in sorted((n for n in nodes if type(n) is ast.Name or _step(n)), key=_POSITION):
+        if _step(parent := parents.get(node)) and parent.value is node:
+            continue  # the path goes on
+        action, path = _action(node, parents), ()
+        method = _METHODS.get(getattr(node, "attr", "")) if action is Action.READ else None
+        while step := _step(node):
+            node, path = node.value, (*step, *path)
+        uses.append(Use(getattr(node, "id", ""), path, Action.NOTHING if method else action))
+        uses += [Use(uses[-1].name, path[:-1], method)] if method else []
+    return uses
+
+
+def _step(node: Any) -> tuple[Any, ...]:
+    """The attribute or the constant key that a node takes, if it takes one."""
+    if type(node) is ast.Subscript and type(node.slice) is ast.Constant:
+        return (node.slice.value,)
+    return (node.attr,) if type(node) is ast.Attribute else ()
+
+
+def _action(node: Any, parents: dict[ast.AST, Any]) -> Action:
+    parent: Any = parents.get(node)
+    if type(node.ctx) is not ast.Load:
+        amount = parent.value if type(getattr(parent, "op", None)) is ast.Add else None
+        is_count = type(amount) is ast.Constant and type(amount.value) is int
+        return Action.COUNT if is_count else Action.ASSIGN
+    if type(parent) is ast.Subscript and parent.value is node and type(parent.ctx) is ast.Store:
+        return Action.ADD if _action(parent, parents) is Action.COUNT else Action.PUT
+    is_length = type(parent) is ast.Call and getattr(parent.func, "id", "") == "len"
+    return Action.NOTHING if is_length else Action.READ
+
+
+def imports_in(tree: ast.AST) -> Iterator[Import]:
+    for node in ast.walk(tree):
+        if type(node) is ast.Import:
+            for alias in node.names:
+                base = alias.name if alias.asname else alias.name.partition(".")[0]
+                yield Import(alias.name, base, (), alias.asname or base)
+        elif type(node) is ast.ImportFrom:
+            module = "." * node.level + (node.module or "")
+            yield from (Import(module, module, (a.name,), a.asname or a.name) for a in node.names)

@@ -1,0 +1,208 @@
+"""Takes digests as journals of formats 1 and 2 hold them, to resume such a run.
+
+Those formats took code from its bytecode, so this file reads bytecode too. It matters only under
+the Python that wrote the journal, and no later Python needs a change here. From the first resume
+on, the journal has today's digests.
+
+A part that differs is a change only where the format's own rules are known to apply. Any other is
+reported as ``UNCHECKED``, which earns a warning.
+"""
+
+from __future__ import annotations
+
+import bisect
+import dis
+import inspect
+import numbers
+import os
+from collections.abc import Iterator
+from types import CodeType, FunctionType
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from paropt.backends.base import Job
+from paropt.backends.payload.syntax import compiled, read
+from paropt.journal.fingerprint import names
+from paropt.journal.fingerprint.code import SEE_LOCALS
+from paropt.journal.fingerprint.parts import Parts
+from paropt.journal.reader import Stored
+from paropt.system.user_code import is_user_module
+
+_FOLDER = "the folder in "
+_NO_EFFECT = ("NOP", "EXTENDED_ARG")
+_MOST_ELEMENTS = 10**7  # format 1 sampled a larger array
+_DEEPEST = 6  # containers within containers; it ends the walk through one that holds itself
+_KINDS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
+_STORED_LABELS = [("STORE_NAME", name) for name in ("__doc__", "__qualname__", "__firstlineno__")]
+_SAME_AS = {
+    "LOAD_METHOD": "LOAD_ATTR",
+    "LOAD_SMALL_INT": "LOAD_CONST",
+    "LOAD_FAST_CHECK": "LOAD_FAST",
+    "LOAD_NAME": "LOAD_GLOBAL",
+    "LOAD_FROM_DICT_OR_GLOBALS": "LOAD_GLOBAL",
+    "LOAD_CLASSDEREF": "LOAD_DEREF",
+    "LOAD_FROM_DICT_OR_DEREF": "LOAD_DEREF",
+}
+
+
+def fingerprint(job: Job, stored: Stored) -> dict[str, str]:
+    parts, old = Parts(job), stored.header.objective
+    both = {**old, **parts.digests}
+    unsure = {n.removeprefix(names.OWN_STATE) for n in both if n.startswith(names.OWN_STATE)}
+    unsure |= {names.subject(n) for n in both if f"{n.partition(' (')[0]} (2)" in both}
+    unsure |= set(map(names.subject, parts.not_plain))
+    if stored.header.version == 1:
+        new = _of_format_1(parts, job, stored, unsure)
+    else:
+        new = _of_format_2(parts, old, unsure)
+    return {
+        name: names.UNCHECKED
+        if names.subject(name) in unsure and digest != old.get(name, digest)
+        else digest
+        for name, digest in new.items()
+    }
+
+
+def _of_format_1(parts: Parts, job: Job, stored: Stored, unsure: set[str]) -> dict[str, str]:
+    """That format added a value to the digest of its name each time that it met the value."""
+    values = {**parts.values, "the number of args": len(job.args)}
+    old, functions = stored.header.objective, parts.reach.functions
+    named = {
+        n
+        for f in functions
+        if names.CODE + f.__name__ in old.keys() - unsure
+        for n in read(f).globals
+    }
+    # The attributes of any number of objects may share a variable's digest.
+    attributes = {step for f in functions for use in read(f).uses for step in use.path}
+    attributes |= {n for r in map(read, functions) for n in r.names if n not in r.globals}
+    # A global that was None has no digest.
+    new = {n: "" for name in named - unsure if (n := names.GLOBAL + name) in values.keys() - old}
+    for name in (name for name in old if name not in {*stored.state, names.SOURCES}):
+        codes = [f.__code__ for f in functions if names.CODE + f.__name__ == name]
+        value: Any = [repr(list(_instructions(c))).encode() for c in codes] or values.get(
+            name, parts
+        )
+        if name.startswith(names.MODULE) and name in values:
+            value = b"\n".join(value.splitlines())
+        leaves, digest, taken = list(_leaves(value)), xxhash.xxh3_64(), list[str]()
+        while len(taken) <= 4 * len(functions) and old[name] not in taken:
+            digest.update(b"".join(leaf + b"\0" for leaf in leaves if leaf is not None))
+            taken.append(digest.hexdigest())
+        new[name] = taken[-1]
+        is_loose = names.subject(name) in attributes or isinstance(value, list | tuple | dict)
+        is_loose = is_loose and name.startswith(names.VALUE)
+        if None in leaves or is_loose or names.PASSING in parts.digests.get(name, ""):
+            unsure.add(names.subject(name))
+    return new
+
+
+def _leaves(value: Any, depth: int = 0) -> Iterator[bytes | None]:
+    """``None`` stands for an object, which only that format's release could take apart."""
+    if isinstance(value, str | os.PathLike):
+        yield b"" if os.path.isabs(value) else str(value).encode(errors="backslashreplace")
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        sample = np.asarray(value).flat[:: 1 + value.size // _MOST_ELEMENTS]
+        yield xxhash.xxh3_64_digest(sample.tobytes())
+    elif isinstance(value, list | tuple | dict) and depth < _DEEPEST:
+        for item in value.items() if isinstance(value, dict) else value:
+            yield from _leaves(item, depth + 1)
+    elif value is None or isinstance(value, numbers.Number):
+        yield str(value).encode()
+    else:
+        yield value if isinstance(value, bytes) else None
+
+
+def _instructions(code: CodeType) -> Iterator[tuple[str, Any]]:
+    steps = [step for step in dis.get_instructions(code) if step.opname not in _NO_EFFECT]
+    offsets = [step.offset for step in steps]
+    for step in steps:
+        value = step.argval
+        if step.opcode in dis.hasjrel:
+            value = bisect.bisect_left(offsets, value)
+        elif isinstance(value, frozenset):  # its order changes from process to process
+            value = repr(sorted(map(repr, value)))
+        elif isinstance(value, str) and step.opcode in dis.hasconst:
+            value = "" if os.path.isabs(value) else repr(value)
+        yield from _instructions(value) if isinstance(value, CodeType) else [(step.opname, value)]
+
+
+def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[str, str]:
+    """That format took values as today's does, but left out all paths except those of folders."""
+    new = {
+        name: d
+        for name, d in parts.digests.items()
+        if name in old or not name.startswith(names.OWN_STATE)
+    }
+    for name, digest in parts.digests.items():
+        if name.startswith(names.MODULE) and (code := compiled(parts.values.get(name, "?"))):
+            new[name] = names.LOADED * digest.startswith(names.LOADED) + str(
+                parts.digest(_meaning(code))
+            )
+        elif name.startswith(names.PATH):
+            folders = old.get(_FOLDER + name.removeprefix(names.PATH), "").split(names.EITHER)
+            is_edited = new.get(names.SOURCES, "") != old.get(names.SOURCES)
+            if {*folders}.isdisjoint(digest.split(names.EITHER)) and (is_edited or any(folders)):
+                new[name] = names.UNCHECKED
+    stored_subjects, doubtful = set(map(names.subject, old)), {*unsure}
+    for name, (value, held) in parts.definitions.items():
+        definition = parts.reach.definitions.of(value)
+        if type(value) is FunctionType and value in parts.reach.functions:
+            order = list(_mentions(value.__code__))
+            at = {s: -1 if s in definition.parts else [*order, s.name].index(s.name) for s in held}
+            labels = ascii([held[slot] for slot in sorted(held, key=at.__getitem__)]).encode()
+            new[name] = str(parts.digest([*_meaning(value.__code__), labels]))
+        for slot in (
+            s for s in (*definition.parts, *definition.variables, *held) if not s.is_detail
+        ):
+            is_known = slot in held and slot.label in stored_subjects - doubtful
+            unsure.update([name] * (not is_known or is_user_module(slot.value)))
+    return new
+
+
+def _mentions(code: CodeType) -> Iterator[Any]:
+    for operation, argument, *_ in _steps(code):
+        if isinstance(argument, CodeType):
+            yield from _mentions(argument)
+        elif operation.endswith(("_GLOBAL", "_ATTR")):
+            yield argument
+
+
+def _steps(code: CodeType) -> Iterator[tuple[str, Any, int, bool]]:
+    """The operation, argument and offset of each instruction, and whether it jumps."""
+    for found in dis.get_instructions(code):
+        name, argument = found.opname.replace("_BORROW", ""), found.argval
+        if name.endswith("_FAST") and isinstance(argument, tuple):  # two in one
+            for verb, variable in zip(name.split("_")[::2], argument, strict=False):
+                yield f"{verb}_FAST", variable, found.offset, False
+        elif name not in (*_NO_EFFECT, "NOT_TAKEN"):
+            if name == "BINARY_OP":
+                name, argument = "BINARY_SUBSCR" if found.argrepr == "[]" else name, found.argrepr
+            elif name in ("KW_NAMES", "RETURN_CONST") and found.arg is not None:
+                argument = code.co_consts[found.arg]
+            yield _SAME_AS.get(name, name), argument, found.offset, found.opcode in dis.hasjrel
+
+
+def _meaning(code: CodeType) -> Iterator[Any]:
+    variadic = (code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)).bit_count()
+    parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + variadic]
+    yield repr((parameters, code.co_argcount, code.co_posonlyargcount, code.co_flags & _KINDS))
+    numbers: dict[str, Any] = {name: name for name in (*parameters, *code.co_cellvars)}
+    steps = list(_steps(code))
+    labels = {at for at, step in enumerate(steps) if step[:2] in _STORED_LABELS}
+    steps = [step for at, step in enumerate(steps) if not labels & {at, at + 1}]
+    offsets = [step[2] for step in steps]
+    for operation, argument, _, is_jump in steps:
+        yield operation.encode()
+        if isinstance(argument, CodeType):
+            yield from (b"(", *_meaning(argument), b")")
+        elif is_jump:
+            yield bisect.bisect_left(offsets, argument)
+        elif "_FAST" in operation and SEE_LOCALS.isdisjoint(code.co_names):
+            yield repr(numbers.setdefault(argument, len(numbers))).encode()
+        else:
+            yield argument if operation.endswith("_CONST") else repr(argument).encode()
+    for entry in getattr(dis.Bytecode(code), "exception_entries", ()):
+        yield [bisect.bisect_left(offsets, at) for at in (entry.start, entry.end, entry.target)]
