@@ -24,11 +24,41 @@ from paropt.text.formatting import listed, one_line
 
 LONGEST = 20_000  # characters
 _ONLY = "A formula has arithmetic, indexing and functions such as sqrt and max, and nothing else."
+_FREE_ELEMENTS = 10**5  # that any point's formulas may handle: about a millisecond and a megabyte
+_MOST_GROWTH = 16  # an average step may handle this many times the numbers that the point gives
+_MOST_PASSES = 10**4  # and all steps together this many times, however long the formulas are
 _ROUNDING = ("round", "floor", "ceil")
 _QUOTED_OR_DOTTED = re.compile(r""""[^"]*"|'[^']*'|\b([^\W\d]\w*)\.(\w+(?:\.\w+)*)(?![\w.(])""")
 
 Step = str | float | None | tuple[Callable[..., Any], int]
 """Push a name's value or a constant; or replace so many values with a function of them."""
+
+
+class Allowance:
+    """Counts the elements that a point's formulas handle, before each step is taken.
+
+    Formulas that double each other's length would let a few lines of a journal fill the memory. No
+    step gives more elements than its operands have, so this count bounds both memory and time.
+    """
+
+    def __init__(self, formulas: Mapping[str, Formula], values: Mapping[str, Any]) -> None:
+        self._formulas, self._values = formulas, values
+        self._spent, self._most = 0, _FREE_ELEMENTS
+
+    def spend(self, operands: Iterable[Any]) -> None:
+        for operand in operands:
+            self._spent += getattr(operand, "size", 1)
+        if self._spent > self._most == _FREE_ELEMENTS:
+            given = sum(
+                np.size(v) for name, v in self._values.items() if name not in self._formulas
+            )
+            steps = sum(len(formula.steps) for formula in self._formulas.values())
+            self._most += min(_MOST_GROWTH * steps, _MOST_PASSES) * max(given, 1)
+        if self._spent > self._most:
+            raise ValueError(
+                "the formulas build vectors that are far longer than the point's outputs. Work "
+                "such a vector out in the objective"
+            )
 
 
 class Formula:
@@ -61,19 +91,24 @@ class Formula:
     def names(self) -> list[str]:
         return list(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
-        return self.part(self.steps, values)
+    def __call__(self, values: Mapping[str, Any], allowance: Allowance | None = None) -> Any:
+        return self.part(self.steps, values, allowance)
 
-    def part(self, steps: Sequence[Step], values: Mapping[str, Any]) -> Any:
+    def part(
+        self, steps: Sequence[Step], values: Mapping[str, Any], allowance: Allowance | None = None
+    ) -> Any:
         """The number or vector that some of its steps give."""
         stack: list[Any] = []
+        allowance = allowance or Allowance({self.name: self}, values)
         try:
             for step in steps:
                 if isinstance(step, tuple):
                     first = len(stack) - step[1]
+                    allowance.spend(stack[first:])
                     stack[first:] = [step[0](*stack[first:])]
                 else:
                     stack.append(self._value(step, values) if isinstance(step, str) else step)
+            allowance.spend(stack)
             result = np.asarray(stack.pop(), dtype=float).ravel()
         except ObjectiveError:
             raise
@@ -256,25 +291,31 @@ class Formulas:
         """Each formula's number or vector, from a point's fields and its outputs."""
         results: dict[str, Any] = {}
         known = ChainMap(results, values, self.cases.columns)  # type: ignore[arg-type]
+        allowance = Allowance(self.parsed, values)
         with np.errstate(all="ignore"):  # a NaN fails the point if the goal uses it
             for name, formula in self.parsed.items():
                 try:
-                    results[name] = formula(known)
+                    results[name] = formula(known, allowance)
                 except ObjectiveError:
-                    if not (name in self.written and (parts := self.by_case(name, known))):
+                    if not (
+                        name in self.written and (parts := self.by_case(name, known, allowance))
+                    ):
                         raise
                     results[name] = end_to_end(parts)
         return results
 
-    def by_case(self, name: str, values: Mapping[str, Any]) -> list[Any]:
+    def by_case(
+        self, name: str, values: Mapping[str, Any], allowance: Allowance | None = None
+    ) -> list[Any]:
         """A written formula's value in each case; nothing if it fails in one."""
         names, results = self.cases.of_each(name), dict[str, Any]()
         if name not in self._by_case:
             needed = self.only(names).parsed.items()
             self._by_case[name] = [each for n, each in needed if n not in self.written]
+        allowance = allowance or Allowance(self.parsed, values)
         with contextlib.suppress(ObjectiveError), np.errstate(all="ignore"):
             for formula in self._by_case[name]:
-                results[formula.name] = formula(ChainMap(results, values))  # type: ignore[arg-type]
+                results[formula.name] = formula(ChainMap(results, values), allowance)  # type: ignore[arg-type]
             return [results[part] for part in names]
         return []
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MOST_ELEMENTS = 10**7
-"""Of a vector. It stops formulas that double each other's length."""
+"""Of a vector."""
 
 
 class Function(NamedTuple):
@@ -29,7 +29,8 @@ def join(*parts: Any) -> Any:
 
 def element(vector: Any, index: Any) -> Any:
     """A vector of one element is stored as a number, so a number can be indexed too."""
-    return np.atleast_1d(vector)[index if isinstance(index, slice) else _whole(index)]
+    found = np.atleast_1d(vector)[index if isinstance(index, slice) else _whole(index)]
+    return found.ravel() if found.ndim > 1 else found  # a single truth value has added an axis
 
 
 def section(*ends: Any) -> slice:

@@ -96,3 +96,27 @@ def test_a_fit_leaves_out_empty_cells_weighs_and_never_extrapolates():
     for length in (2, 4):
         with pytest.raises(ObjectiveError, match=f"has 3 values, and the data has {length} rows"):
             Fit("v", np.ones(length)).residuals(OUTPUTS)
+
+
+def doubling(times):
+    return {"g0": "[a, a]", **{f"g{i + 1}": f"[g{i}, g{i}]" for i in range(times)}}
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        doubling(22),
+        doubling(13) | {f"copy{i}": "g13 + 1" for i in range(500)},
+        doubling(13) | {"f": " + ".join(["sum(sort(g13))"] * 500)},
+        doubling(13) | {"f": "[" + "g13, " * 500 + "]"},
+    ],
+)
+def test_formulas_cannot_build_vectors_that_dwarf_the_outputs(texts):
+    with pytest.raises(ObjectiveError, match="far longer than the point's outputs"):
+        Formulas(texts, POINT).evaluate(POINT | OUTPUTS)
+
+
+def test_indexing_gives_no_table_and_long_outputs_are_no_fault():
+    assert value("len(v[a > 0][[0, 0, 0, 0]])") == 4
+    texts = {"all": "[v, v, v, v]", **{f"f{i}": f"max(abs(all - {i}))" for i in range(20)}}
+    assert Formulas(texts).evaluate({"v": np.ones(10**5)})["f19"] == 18

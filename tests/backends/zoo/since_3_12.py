@@ -29,6 +29,10 @@ def first[Item](items: list[Item]) -> Item:
     return typing.cast(Item, items[0])
 
 
+def padded():
+    return f"{"a":>{WIDTH}}"  # fmt: skip
+
+
 BEAM, WIDTH = Beam(3.0), 4
 
 NEW = {
@@ -38,6 +42,6 @@ NEW = {
     "an alias that names itself": (lambda x: Tree.__value__.__args__[1].__args__[0] is Tree, 1),
     "a generic class": (lambda x: Stack[float, int, ...](1, 2).top(0), 2),
     "a generic function": (lambda x: first([5]) + len(first.__type_params__), 6),
-    "nested quotes": (lambda x: len(f"{'a':>{WIDTH}}"), 4),
+    "nested quotes": (lambda x: len(padded()), 4),
     "an inlined comprehension": (lambda x: sum([2 * WIDTH for WIDTH in (1, 2)]) + WIDTH, 10),
 }
