@@ -26,6 +26,9 @@ def minimize(
     constraints: Any = None,
     formulas: Mapping[str, str] | None = None,
     cases: Mapping[Any, Any] | Sequence[Any] | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
     seed: int | None = None,
     max_evals: int | None = None,
     max_time: float | None = None,
@@ -68,6 +71,11 @@ def minimize(
         cases: A dict from a name to anything, or a list. Each point is evaluated once for each
             case, side by side, and the objective gets the case after the point. The output
             ``drag`` is then the vector over the cases, and ``drag.cruise`` one case's value.
+        loss: For ``least_squares``: ``"soft_l1"``, ``"huber"`` or ``"cauchy"`` limits the pull of
+            outliers, as in SciPy.
+        f_scale: The size of residual beyond which a robust ``loss`` sets in.
+        absolute_sigma: For ``least_squares``: each residual has been divided by its true standard
+            deviation, so the standard errors are not scaled by the misfit.
         seed: With ``width`` and ``max_evals`` it fixes the run. By default, a random one.
         max_evals: Never exceeded. Each case counts, but a retry or a cache hit does not.
         max_time: Seconds for this call. Points that are still running then are killed.
@@ -109,7 +117,8 @@ def least_squares(objective: Callable[..., Any], bounds: Any, **options: Any) ->
     """``minimize``, with the same arguments, for the sum of squares of a vector of residuals.
 
     The objective returns the vector, or a dict in which ``output`` names it. The result has
-    ``residuals``, ``stderr`` and ``covariance``.
+    ``residuals``, ``stderr``, ``covariance`` and ``outputs_stderr``. A masked residual is left out,
+    a complex one counts as two, and a list of arrays is joined.
     """
     return optimize(Request(**_bound(objective, bounds, **options), least_squares=True))
 

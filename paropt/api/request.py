@@ -43,6 +43,9 @@ class Request:
     constraints: Any = None
     formulas: Mapping[str, str] | None = None
     cases: Any = None
+    loss: str = "linear"
+    f_scale: float = 1.0
+    absolute_sigma: bool = False
     seed: int | None = None
     max_evals: int | None = None
     max_time: float | None = None
@@ -84,6 +87,9 @@ class Request:
             least_squares=self.least_squares,
             formulas=self.formulas,
             fits=self.fits,
+            loss=self.loss,
+            f_scale=self.f_scale,
+            absolute_sigma=self.absolute_sigma,
             cases=cases,
         )
         self.goal = replace(self.goal, noisy=bool(self.noisy))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,8 @@ import numpy as np
 from paropt.backends.base import Job
 from paropt.errors import ObjectiveError
 from paropt.evaluation import ERROR, NAN, Detail, Outputs
+from paropt.goal import Goal
+from paropt.goal.fits import MASKED
 from paropt.goal.functions import MOST_ELEMENTS
 from paropt.protocol import Array
 
@@ -31,7 +34,7 @@ def judged(job: Job, x: Array, returned: Any, case: int = 0) -> tuple[float, Det
             if not math.isfinite(value):
                 return math.inf, Detail(NAN, f"The objective returned {value}.")
             return goal.sign * value, None
-        outputs = _outputs(returned, goal.bare_name)
+        outputs = _outputs(returned, goal)
         for name, function in () if case else job.constraints.items():
             outputs[name] = _output(function(job.space, x), f"The function of {name} returned")
     except ObjectiveError as error:
@@ -55,6 +58,8 @@ def split_values(returned: Any, count: int, vectors: bool) -> list[Any] | None:
         if any(column is None for column in columns.values()):
             return None
         return [{name: values[i] for name, values in columns.items()} for i in range(count)]
+    if vectors and isinstance(returned, np.ndarray) and returned.shape[:-1] == (count,):
+        return list(returned)
     values = _real_array(returned)
     if values is None and count == 1:
         return [returned]
@@ -92,9 +97,9 @@ def _number(returned: Any) -> float:
     return value
 
 
-def _outputs(returned: Any, bare_name: str) -> Outputs:
+def _outputs(returned: Any, goal: Goal) -> Outputs:
     if not isinstance(returned, Mapping):
-        return {bare_name: _output(returned, "The objective returned")}
+        return {goal.bare_name: _output(returned, "The objective returned", goal.may_be_complex())}
     if len(returned) > MOST_OUTPUTS:
         raise ObjectiveError(
             f"The objective returned {len(returned):,} outputs, and the limit is {MOST_OUTPUTS:,}. "
@@ -105,16 +110,16 @@ def _outputs(returned: Any, bare_name: str) -> Outputs:
     return {
         str(name): value
         if type(value) is float
-        else _output(value, f"The objective's output {name!r} is")
+        else _output(value, f"The objective's output {name!r} is", goal.may_be_complex(name))
         for name, value in returned.items()
     }
 
 
-def _output(value: Any, subject: str) -> float | Array:
+def _output(value: Any, subject: str, may_be_complex: bool = False) -> float | Array:
     """An array of any shape is flattened, and one of one element is a number."""
     if isinstance(value, float):
         return float(value)
-    values = _real_array(value)
+    values = _flattened(value, may_be_complex)
     if values is None:
         hint = " Is a `return` missing?" if value is None else ""
         raise ObjectiveError(
@@ -126,12 +131,25 @@ def _output(value: Any, subject: str) -> float | Array:
             f"{subject} a vector of {values.size:,} elements, and the limit is {MOST_ELEMENTS:,}. "
             "Return a part of it."
         )
-    return values.item() if values.size == 1 else values.ravel()
+    return values.item() if values.size == 1 else values
+
+
+def _flattened(value: Any, may_be_complex: bool) -> Array | None:
+    """The arrays of a list are joined. A complex array's imaginary parts follow its real ones."""
+    if isinstance(value, list | tuple) and any(hasattr(item, "__len__") for item in value):
+        parts = [_flattened(part, may_be_complex) for part in value]
+    else:
+        parts = [_real_array(value)]
+        with contextlib.suppress(TypeError, ValueError, RuntimeError):  # as in _real_array
+            if parts[0] is None and may_be_complex and np.iscomplexobj(value):
+                parts = [_real_array(np.real(value)), _real_array(np.imag(value))]
+    vectors = [part.ravel() for part in parts if part is not None]
+    return np.concatenate(vectors) if len(vectors) == len(parts) else None
 
 
 def _real_array(value: Any) -> Array | None:
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
-        return np.ma.filled(value.astype(float), np.nan)
+        return np.ma.filled(value.astype(float), MASKED.view(float))
     try:
         values = np.asarray(value)
     except (TypeError, ValueError, RuntimeError):  # ragged, or a tensor that NumPy may not read

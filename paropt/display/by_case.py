@@ -82,12 +82,8 @@ def case_table(goal: Goal, outputs: Outputs, most: int, most_outputs: int) -> Ta
 
 def sums_of_squares(goal: Goal, outputs: Outputs) -> dict[str, float]:
     """The sum of squares of each case that has residuals of its own."""
-    parts = [(fit.output, fit.residuals(outputs)) for fit in goal.fits]
-    if goal.least_squares and not goal.fits:
-        names = goal.cases.of_each(goal.resolved(outputs)[0])
-        parts = [(name, outputs[name]) for name in names if name in outputs]
     sums: dict[str, float] = {}
-    for name, residuals in parts:
-        if case := goal.cases.split(name)[1]:
-            sums[case] = sums.get(case, 0.0) + float(np.square(residuals).sum())
+    for curve in goal.curves(outputs) if goal.least_squares else ():
+        if case := goal.cases.split(curve.name)[1]:
+            sums[case] = sums.get(case, 0.0) + float(np.square(curve.residuals).sum())
     return sums

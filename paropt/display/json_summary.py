@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from paropt.display.margins import Margins, margins_of
-from paropt.display.standard_errors import uncertainty_of, why_no_errors
+from paropt.display.standard_errors import why_no_errors
 from paropt.evaluation import Outputs
 from paropt.protocol import Array
 from paropt.result import Result
@@ -113,7 +113,7 @@ def _limit(found: Margins) -> dict[str, Any]:
 
 
 def _standard_errors(result: Result) -> dict[str, Any]:
-    found = uncertainty_of(result)
+    found = result.uncertainty
     return {
         "stderr": found and _strict(found.stderr),
         "covariance": found and _strict(found.covariance),

@@ -15,13 +15,6 @@ from paropt.result import Result
 from paropt.text.formatting import LONGEST_NAME, counted, number, one_line
 from paropt.text.tables import Table
 
-ACTIVE = 1e-3
-"""Of a limit's size. Less would miss limits that a simulator's rounding keeps a search away from,
-and more would mark some that have room."""
-
-_SAMPLED = 64  # points that tell the size of an output whose limit is zero
-_USUAL = 0.75  # a quantile above the many points on the limit, and below the few far off
-
 
 @dataclass(frozen=True, eq=False)
 class Margins:
@@ -47,7 +40,7 @@ class Margins:
 
     @cached_property
     def worst(self) -> int:
-        return int(np.argmin(self._shares))
+        return self.tightest(1)[0]
 
     @cached_property
     def urgency(self) -> tuple[bool, bool, float]:
@@ -101,7 +94,7 @@ class Margins:
         return *cells[:-1], f"worst of {len(self.values):,}: {states}"
 
     def tightest(self, most: int) -> list[int]:
-        return np.argsort(self._shares, kind="stable")[:most].tolist()
+        return np.lexsort((self._shares, ~(self.broken | self.active)))[:most].tolist()
 
     @cached_property
     def _shares(self) -> Array:
@@ -113,11 +106,8 @@ def margins_of(result: Result) -> list[Margins]:
     """At the best point, in the order in which the limits were given."""
     if not (result.params and result.goal.limits):
         return []
-    succeeded = np.flatnonzero(np.isfinite(result.history.value))
-    # Early points are spread most widely, so the sample favours them.
-    sample = succeeded[np.unique(np.geomspace(1, len(succeeded), _SAMPLED).astype(int)) - 1]
     with np.errstate(all="ignore"):
-        return [_margins(result, name, sample) for name in result.goal.limits]
+        return [_margins(result, name) for name in result.goal.limits]
 
 
 def limits_table(found: list[Margins], most: int) -> Table:
@@ -137,17 +127,11 @@ def _states(broken: int, active: int) -> str:
     return ", ".join(states) or "none active"
 
 
-def _margins(result: Result, name: str, sample: NDArray[np.intp]) -> Margins:
+def _margins(result: Result, name: str) -> Margins:
     limit, value = result.goal.limits[name], result.outputs[name]
-    values, (low, high), (lower, upper) = np.atleast_1d(value), limit.ends, limit.edges
+    values, (lower, upper) = np.atleast_1d(value), limit.edges
     margins = np.minimum(values - lower, upper - values)
-    end = np.where(values - lower < upper - values, low, high)
-    sizes = np.where(np.isfinite(end), np.abs(end), 1.0)
-    if (sizes == 0).any():
-        others = result.history.output(name, sample).reshape(len(sample), -1)[:, : len(values)]
-        sizes = np.where(sizes == 0, np.quantile(np.abs(others), _USUAL, axis=0), sizes)
-    sizes = np.where(limit.equal, sizes, np.minimum(sizes, high - low))
-    is_near = np.minimum(values - low, high - values) <= ACTIVE * sizes
-    active = (margins >= 0) & (is_near | limit.equal)
+    sizes = np.where(values - lower < upper - values, *limit.sizes)
+    active = (margins >= 0) & result.active.limits[name]
     where = origin(result, name) if result.goal.cases else None
     return Margins(name, limit, not isinstance(value, float), values, margins, sizes, active, where)

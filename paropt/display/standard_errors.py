@@ -8,62 +8,56 @@ import numpy as np
 
 from paropt.protocol import Array
 from paropt.result import Result
-from paropt.result.jacobian import MOST_VARIABLES
-from paropt.result.point_table import point_table
-from paropt.result.uncertainty import Uncertainty
+from paropt.result.slopes import MOST_VARIABLES
 from paropt.text.formatting import LONGEST_NAME, counted, listed, number, one_line
 from paropt.text.tables import Table
 
-
-def uncertainty_of(result: Result) -> Uncertainty | None:
-    """``result.uncertainty``, without the work where it is plain that there is none."""
-    return None if not result.goal.least_squares or _obstacle(result) else result.uncertainty
+_TIED = 0.99  # a correlation at which fixing one variable makes the other's error 7 times smaller
 
 
 def why_no_errors(result: Result) -> str | None:
     """``None`` unless it is a fit without standard errors."""
-    if not result.goal.least_squares or uncertainty_of(result) is not None:
+    if not result.goal.least_squares or result.uncertainty is not None:
         return None
     why = _obstacle(result) or (
         "the evaluations near the best point are too few or too noisy to show that it is a "
         "minimum. More evaluations, or more digits in the model's output, may give them"
     )
+    if result.goal.loss.is_robust:
+        why += ", and so may an f_scale that is no smaller than the noise"
     return f"There are no standard errors: {why}."
-
-
-def variables_table(result: Result, most: int) -> Table:
-    """The best point, with a column of standard errors if there are any."""
-    table, found = point_table(result.space, result.x, most), uncertainty_of(result)
-    if found is None:
-        return table
-    kinds, errors = result.variables.values(), found.stderr.tolist()
-    rows = [
-        (*row[:2], "" if kind.low == kind.high else _error_text(error), *row[2:])
-        for row, kind, error in zip(table.rows, kinds, errors, strict=False)
-    ]
-    return Table(rows, (*table.header[:2], "standard error", *table.header[2:]), table.left_out)
 
 
 def fit_notes(result: Result) -> list[str]:
     """The size of the misfit, and what the standard errors leave out."""
     if result.residuals is None:
         return []
-    count, found = len(result.residuals), uncertainty_of(result)
-    spread = number(math.sqrt(result.fun / count), 4)
+    count, found = len(result.residuals), result.uncertainty
+    spread = number(math.sqrt(np.mean(result.residuals**2)), 4)
     notes = [f"{counted(count, 'residual')}, with a root mean square of {spread}."]
     if found is None:
         return [*notes, str(why_no_errors(result))]
     if found.held:
-        held = _names([f"{one_line(n, LONGEST_NAME)} ({_hold(result, n)})" for n in found.held])
+        held = listed([f"{one_line(n, LONGEST_NAME)} ({_hold(result, n)})" for n in found.held], 20)
         notes.append(f"Held, with no standard error: {held}. The other errors take that as exact.")
     if found.limited:
         notes.append("The standard errors take the active limits as exact.")
+    if result.goal.absolute_sigma:
+        notes.append("The standard errors follow from the given sigma, and not from the misfit.")
+    names, matrix = correlations(result)
+    pairs = np.argwhere(np.triu(abs(matrix) > _TIED, 1))
+    if len(pairs):
+        tied = listed([f"{names[i]} and {names[j]}" for i, j in pairs], 3)
+        notes.append(
+            f"The correlation of {tied} is near 1 or -1: the data fix a combination of the two far "
+            "better than either. Quote the correlation with their errors."
+        )
     return notes
 
 
 def correlations(result: Result) -> tuple[list[str], Array]:
     """Of the variables that have a standard error: their names, and the matrix."""
-    found = uncertainty_of(result)
+    found = result.uncertainty
     if found is None:
         return [], np.empty((0, 0))
     known = np.flatnonzero(np.isfinite(np.diag(found.correlation)))
@@ -99,19 +93,8 @@ def _obstacle(result: Result) -> str | None:
     return None if real else "every variable is discrete or fixed"
 
 
-def _error_text(error: float) -> str:
-    if math.isfinite(error):
-        return number(error, 3)
-    return "held" if math.isnan(error) else "not determined"
-
-
 def _hold(result: Result, name: str) -> str:
-    kind = result.variables[name]
-    if kind.discrete:
+    if result.variables[name].discrete:
         return "discrete"
-    side = kind.bound_reached(result.params[name])
+    side = result.active.bounds.get(name)
     return f"on its {side} bound" if side else "pinned by limits"
-
-
-def _names(names: list[str]) -> str:
-    return listed(names, 20)

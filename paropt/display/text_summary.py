@@ -10,7 +10,7 @@ from paropt.display.by_case import case_table, origin
 from paropt.display.causes import causes
 from paropt.display.margins import limits_count, limits_table, margins_of
 from paropt.display.means import FRONT_NOTE, means_caption, means_table
-from paropt.display.standard_errors import correlation_table, fit_notes, variables_table
+from paropt.display.standard_errors import correlation_table, fit_notes
 from paropt.display.wording import (
     evenly,
     front_table,
@@ -64,7 +64,7 @@ def _means(result: Result, means: Means) -> list[Paragraph]:
     table = means_table(result, means, _MOST_LIMITS + _MOST_OUTPUTS)
     return [
         [*_front(result), FRONT_NOTE] if len(result.history.front) else [],
-        ["Recommended point:", variables_table(result, _MOST_VARIABLES).as_text(_INDENT)],
+        ["Recommended point:", result.variables_table(_MOST_VARIABLES).as_text(_INDENT)],
         [f"{means_caption(result)}:", table.as_text(_INDENT)],
         _cases(result),
         fit_notes(result),
@@ -80,7 +80,7 @@ def _best(result: Result) -> Paragraph:
             heading += f", in the case {one_line(case, LONGEST_NAME)}"
     if not result.feasible:
         heading = f"No point is feasible. The least violating one, with {name} {value}:"
-    table = variables_table(result, _MOST_VARIABLES)
+    table = result.variables_table(_MOST_VARIABLES)
     return [heading, table.as_text(_INDENT), _outputs(result), minima_text(result)]
 
 

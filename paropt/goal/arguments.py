@@ -17,6 +17,7 @@ from paropt.goal.formulas import Formula, Formulas
 from paropt.goal.functions import FUNCTIONS
 from paropt.goal.goal import Goal
 from paropt.goal.limits import Limit, read_limit
+from paropt.goal.loss import Loss
 from paropt.protocol import Array
 from paropt.space import Space
 
@@ -65,6 +66,9 @@ def read_goal(
     formulas: Mapping[str, str] | None = None,
     fits: Sequence[Fit] = (),
     cases: Cases = NO_CASES,
+    loss: Any = "linear",
+    f_scale: Any = 1.0,
+    absolute_sigma: bool = False,
 ) -> tuple[Goal, dict[str, ConstraintFunction]]:
     """The goal, and the functions among the constraints by the name of their output."""
     names, signs = _objectives(output, -1.0 if maximize else 1.0)
@@ -75,6 +79,12 @@ def read_goal(
         )
     if fits and output is not None:
         raise InputError("The fits say what to match, so `output` has no use. Remove it.")
+    loss = Loss.read(loss, f_scale)
+    if not least_squares and (loss.is_robust or absolute_sigma):
+        raise InputError(
+            f"{'loss' if loss.is_robust else 'absolute_sigma'} is for a fit. Remove it, or return "
+            "the residuals and use least_squares."
+        )
     limits, functions = _constraints(constraints, space)
     formulas = {} if formulas is None else formulas
     if not (isinstance(formulas, Mapping) and all(isinstance(name, str) for name in formulas)):
@@ -86,7 +96,9 @@ def read_goal(
         cases.check_names(space.field_names(), formulas)
         formulas = _unnamed_formulas([*filter(None, names), *limits], space, cases) | {**formulas}
     parsed = Formulas(formulas, space.field_names(), cases)
-    return Goal(names, signs, limits, parsed, least_squares, tuple(fits)), functions
+    return Goal(
+        names, signs, limits, parsed, least_squares, tuple(fits), loss, bool(absolute_sigma)
+    ), functions
 
 
 def _unnamed_formulas(names: Iterable[str], space: Space, cases: Cases) -> dict[str, str]:

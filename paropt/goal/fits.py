@@ -1,4 +1,4 @@
-"""``Fit``: an output that is to match measurements."""
+"""``Fit``: an output that is to match measurements. ``Curve``: its residuals at one point."""
 
 from __future__ import annotations
 
@@ -13,10 +13,15 @@ from numpy.typing import NDArray
 from paropt.errors import ObjectiveError
 from paropt.evaluation import Outputs
 from paropt.protocol import Array
+from paropt.text.formatting import LONGEST_NAME, number, one_line
 from paropt.text.vectors import vector_from_json, vector_to_json
 
 _RANGE_SLACK = 1e-9  # of the model's range: rounding, and no extrapolation
 _VECTORS = ("measured", "sigma", "abscissae")
+
+MASKED = np.uint64(0x7FF8_0000_0000_0A5C)
+"""The bits of the NaN that stands for a masked element of an output. It keeps the vector's
+indices, and the journal stores it exactly. A residual with these bits is left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +41,21 @@ class Fit:
     by_case: bool = False
     """Whether ``by`` picked its rows. Several rows may then measure the same number."""
 
+    lines: Array | None = None
+    """Where each row stands in the file."""
+
+    headers: tuple[str, str] = ("", "")
+    """What the file calls the abscissae and the measured values, with their units."""
+
     @cached_property
     def kept(self) -> NDArray[np.bool_]:
         """The rows that give a residual."""
         parts = [getattr(self, name) for name in _VECTORS]
         return np.isfinite(sum(part for part in parts if part is not None))
+
+    @cached_property
+    def rows(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.kept)
 
     @property
     def needs(self) -> list[str]:
@@ -63,7 +78,7 @@ class Fit:
         if self.by_case and len(values) == 1:
             return np.repeat(values, self.kept.sum())
         # The data may end in empty cells, where another column of the sheet is longer.
-        if not np.flatnonzero(self.kept).max(initial=0) < len(values) <= len(self.kept):
+        if not self.rows.max(initial=0) < len(values) <= len(self.kept):
             raise ObjectiveError(
                 f"The output {self.output!r} has {len(values):,} values, and {self.source} has "
                 f"{len(self.kept):,} rows. Make the lengths equal, or interpolate with `at`."
@@ -91,17 +106,61 @@ class Fit:
             raise ObjectiveError(
                 f"The abscissa {outside[0]:.10g} of {self.source} is outside the model's range: "
                 f"{self.at!r} runs from {places[0]:.10g} to {places[-1]:.10g}, and paropt does "
-                "not extrapolate. Extend the model's range, cut the data, or check the units."
+                "not extrapolate. Extend the model's range, check the units, or keep only some "
+                'of the data, as with rows = "t >= 0".'
             )
         return np.interp(wanted, places, values)
 
     def record(self) -> dict[str, Any]:
-        vectors = {name: vector_to_json(getattr(self, name)) for name in _VECTORS}
+        vectors = {name: vector_to_json(getattr(self, name)) for name in (*_VECTORS, "lines")}
         facts = {"output": self.output, "at": self.at, "source": self.source}
-        return facts | vectors | {"by_case": self.by_case}
+        return facts | vectors | {"by_case": self.by_case, "headers": list(self.headers)}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Fit:
-        vectors = {name: vector_from_json(record[name]) for name in _VECTORS}
-        facts = {"at": record["at"], "source": record["source"]}
+        vectors = {name: vector_from_json(record.get(name)) for name in (*_VECTORS, "lines")}
+        x, y = map(str, record.get("headers", cls.headers))
+        facts = {"at": record["at"], "source": record["source"], "headers": (x, y)}
         return cls(record["output"], by_case=bool(record.get("by_case")), **facts, **vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The residuals that one output gives, or one case of an output."""
+
+    name: str
+    residuals: Array
+    rows: NDArray[np.intp]
+    """For each residual, its index in the output or in the fit's data."""
+
+    fit: Fit | None = None
+
+    @classmethod
+    def of_vector(cls, name: str, values: float | Array) -> Curve:
+        """The journal keeps no mask on a single number, so there a mask counts as a NaN."""
+        vector = np.atleast_1d(values)
+        rows = np.flatnonzero((vector.view(np.uint64) != MASKED) | (len(vector) == 1))
+        return cls(name, vector[rows], rows)
+
+    @property
+    def has_sigma(self) -> bool:
+        return self.fit is not None and self.fit.sigma is not None
+
+    @property
+    def has_abscissae(self) -> bool:
+        return self.fit is not None and self.fit.abscissae is not None
+
+    @property
+    def abscissae(self) -> Array:
+        """Or else the indices."""
+        own = self.fit.abscissae if self.fit else None
+        return self.rows.astype(float) if own is None else own[self.rows]
+
+    def place(self, index: int) -> str:
+        """Where the user finds a residual."""
+        fit, row = self.fit, self.rows[index]
+        if fit is None:
+            value = number(float(self.residuals[index]), 4)
+            return f"{one_line(self.name, LONGEST_NAME)}[{row}] = {value}"
+        where = f"row {row + 1}" if fit.lines is None else f"line {fit.lines[row]:.0f}"
+        return f"{number(float(fit.measured[row]))} at {where} of {one_line(fit.source)}"

@@ -14,15 +14,18 @@ from paropt.errors import InputError, ObjectiveError
 from paropt.evaluation import ERROR, NAN, OK, Outputs
 from paropt.goal.cases import FUNCTION_PREFIX, NO_CASES, Cases
 from paropt.goal.envelopes import Envelope, envelope
-from paropt.goal.fits import Fit
+from paropt.goal.fits import Curve, Fit
 from paropt.goal.formulas import Formulas, unknown_hint
 from paropt.goal.limits import Limit, SizedLimit, Sizes, read_limit
+from paropt.goal.loss import Loss
 from paropt.protocol import INFEASIBLE, Array
 from paropt.space import Space
-from paropt.text.formatting import LONGEST_NAME, one_line
+from paropt.text.formatting import LONGEST_NAME, listed, one_line
 
 _VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
 _ECHO = 1e-3  # a program may print its input with only four digits
+_MOST_GAPS = 10
+GAPS = "Only some residuals are NaN:"
 _LAST_FEASIBLE = math.nextafter(INFEASIBLE, 0)
 
 
@@ -61,6 +64,8 @@ class Goal:
     formulas: Formulas = field(default_factory=Formulas)
     least_squares: bool = False
     fits: tuple[Fit, ...] = ()
+    loss: Loss = field(default_factory=Loss)
+    absolute_sigma: bool = False
     noisy: bool = False
     """Whether the goal is about the means of random outputs. A verdict is still on one run."""
 
@@ -139,10 +144,16 @@ class Goal:
         """What to call each objective."""
         if self.least_squares:
             is_weighted = any(fit.sigma is not None for fit in self.fits)
-            return ["weighted sum of squares" if is_weighted else "sum of squares"]
+            name = f"{self.loss.name} loss" if self.loss.is_robust else "sum of squares"
+            return [f"weighted {name}" if is_weighted else name]
         names = self.optimized(outputs)
         is_bare = not names or (self.names == (None,) and names == [self.bare_name])
         return ["value"] if is_bare else [one_line(name, LONGEST_NAME) for name in names]
+
+    def may_be_complex(self, name: str | None = None) -> bool:
+        """Whether an output may stand for its real and imaginary parts, as residuals may."""
+        is_used = name in self.limits or name in self.formulas.names
+        return self.least_squares and not self.fits and not is_used
 
     def is_feasible(self, value: Any) -> Any:
         """Of a verdict's value, or an array of them."""
@@ -200,13 +211,19 @@ class Goal:
         except ObjectiveError as error:
             raise InputError(str(error)) from None
 
-    def residuals(self, outputs: Outputs) -> Array:
-        """Here and below, ``outputs`` include the formulas' values."""
+    def curves(self, outputs: Outputs) -> list[Curve]:
+        """A fit's residuals, in parts. Here and below, ``outputs`` include the formulas' values."""
+        for name in (name for fit in self.fits for name in fit.needs):
+            self._look_up(name, outputs, " to fit")
         if self.fits:
-            for name in (name for fit in self.fits for name in fit.needs):
-                self._look_up(name, outputs, " to fit")
-            return np.concatenate([fit.residuals(outputs) for fit in self.fits])
-        return np.atleast_1d(outputs[self.resolved(outputs)[0]] if self.least_squares else ())
+            return [Curve(f.output, f.residuals(outputs), f.rows, f) for f in self.fits]
+        [name] = self.resolved(outputs)
+        parts = self.cases.of_each(name)
+        is_joined = parts and name not in self.formulas.texts and parts[0] in outputs
+        return [Curve.of_vector(each, outputs[each]) for each in (parts if is_joined else [name])]
+
+    def residuals(self, outputs: Outputs) -> Array:
+        return np.concatenate([curve.residuals for curve in self.curves(outputs)])
 
     def resolved(self, outputs: Mapping[str, Any]) -> list[str]:
         """``names``, with the only output in the place of ``None``."""
@@ -256,6 +273,8 @@ class Goal:
             "formulas": self.formulas.written,
             "least_squares": self.least_squares,
             "fits": [fit.record() for fit in self.fits],
+            "loss": [self.loss.name, self.loss.f_scale],
+            "absolute_sigma": self.absolute_sigma,
             "noisy": self.noisy,
             "cases": self.cases.record() if self.cases else None,
         }
@@ -270,6 +289,8 @@ class Goal:
             Formulas(record["formulas"], space.field_names(), cases),
             bool(record["least_squares"]),
             tuple(map(Fit.from_record, record["fits"])),
+            Loss.read(*record.get("loss", ("linear", 1.0))),
+            bool(record.get("absolute_sigma")),
             noisy=bool(record.get("noisy")),
         )
 
@@ -279,7 +300,7 @@ class Goal:
             with np.errstate(all="ignore"):
                 residuals = self.residuals(outputs)
                 # No dot product, which rounds differently with the number of threads.
-                objectives, count = [float(np.square(residuals).sum())], len(residuals)
+                objectives, count = [float(self.loss.terms(residuals).sum())], len(residuals)
             if not count:
                 raise ObjectiveError("The vector of residuals is empty. Return one for each datum.")
         else:
@@ -298,13 +319,29 @@ class Goal:
         for name, sign, value in zip(self.names, self.signs, objectives, strict=True):
             if not math.isfinite(value):
                 if self.least_squares:
-                    return f"The residuals' sum of squares is {value}."
+                    return f"The residuals' sum of squares is {value}.{self._gaps(outputs)}"
                 return f"The objective returned {sign * value}{f' for {name!r}' * self.is_front}."
         worst = max(
             self.limits,
             key=lambda n: np.nan_to_num(self.limits[n].violation(outputs[n]), nan=np.inf),
         )
         return f"The limited output {worst!r} is NaN or infinite."
+
+    def _gaps(self, outputs: Outputs) -> str:
+        """Sentences that name the residuals that are NaN, if the others are numbers."""
+        with np.errstate(all="ignore"):
+            curves = self.curves(outputs)
+        gaps = [(c, i) for c in curves for i in np.flatnonzero(np.isnan(c.residuals)).tolist()]
+        if not 0 < len(gaps) < sum(len(curve.residuals) for curve in curves):
+            return ""
+        places = [curve.place(i).removesuffix(" = nan") for curve, i in gaps[:_MOST_GAPS]]
+        where = listed(places + [""] * (len(gaps) - len(places)), _MOST_GAPS)
+        if self.fits:
+            return f" {GAPS} those of {where}. Mend the model, or leave them out with `rows`."
+        return (
+            f" {GAPS} {where}. If the data have gaps there, mask them: use "
+            "numpy.ma.masked_invalid(data) in the place of the data."
+        )
 
     def _case_not_finite(self, outputs: Outputs) -> str:
         """A sentence that names the first case with such a number in an output that counts."""

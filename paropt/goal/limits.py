@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from paropt.errors import InputError
+from paropt.errors import InputError, warn
 from paropt.protocol import Array
 from paropt.text.arguments import is_number
 from paropt.text.formatting import number
@@ -130,13 +130,30 @@ def read_limit(name: str, given: Any) -> Limit:
     if isinstance(given, Mapping) and set(given) <= {"low", "high", "tolerance"}:
         given = Limit(**given)
     if isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) == 2:
+        warn_of_pairs(name, *given)
         given = Limit(*given)
     if not isinstance(given, Limit):
         raise InputError(
             f"The limit on {name!r} is {given!r}. Give (low, high), with None for no limit, "
-            "or a paropt.Limit."
+            "or a paropt.Limit. For a vector, give all the lower ends and then all the upper ends."
         )
     return given.checked(name)
+
+
+def warn_of_pairs(name: str, first: Any, second: Any) -> None:
+    """``[(0, 1), (2, 3)]`` is the lower ends and the upper ends, but looks like two ranges."""
+    pairs = [np.array(end, dtype=object).tolist() for end in (first, second)]
+    if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+        return
+    (a, b), (c, d) = pairs
+    are_ranges = not any(is_number(low) and is_number(high) and low >= high for low, high in pairs)
+    if are_ranges and b != c and (a, b) != (None, None) != (c, d):
+        warn(
+            f"The limit on {name!r} is read as the lower ends ({a}, {b}) and the upper ends ({c}, "
+            f"{d}): {name}[0] lies from {a} to {c}, and {name}[1] from {b} to {d}. For a range for "
+            f"each element, give low=[{a}, {c}] and high=[{b}, {d}]. Naming low and high, as "
+            "paropt.Limit does, also ends this warning."
+        )
 
 
 def _end(subject: str, given: Any, default: float) -> Array:

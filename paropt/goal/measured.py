@@ -27,6 +27,16 @@ def element_counts(goal: Goal, values: Outputs) -> dict[str | None, int]:
     }
 
 
+def limited(goal: Goal, values: Outputs, counts: Mapping[str | None, int]) -> list[Array]:
+    """Each limit's output as a vector; or its elements, if it is among the ``element_counts``."""
+    return [
+        goal.envelopes[name].sign * goal.envelopes[name].elements(values, counts[name])
+        if name in counts
+        else np.atleast_1d(values[name])
+        for name in goal.limits
+    ]
+
+
 def measured(
     goal: Goal,
     values: Array,
@@ -49,16 +59,9 @@ def measured(
         if outputs is None:
             continue
         if any(sizes):
-            constraints[i] = np.hstack(
-                [
-                    envelopes[name].sign * envelopes[name].elements(outputs, counts[name])
-                    if name in counts
-                    else outputs[name]
-                    for name in goal.limits
-                ]
-            )
+            constraints[i] = np.hstack(limited(goal, outputs, counts))
         if count:
-            residuals[i] = goal.residuals(outputs)
+            residuals[i] = goal.loss.for_solver(goal.residuals(outputs))
         if elements is not None and None in counts:
             elements[i] = envelopes[None].elements(outputs, counts[None])
     np.clip(constraints, -INFEASIBLE, INFEASIBLE, out=constraints)

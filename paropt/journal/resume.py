@@ -15,7 +15,8 @@ from paropt.simulation.template import MOST_CHARACTERS
 from paropt.space import Choice, Kind, Space
 from paropt.text.formatting import listed
 
-_NOT_COMPARED = {"source": None, "by_case": None}  # parts of a fit that change no residual
+_NOT_COMPARED = dict.fromkeys(("source", "by_case", "lines", "headers"))
+"""The parts of a fit that change no residual."""
 
 
 def differences(stored: Stored, new: Setting) -> Iterator[str]:
@@ -98,6 +99,7 @@ def _aim(goal: Goal) -> dict[str, Any]:
 
 def _parts(goal: Goal) -> dict[str, Any]:
     parts: dict[str, Any] = {f"the limit on {name}": limit for name, limit in goal.limits.items()}
+    parts["the loss"] = goal.loss
     parts["noisy"] = goal.noisy
     # A formula that is only shown ranks nothing.
     formulas = goal.formulas.only(goal.needs)

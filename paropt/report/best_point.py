@@ -12,8 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from paropt.display.by_case import Origin, case_table
-from paropt.display.margins import ACTIVE, Margins, limits_count, limits_table
-from paropt.display.standard_errors import variables_table
+from paropt.display.margins import Margins, limits_count, limits_table
 from paropt.display.wording import output_text, point_texts
 from paropt.journal.kept_folders import best_folder, kept_in
 from paropt.report.canvas import (
@@ -57,7 +56,7 @@ def best_point(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
     result = dots.result
     title = "best" if result.feasible else "least violating"
     [start] = next(x_in_slabs(result.history, np.array([dots.start])))
-    at_best = variables_table(result, _MOST_ROWS)
+    at_best = result.variables_table(_MOST_ROWS)
     pairs = zip(at_best.rows, point_texts(result.space, start, _MOST_ROWS).values(), strict=True)
     rows = [(name, text, *rest) for (name, *rest), text in pairs]
     variables = Table(rows, ("variable", "start", title, *at_best.header[2:]), at_best.left_out)
@@ -101,7 +100,7 @@ def limits(result: Result, found: list[Margins]) -> Html:
         note(
             f"At the {where if result.feasible else 'least violating'} point:",
             f"{limits_count(found)}. The margin is the room that is left, and a limit is active",
-            f"if that is under {ACTIVE:.1%} of its size.",
+            "if it stops the step to a better point.",
         ),
         table(_marked(limits_table(found, _MOST_ROWS))),
         tag("div", *map(_elements, vectors), style="narrow"),

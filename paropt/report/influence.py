@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,19 +11,26 @@ from numpy.typing import NDArray
 from paropt.display.margins import Margins
 from paropt.protocol import Array
 from paropt.report.dots import Dots
-from paropt.report.effects import Effects, effects_around, take_from_residuals
 from paropt.report.markup import Html, note, section, table, tag
+from paropt.result import Result
 from paropt.result.history import x_in_slabs
-from paropt.space import Kind
+from paropt.result.slopes import offsets, quadratic_at, real_variables
+from paropt.space.kind import NO_BOUND, Kind
 from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
 from paropt.text.tables import Table
 
 _STEP = 0.01  # of a range: small enough for the points nearby, and large enough to outdo rounding
-_NO_BOUND = 1e4  # times a variable's size: a wider range stands for none
 _MOST_VARIABLES, _MOST_LIMITS, _MOST_CHOICES = 200, 3, 200
 _SURE = 4.0  # standard errors that an effect must span to be given
 _FOREMOST = 0.7  # of the most influential variable's weight: those above it are named
 _SMALL = 0.1  # of the largest effect
+
+
+class Effects(NamedTuple):
+    """Each has a row for each variable and a column for each response."""
+
+    changes: Array
+    errors: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +76,44 @@ def estimate(dots: Dots, found: list[Margins]) -> Influence | None:
     columns = [i for i in space.free.tolist() if kinds[i].ordered]
     if not 0 < len(columns) <= _MOST_VARIABLES:
         return None
-    targets = [_one_step_from(kinds[i], result.x[i]) for i in columns]
-    steps = np.array(targets) - result.x[columns]
+    there = result.x.copy()
+    there[columns] = [_one_step_from(kinds[i], result.x[i]) for i in columns]
     tight = sorted((m for m in found if (m.active | m.broken).any()), key=lambda m: m.urgency)
     tight = tight[:_MOST_LIMITS]
-    estimated = effects_around(result, columns, targets, tight)
-    if result.goal.least_squares:
-        take_from_residuals(result, columns, steps, estimated)
     names = [dots.names[0], *(m.label(m.worst) for m in tight)]
-    influence = Influence(columns, steps.tolist(), names, estimated)
+    steps = (there - result.x)[columns].tolist()
+    influence = Influence(columns, steps, names, _effects(result, columns, there, tight))
     return influence if influence.sure.any() else None
+
+
+def _effects(result: Result, columns: list[int], there: Array, limits: list[Margins]) -> Effects:
+    """Of moving each variable to its value in ``there``: on the objective, and on each limit."""
+    ledger, shape = result.history.ledger, (len(columns), 1 + len(limits))
+    effects = Effects(np.zeros(shape), np.full(shape, np.inf))
+    scales = offsets(result.space, there, result.x)[columns]
+    assert result.row is not None
+
+    def responses(row: int) -> Array:
+        outputs = ledger.outputs_at(row) if limits else {}
+        values = [np.atleast_1d(outputs[limit.name])[limit.worst] for limit in limits]
+        return np.array([ledger.goal.sign * ledger.objectives[0][row], *values])
+
+    for i in range(shape[1]):
+        at = (result.history, result.row, np.array(columns), scales)
+        if found := quadratic_at(*at, lambda row, i=i: responses(row)[[i]]):  # type: ignore[misc]
+            effects.changes[:, i] = found.slopes + found.squares
+            effects.errors[:, i] = found.slope_errors + found.square_errors
+    if (fit := result.jacobian) is not None and (residuals := result.residuals) is not None:
+        # A fit's slopes tell its curvature too (Gauss-Newton), far better than its sums of squares.
+        real, loss = real_variables(result.space), result.goal.loss
+        rows, steps = np.searchsorted(columns, real), (there - result.x)[real]
+        moves, doubts = fit.slopes * steps, np.sqrt(np.diag(fit.doubt)) * abs(steps)
+        terms = loss.terms(residuals[:, None] + moves) - loss.terms(residuals)[:, None]
+        effects.changes[rows, 0] = terms.sum(axis=0)
+        along = np.sqrt(np.mean(loss.terms(residuals)))  # an error has no reason to align
+        errors = doubts * (2 * (along + np.linalg.norm(moves, axis=0)) + doubts)
+        effects.errors[rows, 0] = np.where(fit.probed, errors, np.inf)
+    return effects
 
 
 def influence_section(dots: Dots, found: Influence | None) -> Html:
@@ -116,7 +152,7 @@ def _one_step_from(kind: Kind, x: float) -> float:
     """Upwards, unless the bound is in the way."""
     low, high, at = map(kind.coordinate, (kind.low, kind.high, x))
     size = max(abs(at), 1.0)
-    step = _STEP * (high - low if high - low < _NO_BOUND * size else size)
+    step = _STEP * (high - low if high - low < NO_BOUND * size else size)
     step = max(1, round(step)) if kind.discrete else step
     target = at + step if at + step <= high else at - step
     return float(kind.decode(np.array([target]), None)[0] if kind.coded else target)

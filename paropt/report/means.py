@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 
 from paropt.display.means import means_caption, means_table
-from paropt.display.standard_errors import variables_table
 from paropt.journal.kept_folders import best_folder
 from paropt.report.canvas import WIDE, as_image, label, new_axes
 from paropt.report.dots import Dots
@@ -21,7 +20,7 @@ def recommended_point(result: Result, means: Means, run_dir: Path, page_dir: Pat
     link = (
         joined(["The folder of one such run: ", folder_link(folder, page_dir)]) if folder else None
     )
-    tables = variables_table(result, _MOST_ROWS), means_table(result, means, _MOST_ROWS)
+    tables = result.variables_table(_MOST_ROWS), means_table(result, means, _MOST_ROWS)
     return section(
         "The recommended point",
         note(f"{means_caption(result)}.", link),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from paropt.protocol import Array
 from paropt.result.course import objectives, running_time
 from paropt.result.history import History, x_in_slabs
 from paropt.result.uncertainty import Uncertainty
-from paropt.space import Space
 from paropt.text.formatting import LONGEST_NAME, counted, duration, listed, one_line
 
 _CHEAP = 0.005  # seconds: below this, sending a point costs about as much as evaluating it
@@ -32,7 +31,8 @@ def no_effect(history: History, x: Array, titles: Sequence[str], is_program: boo
     values = objectives(history)[succeeded]
     same = (values == values[0]).all(axis=0)
     names = [name for name, is_same in zip(titles, same, strict=True) if is_same]
-    if not names and goal.formulas:  # which may vary, though nothing measured does
+    # A formula may vary though nothing measured does, and a huge residual hides all changes.
+    if goal.least_squares or (not names and goal.formulas):
         names = [one_line(name, LONGEST_NAME) for name in _outputs_if_all_same(history, succeeded)]
     if not names or all((slab == x).all() for slab in x_in_slabs(history, succeeded)):
         return None
@@ -66,12 +66,8 @@ def undetermined(found: Uncertainty | None, residuals: Array | None) -> str | No
     )
 
 
-def on_bounds(space: Space, x: Array, feasible: bool) -> str | None:
-    sides = [
-        f"{one_line(name, LONGEST_NAME)} ({side})"
-        for (name, kind), value in zip(space.variables.items(), x.tolist(), strict=True)
-        if (side := kind.bound_reached(value))
-    ]
+def on_bounds(bounds: Mapping[str, str], feasible: bool) -> str | None:
+    sides = [f"{one_line(name, LONGEST_NAME)} ({side})" for name, side in bounds.items()]
     if not sides:
         return None
     return (

@@ -14,6 +14,7 @@ import numpy as np
 from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.protocol import Array, Minimum
+from paropt.result.active import Active, active_at
 from paropt.result.cautions import idle_workers, no_effect, on_bounds, undetermined
 from paropt.result.columns import Columns
 from paropt.result.history import History
@@ -21,9 +22,11 @@ from paropt.result.ledger import Ledger
 from paropt.result.means import Means, Recommendation
 from paropt.result.point_table import point_table
 from paropt.result.randomness import doubtful_confirmation, unnoticed_noise
-from paropt.result.uncertainty import Uncertainty, estimate
+from paropt.result.residual_checks import ResidualChecks
+from paropt.result.slopes import Jacobian, jacobian_at, real_variables
+from paropt.result.uncertainty import Uncertainty, estimate, outputs_stderr
 from paropt.space import Kind, Space
-from paropt.text.formatting import counted, listed, number
+from paropt.text.formatting import counted, listed, number, plain
 from paropt.text.tables import Table
 
 STALLED = "There was no real gain"
@@ -163,15 +166,34 @@ class Result:
         return self.goal.residuals(self.outputs) if is_fit else None
 
     @cached_property
+    def jacobian(self) -> Jacobian | None:
+        """That of a fit's residuals at the best point, if the points nearby tell it."""
+        is_fit = self.goal.least_squares
+        return jacobian_at(self.history, self.row) if is_fit and self.row is not None else None
+
+    @cached_property
+    def active(self) -> Active:
+        """The limits and bounds that hold the best point back. It needs a best point."""
+        assert self.row is not None
+        return active_at(self.history, self.row, self.outputs, self.jacobian)
+
+    @cached_property
     def uncertainty(self) -> Uncertainty | None:
         """``None`` unless it is a fit, with enough evaluations near its minimum."""
-        if not (self.goal.least_squares and self.feasible) or self.row is None:
+        if not self.feasible or self.row is None or self.jacobian is None:
             return None
-        return estimate(self.history, self.row)
+        return estimate(self.history.ledger, self.row, self.jacobian, self.active)
+
+    @cached_property
+    def residual_checks(self) -> ResidualChecks | None:
+        if self.residuals is None:
+            return None
+        x = self.x[real_variables(self.space)]
+        return ResidualChecks(self.goal, self.outputs, x, self.jacobian)
 
     @property
     def covariance(self) -> Array | None:
-        """In the order of ``x`` and the user's units, scaled by the residual variance."""
+        """In the order of ``x`` and the user's units."""
         return None if self.uncertainty is None else self.uncertainty.covariance
 
     @property
@@ -182,7 +204,9 @@ class Result:
     @cached_property
     def outputs_stderr(self) -> Outputs:
         """The standard errors of ``outputs``, for those that have one."""
-        return self.means.stderr if self.means else {}
+        if self.means or self.uncertainty is None or self.row is None:
+            return self.means.stderr if self.means else {}
+        return outputs_stderr(self.history.ledger, self.row, self.uncertainty)
 
     @property
     def warnings(self) -> list[str]:
@@ -190,8 +214,9 @@ class Result:
         history, has_point = self.history, self.params and not len(self.history.front)
         found = [
             no_effect(history, self.x, self.goal.titles(self.outputs), bool(self.command)),
+            *(self.residual_checks.warnings if self.residual_checks else ()),
             undetermined(self.uncertainty, self.residuals),
-            on_bounds(self.space, self.x, self.feasible) if has_point else None,
+            on_bounds(self.active.bounds, self.feasible) if has_point else None,
             doubtful_confirmation(self.means)
             if self.means
             else unnoticed_noise(history, self.goal.titles(self.outputs)[0]),
@@ -210,11 +235,20 @@ class Result:
             dict(zip(columns.names, columns.at(np.arange(len(self.history))), strict=True))
         )
 
+    def variables_table(self, most: int) -> Table:
+        return point_table(self.space, self.x, most, self.active.bounds, self.stderr)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The parts that are worked out from the history hold functions, so they are left out."""
+        return {k: v for k, v in vars(self).items() if k in self.__dataclass_fields__}
+
     def __repr__(self) -> str:
-        return "\n\n".join(table.as_text() for table in self._tables())
+        lines = [f"Warning: {plain(text)}" for text in self.warnings]
+        return "\n\n".join([*(table.as_text() for table in self._tables()), *lines])
 
     def _repr_html_(self) -> str:
-        return "".join(table.as_html() for table in self._tables())
+        warnings = [Table([("warning", text)]) for text in self.warnings]
+        return "".join(table.as_html() for table in self._tables() + warnings)
 
     def _tables(self) -> list[Table]:
         fields = {
@@ -237,7 +271,7 @@ class Result:
             "width": self.width,
         }
         facts = Table([(name, str(value)) for name, value in fields.items() if value is not None])
-        return [facts, point_table(self.space, self.x, 20)] if self.params else [facts]
+        return [facts, self.variables_table(20)] if self.params else [facts]
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,33 @@
-"""Standard errors of a fit, from the evaluations that the run made near its minimum."""
+"""Standard errors of a fit, from the evaluations that the run made near its minimum.
+
+The covariance is s² (JᵀJ)⁻¹ in the directions that no active limit or bound bars. For a plain sum
+of squares, s² is the residual variance. For a robust loss with the influence psi, it is Huber's
+
+    s² = K² · sum(psi²) / (m - p) / mean(psi')²,   K = 1 + p / m · var(psi') / mean(psi')²,
+
+with m residuals and p variables (Robust Statistics, section 7.6).
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import numpy as np
-from numpy.typing import NDArray
 
-from paropt.protocol import Array, Measured
-from paropt.result.history import History
-from paropt.result.jacobian import Jacobian, jacobian_at
+from paropt.evaluation import Outputs
+from paropt.goal import Goal
+from paropt.protocol import Array
+from paropt.result.active import Active
+from paropt.result.ledger import Ledger
+from paropt.result.slopes import INVOLVED, RESOLVED, Jacobian, Reader, real_variables
 
-_RESOLVED = 5.0  # a direction's effect counts if it is this many times its own error
 _SHARP = 0.05
 """An effect that is lost in an error below this share of the variables' own is truly absent.
 Above it, the evaluations are too few or too rough to tell."""
 
-_INVOLVED = 1e-2  # the least part that a variable plays in a direction for it to count
 _AT_MINIMUM = 1.0  # standard errors that a Gauss-Newton step from the best point may span
-_ACTIVE = 1e-4  # of a limit's size, or of its change over a standard error if that is more
+_BEYOND_NOISE = 4.0  # given sigmas; a larger residual is an outlier's
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +41,25 @@ class Uncertainty:
     held: list[str]
     """Those that are on a bound, discrete, or pinned by limits. Their errors are NaN."""
 
-    limited: bool = False
+    limited: bool
     """Whether an active limit narrows the errors."""
+
+    _jacobian: Jacobian = field(repr=False)
+    _root: Array = field(repr=False)
+    """Of the real variables' covariance, in the directions that the data determine."""
+
+    _units: Array = field(repr=False)
+    _unknown: Array = field(repr=False)
+    """The other directions, as columns of length 1 in these units."""
+
+    def stderr_of(self, read: Reader) -> Array:
+        """Those of some outputs. One that changes along an unknown direction has none: ``inf``."""
+        with np.errstate(all="ignore"):
+            slopes = self._jacobian.slopes_of(read)
+            scaled = slopes * self._units
+            shares = abs(scaled @ self._unknown) / np.linalg.norm(scaled, axis=1, keepdims=True)
+            errors = np.linalg.norm(slopes @ self._root, axis=1)
+        return np.where((shares > INVOLVED).any(axis=1), np.inf, errors)
 
     @property
     def stderr(self) -> Array:
@@ -47,111 +72,90 @@ class Uncertainty:
             return (self.covariance / np.outer(self.stderr, self.stderr)).clip(-1, 1)
 
 
-class _Directions(NamedTuple):
-    """The principal directions of a fit, as columns."""
-
-    ways: Array
-    strengths: Array
-    """How far the residuals move along each."""
-
-    images: Array
-    """Which way they move."""
-
-    errors: Array
-    """Of the strengths."""
-
-    @property
-    def is_seen(self) -> NDArray[np.bool_]:
-        return self.strengths > _RESOLVED * self.errors + len(self.ways) * np.finfo(float).eps
-
-    def involves(self, which: Any = slice(None)) -> NDArray[np.bool_]:
-        """The variables that these directions move."""
-        return np.linalg.norm(self.ways[:, which], axis=1) > _INVOLVED
-
-
-def estimate(history: History, row: int) -> Uncertainty | None:
+def estimate(ledger: Ledger, row: int, jacobian: Jacobian, active: Active) -> Uncertainty | None:
     """At the ledger's ``row``. ``None`` if the evaluations do not show it to be a minimum."""
-    ledger, space = history.ledger, history.ledger.space
-    [x], kinds = ledger.points.take(np.array([row])), list(space.variables.values())
-    real = np.array([i for i in space.free if not kinds[i].discrete], dtype=np.intp)
-    jacobian = jacobian_at(history, row, real) if len(real) else None
-    if jacobian is None:
-        return None
-    on_bound = np.array([kinds[i].bound_reached(x[i]) is not None for i in real])
-    found = _covariance(jacobian, ledger.measured([row]), on_bound)
-    if found is None:
-        return None
-    covariance = np.zeros((len(x), len(x)))
-    covariance[space.free, space.free] = np.nan
-    covariance[np.ix_(real, real)], limited = found
-    variances = np.diag(covariance).copy()
-    lost, held = np.isinf(variances), np.isnan(variances)
-    covariance[lost | held] = covariance[:, lost | held] = np.nan
-    np.fill_diagonal(covariance, variances)
-    names = np.array(space.names, dtype=object)
-    return Uncertainty(covariance, names[lost].tolist(), names[held].tolist(), limited)
-
-
-def _covariance(
-    jacobian: Jacobian, here: Measured, on_bound: NDArray[np.bool_]
-) -> tuple[Array, bool] | None:
-    """That of the real variables, and whether a limit is active."""
-    residuals, axes = here.residuals[0], np.eye(len(on_bound))
-    slopes, limit_slopes = np.split(jacobian.slopes, [len(residuals)])
-    effects = np.linalg.norm(slopes, axis=0)
-    is_idle = effects <= _RESOLVED * np.sqrt(np.diag(jacobian.doubt))
+    space, goal, real = ledger.space, ledger.goal, real_variables(ledger.space)
+    residuals, axes = goal.residuals(ledger.outputs_at(row)), np.eye(len(real))
+    on_bound = np.array([space.names[i] in active.bounds for i in real])
+    effects = np.linalg.norm(jacobian.slopes, axis=0)
+    is_idle = effects <= RESOLVED * np.sqrt(np.diag(jacobian.doubt))
     if (is_idle & ~jacobian.probed & ~on_bound).any():
         return None
     units = 1 / np.where(is_idle, np.inf, effects)  # in which each moves the residuals by 1
-    slopes, doubt = slopes * units, jacobian.doubt * np.outer(units, units)
-    is_active = _active(here, limit_slopes * units)
-    limits = (limit_slopes * units)[is_active]
-    held = _directions(slopes, doubt, np.vstack([axes[is_idle | on_bound], limits]))
-    if (held.errors[~held.is_seen] > _SHARP).any():
+    limits = jacobian.slopes_of(active.read) * units
+    held = jacobian.directions(units, np.vstack([axes[is_idle | on_bound], limits]))
+    seen, (influence, slopes) = held.is_seen, goal.loss.influence(residuals)
+    if (held.errors[~seen] > _SHARP).any() or slopes.mean() <= 0:
         return None
 
-    freedom = len(residuals) - held.is_seen.sum()
-    variance = residuals @ residuals / freedom if freedom > 0 else 0.0
-    gain_left = np.linalg.norm(residuals @ held.images[:, held.is_seen])
-    if gain_left > max(_AT_MINIMUM * np.sqrt(variance), _RESOLVED * jacobian.noise):
+    freedom = len(residuals) - int(seen.sum())
+    variance = _variance(goal, residuals, freedom)
+    gain_left = np.linalg.norm(influence @ held.images[:, seen]) / slopes.mean()
+    if gain_left > max(_AT_MINIMUM * np.sqrt(variance), RESOLVED * jacobian.noise):
         return None
-    root = units[:, None] * held.ways[:, held.is_seen] / held.strengths[held.is_seen]
-    covariance = variance * root @ root.T
+    root = np.sqrt(variance) * held.steps[:, seen] / held.strengths[seen]
     # A valley with a level floor may end on a bound, which then pins nothing.
-    loose = _directions(slopes, doubt, np.vstack([axes[is_idle], limits[here.equal[is_active]]]))
-    is_lost = held.involves(~held.is_seen) | loose.involves(
-        ~loose.is_seen & (loose.errors < _SHARP)
+    loose = jacobian.directions(units, np.vstack([axes[is_idle], limits[active.equal]]))
+    level = ~loose.is_seen & (loose.errors < _SHARP)
+    is_lost = held.involves(~seen) | loose.involves(level) | (is_idle & jacobian.probed)
+    is_lost |= held.involves() & (freedom <= 0 and not goal.absolute_sigma)
+
+    covariance, variances = np.zeros((len(space.names),) * 2), np.zeros(len(space.names))
+    covariance[np.ix_(real, real)], variances[space.free] = root @ root.T, np.nan
+    variances[real] = np.where(
+        is_lost, np.inf, np.where(held.involves(), np.sum(root**2, 1), np.nan)
     )
-    is_lost |= (is_idle & jacobian.probed) | (held.involves() & (freedom <= 0))
-    variances = np.where(held.involves(), np.diag(covariance), np.nan)
-    np.fill_diagonal(covariance, np.where(is_lost, np.inf, variances))
-    return covariance, bool(is_active.any())
+    lost, fixed = np.isinf(variances), np.isnan(variances)
+    covariance[lost | fixed] = covariance[:, lost | fixed] = np.nan
+    np.fill_diagonal(covariance, variances)
+    names = np.array(space.names, dtype=object)
+    unknown = np.hstack([held.ways[:, ~seen], loose.ways[:, level], axes[:, is_idle & is_lost]])
+    if freedom <= 0 and not goal.absolute_sigma:
+        unknown = np.hstack([unknown, held.ways])
+    # An idle variable has no effect to measure it by, so its own size stands in.
+    x = abs(ledger.points.take(np.array([row]))[0, real])
+    units[is_idle] = np.where(x, x, 1.0)[is_idle] / (np.linalg.norm(effects * x) or 1.0)
+    return Uncertainty(
+        covariance,
+        names[lost].tolist(),
+        names[fixed].tolist(),
+        bool(len(limits)),
+        jacobian,
+        root,
+        units,
+        unknown,
+    )
 
 
-def _active(here: Measured, slopes: Array) -> NDArray[np.bool_]:
-    level, spread = here.constraints[0], np.sqrt(np.mean(here.residuals**2))
-    reach = np.maximum(np.abs(level), spread * np.linalg.norm(slopes, axis=1))
-    return here.equal | (np.minimum(level - here.lower, here.upper - level) <= _ACTIVE * reach)
+def _variance(goal: Goal, residuals: Array, freedom: int) -> float:
+    """The module's s². With ``absolute_sigma``, it is that of standard normal residuals."""
+    if goal.absolute_sigma:
+        normal = np.array([NormalDist().inv_cdf(share) for share in np.arange(0.5, 500) / 500])
+        outliers = residuals[(abs(residuals) > _BEYOND_NOISE) & goal.loss.is_robust]
+        shares = [np.full(500, 1 - len(outliers) / len(residuals)) / 500]
+        weights = np.append(shares, np.full(len(outliers), 1 / len(residuals)))
+        influence, slopes = goal.loss.influence(np.append(normal / normal.std(), outliers))
+        return float(weights @ influence**2 / (weights @ slopes) ** 2)
+    influence, slopes = goal.loss.influence(residuals)
+    correction = 1 + (1 - freedom / len(residuals)) * slopes.var() / slopes.mean() ** 2
+    squares = influence @ influence / freedom if freedom > 0 else 0.0
+    return float(squares * (correction / slopes.mean()) ** 2)
 
 
-def _directions(slopes: Array, doubt: Array, barred: Array) -> _Directions:
-    """Those at right angles to every row of ``barred``."""
-    open_ways = _null_space(barred)
-    images, strengths, ways = _svd(slopes @ open_ways)
-    ways = open_ways @ ways.T
-    return _Directions(ways, strengths, images, np.sqrt(abs(np.sum(ways * (doubt @ ways), axis=0))))
+def outputs_stderr(ledger: Ledger, row: int, found: Uncertainty) -> Outputs:
+    """NaN for an output that is not finite, or changes its length, at a point nearby."""
+    outputs, goal = ledger.outputs_at(row), ledger.goal
+    fitted = goal.optimized(outputs)
+    own = {
+        n: v for n, v in outputs.items() if n not in fitted and goal.cases.split(n)[0] not in fitted
+    }
 
+    def read(row: int) -> Array:
+        there = ledger.outputs_at(row)
+        pairs = ((there.get(name, ()), value) for name, value in own.items())
+        return np.hstack([a if np.shape(a) == np.shape(b) else b * np.nan for a, b in pairs])
 
-def _null_space(rows: Array) -> Array:
-    """As orthonormal columns."""
-    norms = np.linalg.norm(rows, axis=1)
-    _, strengths, ways = _svd(rows[norms > 0] / norms[norms > 0, None])
-    return ways[strengths < _INVOLVED**2].T
-
-
-def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """With a strength and a direction for every column, even if there are fewer rows."""
-    count, columns = matrix.shape
-    padded = np.vstack([matrix, np.zeros((max(0, columns - count), columns))])
-    left, strengths, ways = np.linalg.svd(padded, full_matrices=False)
-    return left[:count], strengths, ways
+    ends = np.cumsum([np.size(value) for value in own.values()])
+    parts = np.split(found.stderr_of(read), ends[:-1]) if own else []
+    pairs = zip(own.items(), parts, strict=True)
+    return {name: part.item() if isinstance(v, float) else part for (name, v), part in pairs}

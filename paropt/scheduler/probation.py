@@ -10,8 +10,9 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 
-from paropt.errors import ObjectiveError
+from paropt.errors import ObjectiveError, RunError
 from paropt.evaluation import NAN, TIMEOUT
+from paropt.goal.goal import GAPS
 from paropt.result import Setting
 from paropt.result.headlines import headline_of
 from paropt.result.ledger import Ledger
@@ -20,6 +21,7 @@ from paropt.scheduler.point import Point
 _FEWEST_WITH_CASES = 8  # points; one or two could fail by bad luck
 _SHARE = 8  # of the budget, for one error: a model that runs in 5 % of its box needs 100 points
 _MOST_FOR_ONE_ERROR = 400  # points; they find a region of 1 % of the box 49 times in 50
+_SAME_GAPS = 12  # points with the same residuals NaN; the first few may all lie beside the start
 _BUG = re.compile(
     r"\b(?:Name|UnboundLocal|Type|Attribute|Import|ModuleNotFound|Syntax|Indentation|Key|"
     r"NotImplemented|Permission)Error\b|could not start|\bcode 12[67]\b"
@@ -33,6 +35,12 @@ def shows_bug(ledger: Ledger) -> bool:
         row in ledger.unusable or _MISSING_PROGRAM in text or _BUG.search(headline_of(text)[0])
         for row, text in ledger.errors.items()
     )
+
+
+def has_gaps(ledger: Ledger) -> bool:
+    """Whether the same few residuals are NaN at every point, as they are where data are missing."""
+    first = next(iter(ledger.errors.values())).partition("\n")[0]
+    return GAPS in first and all(text.startswith(first) for text in ledger.errors.values())
 
 
 def patience(ledger: Ledger, setting: Setting, max_evals: int | None) -> int:
@@ -51,7 +59,7 @@ def patience(ledger: Ledger, setting: Setting, max_evals: int | None) -> int:
 
 def remedy(ledger: Ledger, setting: Setting, max_evals: int | None, has_folder: bool) -> str:
     """What to do about a run in which every point has failed."""
-    if shows_bug(ledger):
+    if shows_bug(ledger) or has_gaps(ledger):
         return "Mend the objective, and run it again."
     advice = "Mend the objective. If it runs in only a part of the bounds, narrow them"
     if patience(ledger, setting, 2**62) <= ledger.failures:
@@ -101,6 +109,8 @@ class Probation:
     def check_usable(self, at_rest: bool) -> None:
         """A return value that is of no use ends the run at its first point, or before a success."""
         ledger = self._ledger
+        if at_rest and ledger.best is None and ledger.failures >= _SAME_GAPS and has_gaps(ledger):
+            raise RunError(f"All {ledger.failures} points failed alike. {ledger.first_error()}")
         if self._is_new and ledger.unusable:
             is_first = any(ledger.ticket[row] == 0 for row in ledger.unusable)
             if is_first or (at_rest and ledger.best is None):

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from paropt.errors import InputError
 from paropt.protocol import Array
 
-_ON_BOUND = 1e-6  # of the range
-_UNBOUNDED = 1e5  # a wider range may stand for "no bound", so the value is the better yardstick
+NO_BOUND = 4e3
+"""A range that is so many times a variable's size stands for no bound, and is no scale for it."""
 
 
 class Kind:
@@ -119,14 +119,11 @@ class Kind:
     def range_text(self) -> str:
         raise NotImplementedError
 
-    def bound_reached(self, x: float) -> str | None:
-        """``lower`` or ``upper``. One with only one or two values cannot help it: ``None``."""
-        low, high, at = map(self.coordinate, (self.low, self.high, x))
-        if not self.ordered or high - low <= (1 if self.discrete else 0):
-            return None
-        size = high - low if high - low < _UNBOUNDED else abs(at)
-        slack = 0.0 if self.discrete else _ON_BOUND * size
-        return "lower" if at - low <= slack else "upper" if high - at <= slack else None
+    @property
+    def has_bounds(self) -> bool:
+        """Whether being on a bound means anything. With only one or two values it does not."""
+        steps = self.coordinate(self.high) - self.coordinate(self.low)
+        return self.ordered and steps > (1 if self.discrete else 0)
 
     def record(self) -> dict[str, Any]:
         """For the journal. Variables with equal records are the same."""

@@ -64,6 +64,9 @@ class ObjectiveTable(Table):
     output: values.Objectives = None
     maximize: bool = False
     least_squares: bool = False
+    loss: str = "linear"
+    f_scale: float = 1.0
+    absolute_sigma: bool = False
     setup: Reference | None = None
     timeout: Seconds | None = None
     retries: Natural = 0
@@ -199,6 +202,8 @@ class FitTable(Table):
     sigma: values.Sigma = None
     by: values.Column = None
     rows: str | None = None
+    missing: values.Marks = ()
+    sheet: str | None = None
 
     @model_validator(mode="before")
     @classmethod

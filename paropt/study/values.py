@@ -140,6 +140,12 @@ def _cases(value: Any) -> Any:
     return _path(value) if isinstance(value, str) else value
 
 
+def _marks(value: Any) -> Any:
+    if not all(isinstance(item, str) or is_number(item) for item in _listed(value)):
+        raise ValueError('Give a list of numbers and texts, as in [-99, "n.d."].')
+    return _listed(value)
+
+
 def _sigma(value: Any) -> Any:
     """A whole number is an uncertainty too, so a column's number needs a table."""
     if isinstance(value, dict) and list(value) == ["column"]:
@@ -174,5 +180,6 @@ Formula = Annotated[Any, AfterValidator(_formula)]
 End = Annotated[Any, AfterValidator(_end)]
 Choices = Annotated[Any, AfterValidator(_choices)]
 Cases = Annotated[Any, AfterValidator(_cases)]
+Marks = Annotated[Any, AfterValidator(_marks)]
 Sigma = Annotated[Any, AfterValidator(_sigma)]
 """A float is the uncertainty itself; text or an integer is its column."""

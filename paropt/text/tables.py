@@ -30,7 +30,7 @@ class Table:
     def as_html(self) -> str:
         def line(cells: Sequence[str], tag: str, span: int = 1) -> str:
             opening = f'<{tag} colspan="{span}" style="text-align:left">'
-            return "".join(f"{opening}{html.escape(one_line(c, 400))}</{tag}>" for c in cells)
+            return "".join(f"{opening}{html.escape(one_line(c, 2000))}</{tag}>" for c in cells)
 
         head = f"<thead><tr>{line(self.header, 'th')}</tr></thead>" if self.header else ""
         lines = [line(row, "td") for row in self.rows]

@@ -1,7 +1,6 @@
 """Warnings, and what is advised after a run."""
 
 import dataclasses
-import math
 
 import numpy as np
 import pytest
@@ -14,22 +13,6 @@ from paropt.display import summary
 from paropt.display.advice import next_step, repeated_by
 from paropt.result import Status
 from paropt.result.course import start_times
-
-
-@pytest.mark.parametrize(
-    ("kind", "value", "side"),
-    [
-        (paropt.Real(0, 1), 1 - 1e-9, "upper"),
-        (paropt.Real(1, 1), 1, None),
-        (paropt.Real(1e-9, 1, log=True), 1e-8, None),
-        (paropt.Real(0, math.inf), 0, "lower"),
-        (paropt.Real(-math.inf, math.inf), 1e300, None),
-        (paropt.Integer(0, 1), 1, None),
-        (paropt.Integer(0, 10**9), 1, None),
-    ],
-)
-def test_on_a_bound(kind, value, side):
-    assert kind.bound_reached(value) == side
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from shuffled import Shuffled
 
 import paropt
 from paropt import Limit
+from paropt.goal.limits import read_limit
 
 BOX, LINE = [(-2, 2)] * 2, [(-10, 10)]
 DESIGN = {"output": "f", "constraints": {"g": (None, 1)}}
@@ -176,3 +178,13 @@ def test_with_named_variables_a_function_may_take_them_by_name_or_place(function
     bounds, limit = {"a": (0, 2), "b": (0, 2)}, NonlinearConstraint(function, 1, np.inf)
     result = serial(lambda p: p["a"] + 2 * p["b"], bounds, constraints=limit, max_evals=40)
     assert result.params == pytest.approx({"a": 1, "b": 0}, abs=1e-5)
+
+
+def test_two_pairs_are_the_lower_and_the_upper_ends_with_a_warning():
+    with pytest.warns(
+        paropt.ParoptWarning, match=r"g\[0\] lies from 0 to 2, and g\[1\] from 1 to 3"
+    ):
+        assert read_limit("g", [(0, 1), (2, 3)]) == paropt.Limit((0, 1), (2, 3))
+    with warnings.catch_warnings(action="error"):
+        read_limit("g", paropt.Limit((0, 1), (2, 3)))
+        read_limit("g", [(0, 0), (2, 3)])

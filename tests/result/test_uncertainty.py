@@ -1,9 +1,15 @@
+import pickle
+
 import numpy as np
 import pytest
 from core_helpers import serial
+from scipy.optimize import curve_fit, least_squares
 
 import paropt
 from benchmarks.fits.nist import regressions
+from paropt.goal import Goal
+from paropt.goal.loss import Loss
+from paropt.result.uncertainty import _variance
 
 T = np.linspace(0, 1, 30)
 Y = 2 * T + 1 + 0.01 * np.sin(50 * T)
@@ -95,3 +101,92 @@ def test_a_long_vector_costs_under_11_bytes_a_number_and_may_leave_memory(tmp_pa
     np.testing.assert_allclose(result.covariance, np.polyfit(t, y, 1, cov=True)[1], rtol=1e-3)
     expected = result.history.x[:, :1] * t + result.history.x[:, 1:] - y
     np.testing.assert_array_equal(paropt.load(tmp_path).history.outputs["residuals"], expected)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_errors_are_curve_fits_whatever_the_units_offsets_and_idle_limits(seed):
+    rng = np.random.default_rng(seed)
+    units, offset = 10.0 ** rng.integers(-9, 7, 3), rng.choice([0, 101325])
+    sigma, is_absolute = rng.uniform(0.01, 0.05, 30), bool(seed % 2)
+    y = 3 * np.exp(-2 * T) + 0.5 + 1.3 * sigma * rng.normal(size=30)
+
+    def model(t, a, b, c):
+        return a * np.exp(-b * t) + c
+
+    def objective(x):
+        own = x / units
+        return {"r": (model(T, *own) - y) / sigma, "g": offset + own.sum()}
+
+    best, covariance = curve_fit(model, T, y, [3, 2, 0.5], sigma, is_absolute)
+    bounds = [(0, unit * 10.0 ** rng.integers(1, 8)) for unit in units]
+    options = {"constraints": {"g": (None, offset + best.sum() + 0.5)}, "output": "r", "width": 8}
+    result = fit(objective, bounds, x0=[2, 1, 1] * units, absolute_sigma=is_absolute, **options)
+    np.testing.assert_allclose(result.covariance / np.outer(units, units), covariance, rtol=0.01)
+    assert result.outputs_stderr == {"g": pytest.approx(covariance.sum() ** 0.5, rel=0.01)}
+    assert result.warnings == [] and not result.active.limits["g"].any()
+
+
+def test_a_small_slope_in_a_wide_range_is_not_on_its_bound():
+    t = 1000 * T
+    y = 0.002 * t + 1 + 0.01 * np.random.default_rng(0).normal(size=30)
+    result = fit(lambda x: x[0] * t + x[1] - y, [(0, 1e4)] * 2)
+    np.testing.assert_allclose(result.covariance, np.polyfit(t, y, 1, cov=True)[1], rtol=1e-3)
+    assert result.warnings == [] and f"{result.stderr[0]:.3g}" in repr(result)
+
+
+def test_an_active_limit_takes_away_a_direction_whatever_its_offset():
+    def objective(x):
+        return {"r": line(x), "g": 101325 + x.sum()}
+
+    result = fit(objective, [(0, 5)] * 2, output="r", constraints={"g": (None, 101327.9)})
+    expected = (result.fun / 29 / ((T - 1) ** 2).sum()) ** 0.5
+    np.testing.assert_allclose(result.stderr, [expected] * 2, rtol=1e-3)
+
+
+def test_outputs_and_formulas_have_errors_unless_the_data_leave_them_open():
+    def objective(p):
+        return {"r": line([p["a"] * p["k"], p["b"]]), "curve": p["a"] * p["k"] * T + p["b"]}
+
+    formulas = {"slope": "a * k", "twice": "2 * a"}
+    result = fit(objective, dict.fromkeys("abk", (0.1, 5)), output="r", formulas=formulas)
+    errors, rows = result.outputs_stderr, np.vander(T, 2)
+    assert (errors["slope"], errors["twice"]) == (pytest.approx(SLOPE, rel=0.01), np.inf)
+    band = np.sum(rows @ COVARIANCE * rows, axis=1) ** 0.5
+    np.testing.assert_allclose(errors["curve"], band, rtol=0.01)
+    assert pickle.loads(pickle.dumps(result)).outputs_stderr["slope"] == errors["slope"]
+
+
+def contaminated(seed):
+    rng = np.random.default_rng(seed)
+    return 2 * T + 1 + rng.normal(size=30) * np.where(rng.random(30) < 0.1, 2.0, 0.1)
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
+def test_a_robust_fit_is_scipys_and_a_changed_loss_is_a_changed_goal(loss, tmp_path):
+    def residuals(x):
+        return x[0] * T + x[1] - contaminated(3)
+
+    fit(residuals, [(0, 5)] * 2, max_evals=20, run_dir=tmp_path)
+    with pytest.warns(paropt.ParoptWarning, match="goal has changed: the loss"):
+        result = fit(residuals, [(0, 5)] * 2, loss=loss, f_scale=0.2, run_dir=tmp_path)
+    peer = least_squares(residuals, [2, 1], loss=loss, f_scale=0.2)
+    assert result.fun == pytest.approx(2 * peer.cost) and result.x == pytest.approx(peer.x, 1e-3)
+    np.testing.assert_array_equal(result.residuals, residuals(result.x))
+    np.testing.assert_array_equal(paropt.load(tmp_path).stderr, result.stderr)
+    expected = _variance(result.goal, result.residuals, 28) * np.polyfit(T, Y, 1, cov="unscaled")[1]
+    np.testing.assert_allclose(result.covariance, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
+@pytest.mark.parametrize("is_absolute", [False, True])
+def test_robust_errors_match_the_spread_over_many_data_sets(loss, is_absolute):
+    goal = Goal(loss=Loss(loss, 1.5), absolute_sigma=is_absolute)
+    rows, data = np.vander(T, 2) / 0.1, np.array([contaminated(seed) for seed in range(400)]) / 0.1
+    x = np.tile([2.0, 1.0], (400, 1))
+    for _ in range(30):  # iteratively reweighted least squares, for all data sets at once
+        residuals = x @ rows.T - data
+        weighted = (goal.loss.influence(residuals)[0] / residuals)[:, None] * rows.T
+        x = np.linalg.solve(weighted @ rows, weighted @ data[..., None])[..., 0]
+    variances = [_variance(goal, each, 28) for each in x @ rows.T - data]
+    errors = np.sqrt(np.mean(variances) * np.diag(np.linalg.inv(rows.T @ rows)))
+    np.testing.assert_allclose(errors, x.std(axis=0), rtol=0.12)

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paropt.protocol import Array, Problem
+from paropt.space.kind import NO_BOUND
 
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
@@ -30,12 +31,8 @@ FAR = 1e12
 START_SIZES = 4
 """A scale that comes from the start is so many times the start: enough to change its sign."""
 
-GENEROUS = 1e3
-"""A range is not taken for the scale if it is so many times the scale that the start gives. Below
-that ratio the searches cope with either."""
-
-NO_BOUND = 1e15
-"""A range this wide is generous even where the user gave no start."""
+ENDLESS = 1e15
+"""A range this wide stands for no bound even where the user gave no start."""
 
 NEXT_TO_ZERO = 1e-30
 """A start this small tells no more of a variable's size than 0 does."""
@@ -64,8 +61,8 @@ class Box:
         sides = self._high_end - self._low_end
         # A tiny start may mean 0, if the variable has either sign.
         may_be_zero = (self._low_end < 0) & (self._high_end > 0)
-        self.open: Mask = (sides > GENEROUS * START_SIZES * np.maximum(size, may_be_zero)) & (
-            posed.x0_given | (sides >= NO_BOUND)
+        self.open: Mask = (sides > NO_BOUND * np.maximum(size, may_be_zero)) & (
+            posed.x0_given | (sides >= ENDLESS)
         )
         """The variables whose scale is not their range."""
         self.open[[*self._catalogues, *problem.unordered]] = False

@@ -20,11 +20,11 @@ from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.protocol import Array
 from paropt.space import Space
+from paropt.space.kind import NO_BOUND
 from paropt.study.dry_run.trials import Bench, Trial
 from paropt.text.formatting import listed, number
 
 _MOVE = 0.05  # to three times this, of a range: more shows in fewer digits, and fails more often
-_UNBOUNDED = 1e4  # a range this many times the start's size stands for no bound
 _GOLDEN = (5**0.5 - 1) / 2  # spreads the moves, so that no sum or difference stays as it was
 _NUDGE = math.pi * 1e-8  # fills every digit, and is too small to show in a smooth output
 _WITH_EXPONENT = 1e-4  # a smaller number is written with one, which is lost if its end is cut off
@@ -135,7 +135,7 @@ def _moved(bench: Bench, share: float) -> Array:
     problem, space = bench.problem, bench.request.space
     size, spans = np.maximum(np.abs(problem.x0), 1), problem.upper - problem.lower
     spread = 1 + 2 * (np.arange(1, problem.dim + 1) * _GOLDEN % 1)
-    moves = share * _MOVE * spread * np.where(spans > _UNBOUNDED * size, size, spans)
+    moves = share * _MOVE * spread * np.where(spans > NO_BOUND * size, size, spans)
     moves = np.where(problem.integer, np.copysign(np.ceil(np.abs(moves)), moves), moves)
     there = problem.x0 + moves
     there = np.where((problem.lower <= there) & (there <= problem.upper), there, problem.x0 - moves)

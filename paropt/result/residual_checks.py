@@ -1,0 +1,211 @@
+"""Checks that a fit's residuals look like noise. Each finding is a text of ``Result.warnings``.
+
+Nothing here knows why a fit is wrong. A mark for a missing value shows as an *outlier*. Pooled
+curves, a wrong abscissa, a wrong model and a wrong minimum all show as a *pattern*. The checks
+allow the noise to vary along a curve, as it does in counts or in a decay over several decades.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.evaluation import Outputs
+from paropt.goal import Goal
+from paropt.protocol import Array
+from paropt.result.slopes import Jacobian
+from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
+
+_LEVEL = 0.002  # the chance of a false alarm in each of the five tests
+_SPARE = 6  # a check needs twice as many residuals as variables, and this many more
+_NEGLIGIBLE = 1e-4  # of the model's variation: a smaller misfit is rounding or a solver's tolerance
+_ROUNDING = 1e-10  # the same, of the model's largest term
+
+_MOST_OUTLIERS, _LARGEST_SHARE = 100, 0.2
+_WORK = 2e8  # multiplications in the search for outliers, which takes about a second
+_NEIGHBOURS, _ABOVE_NEIGHBOURS = 12, 6.0
+"""An outlier exceeds the noise of the nearest residuals by this factor. With less, the loud part
+of a curve raises false alarms."""
+
+_MOST_LOUDER = 10.0  # a larger allowance hides a gross outlier to which the model has bent
+
+_LAGS = 8  # curves whose rows alternate in a file are correlated at a lag of their number
+_LEAST_CORRELATION = 0.25  # a weaker one changes the standard errors by under a third
+_GENEROUS = 1.4  # finds a bump over a tenth of a curve; more raises false alarms on uneven noise
+_FAR_LARGER = 2.0  # times sigma
+_MOST_CURVES = 100  # that are checked one by one, as well as together
+
+
+class ResidualChecks:
+    """At the point ``x`` of the real variables. With no Jacobian, the fit is taken as it is."""
+
+    def __init__(self, goal: Goal, outputs: Outputs, x: Array, jacobian: Jacobian | None) -> None:
+        self._goal, self._variables, self.curves = goal, len(x), goal.curves(outputs)
+        self._residuals = np.concatenate([curve.residuals for curve in self.curves])
+        self._starts = np.cumsum([0, *(len(curve.residuals) for curve in self.curves)])
+        self._slopes = np.zeros((len(self._residuals), 1)) if jacobian is None else jacobian.slopes
+        terms = self._slopes * (0.0 if jacobian is None else x)
+        # For a model that is linear in its variables, the terms add up to the model itself.
+        self._model, self._sizes = terms.sum(axis=1), np.linalg.norm(terms, axis=1)
+        variation = min(self._model.std(), np.quantile(terms.std(axis=0), 0.5, method="higher"))
+        self._floor = max(_NEGLIGIBLE * variation, _ROUNDING * self._sizes.max())
+
+    @cached_property
+    def outliers(self) -> NDArray[np.bool_]:
+        """For each residual."""
+        found, groups = np.zeros(len(self._residuals), dtype=bool), list(self._groups())
+        for rows in groups:
+            rows = rows[np.lexsort((self._abscissae[rows], self._curve_of(rows)))]
+            parts = self._residuals[rows], self._slopes[rows], self._sizes[rows]
+            found[rows[_outliers(*parts, _LEVEL / len(groups))]] = True
+        return found & (abs(self._residuals) > self._floor)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        with np.errstate(all="ignore"):
+            terms = self._goal.loss.terms(self._residuals)
+            found = [self._outlier_text() if self.outliers.any() else None]
+            # Outliers that make up most of the misfit have bent the fit, so the rest tell nothing.
+            if self._goal.loss.is_robust or 2 * terms[self.outliers].sum() <= terms.sum():
+                found += [self._pattern_text(), self._sigma_text()]
+        return [text for text in found if text]
+
+    def _groups(self) -> Iterator[NDArray[np.intp]]:
+        """All residuals together, and then each curve's; where there are enough to check."""
+        everything = np.arange(len(self._residuals))
+        curves = np.split(everything, self._starts[1:-1])
+        for rows in [everything, *curves * (1 < len(curves) <= _MOST_CURVES)]:
+            if len(rows) >= 2 * self._variables + _SPARE:
+                yield rows
+
+    def _curve_of(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+        return np.searchsorted(self._starts, rows, side="right") - 1
+
+    @cached_property
+    def _abscissae(self) -> Array:
+        return np.concatenate([curve.abscissae for curve in self.curves])
+
+    def _outlier_text(self) -> str:
+        rows = np.flatnonzero(self.outliers)
+        rows = rows[np.argsort(-abs(self._residuals[rows]), kind="stable")]
+        pairs = zip(self._curve_of(rows), rows, strict=True)
+        places = [self.curves[i].place(row - self._starts[i]) for i, row in pairs]
+        which = f"are {len(rows):,} outliers" if rows[1:].size else "is an outlier"
+        drop = "list it under `missing`" if self._goal.fits else "mask it (numpy.ma)"
+        cure = 'give a robust `loss`, such as "cauchy", with `f_scale` near the noise'
+        if self._goal.loss.is_robust:
+            cure = "the robust `loss` limits its pull, provided that `f_scale` is near the noise"
+        return (
+            f"There {which} among the {len(self._residuals):,} residuals: {listed(places)}. If "
+            f"such a value stands for no measurement, {drop}. Otherwise {cure}."
+        )
+
+    def _pattern_text(self) -> str | None:
+        groups = [rows[~self.outliers[rows]] for rows in self._groups()]
+        for rows in groups:
+            curve, is_whole = self.curves[self._curve_of(rows)[0]], rows is groups[0]
+            level = _LEVEL if is_whole else _LEVEL / len(groups)
+            key = self._abscissae if curve.has_abscissae else self._model
+            order = np.lexsort((key[rows], self._curve_of(rows)))
+            residuals = self._goal.loss.influence(self._residuals[rows])[0]
+            residuals = _refitted(residuals, self._slopes[rows])[1]
+            lags = range(2, min(_LAGS, len(rows) // 4) + 1)
+            tests = [(residuals, 1, level), (residuals[order], 1, level)]
+            tests += [(residuals, lag, level / len(lags)) for lag in lags]
+            if _rms(residuals) > self._floor and any(_is_correlated(*test) for test in tests):
+                is_named = not is_whole or (curve.fit and len(self.curves) == 1)
+                subject = f" of {one_line(curve.name, LONGEST_NAME)}" if is_named else ""
+                pooled = " If the data hold several curves, give [cases] and `by`, or `rows`."
+                return (
+                    f"The residuals{subject} show a pattern: the model does not follow the data, "
+                    "so the values and their standard errors may be wrong. Check the model, the "
+                    "abscissae and their units. A better minimum may need another start or a "
+                    f"longer run.{pooled * bool(curve.fit)}"
+                )
+        return None
+
+    def _sigma_text(self) -> str | None:
+        is_given = [self._goal.absolute_sigma or curve.has_sigma for curve in self.curves]
+        for rows in self._groups():
+            rows = rows[~self.outliers[rows] & np.array(is_given)[self._curve_of(rows)]]
+            if (freedom := len(rows) - self._variables) < _SPARE:
+                continue
+            ratio = math.sqrt(np.square(self._residuals[rows]).sum() / freedom)
+            if ratio > _FAR_LARGER:
+                names = {self.curves[i].name for i in self._curve_of(rows).tolist()}
+                subject = f" of {one_line(names.pop(), LONGEST_NAME)}" if len(names) == 1 else ""
+                effect = "are too small" if self._goal.absolute_sigma else "follow the misfit"
+                return (
+                    f"The misfit{subject} is {number(ratio, 3)} times the given sigma (a reduced "
+                    f"chi-square of {number(ratio**2, 3)}). Either sigma is too small, or the "
+                    f"model is wrong. The standard errors {effect}."
+                )
+        return None
+
+
+def _outliers(residuals: Array, slopes: Array, sizes: Array, level: float) -> list[int]:
+    """Rosner's generalized test on the studentized residuals of the linearized fit.
+
+    The worst residual is deleted and the rest are fitted again, many times over, since one outlier
+    hides another. All that were deleted up to the last significant one are outliers.
+    """
+    kept, deleted, count = np.arange(len(residuals)), list[int](), 0
+    most = min(_MOST_OUTLIERS, _LARGEST_SHARE * len(kept), 3 + _WORK / slopes.size / len(slopes.T))
+    basis, left = _refitted(residuals, slopes)
+    for _ in range(int(most)):
+        studentized = abs(left) / np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1), 1e-9))
+        worst = int(studentized.argmax())
+        deleted.append(int(kept[worst]))
+        kept = np.delete(kept, worst)
+        basis, left = _refitted(residuals[kept], slopes[kept])
+        freedom = len(kept) - basis.shape[1]
+        first = np.clip(worst - _NEIGHBOURS // 2, 0, max(0, len(kept) - _NEIGHBOURS))
+        around = slice(first, first + _NEIGHBOURS)
+        # Noise may grow with the model's size, and a model may change fast from row to row.
+        louder = np.fmax(1.0, sizes[deleted[-1]] / np.median(sizes[kept[around]]))
+        if studentized[worst] > _ABOVE_NEIGHBOURS * min(louder, _MOST_LOUDER) * _rms(left[around]):
+            t = studentized[worst] / np.linalg.norm(left) * math.sqrt(freedom)
+            z = math.sqrt(
+                (freedom - 0.5) * math.log1p(t**2 / freedom)
+            )  # Wallace's, for Student's t
+            count = len(deleted) if 2 * _tail(z) * len(residuals) < level else count
+    return deleted[:count]
+
+
+def _refitted(residuals: Array, slopes: Array) -> tuple[Array, Array]:
+    basis = _basis(slopes)
+    return basis, residuals - basis @ (residuals @ basis)
+
+
+def _basis(slopes: Array) -> Array:
+    """Orthonormal columns that span the ways in which the variables move the residuals."""
+    lengths = np.linalg.norm(slopes, axis=0)
+    left, strengths, _ = np.linalg.svd(slopes / np.where(lengths, lengths, 1), full_matrices=False)
+    return left[:, strengths > 1e-10]
+
+
+def _is_correlated(residuals: Array, lag: int, level: float) -> bool:
+    """Fisher's test of the correlation between residuals that lie ``lag`` rows apart.
+
+    Where the noise varies, the loud residuals decide it, so fewer of them count as a sample.
+    """
+    residuals = residuals / abs(residuals).max()
+    later, earlier = residuals[lag:], residuals[:-lag]
+    products, squares = later * earlier, (later @ later + earlier @ earlier) / 2
+    correlation = products.sum() / squares
+    # With even noise, the quotient is the number of residuals. With a sine, it is half of that.
+    count = np.fmin(len(products), _GENEROUS * squares**2 / (products @ products))
+    z = np.arctanh(correlation) * np.sqrt(count)
+    return bool(correlation > _LEAST_CORRELATION and _tail(z) < level)
+
+
+def _tail(z: float) -> float:
+    return math.erfc(z / math.sqrt(2)) / 2
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

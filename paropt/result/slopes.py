@@ -1,0 +1,362 @@
+"""The slopes of outputs at one point, from the points around it.
+
+They come from one weighted regression, which needs no particular stencil and evaluates nothing. A
+neighbour at distance d strays from the tangent plane by noise and by curvature, that is in
+proportion to crossover² + d². The crossover is the one under which the neighbours are likeliest
+(restricted maximum likelihood).
+
+``jacobian_at`` serves a fit, and measures distances by each variable's effect on the residuals. A
+single number has no slope at its minimum, so ``quadratic_at`` adds the terms of second order.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paropt.protocol import Array
+from paropt.result.history import History
+from paropt.space import Space
+
+MOST_VARIABLES = 500  # the work grows with the cube
+_CANDIDATES = (
+    4000  # the points that are looked at: those whose objective is nearest to the best one's
+)
+_SKETCH = 64  # numbers that stand for a long vector of residuals while weights are chosen
+_NUMBERS_AT_ONCE = 2**22
+_PASSES = 3  # the distances need the slopes, and the slopes the distances
+_CROSSOVERS = 12  # that are tried; a finer choice hardly changes the slopes
+_MOST_SLACK = 8.0  # in vagueness: less than a direction that no point has moved in would add
+_MOST_HIDDEN = 0.02  # of the signal: the effect that a variable may have and pass for having none
+_ROUNDING = float(np.finfo(float).eps)
+_UNMOVED = 1e-9  # a direction with a smaller share of the steps has only their rounding
+
+
+RESOLVED = 5.0  # an effect counts if it is this many times its own error
+INVOLVED = 1e-2  # the least part that a variable plays in a direction for it to count
+
+# For the terms of second order. Distances are in units of the variables' scales.
+_POINTS, _POINTS_A_VARIABLE = 250, 4
+_MOST_SQUARED, _MOST_CROSSED = 200, 12  # variables; the terms' number grows with their square
+_NEAR = 4.0  # in each variable. With hardly any points this near, a model is an extrapolation
+_FURTHEST = 1e12  # and its inverse the nearest: beyond these the terms overflow
+_WILD = 1e3  # times the usual change at a distance: such a point is a penalty or a blow-up
+_NOISES = (1e-9, 1e-6, 1e-4, 1e-2, 1.0, 1e2)  # crossover², from rounding to a rough simulator
+_LENGTHS = (3.0, 100.0, 1e4, 1e8)  # how much smaller than the squares the omitted terms may be
+
+Reader = Callable[[int], Array]
+"""Gives some outputs at a row of the ledger, end to end."""
+
+
+class Directions(NamedTuple):
+    """The principal directions of a fit, as columns."""
+
+    ways: Array
+    """In the units that were given."""
+
+    steps: Array
+    """In the user's units."""
+
+    strengths: Array
+    """How far the residuals move along each."""
+
+    images: Array
+    """Which way they move."""
+
+    errors: Array
+    """Of the strengths."""
+
+    @property
+    def resolution(self) -> Array:
+        return RESOLVED * self.errors + len(self.ways) * _ROUNDING
+
+    @property
+    def is_seen(self) -> NDArray[np.bool_]:
+        return self.strengths > self.resolution
+
+    def involves(self, which: Any = slice(None)) -> NDArray[np.bool_]:
+        """The variables that these directions move."""
+        return np.linalg.norm(self.ways[:, which], axis=1) > INVOLVED
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    slopes: Array
+    """A row for each residual, and a column for each real variable."""
+
+    doubt: Array
+    """``v @ doubt @ v`` is the squared length of the error in ``slopes @ v``."""
+
+    noise: float
+    """The length of the error in one vector of residuals."""
+
+    probed: NDArray[np.bool_]
+    """The variables that have been moved far enough for an effect to show, if they have one."""
+
+    slopes_of: Callable[[Reader], Array]
+    """Gives the slopes of other outputs, from the same points."""
+
+    def directions(self, units: Array, barred: Array) -> Directions:
+        """Those at right angles to every row of ``barred``, with the variables in ``units``."""
+        norms = np.linalg.norm(barred, axis=1)
+        _, strengths, ways = _svd(barred[norms > 0] / norms[norms > 0, None])
+        open_ways = ways[strengths < INVOLVED**2].T
+        images, strengths, ways = _svd(self.slopes * units @ open_ways)
+        steps = units[:, None] * (ways := open_ways @ ways.T)
+        errors = np.sqrt(abs(np.sum(steps * (self.doubt @ steps), axis=0)))
+        return Directions(ways, steps, strengths, images, errors)
+
+
+class Quadratic(NamedTuple):
+    """A row for each output and a column for each variable, in units of its entry in ``scales``."""
+
+    scales: Array
+    slopes: Array
+    squares: Array
+    """The coefficients of the variables' squares."""
+
+    slope_errors: Array
+    square_errors: Array
+
+
+class _Regression(NamedTuple):
+    misfit: float
+    """Minus twice the log-likelihood, up to a constant."""
+
+    vagueness: float
+    """The logarithm of the determinant of ``doubt``."""
+
+    weights: Array
+    """Times the neighbours' changes, they give the slopes."""
+
+    doubt: Array
+    noise: float
+    signal: float
+    worst: float
+    """The largest misfit of a row, in units of its error."""
+
+
+def real_variables(space: Space) -> NDArray[np.intp]:
+    return space.free[~space.integer[space.free]]
+
+
+def offsets(space: Space, points: Array, x: Array) -> Array:
+    """From ``x`` to the points. Those of a log variable are the logarithms of the ratios."""
+    moved, logs = points - x, [kind.logarithmic for kind in space.variables.values()]
+    moved[..., logs] = np.log(points[..., logs] / x[logs])
+    return moved
+
+
+def jacobian_at(history: History, row: int) -> Jacobian | None:
+    """That of a fit's residuals, or ``None`` if the points do not tell it."""
+    ledger, real = history.ledger, real_variables(history.ledger.space)
+    [x], rows = ledger.points.take(np.array([row])), neighbours(history, row, real)
+    if not 0 < len(real) <= MOST_VARIABLES or len(rows) < 2:
+        return None
+
+    def residuals(row: int) -> Array:
+        return ledger.goal.residuals(ledger.outputs_at(row))
+
+    steps, chosen = (ledger.points.take(rows) - x)[:, real], None
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        sketches = np.vstack([_sketch(part) for _, part in _changes(residuals, rows)])
+        chosen = _choose(steps, sketches, np.abs(x[real]), ledger.objectives[0][row] ** 0.5)
+    if chosen is None:
+        return None
+    near, regression = chosen
+
+    def slopes_of(read: Reader) -> Array:
+        parts = (regression.weights[:, at] @ part for at, part in _changes(read, rows[near]))
+        return np.transpose(sum(parts))
+
+    reach = np.abs(steps[near]).max(axis=0)
+    hidden = np.sqrt(np.diag(regression.doubt)) * np.maximum(np.abs(x[real]), reach)
+    probed = (reach > 0) & (hidden <= _MOST_HIDDEN * regression.signal)
+    return Jacobian(slopes_of(residuals), regression.doubt, regression.noise, probed, slopes_of)
+
+
+@np.errstate(all="ignore")
+def quadratic_at(
+    history: History, row: int, columns: NDArray[np.intp], scales: Array | None, read: Reader
+) -> Quadratic | None:
+    """A model that holds for ``offsets`` of about ``scales`` in these variables.
+
+    By default, a variable's scale is the geometric mean of its steps to the better points. Where
+    the points leave a term of second order open, it is taken to be as large as the strays.
+    """
+    ledger, count = history.ledger, len(columns)
+    [x], rows = ledger.points.take(np.array([row])), neighbours(history, row, columns)
+    if not 0 < count <= _MOST_SQUARED:
+        return None
+    steps = offsets(ledger.space, ledger.points.take(rows), x)[:, columns]
+    if scales is None:
+        scales = np.exp(np.ma.log(abs(steps[: len(rows) // 2 + count])).mean(axis=0).filled(0.0))
+    distances = np.linalg.norm(steps := steps / scales, axis=1)
+    remote = np.append(0.0, np.abs(np.log(distances[1:])))
+    near = np.argsort(remote, kind="stable")[: _POINTS + _POINTS_A_VARIABLE * count]
+    near = near[remote[near] < np.log(_FURTHEST)]
+    changes = np.vstack([part for _, part in _changes(read, rows[near])])
+    rates = np.nan_to_num(np.abs(changes) / (distances + distances**2)[near, None], posinf=np.inf)
+    usual = np.quantile(rates, 0.75, axis=0)
+    tame = (np.isfinite(changes) & ((rates <= _WILD * usual) | (usual == 0))).all(axis=1)
+    if tame.sum() < count + 3 or np.sum(distances <= _NEAR * count**0.5) <= max(3, count // 2):
+        return None
+    changes, steps, distances = changes[tame], steps[near[tame]], distances[near[tame]]
+    sizes, is_crossed = np.where(usual > 0, usual, 1.0), count <= _MOST_CROSSED
+    first, second = np.triu_indices(count if is_crossed else 0, 1)
+    terms = np.column_stack([steps**2, steps[:, first] * steps[:, second]])
+    prior = np.eye(terms.shape[1])
+    design = np.block(
+        [[np.ones((len(steps), 1)), steps, terms], [np.zeros((len(prior), 1 + count)), prior]]
+    )
+    changes = np.pad(changes / sizes, [(0, len(prior)), (0, 0)])
+    rests = [distances**2, *(distances ** (2 + is_crossed) / length for length in _LENGTHS)]
+    strays = (np.append(noise + rest, prior.diagonal()) for noise in _NOISES for rest in rests)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        trials = (_regress(design, changes, each, _ROUNDING**2, 0.0) for each in strays)
+        best = min(trials, key=lambda trial: trial.misfit)
+        # By the point that fits worst: a mean would drown it in near repeats of the others.
+        errors = np.sqrt(np.diag(best.doubt))[:, None] * max(1.0, best.worst / 2**0.5)
+        found = best.weights @ changes
+        parts = (part[i * count :][:count] for part in (found, errors) for i in (0, 1))
+        return Quadratic(scales, *(np.transpose(part * sizes) for part in parts))
+    return None
+
+
+def neighbours(history: History, row: int, columns: NDArray[np.intp]) -> NDArray[np.intp]:
+    """``row``, and then the best points that agree with it in all but these variables."""
+    ledger, fun = history.ledger, history.fun
+    remoteness = np.abs(fun - ledger.goal.sign * ledger.objectives[0][row])
+    rows = history.rows[np.argsort(remoteness, kind="stable")[: np.isfinite(fun).sum()]]
+    rows = np.append(row, rows[rows != row][:_CANDIDATES])
+    others = np.delete(ledger.points.take(rows), columns, axis=1)
+    return rows[(others == others[0]).all(axis=1)]
+
+
+def _changes(read: Reader, rows: NDArray[Any]) -> Iterator[tuple[slice, Array]]:
+    """Of some outputs from the first row's, some rows at a time."""
+    first = read(int(rows[0]))
+    count = max(1, _NUMBERS_AT_ONCE // max(1, len(first)))
+    for start in range(0, len(rows), count):
+        part = np.array([read(row) for row in rows[start : start + count].tolist()])
+        yield slice(start, start + count), part - first
+
+
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """With a strength and a direction for every column, even if there are fewer rows."""
+    count, columns = matrix.shape
+    padded = np.vstack([matrix, np.zeros((max(0, columns - count), columns))])
+    left, strengths, ways = np.linalg.svd(padded, full_matrices=False)
+    return left[:count], strengths, ways
+
+
+def _sketch(vectors: Array) -> Array:
+    """Sums with random signs, which keep lengths and angles roughly (a count sketch)."""
+    length = vectors.shape[1]
+    if length <= _SKETCH:
+        return vectors
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], length)
+    return np.add.reduceat(vectors * signs, np.arange(_SKETCH) * length // _SKETCH, axis=1)
+
+
+def _choose(
+    steps: Array, changes: Array, sizes: Array, misfit: float
+) -> tuple[NDArray[np.intp], _Regression] | None:
+    """The neighbours, with the point itself first, and the regression on them."""
+    lengths = np.linalg.norm(changes, axis=1)
+    effects, chosen = _first_effects(np.ascontiguousarray(steps), changes), None
+    # Rounding hides a short step. Only the longest that changed nothing says anything.
+    unchanged = np.abs(steps * (lengths == 0)[:, None]).argmax(axis=0)
+    telling = np.union1d(np.flatnonzero(lengths), np.append(unchanged, 0))
+    for _ in range(_PASSES):
+        distances = np.linalg.norm(steps * effects, axis=1)
+        signal = max(float(np.linalg.norm(sizes * effects)), misfit)
+        order = telling[np.argsort(distances[telling], kind="stable")]
+        sets = [order[:count] for count in _counts(steps.shape[1] + 3, len(order))]
+        if not sets or not 0 < signal < np.inf or not distances[sets[0]].max() > 0:
+            break
+        fits = [_likeliest(steps[near], changes[near], distances[near], signal) for near in sets]
+        # The nearest set that tells almost as much as any: far away, the model of errors fails.
+        enough = min(fit.vagueness for fit in fits) + min(len(sizes), _MOST_SLACK)
+        near, fit = chosen = next(
+            p for p in zip(sets, fits, strict=True) if p[1].vagueness <= enough
+        )
+        slopes = np.linalg.norm(fit.weights @ changes[near], axis=1)
+        effects = np.where(slopes**2 > np.diag(fit.doubt), slopes, effects)
+    return chosen
+
+
+def _first_effects(steps: Array, changes: Array) -> Array:
+    """From pairs of points that differ in one variable alone, as those of a stencil do.
+
+    Failing those, from all points; and then too large rather than too small, since a point that
+    is taken to be nearer than it is misleads the regression.
+    """
+    digests = steps.view(np.uint64) * (2 * np.arange(steps.shape[1], dtype=np.uint64) + 1)
+    effects, whole = np.zeros(steps.shape[1]), digests.sum(axis=1)
+    for i, column in enumerate(steps.T):
+        others = whole - digests[:, i]
+        order = np.argsort(others, kind="stable")
+        alike = np.flatnonzero(others[order[1:]] == others[order[:-1]])
+        pairs = (order[alike], order[alike + 1]), (order, np.zeros_like(order))
+        for (one, other), share in zip(pairs, (0.5, 0.8), strict=True):
+            ratios = np.linalg.norm(changes[one] - changes[other], axis=1)
+            ratios /= np.abs(column[one] - column[other])
+            if len(ratios := ratios[(ratios > 0) & (ratios < np.inf)]):
+                effects[i] = np.quantile(ratios, share)
+                break
+    return effects
+
+
+def _counts(least: int, most: int) -> list[int]:
+    doublings = [least * 2**power for power in range(most.bit_length())]
+    return [count for count in doublings if count < most] + [most] * (most >= least)
+
+
+def _likeliest(steps: Array, changes: Array, distances: Array, signal: float) -> _Regression:
+    """``signal`` is how far the residuals move if the variables change by their own size."""
+    least = np.sqrt(_ROUNDING) * signal  # below it, floats themselves are noise
+    crossovers = np.geomspace(max(distances.max(), least), least, _CROSSOVERS)
+    design = np.column_stack([np.ones(len(steps)), steps])
+    # A model is taken to bend over the size of its variables, unless there are enough points to
+    # show that it is straighter. A line through time stamps has errors only if it is known to be.
+    are_few = len(design) < 3 * design.shape[1]
+    trials = (
+        _regress(
+            design,
+            changes,
+            strays := each**2 + distances**2,
+            signal**-2 if are_few else (_ROUNDING * signal / strays.max()) ** 2,
+            signal,
+        )
+        for each in crossovers
+    )
+    return min(trials, key=lambda trial: trial.misfit)
+
+
+def _regress(
+    design: Array, changes: Array, strays: Array, least: float, signal: float
+) -> _Regression:
+    """``strays`` are the rows' errors up to one factor, whose square is at least ``least``."""
+    design = design / strays[:, None]
+    norms = np.linalg.norm(design, axis=0)
+    norms[norms == 0] = 1.0
+    left, strengths, ways = np.linalg.svd(design / norms, full_matrices=False)
+    left = left * (strengths > _UNMOVED)
+    strengths = np.maximum(strengths, _UNMOVED**2)
+    root, scaled = ways.T / strengths / norms[:, None], changes / strays[:, None]
+    by_row = np.sum((scaled - left @ (left.T @ scaled)) ** 2, axis=1)
+    squares, freedom = by_row.sum(), len(design) - len(norms)
+    variance = max(squares / freedom, least)
+    information = 2 * (np.log(strengths).sum() + np.log(norms).sum())
+    misfit = freedom * np.log(variance) + squares / variance + 2 * np.log(strays).sum()
+    doubt = variance * root[1:] @ root[1:].T
+    vagueness = len(doubt) * np.log(variance) - information + 2 * np.log(norms[0])
+    noise = float(np.sqrt(variance) * strays.min())
+    weights, worst = root[1:] @ (left.T / strays), np.sqrt(by_row.max() / variance)
+    return _Regression(misfit + information, vagueness, weights, doubt, noise, signal, worst)
