@@ -1,8 +1,8 @@
 import math
-import random
 
 import numpy as np
 import pytest
+from asking import drive, nested_forks
 from core_helpers import assert_same, serial
 from everyday import bowl, run, scatter
 
@@ -13,25 +13,6 @@ BOX = [(-1, 1), (0, 2)]
 
 def patchy(x):
     return math.nan if x[0] > 0.5 else bowl(x)
-
-
-def nested_forks(problem, rng):
-    def walk(depth):
-        for _ in range(3):
-            yield rng.uniform(problem.lower, problem.upper, (2, problem.dim)).round(1)
-        if depth:
-            yield paropt.Fork([walk(depth - 1) for _ in range(3)])
-
-    yield from walk(3)
-
-
-def drive(study, objective, seed=0):
-    shuffler, held = random.Random(seed), []
-    while not study.done:
-        held += study.ask(shuffler.choice([None, 1, 3]))
-        trial = held.pop(shuffler.randrange(len(held)))
-        study.tell(trial, objective(trial.x))
-    return study.result()
 
 
 @pytest.mark.parametrize("cache", [True, False])
