@@ -194,9 +194,12 @@ class AskTell:
                     else "it has none, or was retracted"
                 )
                 raise InputError(f"Trial {id} has no value to retract: {why}.")
-            is_whole = own["worker"] == ADDED and "point" in own
-            ids = [r["id"] for r in records if r["point"] == own["point"]] if is_whole else [id]
-            self._journal.retract(ids)
+            added = [
+                r["id"]
+                for r in records
+                if r["worker"] == ADDED and r.get("point", id) == own.get("point")
+            ]
+            self._journal.retract(added if id in added else [id])
             self._restart()
 
     @property

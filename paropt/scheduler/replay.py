@@ -116,6 +116,9 @@ class Replay:
                 self._rows[key if cache.enabled else key ^ ticket] = row
             elif cache.enabled:
                 cache.settled[key] = row
+        inside = (row for row in cache.settled.values() if row not in (ledger.outside or ()))
+        self.surplus = self.stored - len(self._rows) - sum(1 for _ in inside)
+        """The earlier points that cover no more of a grid: repeats, and those outside it."""
         if cache.enabled and first_ticket:
             for key, row in _stand_ins(ledger, first_ticket):
                 cache.settled.setdefault(key, row)

@@ -51,7 +51,7 @@ class Stepper:
     ) -> None:
         self.problem, self.budget, self._cache = problem, budget, budget.cache
         self._ledger, self._rng, self._enqueue, self._stall = ledger, rng, enqueue, stall
-        self._grid_size, self._may_go_on = ledger.space.size, may_go_on
+        self._grid_size, self._may_go_on = ledger.space.size + budget.replay.surplus, may_go_on
         self._root = Strand(checked_generator(search(problem, rng), "The solver"), first_ticket)
         self._ready = deque([self._root])
         self._dry: list[Batch] = []

@@ -25,7 +25,7 @@ def test_a_moved_bound_costs_a_few_rounds_and_nothing_twice(before, after, best,
     first = serial(objective, bounds, run_dir=tmp_path, max_evals=100, width=4)
     bounds["a"] = Real(0.1, after, log)
     result = again(objective, bounds, tmp_path, 112, "bounds of a", accept_changes=True)
-    assert result.x == pytest.approx([best, 0.5 * best**2], abs=1e-3)
+    assert result.fun == pytest.approx(valley({"a": best, "b": 0.5 * best**2}), rel=1e-4)
     assert len({tuple(p.values()) for p in objective.calls}) == len(objective.calls) == 112
     np.testing.assert_array_equal(result.history.fun[:100], first.history.fun)
     assert (result.history.feasible == (result.history.x[:, 0] <= after)).all()

@@ -26,6 +26,10 @@ LocalSearch = Callable[[Run, Slots, Point], Search[Outcome]]
 WARM_STARTS, APART = 3, 0.1
 """So many of the earlier points are starts. Points that are closer mostly share a basin."""
 
+POOR_STEPS = 3
+"""After a restart on one number, the trust region gives way to BFGS after so many poor steps. The
+first ones teach its model the curvature. On an ill-conditioned function it never learns enough."""
+
 CANDIDATES = 6
 """For a remote start. With more, the most remote one is ever nearer to a corner."""
 
@@ -128,7 +132,7 @@ def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Searc
         return (yield from resumed_trust_region(run, slots, start))
     if run.problem.has_gradient or run.problem.dim > DENSE_UP_TO:
         return (yield from search(run, slots, start))
-    start = (yield from resumed_trust_region(run, slots, start, brief=True)).point
+    start = (yield from resumed_trust_region(run, slots, start, POOR_STEPS)).point
     return (yield from bfgs(run, slots, start, hessian=known_hessian(run, slots, start)))
 
 

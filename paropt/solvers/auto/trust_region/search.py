@@ -128,14 +128,13 @@ def trust_region(
 
 
 def resumed_trust_region(
-    run: Run, slots: Slots, start: Point, brief: bool = False
+    run: Run, slots: Slots, start: Point, patience: float = math.inf
 ) -> Search[Outcome]:
     """``trust_region`` after a restart of the solver. Its first model rests on all known points.
 
     From a known start, the first round already holds a step. If a changed bound has cut the best
     point off, a step from that point chooses where to start, unless it proves worse than the best
-    point within the bounds. A ``brief`` search ends
-    at its first poor step.
+    point within the bounds. The search ends after ``patience`` poor steps.
     """
     box = run.box.restricted(~run.box.named, start.x)
     samples, u = SampleSet(run, slots, box, None), box.from_problem(start.x)
@@ -150,8 +149,8 @@ def resumed_trust_region(
             return Outcome(Point(box.to_problem(u), math.inf), Ending.DROPPED)
         samples.take_known()
         if is_cut_off and samples.layout.objective(samples.centre.outputs) > run.archive.best.value:
-            return (yield from resumed_trust_region(run, slots, run.archive.best, brief))
-    return (yield from _TrustRegion(run, slots, samples, FIRST_RADIUS).run(brief))
+            return (yield from resumed_trust_region(run, slots, run.archive.best, patience))
+    return (yield from _TrustRegion(run, slots, samples, FIRST_RADIUS).run(patience))
 
 
 def known_hessian(run: Run, slots: Slots, start: Point) -> Array | None:
@@ -215,9 +214,9 @@ class _TrustRegion:
         self._level_tries = 3 + int(self._box.integer.sum())
         """How many more moves of discrete variables may fail before they are held."""
 
-    def run(self, brief: bool = False) -> Search[Outcome]:
+    def run(self, patience: float = math.inf) -> Search[Outcome]:
         try:
-            ending = (yield from self._descend(brief)) if self._box.dim else Ending.STATIONARY
+            ending = (yield from self._descend(patience)) if self._box.dim else Ending.STATIONARY
         except (np.linalg.LinAlgError, OverflowError):  # The outputs are too large to model.
             ending = Ending.STUCK
         best = self._samples.best
@@ -228,7 +227,7 @@ class _TrustRegion:
         model = self._samples.model(self._solution.multipliers, self._radius)
         return self._trial(model, self._subproblem(model, MARGIN).entry(self._radius)).u
 
-    def _descend(self, brief: bool) -> Search[Ending]:
+    def _descend(self, patience: float) -> Search[Ending]:
         samples, slots, dim = self._samples, self._slots, self._box.dim
         doubts_slopes, waits = False, 0
         while (waits := waits + 1) <= 10 + 3 * dim:  # Beyond that, the differences keep failing.
@@ -272,7 +271,7 @@ class _TrustRegion:
                 doubts_slopes &= (yield from self._measure_slopes(needed)) < len(needed)
             else:
                 ratio = yield from self._try(merit, first, trials, needed, room, is_fresh)
-                if brief and ratio <= POOR:
+                if (patience := patience - (ratio <= POOR)) <= 0:
                     return Ending.DROPPED
                 doubts_slopes, waits = ratio <= POOR and not is_fresh, 0
         return Ending.STUCK
