@@ -80,6 +80,10 @@ class Earlier:
     """The points that a changed bound has cut off. Their values are ``inf``, and they cannot be
     asked for, but a model may still learn from their outputs."""
 
+    rounding: Array | None = None
+    """In each variable, how far the points that an ``AskTell``'s user really ran usually were
+    from those asked for. A shorter step is likely to be lost."""
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

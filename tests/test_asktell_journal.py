@@ -180,6 +180,17 @@ def test_a_point_that_the_rig_cannot_set_is_not_asked_for_twice():
     assert study.result().history.x.tolist() == [[0.3, 1], [0.8, 1]]
 
 
+def test_auto_takes_steps_that_a_rig_with_coarse_dials_can_tell_apart():
+    study = paropt.AskTell(
+        BOX, output="f", constraints={"g": (None, 2)}, width=4, max_evals=28, seed=0
+    )
+    while trials := study.ask():
+        for trial in trials:
+            a, b = x = trial.x.round(2)
+            study.tell(trial, {"f": (a - 0.6) ** 2 + (a - b) ** 2, "g": a + b}, params=x)
+    assert study.result().x == pytest.approx([0.6, 0.6], abs=0.011)
+
+
 def test_a_warm_start_is_still_tried_after_an_add(tmp_path):
     (tmp_path / "points.csv").write_text("a,b\n0.5,1\n")
     study = paropt.AskTell(BOX, warm_start=tmp_path / "points.csv")

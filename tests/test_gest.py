@@ -1,5 +1,7 @@
 """The generator of the gest-api standard, alone and inside libEnsemble."""
 
+import copy
+import enum
 import json
 import math
 import pickle
@@ -7,6 +9,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas
 import pytest
 from gest_api.vocs import VOCS, ContinuousVariable
 
@@ -85,7 +88,12 @@ def test_it_goes_on_from_points_that_it_did_not_suggest():
     assert generator.result().fun >= 0
 
 
-@pytest.mark.parametrize("failure", [{"f": math.nan}, {"f": None}, {"xopt_error": True}])
+IN_OPTIMAS = {"_id": None, "_status": enum.Enum("TrialStatus", "FAILED").FAILED, "note": 1}
+
+
+@pytest.mark.parametrize(
+    "failure", [{"f": math.nan}, {"f": None}, {"xopt_error": True}, {}, IN_OPTIMAS]
+)
 def test_failures_are_recorded_and_avoided(failure):
     def simulate(point):
         return point | failure if point["x"] < 0.5 else bowl(point)
@@ -188,3 +196,15 @@ def test_libensemble_finds_a_front_with_it(tmp_path):
     assert len(front) > 20
     assert {point["metal"] for point in front} == {"steel"}
     assert [front[0]["area"], front[-1]["area"]] == pytest.approx([0.5, 2], rel=5e-2)
+
+
+def test_it_takes_xopts_tables_and_can_be_copied_at_any_time():
+    generator = AutoGenerator(BOWL, seed=0)
+    table = pandas.DataFrame([bowl({"x": x, "y": 0.0}) for x in (0.0, 1.0, 2.0)])
+    generator.add_data(table.assign(xopt_error=[math.nan, False, False]))
+    points = generator.generate(2)
+    generator = copy.deepcopy(generator)
+    generator.ingest(map(bowl, points))
+    assert (generator.result().nfev, generator.result().failures) == (5, 0)
+    generator.data = table.iloc[:1]
+    assert generator.result().params == {"x": 0, "y": 0}

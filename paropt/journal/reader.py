@@ -141,7 +141,7 @@ class Stored:
             point, ticket, case = (_count(record[key]) for key in ("point", "order", "case"))
             x, start, self.end = self._pack(*record["x"]), float(record["start"]), None
             if (before := self.asked.get(record["id"])) is not None:
-                self.ledger.moved[point_key(before.x)] = point
+                self.ledger.moved[before.x] = point
             self.asked[_count(record["id"])] = Asked(point, ticket, x, case, start)
         elif kind in ("outdated", "retract"):
             self.is_outdated, self.end = True, None

@@ -45,8 +45,8 @@ class Ledger:
         """In a resumed run: the rows outside today's bounds, and the values that they would have.
         Their ``value`` is ``inf``, so they cannot be the best."""
 
-        self.moved: dict[int, int] = {}
-        """For the key of a point that an ``AskTell``'s user ran at other settings: its id."""
+        self.moved: dict[bytes, int] = {}
+        """For each point that an ``AskTell``'s user ran at other settings: its id."""
 
         self.outputs, self.derived = OutputTable(), OutputTable()
         self.evaluations = Evaluations(goal.cases)

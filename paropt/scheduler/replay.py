@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paropt.goal.limits import Sizes
-from paropt.journal.records import Leg
+from paropt.journal.records import ADDED, Leg
 from paropt.protocol import Array, Earlier, Measured, Minimum, Problem
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows, point_key
@@ -27,6 +27,9 @@ from paropt.scheduler.point import Point
 
 _NOBODY = SimpleNamespace(waiting=math.inf)
 """Stands in for a batch. The stepper does not queue a point again if it has a waiter."""
+
+_USUAL_GAP = 0.8
+"""A quantile. It is near the largest gap of a rig that rounds, and ignores a single slip."""
 
 
 class Diverged(Exception):
@@ -58,24 +61,39 @@ def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
         return problem
     space, rows = ledger.space, np.argsort(ledger.ticket[: leg.known], kind="stable")
     is_outside = np.isin(rows, list(ledger.outside or ()))
-    start: dict[str, Any] = (
-        {} if leg.start is None else {"x0": space.to_solver(leg.start), "x0_given": True}
-    )
+    start: dict[str, Any] = {}
+    if leg.start is not None:
+        start = {"x0": space.to_solver(leg.start), "x0_given": True}
     if leg.sizes and not problem.x0_given:
         # A tolerance was too loose, so the ranges overstate the variables' sizes.
         problem = replace(problem, **start)
-    problem = problem.knowing(*_as_solver_sees(ledger, rows[~is_outside]))
-    if is_outside.any():
-        x = ledger.points.take(rows := rows[is_outside])
-        # A point off a grid, or at a log variable's 0, has no coordinates.
-        is_log = [kind.logarithmic for kind in space.variables.values()]
-        is_real = ~space.integer & (space.low < space.high) & ((x > 0) | np.logical_not(is_log))
-        rows = rows[space.holds(np.where(is_real, np.clip(x, space.low, space.high), x))]
-        earlier = problem.earlier or Earlier(
-            *_as_solver_sees(ledger, rows[:0]), problem.x0, problem.x0_given
-        )
-        problem = replace(problem, earlier=replace(earlier, outside=_as_solver_sees(ledger, rows)))
-    return replace(problem, **start)
+    outside, rounding = _cut_off(ledger, rows[is_outside]), _rounding(ledger, rows[~is_outside])
+    none = Earlier(
+        *_as_solver_sees(ledger, rows[:0]), problem.x0, problem.x0_given, outside, rounding
+    )
+    problem = replace(problem, earlier=none if len(rows) else None)
+    return replace(problem.knowing(*_as_solver_sees(ledger, rows[~is_outside])), **start)
+
+
+def _cut_off(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Measured] | None:
+    """``Earlier.outside``. A point off a grid, or at a log variable's 0, has no coordinates."""
+    space, x = ledger.space, ledger.points.take(rows)
+    is_linear = [not kind.logarithmic for kind in space.variables.values()]
+    is_real = ~space.integer & (space.low < space.high) & ((x > 0) | is_linear)
+    rows = rows[space.holds(np.where(is_real, np.clip(x, space.low, space.high), x))]
+    return _as_solver_sees(ledger, rows) if len(rows) else None
+
+
+def _rounding(ledger: Ledger, rows: NDArray[np.intp]) -> Array | None:
+    """``Earlier.rounding``. A point that was run as it was asked for counts with a gap of 0."""
+    asked = {id: ledger.space.nearest(np.frombuffer(x)) for x, id in ledger.moved.items()}
+    moved = rows[np.isin(np.array(ledger.id)[rows], list(asked))]
+    if not len(moved):
+        return None
+    points = [ledger.space.to_solver(asked[ledger.id[row]]) for row in moved]
+    gaps = np.abs(_as_solver_sees(ledger, moved)[0] - points)
+    count = sum(ledger.worker[row] != ADDED for row in rows) - len(moved)
+    return np.quantile(np.pad(gaps, ((0, max(count, 0)), (0, 0))), _USUAL_GAP, axis=0)
 
 
 def _as_solver_sees(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Measured]:
@@ -89,7 +107,7 @@ def _stand_ins(ledger: Ledger, first_ticket: int) -> Iterator[tuple[int, int]]:
     space, outside = ledger.space, ledger.outside or ()
     rows = {id: row for row, id in enumerate(ledger.id) if ledger.ticket[row] < first_ticket}
     # The user could not set such a point exactly, so asking for it again would repeat that row.
-    yield from ((key, rows[id]) for key, id in ledger.moved.items() if id in rows)
+    yield from ((point_key(x), rows[id]) for x, id in ledger.moved.items() if id in rows)
     if any(kind.logarithmic for kind in space.variables.values()):
         # A solver that asks for an earlier point gets exp(log(x)), which may differ from x.
         inside = np.array([row for row in rows.values() if row not in outside], dtype=np.intp)

@@ -56,6 +56,8 @@ FIRST_LENGTH, SHORTEST, LONGEST = 3e-3, 1e-7, 0.1
 STEP_SHARE = 1e-3
 """A difference is at least this share of the last step. Its bias then does no harm, and it rises
 above noise that no probe has shown, such as an integrator's."""
+ROUNDINGS = 3
+"""Where the user rounds the settings, a difference spans so many typical errors of rounding."""
 WORTHWHILE = 8.0
 """A difference must cut a slope's variance by about this factor."""
 LENGTHENING = 100
@@ -230,6 +232,12 @@ class SampleSet:
         """The length of each variable's difference."""
         least = max(SHORTEST, min(STEP_SHARE * last_step, FIRST_LENGTH))
         lengths = np.maximum(self._noise_lengths, least) * self._lengthening
+        earlier = self.box.problem.earlier
+        if earlier is not None and earlier.rounding is not None:
+            lengths = np.maximum(
+                lengths,
+                ROUNDINGS * earlier.rounding[self.box.variables] / self.box.scale / self.scale,
+            )
         return IRRATIONAL * np.minimum(lengths, LONGEST)
 
     def differences(
