@@ -33,7 +33,7 @@ from paropt.api.request import Request
 from paropt.backends.base import Chunk, Job, Reply
 from paropt.backends.returns import judged
 from paropt.errors import InputError, ObjectiveError, RunError
-from paropt.evaluation import ERROR, Detail, Outcome
+from paropt.evaluation import ERROR, NAN, Detail, Outcome
 from paropt.journal.reader import standing_evaluations
 from paropt.journal.records import ADDED, CALLER, Asked
 from paropt.protocol import Array
@@ -42,7 +42,7 @@ from paropt.scheduler.point import Point, Share
 from paropt.scheduler.replay import next_leg
 from paropt.scheduler.signals import Interrupts
 from paropt.space.bounds import read_point
-from paropt.text.arguments import whole
+from paropt.text.arguments import is_number, whole
 from paropt.text.formatting import encodable, listed
 
 _CLOSERS: dict[tuple[int, Path], weakref.finalize[Any, Any]] = {}
@@ -286,6 +286,8 @@ class AskTell:
 
     def _outcome(self, x: Array, value: Any, case: int, start: float) -> Outcome:
         rank, detail = judged(self._run.job, x, value, case)
+        if is_number(value) and not math.isfinite(value):  # even where outputs have names
+            rank, detail = math.inf, Detail(NAN, f"The objective returned {value}.")
         if detail is not None and detail.unusable:
             raise ObjectiveError(detail.error)
         return rank, start, max(0.0, time.time() - start), detail
@@ -399,7 +401,7 @@ def _close(exits: contextlib.ExitStack, pid: int) -> None:
 
 
 def _measured_by_caller(*point: Any) -> None:
-    """Stands where a run has its objective. It is never called."""
+    """Stands where a run has its objective. It is never called, but a resume compares its name."""
 
 
 class _CallersTurn(Exception):

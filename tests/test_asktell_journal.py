@@ -142,6 +142,14 @@ def test_a_bad_point_is_refused_and_nothing_is_recorded(params, value, message, 
     assert (tmp_path / "journal.jsonl").read_bytes() == journal and study.pending == [trial]
 
 
+def test_nan_is_a_failure_where_outputs_have_names(tmp_path):
+    study = paropt.AskTell(BOX, output="f", constraints={"g": (0, 1)}, run_dir=tmp_path)
+    study.tell(study.ask()[0], math.nan)
+    study.add([0, 0], math.nan)
+    stored = paropt.load(tmp_path)
+    assert (stored.failures, stored.repeatable) == (2, False)
+
+
 def test_retracting_the_value_that_met_the_target_lets_the_study_go_on(tmp_path):
     study = paropt.AskTell(BOX, solver=scatter, target=0, run_dir=tmp_path)
     [trial] = study.ask()

@@ -6,6 +6,7 @@ all results so far, when the caller's habits change or the caller brings points 
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -154,7 +155,7 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         translation = self._translation
         run = AskTell(**translation.arguments, width=self._width or 1, **options)
         for key, outputs in self._results.items():
-            run.add(key, outputs or translation.failure)
+            run.add(key, outputs or math.nan)
         return run
 
     def _answer_if_known(self, run: AskTell, trial: Trial) -> bool:

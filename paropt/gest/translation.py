@@ -44,8 +44,6 @@ class Translation:
             "x0": {name: value for name, value in start.items() if value is not None} or None,
         }
         """For ``AskTell``."""
-        self.failure = dict.fromkeys(self._directions | self._limits, math.nan)
-        """The outputs of a failed point."""
 
     def key(self, row: Mapping[str, Any]) -> Key:
         values = (_entry(row, name, "variable") for name in self._kinds)

@@ -34,8 +34,7 @@ def load(run_dir: str | os.PathLike[str]) -> Result:
             if live
             else (Status.INTERRUPTED, "The run has not ended. Run it again to resume.")
         )
-        standing = Standing(
-            status, message, 0, rounds, stored.utilization(), (), stored.leg.is_repeatable
-        )
+        repeatable = stored.leg.is_repeatable and not stored.is_outdated
+        standing = Standing(status, message, 0, rounds, stored.utilization(), (), repeatable)
     found = recommendation(stored.ledger, stored.leg.confirmed(stored.ledger))
     return setting.result(stored.ledger, replace(standing, recommendation=found))
