@@ -12,7 +12,7 @@ from paropt.result.slopes import MOST_VARIABLES
 from paropt.text.formatting import LONGEST_NAME, counted, listed, number, one_line
 from paropt.text.tables import Table
 
-_TIED = 0.99  # a correlation at which fixing one variable makes the other's error 7 times smaller
+_TIED = 0.98  # a correlation at which fixing one variable makes the other's error 5 times smaller
 
 
 def why_no_errors(result: Result) -> str | None:

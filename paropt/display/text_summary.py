@@ -97,7 +97,12 @@ def _outputs(result: Result) -> str | None:
     if result.goal.is_front:
         outputs = {str(name): result.outputs[str(name)] for name in result.goal.names[1:]} | outputs
     first = itertools.islice(outputs.items(), _MOST_OUTPUTS)
-    texts = [f"{one_line(name, LONGEST_NAME)} = {output_in_full(value)}" for name, value in first]
+    errors = {name: e for name, e in result.outputs_stderr.items() if isinstance(e, float)}
+    texts = [
+        f"{one_line(name, LONGEST_NAME)} = {output_in_full(value)}"
+        + (f" +/- {number(errors[name], 3)}" if name in errors else "")
+        for name, value in first
+    ]
     rest = f" and {len(outputs) - len(texts):,} more" if len(outputs) > len(texts) else ""
     return f"Outputs there: {', '.join(texts)}{rest}" if texts else None
 

@@ -72,9 +72,9 @@ class Fit:
 
     def model(self, outputs: Outputs) -> Array:
         """The model's value for each row that is kept."""
+        if self.at is not None and self.abscissae is not None:
+            return self.interpolated(outputs, self.abscissae[self.kept])
         values = np.atleast_1d(outputs[self.output])
-        if self.at is not None:
-            return self._interpolated(np.atleast_1d(outputs[self.at]), values)
         if self.by_case and len(values) == 1:
             return np.repeat(values, self.kept.sum())
         # The data may end in empty cells, where another column of the sheet is longer.
@@ -85,9 +85,8 @@ class Fit:
             )
         return values[self.kept[: len(values)]]
 
-    def _interpolated(self, places: Array, values: Array) -> Array:
-        assert self.abscissae is not None
-        wanted = self.abscissae[self.kept]
+    def interpolated(self, outputs: Outputs, wanted: Array) -> Array:
+        places, values = np.atleast_1d(outputs[str(self.at)], outputs[self.output])
         if len(places) != len(values) or not len(places):
             raise ObjectiveError(
                 f"The output {self.output!r} has {len(values):,} values and its abscissae "

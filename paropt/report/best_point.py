@@ -154,11 +154,16 @@ def _outputs(dots: Dots, title: str) -> Table:
         (one_line(name, LONGEST_NAME), before.get(name, math.nan), result.outputs[name])
         for name in itertools.islice(others, _MOST_ROWS)
     ]
-    rows = [
+    rows: list[tuple[str, ...]] = [
         (_with_length(name, now), _text(was), _text(now), _change(was, now))
         for name, was, now in values
     ]
-    return Table(rows, ("output", "start", title, "change"), max(0, len(others) - _MOST_ROWS))
+    header = ["output", "start", title, "change"]
+    if errors := result.outputs_stderr:
+        texts = [output_text(errors[name], 3) if name in errors else "" for name in others]
+        rows = [(*row, text) for row, text in zip(rows, ["", *texts], strict=False)]
+        header.append("standard error")
+    return Table(rows, header, max(0, len(others) - _MOST_ROWS))
 
 
 def _text(value: Any) -> str:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from paropt.display.by_case import sums_of_squares
 from paropt.display.standard_errors import correlation_table, fit_notes
+from paropt.display.wording import evenly
 from paropt.evaluation import Outputs
 from paropt.goal import Cases, Fit
 from paropt.protocol import Array
@@ -30,9 +31,15 @@ from paropt.report.canvas import (
 from paropt.report.dots import Dots
 from paropt.report.markup import Html, figure, joined, note, section, table, tag
 from paropt.result import Result
-from paropt.text.formatting import LONGEST_NAME, listed, one_line
+from paropt.result.residual_checks import ResidualChecks
+from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
+from paropt.text.tables import Table
 
-_MOST_FITS, _MOST_CORRELATED = 12, 12
+Mask = NDArray[np.bool_]
+Marked = tuple[Fit, Mask]
+"""A fit, and which of its residuals are outliers."""
+
+_MOST_FITS, _MOST_CORRELATED, _MOST_CURVES = 12, 12, 500
 _MANY = 300  # data, from which on they are small, drawn as pixels and without error bars
 _STRETCHES = 1000  # of a long curve, each drawn by its lowest and highest value
 _LOGARITHMIC = 100  # the least ratio of the abscissae's ends for a logarithmic axis
@@ -46,22 +53,28 @@ def fit(dots: Dots) -> Html:
         return Html()
     cases, has_start = result.goal.cases, np.isfinite(history.value[dots.start])
     start = history.ledger.outputs_at(history.rows[dots.start]) if has_start else None
-    fits: dict[str, list[Fit]] = {}  # an output's curves in all cases share a chart
-    for each in result.goal.fits:
-        fits.setdefault(cases.split(each.output)[0], []).append(each)
+    checks = result.residual_checks
+    assert checks is not None
+    fits: dict[str, list[Marked]] = {}  # an output's curves in all cases share a chart
+    for curve, outliers in zip(checks.curves, checks.outliers_by_curve, strict=True):
+        if curve.fit is not None:
+            fits.setdefault(cases.split(curve.name)[0], []).append((curve.fit, outliers))
     misfits = sums_of_squares(result.goal, result.outputs)
     worst = sorted(misfits, key=misfits.__getitem__, reverse=True)[: len(_CASE_COLOURS)]
     colours = dict(zip(sorted(worst, key=cases.index.__getitem__), _CASE_COLOURS, strict=False))
     charts = [
-        _model_over_data(group, cases, colours, result.outputs, start)
+        _model_over_data(group, result, colours, start)
         for group in list(fits.values())[:_MOST_FITS]
     ]
     entries = [("feasible", "●", "measured"), ("best", "━", "the model")]
+    entries += [("band", "█", "its 95 % confidence band")] * (result.uncertainty is not None)
     entries += [("broken", "┅", "the model at the start")] * bool(has_start)
     entries = [("start" if colours else style, sign, text) for style, sign, text in entries]
     keys = [tag("span", tag("b", sign, style=style), f" {text}") for style, sign, text in entries]
     if not fits:
-        charts, keys = [_all_residuals(result, result.residuals, colours)], []
+        charts, keys = [_all_residuals(checks, cases, colours)], []
+    if checks.outliers.any():
+        keys.append(tag("span", tag("b", "○", style="failure"), " an outlier"))
     keys += [
         tag("span", Html(f'<b style="color:{colour}">■</b> '), one_line(case, LONGEST_NAME))
         for case, colour in colours.items()
@@ -74,27 +87,31 @@ def fit(dots: Dots) -> Html:
         note(*fit_notes(result), cut or None, grey if len(misfits) > len(colours) else None),
         tag("p", joined(keys, " "), style="legend"),
         tag("div", *charts, style="wide" if charts[1:] else "single"),
-        table(correlated) if correlated else "",
+        tag(
+            "div", table(_misfits(checks)), table(correlated) if correlated else "", style="tables"
+        ),
     )
 
 
-def _all_residuals(result: Result, residuals: Array, colours: Mapping[str, str]) -> Html:
-    axes, cases = new_axes(*WIDE), result.goal.cases
-    shades = np.full(len(residuals), BLUE)
-    if colours:
-        parts = map(result.outputs.get, cases.of_each(result.goal.resolved(result.outputs)[0]))
-        sizes = [np.size(part) for part in parts]  # type: ignore[arg-type]
-        shades = np.repeat([colours.get(case, GREY) for case in cases.names], sizes)
+def _all_residuals(checks: ResidualChecks, cases: Cases, colours: Mapping[str, str]) -> Html:
+    axes, curves = new_axes(*WIDE), checks.curves
+    owners = [cases.split(curve.name)[1] for curve in curves]
+    own_colours = [colours.get(case, GREY) if case else BLUE for case in owners]
+    shades = np.repeat(own_colours, [len(curve.rows) for curve in curves])
+    places = np.arange(len(shades)) if curves[1:] else curves[0].rows
+    residuals = drawable(np.concatenate([curve.residuals for curve in curves]))
     axes.axhline(0, color=INK, linewidth=0.8)
-    _points(axes, np.arange(len(residuals)), drawable(residuals), shades)
+    _points(axes, places, residuals, shades, checks.outliers)
     label(axes, "element", "residual")
     return as_image(axes, "The residuals at the best point")
 
 
 def _model_over_data(
-    fits: list[Fit], cases: Cases, colours: Mapping[str, str], best: Outputs, start: Outputs | None
+    marked: list[Marked], result: Result, colours: Mapping[str, str], start: Outputs | None
 ) -> Html:
-    """``fits`` are one output's, in one case each. Without abscissae they stand side by side."""
+    """The fits are one output's, in one case each. Without abscissae they stand side by side."""
+    fits, outliers = [each for each, _ in marked], np.concatenate([own for _, own in marked])
+    cases, best = result.goal.cases, result.outputs
     first, own_cases = fits[0], [cases.split(each.output)[1] for each in fits]
     shifts = np.cumsum([0, *(len(each.kept) * (each.at is None) for each in fits[:-1])])
     x = np.concatenate([_abscissae(each) + shift for each, shift in zip(fits, shifts, strict=True)])
@@ -111,29 +128,72 @@ def _model_over_data(
     if first.sigma is not None and len(x) < _MANY:
         sigma = drawable(np.concatenate([each.sigmas for each in fits]))
         above.vlines(x, measured - sigma, measured + sigma, list(shades), linewidth=0.7, alpha=0.5)
-    _points(above, x, measured, shades)
+    _points(above, x, measured, shades, outliers)
     curves = [c for c in zip(fits, shifts, own_cases, own_colours, strict=True) if c[3] != GREY]
     for each, shift, case, colour in curves:
         places, values = model_curve(each, best)
         marker = "_" if len(places) == 1 else ""
         look: Any = {"color": colour if case else ORANGE, "linewidth": 1.2 if case else 1.8}
         above.plot(places + shift, values, marker=marker, markersize=12, **look)
-    if start is not None:  # which may be far off, and so has no say in the scale
-        above.set_ylim(above.get_ylim())
+    above.set_ylim(above.get_ylim())  # A band or a start may be far off, and sets no scale.
+    for each, shift, case, colour in curves if result.uncertainty else ():
+        places, low, high = band(each, result)
+        look = {"color": colour if case else ORANGE, "alpha": 0.25, "linewidth": 0}
+        above.fill_between(places + shift, drawable(low), drawable(high), **look)
+    if start is not None:
         for each, shift, case, colour in curves:
             places, values = model_curve(each, start)
             look = {"color": colour, "alpha": 0.35} if case else {"color": GREY}
             above.plot(places + shift, values, "--", linewidth=1, zorder=1.9, **look)
     above.tick_params(labelbottom=False)
     below.axhline(0, color=INK, linewidth=0.8)
-    _points(below, x, drawable(np.concatenate([each.residuals(best) for each in fits])), shades)
+    _points(
+        below,
+        x,
+        drawable(np.concatenate([each.residuals(best) for each in fits])),
+        shades,
+        outliers,
+    )
     output, at = cases.split(first.output)[0], cases.split(first.at or "row")[0]
-    label(above, y=output)
-    label(below, at, "residual" if first.sigma is None else "residual / sigma")
+    label(above, y=first.headers[1] or output)
+    label(below, first.headers[0] or at, "residual" if first.sigma is None else "residual / sigma")
     name = one_line(output, LONGEST_NAME)
     image = as_image(above, f"The model of {name} over its data, and the residuals")
     sources = listed(list(dict.fromkeys(each.source for each in fits)), 3)
-    return figure(f"{name} against {one_line(sources)}", image)
+    misfit = np.concatenate([each.residuals(best) * each.sigmas for each in fits])
+    spread = number(float(np.sqrt(np.mean(misfit**2))), 3)
+    return figure(f"{name} against {one_line(sources)}: root mean square misfit {spread}", image)
+
+
+def band(fit: Fit, result: Result) -> tuple[Array, Array, Array]:
+    """Abscissae, and the ends between which the true curve lies there with 95 % confidence."""
+    found, ledger = result.uncertainty, result.history.ledger
+    assert found is not None
+    places = _abscissae(fit) if fit.at is None else model_curve(fit, result.outputs)[0]
+    picked = evenly(np.arange(len(places)), _STRETCHES)
+
+    def model(outputs: Outputs) -> Array:
+        if fit.at is None:
+            return fit.model(outputs)[picked]
+        return fit.interpolated(outputs, places[picked])
+
+    errors = found.coverage * found.stderr_of(lambda row: model(ledger.outputs_at(row)))
+    return places[picked], model(result.outputs) - errors, model(result.outputs) + errors
+
+
+def _misfits(checks: ResidualChecks) -> Table:
+    """Each curve's own, where there are several."""
+    rows = [
+        (
+            one_line(curve.name, LONGEST_NAME),
+            f"{len(curve.residuals):,}",
+            number(float(np.sqrt(np.mean(curve.residuals**2))), 4) + " sigma" * curve.has_sigma,
+            f"{outliers.sum():,}",
+        )
+        for curve, outliers in zip(checks.curves, checks.outliers_by_curve, strict=True)
+    ]
+    header = ("curve", "residuals", "root mean square", "outliers")
+    return Table(rows[:_MOST_CURVES] if rows[1:] else [], header, max(0, len(rows) - _MOST_CURVES))
 
 
 def _abscissae(fit: Fit) -> Array:
@@ -155,10 +215,11 @@ def model_curve(fit: Fit, outputs: Outputs) -> tuple[Array, Array]:
     return x[order], drawable(y[order])
 
 
-def _points(axes: Axes, x: Any, y: Array, colours: NDArray[np.str_]) -> None:
-    """The grey ones lie below the others."""
+def _points(axes: Axes, x: Any, y: Array, colours: NDArray[np.str_], outliers: Mask) -> None:
+    """The grey ones lie below the others, and an outlier has a ring around it."""
     is_many = len(x) >= _MANY
     size = 1.5 if len(x) > 10 * _MANY else 2.5 if is_many else 4.5
     for colour in sorted(np.unique(colours).tolist(), key=GREY.__ne__):
         own = colours == colour
         axes.plot(x[own], y[own], "o", color=colour, markersize=size, mew=0, rasterized=is_many)
+    axes.plot(x[outliers], y[outliers], "o", color="none", mec=RED, markersize=10, clip_on=False)

@@ -126,13 +126,13 @@ def reach(count: int, failed_tests: int = 0, skewness: Any = 0.0) -> Any:
     enough would pass by luck.
     """
     risk = _RISK / 2**failed_tests
-    t = _student(count - 1, risk)
+    t = student(count - 1, risk)
     shift = np.maximum(_ASSUMED_SKEWNESS, 2 * skewness) * (2 * t**2 + 1) / (6 * math.sqrt(count))
-    return np.maximum(t + shift, _student(count - 1, risk / 2))
+    return np.maximum(t + shift, student(count - 1, risk / 2))
 
 
 @functools.lru_cache(maxsize=64)
-def _student(freedom: int, tail: float) -> float:
+def student(freedom: int, tail: float) -> float:
     """The t that Student's distribution exceeds with the probability ``tail``.
 
     With t = √freedom / tan(a), the angle a has a density in proportion to sin(a)^(freedom - 1).

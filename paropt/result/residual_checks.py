@@ -64,6 +64,10 @@ class ResidualChecks:
             found[rows[_outliers(*parts, _LEVEL / len(groups))]] = True
         return found & (abs(self._residuals) > self._floor)
 
+    @property
+    def outliers_by_curve(self) -> list[NDArray[np.bool_]]:
+        return np.split(self.outliers, self._starts[1:-1])
+
     @cached_property
     def warnings(self) -> list[str]:
         with np.errstate(all="ignore"):
@@ -130,7 +134,7 @@ class ResidualChecks:
 
     def _sigma_text(self) -> str | None:
         is_given = [self._goal.absolute_sigma or curve.has_sigma for curve in self.curves]
-        for rows in self._groups():
+        for rows in reversed(list(self._groups())):  # a single curve is the more useful finding
             rows = rows[~self.outliers[rows] & np.array(is_given)[self._curve_of(rows)]]
             if (freedom := len(rows) - self._variables) < _SPARE:
                 continue

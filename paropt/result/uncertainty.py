@@ -20,6 +20,7 @@ from paropt.goal import Goal
 from paropt.protocol import Array
 from paropt.result.active import Active
 from paropt.result.ledger import Ledger
+from paropt.result.means import student
 from paropt.result.slopes import INVOLVED, RESOLVED, Jacobian, Reader, real_variables
 
 _SHARP = 0.05
@@ -43,6 +44,9 @@ class Uncertainty:
 
     limited: bool
     """Whether an active limit narrows the errors."""
+
+    coverage: float
+    """The number of standard errors to each side of a 95 % confidence interval."""
 
     _jacobian: Jacobian = field(repr=False)
     _root: Array = field(repr=False)
@@ -120,6 +124,7 @@ def estimate(ledger: Ledger, row: int, jacobian: Jacobian, active: Active) -> Un
         names[lost].tolist(),
         names[fixed].tolist(),
         bool(len(limits)),
+        NormalDist().inv_cdf(0.975) if goal.absolute_sigma else student(max(1, freedom), 0.025),
         jacobian,
         root,
         units,

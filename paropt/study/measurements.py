@@ -21,9 +21,13 @@ from paropt.text.formatting import listed, number, one_line
 from paropt.text.sheets import Row, Sheet
 from paropt.text.sheets.names import loose, without_unit
 from paropt.text.sheets.numerals import is_empty, readings
+from paropt.text.sheets.times import seconds_by_line
 
 _AGAINST_TEXT = re.compile(r"""([^\W\d]\w*)\s*([=!])=\s*(?:"([^"]*)"|'([^']*)')""")
-_SHORTEST_CURVE = 3  # rows. Shorter stretches in order come about by chance in shuffled data
+_STATISTIC = re.compile(
+    r"(?i)(mean|average|avg|median|sum|total|min(imum)?|max(imum)?|n|count|s\.?d|s\.?e\.?m?|cv|rsd"
+    r"|st(an)?d(ard)?[ ._]*(dev(iation)?|err(or)?)?|stdev|var(iance)?)[ .:]*"
+)
 
 
 def read_fits(tables: Mapping[str, FitTable], folder: Path, cases: Cases) -> list[Fit]:
@@ -52,12 +56,19 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
     if isinstance(table.sigma, str | int):
         keys["sigma"] = table.sigma
     names = [key for key in (*keys.values(), table.by) if isinstance(key, str)]
-    sheet = Sheet(folder / Path(table.data).expanduser(), names)
+    sheet = Sheet(
+        folder / Path(table.data).expanduser(), names, title=table.sheet, missing=table.missing
+    )
     if table.column is None and sheet.width == 1 and not sheet.header:
         keys["measured"] = 1
     columns = sheet.columns(list(keys.values()))
-    rows = _chosen(sheet, list(sheet.rows()), table.rows) if table.rows else list(sheet.rows())
-    numbers, lines = sheet.numbers(rows, columns)
+    everything = _without_summaries(sheet, list(sheet.rows()), table.by)
+    rows = _chosen(sheet, everything, table.rows) if table.rows else everything
+    numbers, lines = (
+        _numbers(sheet, everything, rows, columns),
+        np.array([row.line for row in rows]),
+    )
+    headers = {key: "".join(sheet.header[i : i + 1]) for key, i in zip(keys, columns, strict=True)}
     parts = dict(zip(keys, numbers.T, strict=True))
     is_complete = ~np.isnan(numbers.sum(axis=1))
     if not is_complete.any():
@@ -79,6 +90,8 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
             own.get("abscissae"),
             f"{sheet.title(columns[0])} in {table.data}",
             by_case=table.by is not None,
+            lines=lines[chosen],
+            headers=(headers.get("abscissae", ""), headers["measured"]),
         )
 
     if table.by is not None:
@@ -86,15 +99,43 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
         return [fit(case, own) for case, own in owned.items() if is_complete[own].any()]
     if cases and own_case is None:
         _check_order(sheet, rows, columns, cases, name)
-    if table.at is not None:
-        complete = [row for row, is_kept in zip(rows, is_complete, strict=True) if is_kept]
-        if sign := _pooled(sheet, complete, parts["abscissae"][is_complete], columns):
-            warn(
-                f"{sheet.source} seems to hold several curves, and [fit.{name}] fits one curve to "
-                f"all its rows: {sign}. If the conditions differ, give [cases] and `by`, or pick "
-                "one curve with `rows`. If these are repeats of one experiment, all is well."
-            )
     return [fit(own_case, slice(None))]
+
+
+def _numbers(sheet: Sheet, table: list[Row], rows: list[Row], columns: Sequence[int]) -> Array:
+    """Those in ``rows``. A column of times counts from the first row of the whole ``table``."""
+    times = {i: found for i in columns if (found := seconds_by_line(sheet, table, i))}
+    hint = ", or list that text under `missing` to leave its rows out"
+    numbers, lines = sheet.numbers(rows, columns, (), dict.fromkeys(times, len), hint)
+    for place, column in enumerate(columns):
+        if column in times:
+            numbers[:, place] = [times[column].get(line, np.nan) for line in lines]
+    return numbers
+
+
+def _without_summaries(sheet: Sheet, rows: list[Row], by: str | int | None) -> list[Row]:
+    """Leaves out rows of statistics, which are no measurements.
+
+    Such a row begins with a word like Mean. In any language, it closes the table, and begins with
+    a word where the first row has a number.
+    """
+    labels = [] if by is None else sheet.columns([by])
+    found, is_closing = {}, True
+    for line, cells in reversed(rows):
+        column, cell = next(((i, cell) for i, cell in enumerate(cells) if cell), (0, ""))
+        is_word = cell[:1].isalpha() and not is_empty(cell) and sum(map(bool, cells)) > 1
+        is_label = is_word and column not in labels
+        is_odd = is_label and is_closing and bool(readings(rows[0].cells[column]))
+        if is_odd or (is_label and _STATISTIC.fullmatch(cell)):
+            found[line] = f"line {line} ({one_line(cell, 20)})"
+        is_closing = is_closing and line in found
+    if not found or 2 * len(found) >= len(rows):
+        return rows
+    warn(
+        f"{sheet.source}: a row of statistics is no measurement, so the fit leaves out "
+        f"{listed([*found.values()][::-1])}. If such a row is one, give it another label."
+    )
+    return [row for row in rows if row.line not in found]
 
 
 def _check_order(
@@ -124,7 +165,7 @@ def _chosen(sheet: Sheet, rows: list[Row], condition: str) -> list[Row]:
     formula = Formula("rows", _AGAINST_TEXT.sub(compared, condition), ())
     for name in formula.names:
         if name not in values and (name not in CONSTANTS or sheet.find([name])):
-            values[name] = sheet.numbers(rows, sheet.columns([name]))[0][:, 0]
+            values[name] = _numbers(sheet, rows, rows, sheet.columns([name]))[:, 0]
     try:
         with np.errstate(all="ignore"):
             holds = np.atleast_1d(formula(values))
@@ -184,30 +225,3 @@ def _keys(label: Any) -> list[Any]:
     if not isinstance(label, str):
         return [float(label)]
     return [label, *readings(label).values(), (loose(label),)]
-
-
-def _pooled(sheet: Sheet, rows: Sequence[Row], x: Array, used: Collection[int]) -> str | None:
-    """What shows that rows with these abscissae are several curves, if anything does."""
-    is_sorted, has_repeats = _is_in_order(x), len(np.unique(x)) < len(x)
-    if is_sorted and not has_repeats:
-        return None
-    for column in (i for i in range(sheet.width) if i not in used):
-        groups: dict[str, list[float]] = {}
-        for row, place in zip(rows, x.tolist(), strict=True):
-            groups.setdefault(row.cells[column], []).append(place)
-        curves = list(groups.values())
-        are_curves = len(curves) > 1 and all(len(set(curve)) > 1 for curve in curves)
-        # Curves overlap, whereas the stages of one curve follow each other.
-        do_overlap = are_curves and max(map(min, curves)) < min(map(max, curves))
-        if do_overlap and (has_repeats or all(_is_in_order(np.array(c)) for c in curves)):
-            values = listed([one_line(value, 20) for value in groups])
-            return f"there is one for each value of {sheet.title(column)} ({values})"
-    for steps in (np.diff(x), -np.diff(x)):
-        starts = np.flatnonzero(steps < 0) + 1
-        if len(starts) and np.diff([0, *starts, len(x)]).min() >= _SHORTEST_CURVE:
-            return f"the abscissae begin again at line {rows[starts[0]].line}"
-    return None
-
-
-def _is_in_order(x: Array) -> bool:
-    return bool((np.diff(x) >= 0).all() or (np.diff(x) <= 0).all())

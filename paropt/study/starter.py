@@ -36,13 +36,14 @@ _COMMAND = """\
 {command}
 # In these, {{{{name}}}} or {{{{name:12.5E}}}} is replaced by the variable's value.
 templates = [{templates}]
-# files = ["models"]        # other files and folders that the program needs
+{files}
 {stdin}
 # fail_if = ["ERROR", "not converged"]  # printed text that fails a point, whatever the exit code
 # ok_exit_codes = [0]
 # postprocess = "post.py:cost"  # cost(outputs, work_dir) returns the value
 """
 
+_FILES = '# files = ["models"]        # other files and folders that the program needs'
 _STDIN = '# stdin = "input.dat"       # for a program that reads standard input'
 
 _OUTPUTS = """
@@ -102,6 +103,15 @@ _STUDY = """\
 # [constraints]             # limits on outputs and formulas
 # peak = {{ high = 250e6 }}
 # hertz = [50, 80]
+
+# To fit an output to measurements, give a table like this in the place of `output`:
+#   [fit.stress]
+#   data = "measured.csv"   # or a workbook, with sheet = "Run 2"
+#   column = "stress"
+#   at = {{ output = "time", column = "t" }}  # interpolates the model to the data's abscissae
+#   sigma = 0.1             # the data's uncertainty, or the name of its column
+#   rows = "t >= 0"
+#   missing = [-99, "n.d."]
 
 [solver]
 name = "auto"
@@ -181,10 +191,26 @@ def _simulator(
             warn(f"There is no {line.stdin} for standard input. It must exist before a run begins.")
         stdin = f"stdin = {_quoted(from_study(line.stdin) if is_here else line.stdin)}"
     texts = [Template(text, "the command") for text in (*steps, *line.env.values())]
+    # An option such as --mesh=wing.msh names a file too.
+    named = (part for word in words for part in (word, word.partition("=")[2]))
+    inputs = [from_study(name) for name in named if _is_input(name)]
+    inputs = [name for name in dict.fromkeys(inputs) if name not in sources]
+    if inputs:
+        line.notes.append(f"The command names {listed(inputs)}, so each point gets a copy (files).")
     objective = _COMMAND.format(
-        command="\n".join(keys), templates=", ".join(map(_quoted, sources)), stdin=stdin
+        files=f"files = [{', '.join(map(_quoted, inputs))}]" if inputs else _FILES,
+        command="\n".join(keys),
+        templates=", ".join(map(_quoted, sources)),
+        stdin=stdin,
     )
     return objective, _uses([*templates.values(), *texts])
+
+
+def _is_input(word: str) -> bool:
+    """Whether the word is a file or folder that the command would not find from a fresh folder."""
+    parts = Path(word).parts
+    is_inner = bool(parts) and not os.path.isabs(word) and os.pardir not in parts
+    return is_inner and os.path.exists(word)
 
 
 def _has_placeholders(path: str) -> bool:

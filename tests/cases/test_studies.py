@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -194,23 +193,6 @@ def test_rows_keeps_those_for_which_a_formula_holds(tmp_path, rows, kept):
         decay(tmp_path, f'rows = "{rows}"', PLAIN, DATA + "hot,9,-1,overload\n" * (len(kept) > 1))
     )
     assert fit.measured.tolist() == [ROWS[i][3] for i in kept]
-
-
-@pytest.mark.parametrize(
-    ("data", "sign"),
-    [
-        (DATA, "one for each value of 'run' (cold, hot)"),
-        ("t,y\n0,3\n1,2\n2,1\n\nt,y\n0,3\n1,1\n2,0.5\n", "begin again at line 7"),
-        ("t,y\n0,3\n0,3.1\n1,2\n1,2.1\n", None),  # repeated readings
-        ("t,y,who\n2,1,a\n0,3,a\n1,2,a\n0.5,2.5,b\n1.5,1.5,b\n0.2,3,b\n", None),  # shuffled
-        ("t,y,stage\n0,3,a\n1,2,a\n1,2,b\n2,1,b\n", None),
-    ],
-)
-def test_pooled_curves_get_a_warning(tmp_path, data, sign):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        fits(decay(tmp_path, "", PLAIN, data))
-    said = "".join(str(warning.message) for warning in caught)
-    assert (sign in said and "`by`" in said and "`rows`" in said) if sign else not said
 
 
 @pytest.mark.parametrize(

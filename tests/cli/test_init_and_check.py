@@ -133,3 +133,20 @@ def test_check_holds_the_bounds_against_the_real_solver(temporary):
     Path("study.toml").write_text(text.replace("[-5.0, 5.0]", "{ low = 0, high = inf, start = 1 }"))
     done = check()
     assert done.code == 2 and "gcdvsbi needs a box" in done.err
+
+
+def test_the_files_that_a_command_names_are_listed_and_a_fit_is_offered(temporary):
+    Path("in.txt").write_text("{{x}}")
+    Path("run.sh").write_text("cat in.txt mesh.dat")
+    Path("mesh.dat").write_text("\n7")
+    assert command("init", "--command", "sh run.sh in.txt --mesh=mesh.dat out.txt .").code == 0
+    assert read_study(".").tables.objective.files == ["run.sh", "mesh.dat"]
+    assert "minimize is 7.0" in check("--start-only").out
+    text = (
+        Path("study.toml").read_text().replace("#   ", "").replace("# [objective.o", "[objective.o")
+    )
+    Path("study.toml").write_text(
+        re.sub(r"# (stress|mass) = \{", r"\1 = {", text).replace("time", "mass")
+    )
+    Path("measured.csv").touch()
+    assert read_study(".").tables.fit["stress"].missing == [-99, "n.d."]

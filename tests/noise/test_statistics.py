@@ -5,7 +5,7 @@ import pytest
 from noisy import dice, insisting, noisy, noisy_design
 from scipy import stats
 
-from paropt.result.means import _student, interval, mean_and_stderr
+from paropt.result.means import student, interval, mean_and_stderr
 
 NOISES = {
     "normal": lambda rng, size=None: rng.normal(size=size),
@@ -22,8 +22,8 @@ def is_rare(events, trials, rate=0.05):
 
 @pytest.mark.parametrize("freedom", [1, 2, 7, 39, 999])
 @pytest.mark.parametrize("tail", [0.05, 0.025, 1e-3])
-def test_students_quantile(freedom, tail):
-    assert _student(freedom, tail) == pytest.approx(stats.t.isf(tail, freedom), rel=1e-4)
+def teststudents_quantile(freedom, tail):
+    assert student(freedom, tail) == pytest.approx(stats.t.isf(tail, freedom), rel=1e-4)
 
 
 @pytest.mark.parametrize("runs", [8, 16, 40, 400])

@@ -119,7 +119,7 @@ def test_another_column_shows_the_decimal_mark(read):
         ("t,U\n0,5 V\n" + ROWS, "U", "line 2: 'U' is '5 V'"),
         ("t,U\n" + ROWS + "Second sweep\n" + ROWS, "t", "line 5: 't' is 'Second sweep'"),
         ("t U\n0 1\n2\n3 4\n", "U", "line 3: the row has 1 cell.*write NaN"),
-        (b"PK\x03\x04...", "U", "workbook.*Save the sheet as CSV"),
+        (b"PK\x03\x04...", "U", "cannot be read as a workbook.*Save the sheet as CSV"),
     ],
 )
 def test_what_is_in_doubt_is_refused(read, text, key, message):

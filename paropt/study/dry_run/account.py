@@ -49,7 +49,8 @@ def data(goal: Goal) -> Iterator[str]:
         yield f"\nData for {one_line(fit.output)}"
         yield f"  {one_line(fit.source)}: {_shown(fit.measured[fit.kept])}"
         if fit.abscissae is not None:
-            yield f"  at {one_line(str(fit.at))}: {_shown(fit.abscissae[fit.kept])}"
+            header = f", from {one_line(fit.headers[0])!r}" if fit.headers[0] else ""
+            yield f"  at {one_line(str(fit.at))}{header}: {_shown(fit.abscissae[fit.kept])}"
         if fit.sigma is not None:
             sigma = fit.sigma if isinstance(fit.sigma, float) else fit.sigma[fit.kept]
             yield f"  sigma: {_shown(sigma)}"
@@ -157,7 +158,8 @@ def _limit(goal: Goal, name: str, outputs: Outputs) -> str:
 def _objectives(goal: Goal, trial: Trial) -> Iterator[str]:
     if goal.least_squares:
         residuals = counted(len(goal.residuals(trial.outputs)), "residual")
-        yield f"The sum of squares to minimize is {trial.value!r}, of {residuals}"
+        title = f"{goal.loss.name} loss" if goal.loss.is_robust else "sum of squares"
+        yield f"The {title} to minimize is {trial.value!r}, of {residuals}"
         return
     for name, sign in zip(goal.names, goal.signs, strict=True):
         value = trial.outputs.get(name or "", trial.value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,10 +19,10 @@ from paropt.text.sheets.layout import MOST_LINES_ABOVE, Layout, find_layout, lay
 from paropt.text.sheets.names import SPELLINGS
 from paropt.text.sheets.numerals import decimal_mark, is_empty, readings
 from paropt.text.sheets.rows import BLANKS, ONE_COLUMN, Row, Unreadable, lines, split
+from paropt.text.sheets.workbooks import SIGNATURES, workbook_text
 
 MOST_BYTES = 256 * 2**20
 
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MOST_SUGGESTED = 50
 
 
@@ -29,13 +30,31 @@ class Sheet:
     """Columns count from 0. ``names`` are those that its header may have: they help to find it.
 
     With ``has_header``, the table may be all text, and its header is its first full row.
+    ``title`` names a workbook's sheet, and ``missing`` has further marks of an empty cell.
     """
 
-    def __init__(self, path: Path, names: Collection[str] = (), has_header: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path,
+        names: Collection[str] = (),
+        has_header: bool = False,
+        title: str | None = None,
+        missing: Collection[str | float] = (),
+    ) -> None:
+        self.source = str(path)
         data = read_bytes(path, MOST_BYTES, "Keep only the rows and columns that are needed.")
-        if data.startswith(_WORKBOOKS):
-            raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
-        self.source, self._text = str(path), decode(data)
+        is_workbook = data.startswith(SIGNATURES)
+        if title is not None and not is_workbook:
+            raise InputError(
+                f"{path} is no workbook, so it has no sheet {title!r}. Remove `sheet`."
+            )
+        self._text = workbook_text(self.source, data, title, names) if is_workbook else decode(data)
+        marks = {str(mark).strip(): readings(str(mark).strip()) for mark in missing}
+        self._missing = {number for meanings in marks.values() for number in meanings.values()}
+        # Words are replaced first, or else they could pass for a row of units.
+        for word in sorted((m for m in marks if m and not marks[m]), key=len, reverse=True):
+            cell = rf"(?i)(?<![^\s,;|\"]){re.escape(word)}(?![^\s,;|\"])"
+            self._text = re.sub(cell, "NaN", self._text)
         found = layout_under_header(self._text) if has_header else find_layout(self._text, names)
         self._layout = found or Layout(ONE_COLUMN, 1, 0)
         self.width = self._layout.width
@@ -160,11 +179,13 @@ class Sheet:
         columns: Sequence[int],
         needed: Collection[int] = (),
         readers: Mapping[int, Callable[[str], float]] | None = None,
+        hint: str = "",
     ) -> tuple[NDArray[np.float64], Sequence[int]]:
         """The ``(rows, columns)`` array, and each row's line.
 
         An empty cell is NaN, but an error in a ``needed`` column. A column in ``readers`` holds
-        text. A cell like 1.234 waits for the others to show the decimal mark.
+        text. A cell like 1.234 waits for the others to show the decimal mark. ``hint`` ends the
+        error about a cell that is no number.
         """
         values, places, marks, doubtful = array("d"), array("q"), set[str](), []
         readers = readers or {}
@@ -174,16 +195,18 @@ class Sheet:
                 cell = cells[column]
                 if column in readers:
                     values.append(readers[column](cell))
-                elif meanings := readings(cell):
+                elif (meanings := readings(cell)) and self._missing.isdisjoint(meanings.values()):
                     if len(meanings) == 1:
                         marks.update(meanings)
                     elif meanings["."] != meanings[","]:
                         doubtful.append((len(values), line, column, cell))
                     values.append(meanings.popitem()[1])
-                elif is_empty(cell) and column not in needed:
+                elif (meanings or is_empty(cell)) and column not in needed:
                     values.append(math.nan)
                 else:
-                    raise self.refusal(line, column, cell, "which is no number. Mend the row")
+                    raise self.refusal(
+                        line, column, cell, f"which is no number. Mend the row{hint}"
+                    )
         if doubtful and not marks:
             others = (readings(cell) for row in self._layout.sure_rows for cell in row.cells)
             marks = {mark for meanings in others if len(meanings) == 1 for mark in meanings}
