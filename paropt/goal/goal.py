@@ -25,7 +25,7 @@ from paropt.text.formatting import LONGEST_NAME, listed, one_line
 _VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
 _ECHO = 1e-3  # a program may print its input with only four digits
 _MOST_GAPS = 10
-GAPS = "Only some residuals are NaN:"
+GAPS = "Only some residuals are NaN or infinite:"
 _LAST_FEASIBLE = math.nextafter(INFEASIBLE, 0)
 
 
@@ -328,13 +328,15 @@ class Goal:
         return f"The limited output {worst!r} is NaN or infinite."
 
     def _gaps(self, outputs: Outputs) -> str:
-        """Sentences that name the residuals that are NaN, if the others are numbers."""
+        """Sentences that name the residuals that have no finite square, if the others have one."""
         with np.errstate(all="ignore"):
             curves = self.curves(outputs)
-        gaps = [(c, i) for c in curves for i in np.flatnonzero(np.isnan(c.residuals)).tolist()]
+            are_bad = [~np.isfinite(curve.residuals**2) for curve in curves]
+        pairs = zip(curves, are_bad, strict=True)
+        gaps = [(curve, i) for curve, bad in pairs for i in np.flatnonzero(bad).tolist()]
         if not 0 < len(gaps) < sum(len(curve.residuals) for curve in curves):
             return ""
-        places = [curve.place(i).removesuffix(" = nan") for curve, i in gaps[:_MOST_GAPS]]
+        places = [curve.place(i).rsplit(" = ", 1)[0] for curve, i in gaps[:_MOST_GAPS]]
         where = listed(places + [""] * (len(gaps) - len(places)), _MOST_GAPS)
         if self.fits:
             return f" {GAPS} those of {where}. Mend the model, or leave them out with `rows`."

@@ -116,7 +116,9 @@ class ResidualChecks:
             key = self._abscissae if curve.has_abscissae else self._model
             order = np.lexsort((key[rows], self._curve_of(rows)))
             residuals = self._goal.loss.influence(self._residuals[rows])[0]
-            residuals = _refitted(residuals, self._slopes[rows])[1]
+            # Other curves' noise shifts a curve smoothly, and so does a search's last small error.
+            if not is_whole or _rms(residuals) < _NEGLIGIBLE * self._model.std():
+                residuals = _refitted(residuals, self._slopes[rows])[1]
             lags = range(2, min(_LAGS, len(rows) // 4) + 1)
             tests = [(residuals, 1, level), (residuals[order], 1, level)]
             tests += [(residuals, lag, level / len(lags)) for lag in lags]
@@ -141,7 +143,8 @@ class ResidualChecks:
             ratio = math.sqrt(np.square(self._residuals[rows]).sum() / freedom)
             if ratio > _FAR_LARGER:
                 names = {self.curves[i].name for i in self._curve_of(rows).tolist()}
-                subject = f" of {one_line(names.pop(), LONGEST_NAME)}" if len(names) == 1 else ""
+                is_named = len(names) == 1 and (self._goal.fits or self.curves[1:])
+                subject = f" of {one_line(names.pop(), LONGEST_NAME)}" if is_named else ""
                 effect = "are too small" if self._goal.absolute_sigma else "follow the misfit"
                 return (
                     f"The misfit{subject} is {number(ratio, 3)} times the given sigma (a reduced "

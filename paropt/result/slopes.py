@@ -165,7 +165,10 @@ def jacobian_at(history: History, row: int) -> Jacobian | None:
     steps, chosen = (ledger.points.take(rows) - x)[:, real], None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         sketches = np.vstack([_sketch(part) for _, part in _changes(residuals, rows)])
-        chosen = _choose(steps, sketches, np.abs(x[real]), ledger.objectives[0][row] ** 0.5)
+        # The rounding of one huge residual is no noise in the others.
+        here = np.abs(residuals(row))
+        misfit = np.linalg.norm(np.minimum(here, _WILD * np.quantile(here, 0.75)))
+        chosen = _choose(steps, sketches, np.abs(x[real]), float(misfit))
     if chosen is None:
         return None
     near, regression = chosen

@@ -89,7 +89,9 @@ def estimate(ledger: Ledger, row: int, jacobian: Jacobian, active: Active) -> Un
     limits = jacobian.slopes_of(active.read) * units
     held = jacobian.directions(units, np.vstack([axes[is_idle | on_bound], limits]))
     seen, (influence, slopes) = held.is_seen, goal.loss.influence(residuals)
-    if (held.errors[~seen] > _SHARP).any() or slopes.mean() <= 0:
+    # With too small an f_scale, only the few residuals that the fit passes through have a slope.
+    is_too_robust = slopes.sum() < min(len(slopes) / 2, 2 * len(real) + 2)
+    if (held.errors[~seen] > _SHARP).any() or is_too_robust:
         return None
 
     freedom = len(residuals) - int(seen.sum())

@@ -54,6 +54,8 @@ def patience(ledger: Ledger, setting: Setting, max_evals: int | None) -> int:
     causes = {headline_of(text)[1] for text in ledger.errors.values()}
     if len(causes) == 1 and not {NAN, TIMEOUT} & set(ledger.status):
         return max(least, min(budget // _SHARE, _MOST_FOR_ONE_ERROR))
+    if len(causes) == 1 and setting.goal.least_squares:  # one NaN in the data can spoil them all
+        budget = min(budget, _MOST_FOR_ONE_ERROR)
     return max(usual, budget)
 
 

@@ -5,7 +5,7 @@ import pytest
 from noisy import dice, insisting, noisy, noisy_design
 from scipy import stats
 
-from paropt.result.means import student, interval, mean_and_stderr
+from paropt.result.means import interval, mean_and_stderr, student
 
 NOISES = {
     "normal": lambda rng, size=None: rng.normal(size=size),

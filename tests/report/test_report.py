@@ -34,7 +34,7 @@ from paropt.goal import Fit
 from paropt.report import render
 from paropt.report.canvas import Scale, drawing, new_axes
 from paropt.report.dots import Dots
-from paropt.report.fit import model_curve
+from paropt.report.fit import band, model_curve
 from paropt.report.front import hypervolumes
 from paropt.report.influence import estimate
 from paropt.report.progress import best_so_far
@@ -139,6 +139,14 @@ def test_a_fit_is_drawn_over_its_data_with_its_errors(pages):
     assert [row[3] for row in rows(page) if row[4:] == ["0 to 5"]] == [
         f"{e:.3g}" for e in result.stderr
     ]
+
+
+def test_the_band_is_the_lines_confidence_interval(pages):
+    result = paropt.load(pages / "fit")
+    x, low, high = band(result.goal.fits[0], result)
+    line, covariance = np.polyfit(TIMES, MEASURED, 1, cov=True)
+    half = 2.1009 * np.sum(np.vander(x, 2) @ covariance * np.vander(x, 2), axis=1) ** 0.5
+    np.testing.assert_allclose([low, high], np.polyval(line, x) + np.array([-half, half]), rtol=1e-4)
 
 
 def test_long_curves_stay_small_and_keep_their_peaks(tmp_path):

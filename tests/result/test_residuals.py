@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from everyday import run
+from everyday import run, scatter
 
 import paropt
 from paropt.goal import Fit, Goal
@@ -80,7 +80,7 @@ def test_an_outlier_is_named_by_the_users_index_and_the_program_is_not_blamed(va
     y = np.ma.masked_array(Y.copy(), T < 1)
     y[17] = value
     result = fit(lambda x: decay(x) - y)
-    [text] = [text for text in result.warnings if "bound" not in text and "determine" not in text]
+    [text] = [text for text in result.warnings if "on a bound" not in text]
     assert "an outlier among the 54 residuals: residuals[17] =" in text and text in repr(result)
 
 
@@ -122,6 +122,11 @@ def test_gaps_that_are_nan_stop_the_run_early_and_are_named():
     with pytest.raises(paropt.RunError, match=r"residuals\[3\], residuals\[17\].*mask") as caught:
         fit(lambda x: decay(x) - GAPS, max_evals=1000)
     assert caught.value.result.nfev <= 24
+
+
+def test_a_fit_that_is_always_nan_does_not_spend_a_large_budget():
+    with pytest.raises(paropt.RunError, match="400 of 400"):
+        fit(lambda x: Y * np.nan, solver=scatter, max_evals=5000)
 
 
 def test_a_loss_is_checked():

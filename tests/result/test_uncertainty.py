@@ -7,6 +7,7 @@ from scipy.optimize import curve_fit, least_squares
 
 import paropt
 from benchmarks.fits.nist import regressions
+from paropt.display import summary
 from paropt.goal import Goal
 from paropt.goal.loss import Loss
 from paropt.result.uncertainty import _variance
@@ -154,6 +155,12 @@ def test_outputs_and_formulas_have_errors_unless_the_data_leave_them_open():
     band = np.sum(rows @ COVARIANCE * rows, axis=1) ** 0.5
     np.testing.assert_allclose(errors["curve"], band, rtol=0.01)
     assert pickle.loads(pickle.dumps(result)).outputs_stderr["slope"] == errors["slope"]
+
+
+def test_a_correlation_near_one_is_remarked_on():
+    result = fit(lambda x: x[0] * (T + 20) + x[1] - Y, [(-99, 99)] * 2)
+    assert "correlation of x0 and x1 is near" in summary(result)
+    assert "is near" not in summary(fit(line, [(0, 5)] * 2))
 
 
 def contaminated(seed):
