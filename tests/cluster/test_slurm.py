@@ -167,10 +167,11 @@ def test_the_study_goes_on_when_a_node_fails(slurm, folder):
             with contextlib.suppress(psutil.Error):
                 if process.environ().get("SLURMD_NODENAME") == "n2":
                     process.kill()
+        assert "JobState=RUNNING" in slurm.run("scontrol", "show", "job", job)
         (folder / "hold-14").unlink()
         assert slurm.ending(job) == "COMPLETED 0:0"
-    finally:
-        slurm.run("scontrol", "update", "NodeName=n2", "State=RESUME")
+    finally:  # SLURM may have taken the node back already
+        slurm.run("sh", "-c", "scontrol update NodeName=n2 State=RESUME || true")
     assert "Restarts=0" in slurm.run("scontrol", "show", "job", job)
     assert_as_on_one_machine(folder)
 
