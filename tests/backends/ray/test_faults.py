@@ -81,9 +81,10 @@ def test_an_address_with_no_head_is_refused_before_ray_tries_it(monkeypatch):
         paropt.minimize(sphere, [(0, 1)], backend=paropt.Ray(f"127.0.0.1:{free_port()}"))
 
 
-def test_what_a_point_prints_travels_with_its_reply_however_slow_the_relay(monkeypatch):
+@pytest.mark.parametrize("text", ["a line\n", "a" * 65_530], ids=["line", "long and open"])
+def test_what_a_point_prints_travels_with_its_reply_however_slow_the_relay(text, monkeypatch):
     """The actor may be killed as soon as the driver has the reply."""
-    job = Job(lambda x: print("a" * 65_530, end="", file=sys.stderr) or 1.0, read_space([(0, 1)]))
+    job = Job(lambda x: print(text, end="", file=sys.stderr) or 1.0, read_space([(0, 1)]))
     actor, show = proxy.Proxy(), relay.show
     monkeypatch.setattr(relay, "show", lambda *line: time.sleep(0.3) or show(*line))
     monkeypatch.setattr(sys, "stderr", proxy._Tap("stderr", actor._keep))
@@ -94,7 +95,7 @@ def test_what_a_point_prints_travels_with_its_reply_however_slow_the_relay(monke
         printed = news.printed
         while not news.replies:
             printed += (news := pickle.loads(actor.step(None))).printed
-    assert printed == [("stderr", "a" * 65_530)]
+    assert printed == [("stderr", text)]
 
 
 def test_without_ray_the_back_end_says_why_and_the_cluster_client_loads():
