@@ -294,7 +294,11 @@ class Scheduler:
             return
         with OneThread():
             while stepper.ready and not self._interrupts.caught:
-                stepper.step()
+                try:
+                    stepper.step()
+                except KeyboardInterrupt:  # a second Ctrl-C; points may have finished meanwhile
+                    self._dispatcher.gather()
+                    raise
                 self._show()
 
     def _reason_to_stop(self) -> Stop | None:

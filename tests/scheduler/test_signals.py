@@ -7,12 +7,15 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 import pytest
 from core_helpers import CallLog, assert_same, bearers, sphere, wait_for
+from shuffled import Shuffled
 
 import paropt
+from paropt.scheduler import signals
 
 STUDY = {"solver": "gcdvsbi", "seed": 1, "width": 4, "max_evals": 30}
 
@@ -151,6 +154,28 @@ def test_only_a_script_has_a_watchdog_and_only_during_the_run(is_interactive, mo
         monkeypatch.setattr(sys, "ps1", "In : ", raising=False)  # as IPython's kernel does
     result = paropt.minimize(watchdogs, [(0, 1)], backend="serial", max_evals=1)
     assert (result.fun, watchdogs(0), signal.set_wakeup_fd(-1)) == (not is_interactive, 0, -1)
+
+
+def test_a_second_ctrl_c_within_the_solver_keeps_what_has_finished_meanwhile(tmp_path):
+    class Prompt(Shuffled):
+        def wait(self, timeout, backlog):
+            return super().wait(1, backlog)  # a point has always finished
+
+    def strand(x):
+        yield [[x]]
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+
+    def solver(problem, rng):
+        yield paropt.Fork([strand(0.2), strand(0.4)])
+
+    options = {"solver": solver, "backend": Prompt(0, losses=0), "workers": 2, "run_dir": tmp_path}
+    with (
+        patch.object(signals, "watchdog", contextlib.nullcontext),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        paropt.minimize(lambda x: x[0], [(0, 1)], **options)
+    assert paropt.load(tmp_path).nfev == 2
 
 
 def test_a_second_ctrl_c_gets_through(tmp_path):

@@ -22,7 +22,7 @@ from core_helpers import CallLog, assert_same, bearers, is_alive, wait_for, walk
 import paropt
 
 BUDGET = 240
-KINDS = ["plain", "constraints", "fit", "asynchronous", "cases"]
+KINDS = ["plain", "constraints", "fit", "asynchronous", "cases", "noisy", "noisy cases"]
 SOLVERS = [walkers, "auto", "gcdvsbi", "pscdm", "dqmp", "auto", "rd", "cmaes", "auto"]
 TIMES = np.linspace(0, 1, 7)
 LOADS = {"up": 1.0, "down": -0.5, "none": 0.0}
@@ -36,9 +36,11 @@ def kind_of(seed):
 
 def measure(x, kind, load=None):
     value = np.nan if x[0] > 1.2 else float((x**2).sum() + np.sin(5 * x).sum())
+    if "noisy" in kind:
+        value += random.Random(paropt.current_evaluation().seed).gauss(0, 0.3)
     if kind == "constraints":
         return {"value": value, "sum": x.sum(), "steps": np.diff(x)}
-    if kind == "cases":
+    if "cases" in kind:
         return {"value": value + load * x[1], "sum": load * x.sum()}
     if kind == "fit":
         return x[0] * np.sin(3 * x[1] * TIMES) + x[2] - np.cos(4 * TIMES) + 0 * value
@@ -49,9 +51,10 @@ def optimize(objective, seed, **options):
     kind, solver = kind_of(seed), SOLVERS[seed % len(SOLVERS)]
     if kind == "constraints":
         options.update(output="value", constraints={"sum": (0.5, None), "steps": (-1, 1)})
-    if kind == "cases":
+    if "cases" in kind:
         options.update(cases=LOADS, output="max(value)", constraints={"sum": (None, 1)})
     options.update(solver=solver, seed=seed, width=4, asynchronous=kind == "asynchronous")
+    options.update(noisy="noisy" in kind)
     entry_point = paropt.least_squares if kind == "fit" else paropt.minimize
     return entry_point(objective, [(-2, 2)] * 3, max_evals=BUDGET, **options)
 
@@ -94,7 +97,7 @@ def chaos_run(seed, folder, ray=None):
                 driver.send_signal(blow)
         calls = _calls_once_all_is_quiet(log, before, folder)
         assert stored.keys().isdisjoint(int(id) for _, id, _ in calls)
-        assert {
+        assert "noisy" in kind_of(seed) or {  # a noisy run repeats points, under new ids
             f"{np.array(record['x'], float).tobytes().hex()}/{LOADS.get(record.get('case'))}"
             for record in map(json.loads, stored.values())
         }.isdisjoint(x for *_, x in calls)
@@ -121,6 +124,8 @@ def _check(result, seed):
     assert_same(result, calm)
     np.testing.assert_array_equal(history.feasible, calm.history.feasible)
     np.testing.assert_equal((result.residuals, result.stderr), (calm.residuals, calm.stderr))
+    for name in ("replicates", "fun_stderr", "outputs_stderr"):
+        np.testing.assert_equal(getattr(result, name), getattr(calm, name))
 
 
 @contextlib.contextmanager
