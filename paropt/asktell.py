@@ -145,6 +145,15 @@ class AskTell:
             x = trial.x if isinstance(trial, Trial) and trial.case_name else np.frombuffer(asked.x)
             if params is not None:
                 x = read_point(self._run.job.space, params, x)
+            elif (
+                isinstance(trial, Trial)
+                and not trial.case_name
+                and trial.params != self._pending[id][0].params
+            ):
+                raise InputError(
+                    f"Trial {id} of this study has other settings than the trial that was given, "
+                    "which may be of another study. Give the settings that were used as params."
+                )
             outcome = self._outcome(x, value, asked.case, asked.start)
             if x.tobytes() != asked.x:
                 self._move(id, x.tobytes())

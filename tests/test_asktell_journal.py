@@ -150,6 +150,14 @@ def test_nan_is_a_failure_where_outputs_have_names(tmp_path):
     assert (stored.failures, stored.repeatable) == (2, False)
 
 
+def test_a_trial_of_another_study_is_refused():
+    studies = [paropt.AskTell(BOX, solver=scatter, seed=seed) for seed in (1, 2)]
+    [foreign], [own] = (study.ask() for study in studies)
+    with pytest.raises(paropt.InputError, match="another study"):
+        studies[1].tell(foreign, 1)
+    assert studies[1].pending == [own]
+
+
 def test_retracting_the_value_that_met_the_target_lets_the_study_go_on(tmp_path):
     study = paropt.AskTell(BOX, solver=scatter, target=0, run_dir=tmp_path)
     [trial] = study.ask()
