@@ -207,6 +207,12 @@ def test_auto_takes_steps_that_a_rig_with_coarse_dials_can_tell_apart():
     assert study.result().x == pytest.approx([0.6, 0.6], abs=0.011)
 
 
+def test_the_users_start_is_still_tried_after_an_add():
+    study = paropt.AskTell(BOX, x0=[-0.9, 1.9], width=8, max_evals=64, seed=0)
+    study.add([0.3, 0.4], bowl([0.3, 0.4]))
+    assert [-0.9, 1.9] in drive(study, bowl).history.x.round(12).tolist()
+
+
 def test_a_warm_start_is_still_tried_after_an_add(tmp_path):
     (tmp_path / "points.csv").write_text("a,b\n0.5,1\n")
     study = paropt.AskTell(BOX, warm_start=tmp_path / "points.csv")

@@ -146,7 +146,9 @@ def test_the_band_is_the_lines_confidence_interval(pages):
     x, low, high = band(result.goal.fits[0], result)
     line, covariance = np.polyfit(TIMES, MEASURED, 1, cov=True)
     half = 2.1009 * np.sum(np.vander(x, 2) @ covariance * np.vander(x, 2), axis=1) ** 0.5
-    np.testing.assert_allclose([low, high], np.polyval(line, x) + np.array([-half, half]), rtol=1e-4)
+    np.testing.assert_allclose(
+        [low, high], np.polyval(line, x) + np.array([-half, half]), rtol=1e-4
+    )
 
 
 def test_long_curves_stay_small_and_keep_their_peaks(tmp_path):

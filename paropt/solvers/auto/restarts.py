@@ -61,7 +61,10 @@ class Restarts:
     def __init__(self, run: Run) -> None:
         self._origin = run.box.from_problem(run.archive.best.x)
         self._taken: deque[Array] = deque([self._origin], maxlen=REMEMBERED)
-        self._warm = _far_apart(run)
+        self._warm, earlier = _far_apart(run), run.problem.earlier
+        if earlier is not None and earlier.x0_given and (earlier.x0 != run.problem.x0).any():
+            # Points that were added before the first round must not displace the user's start.
+            self._warm = [earlier.x0] * int(run.archive.is_new(earlier.x0[None])[0]) + self._warm
         self.global_weight = LEAST_WEIGHT
         """It grows with each local search that finds nothing."""
 
