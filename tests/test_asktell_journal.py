@@ -208,9 +208,9 @@ def test_auto_takes_steps_that_a_rig_with_coarse_dials_can_tell_apart():
 
 
 def test_the_users_start_is_still_tried_after_an_add():
-    study = paropt.AskTell(BOX, x0=[-0.9, 1.9], width=8, max_evals=64, seed=0)
+    study = paropt.AskTell(BOX, x0=[-0.9, 1.9], width=4, max_evals=9, seed=0)
     study.add([0.3, 0.4], bowl([0.3, 0.4]))
-    assert [-0.9, 1.9] in drive(study, bowl).history.x.round(12).tolist()
+    assert [-0.9, 1.9] in drive(study, bowl).history.x.tolist()
 
 
 def test_a_warm_start_is_still_tried_after_an_add(tmp_path):

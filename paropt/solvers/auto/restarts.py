@@ -61,16 +61,17 @@ class Restarts:
     def __init__(self, run: Run) -> None:
         self._origin = run.box.from_problem(run.archive.best.x)
         self._taken: deque[Array] = deque([self._origin], maxlen=REMEMBERED)
-        self._warm, earlier = _far_apart(run), run.problem.earlier
-        if earlier is not None and earlier.x0_given and (earlier.x0 != run.problem.x0).any():
-            # Points that were added before the first round must not displace the user's start.
-            self._warm = [earlier.x0] * int(run.archive.is_new(earlier.x0[None])[0]) + self._warm
+        self._warm = _far_apart(run)
         self.global_weight = LEAST_WEIGHT
         """It grows with each local search that finds nothing."""
 
     def first(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
         """From the problem's start or, if that fails, from the best point that works."""
-        if run.problem.earlier is not None:
+        if (earlier := run.problem.earlier) is not None:
+            # Points that were added before the first round must not displace the user's start.
+            if earlier.x0_given and run.archive.is_new(earlier.x0[None])[0]:
+                there = run.box.rescaled(earlier.x0, np.ones(run.box.dim))  # Its origin is exact.
+                slots.submit(there, np.zeros((1, there.dim)))
             slots.take_lead()
             is_new = run.archive.is_new(run.problem.x0[None])[0]
             start = Point(run.problem.x0) if is_new else run.archive.best
