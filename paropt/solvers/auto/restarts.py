@@ -12,7 +12,7 @@ import numpy as np
 from paropt.protocol import Array, Search
 from paropt.solvers.auto.archive import Point
 from paropt.solvers.auto.descent.bfgs import DENSE_UP_TO, bfgs
-from paropt.solvers.auto.known import allowed
+from paropt.solvers.auto.known import allowed, is_allowed
 from paropt.solvers.auto.minima import REMEMBERED, Ending, Outcome
 from paropt.solvers.auto.portfolio import Run, Slots
 from paropt.solvers.auto.trust_region.search import (
@@ -71,7 +71,8 @@ class Restarts:
             # Points that were added before the first round must not displace the user's start.
             if earlier.x0_given and run.archive.is_new(earlier.x0[None])[0]:
                 there = run.box.rescaled(earlier.x0, np.ones(run.box.dim))  # Its origin is exact.
-                slots.submit(there, np.zeros((1, there.dim)))
+                origin = np.zeros((1, there.dim))
+                slots.submit(there, origin[is_allowed(there, origin)])
             slots.take_lead()
             is_new = run.archive.is_new(run.problem.x0[None])[0]
             start = Point(run.problem.x0) if is_new else run.archive.best
