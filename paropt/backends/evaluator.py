@@ -9,7 +9,7 @@ import math
 import shutil
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -96,29 +96,33 @@ class Evaluator:
         args, sign, target, isfinite = job.args, job.goal.sign, job.target, math.isfinite
         plain = (np.float64, float) if job.goal.is_plain and not chunk.gradient else ()
         detail: Detail | None
-        deadline, epoch = clock() + chunk.seconds, time.time() - clock()
-        for attempt.id, x in zip(chunk.ids, chunk.x, strict=True):
-            # The clock is read after the announcement: see Worker.overdue.
-            has_room = announce is None or announce(outcomes)
-            start = clock()
-            if outcomes and (start > deadline or not has_room):
+        given = _own_rows(chunk.x) if present is np.ndarray.copy else map(present, chunk.x)
+        end, has_room = clock(), True
+        deadline, epoch = end + chunk.seconds, time.time() - end
+        for attempt.id in chunk.ids:
+            start = end
+            if announce is not None:  # The clock is read after it: see Worker.overdue.
+                has_room, start = announce(outcomes), clock()
+            if (start > deadline or not has_room) and outcomes:
                 return
             try:
                 if parts is None:
-                    returned = call(present(x), *args) if args else call(present(x))
+                    returned = call(next(given), *args) if args else call(next(given))
                 else:
                     case, attempt.draw = parts[len(outcomes)]
-                    returned = call(*self._in_case(present, x, case), *args)
+                    returned = call(*self._in_case(present, chunk.x[len(outcomes)], case), *args)
             except BaseException as error:
                 value, detail = math.inf, self._failure(error)
             else:
                 if type(returned) in plain and isfinite(returned):
                     value, detail = sign * float(returned), None
                 else:
+                    x = chunk.x[len(outcomes)]
                     value, detail = self._read(x, returned, chunk.gradient, case)
-            seconds = clock() - start
+            end = clock()
+            seconds = end - start
             if attempt.folder is not None:
-                detail = self._settle_folder(chunk, value, detail)
+                detail, end = self._settle_folder(chunk, value, detail), clock()
             outcomes.append((value, epoch + start, seconds, detail))
             if value <= target:
                 return
@@ -185,7 +189,9 @@ class Evaluator:
                 return math.inf, Detail(gradient=gradient.tolist())
             return math.inf, Detail(NAN, "The gradient returned NaN or an infinity.")
         try:
-            return judged(self._job, x, returned, case)
+            # The driver judges every point. A worker needs a verdict for a target or a folder.
+            is_needed = self._job.target > -math.inf or self._attempt.folder is not None
+            return judged(self._job, x, returned, case, is_needed)
         except BaseException as error:
             return math.inf, self._failure(error)
 
@@ -208,6 +214,17 @@ class Evaluator:
         else:
             shutil.rmtree(folder, ignore_errors=True)
         return detail
+
+
+def _own_rows(x: Array) -> Iterator[Array]:
+    """Rows that the objective may change or keep. One copy of all is far quicker than one of each.
+
+    Each row is aligned as a new array is, so that no sum depends on its place in the chunk.
+    """
+    columns = x.shape[1]
+    rows = np.empty((len(x), columns + columns % 2))[:, :columns]
+    rows[:] = x
+    return iter(rows)
 
 
 def _own(case: Any) -> Any:

@@ -19,17 +19,20 @@ from paropt.goal.functions import MOST_ELEMENTS
 from paropt.protocol import Array
 
 MOST_OUTPUTS = 100_000
+_DICTS = (dict, Mapping)  # the test for a dict is far quicker
 
 
-def judged(job: Job, x: Array, returned: Any, case: int = 0) -> tuple[float, Detail | None]:
+def judged(
+    job: Job, x: Array, returned: Any, case: int = 0, wants_verdict: bool = True
+) -> tuple[float, Detail | None]:
     """An outcome's value and detail. It runs the constraints' functions, which may raise.
 
-    With cases, the value is left to the driver, which joins them. Only the first case runs the
-    constraints' functions.
+    Outputs are left for the driver to judge, unless a verdict is wanted. With cases they always
+    are, since the driver joins the cases. Only the first case runs the constraints' functions.
     """
     goal = job.goal
     try:
-        if goal.is_plain and not isinstance(returned, Mapping):
+        if goal.is_plain and not isinstance(returned, _DICTS):
             value = _number(returned)
             if not math.isfinite(value):
                 return math.inf, Detail(NAN, f"The objective returned {value}.")
@@ -39,7 +42,7 @@ def judged(job: Job, x: Array, returned: Any, case: int = 0) -> tuple[float, Det
             outputs[name] = _output(function(job.space, x), f"The function of {name} returned")
     except ObjectiveError as error:
         return math.inf, Detail(ERROR, str(error), unusable=True)
-    if job.cases:
+    if job.cases or not wants_verdict:
         return math.inf, Detail(outputs=outputs)
     verdict = goal.judge(job.space, x, outputs)
     detail = Detail(verdict.status, verdict.error, outputs, unusable=verdict.status == ERROR)
@@ -98,7 +101,7 @@ def _number(returned: Any) -> float:
 
 
 def _outputs(returned: Any, goal: Goal) -> Outputs:
-    if not isinstance(returned, Mapping):
+    if not isinstance(returned, _DICTS):
         return {goal.bare_name: _output(returned, "The objective returned", goal.may_be_complex())}
     if len(returned) > MOST_OUTPUTS:
         raise ObjectiveError(
@@ -108,8 +111,8 @@ def _outputs(returned: Any, goal: Goal) -> Outputs:
     if not returned:
         raise ObjectiveError("The objective returned an empty dict. Return at least one `output`.")
     return {
-        str(name): value
-        if type(value) is float
+        str(name): float(value)
+        if isinstance(value, float)
         else _output(value, f"The objective's output {name!r} is", goal.may_be_complex(name))
         for name, value in returned.items()
     }

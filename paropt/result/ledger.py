@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import struct
 from array import array
 from collections.abc import Sequence
 from typing import Any
@@ -90,20 +91,24 @@ class Ledger:
     ) -> None:
         """An outcome with outputs is judged here, whatever its own value and status."""
         first = len(self.value)
-        values, starts, seconds, details = map(list, zip(*outcomes, strict=True))
+        values, starts, seconds, details = zip(*outcomes, strict=True)
+        if has_details := any(details):
+            values = tuple(math.inf if d else v for v, d in zip(values, details, strict=True))
         self.points.append(x)
-        self.id.fromlist(ids)
-        self.ticket.fromlist(tickets)
-        self.attempts.fromlist(attempts)
         self.worker.extend(workers)
-        self.start.fromlist(starts)
-        self.seconds.fromlist(seconds)
         self.status.frombytes(bytes(len(values)))
-        has_details = any(details)
-        if has_details:
-            values = [math.inf if d else value for value, d in zip(values, details, strict=True)]
-        for column in (self.value, *self.objectives):
-            column.fromlist(values)
+        for columns, numbers in (
+            ([self.id], ids),
+            ([self.ticket], tickets),
+            ([self.attempts], attempts),
+            ([self.start], starts),
+            ([self.seconds], seconds),
+            ([self.value, *self.objectives], values),
+        ):
+            # struct converts numbers several times as fast as array does.
+            data = struct.pack(f"{len(numbers)}{columns[0].typecode}", *numbers)
+            for column in columns:
+                column.frombytes(data)
         if self.outside is not None:
             for row in (first + np.flatnonzero(~self.space.holds(x))).tolist():
                 self.outside[row] = math.inf

@@ -34,12 +34,14 @@ class Budget:
     def charge_all(self, batch: Batch, ticket: int) -> list[Point] | None:
         """The common case outside forks, in bulk: points for a batch that repeats nothing."""
         keys, cache = batch.keys, self.cache
-        is_all_new = cache.settled.keys().isdisjoint(keys) and len(set(keys)) == len(keys)
-        if cache.shared or not (is_all_new and self.replay.is_over(ticket)):
+        if cache.shared or not self.replay.is_over(ticket):
             return None
         tickets = list(range(ticket, ticket + len(keys)))
         points = list(map(Point, tickets, tickets, batch.rows, itertools.repeat((batch,))))
-        cache.shared.update(zip(keys, points, strict=True))
+        new = dict(zip(keys, points, strict=True))
+        if len(new) < len(keys) or not cache.settled.keys().isdisjoint(keys):
+            return None
+        cache.shared = new
         self.used += len(points)
         return points
 

@@ -158,3 +158,23 @@ def test_a_useless_return_in_a_part_of_the_box_gives_one_answer_in_any_order():
     assert "complex" in next(iter(calm.history.errors.values()))
     for seed in range(5):
         assert_same(serial(root, BOX, backend=Shuffled(seed), workers=6, **options), calm)
+
+
+def test_an_objective_may_change_and_keep_its_point():
+    kept = []
+
+    def objective(x):
+        assert x.flags.c_contiguous and x.ctypes.data % 16 == 0
+        kept.append(x)
+        x += 10
+        return {"cost": x.sum()}
+
+    def solver(problem, rng):
+        while True:
+            yield rng.uniform(0, 1, (8, 3))
+
+    history = paropt.minimize(
+        objective, [(0, 1)] * 3, solver=solver, max_evals=40, backend="serial"
+    ).history
+    np.testing.assert_array_equal(kept, history.x + 10)
+    np.testing.assert_array_equal(history.fun, np.sum(kept, axis=1))
