@@ -29,7 +29,7 @@ FEWEST_RUNS = 2
 """One run has no standard error."""
 
 _RISK = 0.05
-_ASSUMED_SKEWNESS = 3.0  # With it, the risk holds for exponential noise from 8 runs on.
+_ASSUMED_SKEWNESS = 3.0  # With it, the risk holds for exponential noise from 16 runs on.
 
 
 @dataclass(frozen=True, eq=False)
