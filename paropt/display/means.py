@@ -16,8 +16,8 @@ from paropt.text.formatting import LONGEST_NAME, number, one_line
 from paropt.text.tables import Table
 
 FRONT_NOTE = (
-    "The front's values are a model's estimates of the means, and so is its meeting any limits. "
-    "Only the recommended point is run again to confirm it."
+    "The front's values are a model's estimates of the means, and its points meet any limits by "
+    "that model alone. Only the recommended point gets confirming runs."
 )
 
 
@@ -37,10 +37,12 @@ def means_caption(result: Result) -> str:
 def means_table(result: Result, means: Means, most: int) -> Table:
     """The objectives, the limited outputs, and then the others."""
     goal, rows = result.goal, list[tuple[str, ...]]()
+    titles = goal.titles(result.outputs)
     pairs = zip(means.objectives.tolist(), means.objectives_stderr.tolist(), strict=True)
-    for title, (mean, stderr) in zip(goal.titles(result.outputs), pairs, strict=True):
-        ends = None if rows else means.intervals.get(None)
-        rows.append((title, with_error(mean, stderr), _interval(ends, stderr), "", ""))
+    for index, (title, (mean, stderr)) in enumerate(zip(titles, pairs, strict=True)):
+        ends = None if index else means.intervals.get(None)
+        if title not in goal.limits:
+            rows.append((title, with_error(mean, stderr), _interval(ends, stderr), "", ""))
     rows += [row for margins in margins_of(result) for row in _limit(margins, means)]
     for name, value in other_outputs(result).items():
         if name not in goal.limits:

@@ -42,6 +42,7 @@ _SLACK = 1.5  # times the confirming runs' expected time
 _MODEL_SECONDS, _SECONDS_A_POINT = 1.0, 5e-5  # to choose the point, and more for each in the ledger
 _REFRESH = 20  # A live estimate is kept for so many times the time that it took.
 _SPENT = "The budget is used up."
+_UNCONFIRMED = "The point is not confirmed, so its values are estimates."
 
 
 class Confirmations:
@@ -98,11 +99,13 @@ class Confirmations:
         if x is None:
             is_spent = ending.status == Status.MAX_EVALS
             runs = self.planned if is_spent else self._runs_for(len(ledger))
+            if not problem.dim and self._spare < math.inf:  # There is nothing else to spend it on.
+                runs = int(self._spare)
             x = problem.notes.recommended
         each, slowest = self._pace(workers)
         in_time = max((seconds_left - slowest) / each, workers / ledger.goal.cases.per_point)
         runs = int(min(runs, self._spare, max(in_time, FEWEST_RUNS)))
-        if runs < FEWEST_RUNS or seconds_left <= 0:
+        if runs < FEWEST_RUNS or (seconds_left <= 0 and self._has_searched):
             return ending.status, ending.message
         if x is None or (problem.known is not None and problem.known(x[None]).values[0]):
             x = RunModel(ledger, problem.known).recommend(runs)
@@ -185,20 +188,22 @@ def repeating(leg: Leg) -> Callable[[Problem, np.random.Generator], Search[None]
     return search
 
 
-def verdict(found: Recommendation, leg: Leg, ledger: Ledger, status: Status, message: str) -> Stop:
+def verdict(point: Means, leg: Leg, ledger: Ledger, status: Status, message: str) -> Stop:
     """A noisy run's status, and a message that says whether its point is confirmed."""
-    point = found.point
-    if not point.confirming and status != Status.RUNNING:
+    if status == Status.RUNNING or _UNCONFIRMED in message:
+        return status, message
+    if not point.confirming:
         rows = leg.confirming_rows(ledger)
-        failed = [row for row in rows if row in ledger.errors]
-        why = f", since {len(failed)} of its {len(rows)} runs failed" * (
-            len(rows) >= leg.replicates and bool(failed)
-        )
-        return status, f"{message} The point is not confirmed{why}, so its values are estimates."
-    if point.unmet and status in (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME):
-        names = listed([one_line(name, 60) for name in point.unmet])
-        return Status.INFEASIBLE, (
-            f"The {len(point.confirming)} confirming runs do not show with 95 % confidence that "
-            f"the mean of {names} meets its limit. {message}"
-        )
-    return status, message
+        if rows and len(rows) >= leg.replicates:
+            failed = sum(row in ledger.errors for row in rows)
+            message += f" Of the {len(rows):,} confirming runs, {failed:,} failed."
+        return status, f"{message} {_UNCONFIRMED}"
+    if not point.unmet or status not in (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME):
+        return status, message
+    limits = [ledger.goal.limits[name] for name in point.unmet]
+    if any(limit.equal.any() and limit.tolerance is None for limit in limits):
+        message += " An equality on a random output needs a tolerance."
+    return Status.INFEASIBLE, (
+        f"The {len(point.confirming):,} confirming runs do not show with 95 % confidence that the "
+        f"mean of {listed([one_line(name) for name in point.unmet])} meets its limit. {message}"
+    )

@@ -154,7 +154,7 @@ class Scheduler:
             is_settled = self._plan.target is None or status == Status.TARGET
             [x] = self._ledger.points.take(np.array([point.row]))
             minima = [Minimum(x, float(point.objectives[0]), is_settled and bool(point.confirming))]
-            status, message = verdict(found, self._leg, self._ledger, status, message)
+            status, message = verdict(point, self._leg, self._ledger, status, message)
         return Standing(
             status,
             message,

@@ -72,31 +72,25 @@ class RunModel:
         """The point to confirm. In a run with failures it is one that is known to have run."""
         evaluated = evaluated or self._has_failures
         x = self._evidence.recommend(replicates, evaluated) if self._evidence else None
-        return (
-            self._x[np.argmin(self._measured.values[np.isfinite(self._measured.values)])]
-            if x is None
-            else x
-        )
+        return self._x[0] if x is None else x
 
     def would_pass(self, x: Array, target: float, margin: float) -> bool:
         """Whether the estimates at ``x`` meet the target and the limits with room to spare.
 
         The room is their own standard error, and ``margin`` times the noise of a single run.
         """
-        distances = np.linalg.norm(
-            (self._x - x) / np.maximum(np.ptp(self._x, axis=0), 1e-300), axis=1
-        )
-        near = np.argsort(distances, kind="stable")[:_NEIGHBOURS]
-        means, stderr = self._estimate(np.vstack([x, self._x[near]]))
-        noise = np.sqrt(np.mean((self._runs[near] - means[1:]) ** 2, axis=0))
-        room = stderr[:1] + margin * noise
-        return bool(means[0, 0] + room[0, 0] <= target and self._inside(means[:1], room)[0])
+        (means, stderr), residuals = self._estimate(x[None]), self._residuals_near(x)
+        room = stderr + margin * residuals.std(axis=0)
+        worst = means[0, 0] + self._excess(residuals) + room[0, 0]
+        return bool(worst <= target and self._inside(means, room)[0])
 
     def best(self) -> Means:
         """The estimates at the evaluated point that the model favours."""
         x = self.recommend(_USUAL_REPLICATES, evaluated=True)
         index = np.abs(self._x - x).sum(axis=1).argmin(keepdims=True)
-        return self._means(int(index[0]), *(part[0] for part in self._estimate_at(index)))
+        means, stderr = (part[0] for part in self._estimate_at(index))
+        means[0] += self._excess(self._residuals_near(x))
+        return self._means(int(index[0]), means, stderr)
 
     def front(self, confirmed: Means | None) -> list[Means]:
         """The evaluated points whose estimates meet the limits, and that no other such point beats.
@@ -118,6 +112,17 @@ class RunModel:
             confirmed if confirmed and own[i] else self._means(indices[i], means[i], stderr[i])
             for i in kept[np.argsort(means[kept, 0], kind="stable")]
         ]
+
+    def _residuals_near(self, x: Array) -> Array:
+        """The runs that are nearest to ``x``, less their estimates."""
+        spans = np.ptp(self._x, axis=0)
+        distances = np.linalg.norm((self._x - x) / np.where(spans > 0, spans, 1.0), axis=1)
+        near = np.argsort(distances, kind="stable")[:_NEIGHBOURS]
+        return self._runs[near] - self._estimate(self._x[near])[0]
+
+    def _excess(self, residuals: Array) -> float:
+        """A fit's model squares the mean residuals. A run's sum of squares holds its noise too."""
+        return max(0.0, residuals[:, 0].mean()) if self._ledger.goal.least_squares else 0.0
 
     def _inside(self, means: Array, room: Array) -> Any:
         """An equality is left to the confirming runs, since no estimate is that exact."""

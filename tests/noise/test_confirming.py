@@ -39,6 +39,15 @@ def test_the_share_of_the_budget(budget, runs):
     assert (result.nfev, result.replicates, result.success) == (budget, runs, runs > 0)
 
 
+def test_with_every_variable_fixed_the_whole_budget_confirms():
+    assert noisy(bounds=[(1, 1)], max_evals=50).replicates == 49
+
+
+def test_an_equality_on_a_random_output_needs_a_tolerance():
+    assert "tolerance" in noisy_design(solver=insisting(2), constraints={"delay": (2, 2)}).message
+    assert noisy_design(solver=insisting(2), constraints={"delay": paropt.Limit(2, 2, 1)}).feasible
+
+
 def test_a_steady_choice_beats_a_lucky_one():
     def choice(p):
         return dice().normal(*{"wild": (11, 2), "steady": (10, 0.1)}[p["kind"]])
@@ -206,7 +215,7 @@ def test_failed_confirming_runs(fails):
         assert result.fun == pytest.approx(np.nanmean(result.history.fun[40:]))
     else:
         assert_unconfirmed(result)
-        assert "7 of its 8 runs failed" in result.message
+        assert "Of the 8 confirming runs, 7 failed" in result.message
 
 
 def test_ask_and_tell(tmp_path):

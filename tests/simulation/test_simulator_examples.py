@@ -14,7 +14,7 @@ import paropt
 from paropt.study import read_study
 
 PROGRAMS = {"ngspice": "ngspice", "gfortran": "gfortran", "calculix": "ccx", "nec2c": "nec2c"}
-PROGRAMS |= {"calculix/two_loads.toml": "ccx", "diode": "ngspice"}
+PROGRAMS |= {"calculix/two_loads.toml": "ccx", "diode": "ngspice", "sumo": "sumo"}
 SHORTER = {
     "ngspice": {},
     "gfortran": {"max_evals": 100},
@@ -22,6 +22,7 @@ SHORTER = {
     "nec2c": {"max_evals": 24},
     "calculix/two_loads.toml": {"max_evals": 720, "target": 6500},
     "diode": {"target": 36},
+    "sumo": {"max_evals": 56},
 }
 
 
@@ -115,7 +116,20 @@ def check_yagi(result, best):
     assert result.history.x[:, 3:].sum(axis=1).max() <= 0.9
 
 
+def check_signal(result, best):
+    """The limit holds on seeds that the run has not seen."""
+    sumo = "sumo -X never -n junction.net.xml -r traffic.rou.xml -a signal.add.xml"
+    delays = []
+    for seed in range(12):
+        command = f"{sumo} --duration-log.statistics --seed {seed}".split()
+        printed = subprocess.check_output(command, cwd=best, text=True)
+        delays.append(float(printed.partition("TimeLoss:")[2].split()[0]))
+    assert result.replicates == 16 and result.fun < 70 and np.mean(delays) < 30
+    assert np.mean(delays) == pytest.approx(result.outputs["delay"], abs=4)
+
+
 CHECKS = {
+    "sumo": check_signal,
     "ngspice": check_filter,
     "gfortran": check_beam,
     "calculix": check_truss,
