@@ -47,13 +47,15 @@ def watchdog() -> Iterator[None]:
     """For the main thread. It does nothing on Windows, in a notebook or at a prompt, whose session
     is to survive, or where an event loop or an outer run has taken the wakeup descriptor."""
     with contextlib.ExitStack() as exits:
-        if sys.platform != "win32" and not (hasattr(sys, "ps1") or sys.flags.interactive):
+        if not (hasattr(sys, "ps1") or sys.flags.interactive):
             with contextlib.suppress(OSError):  # a run can do without
                 _start(exits)
         yield
 
 
 def _start(exits: contextlib.ExitStack) -> None:
+    if sys.platform == "win32":
+        return
     if (earlier := signal.set_wakeup_fd(-1)) != -1:
         signal.set_wakeup_fd(earlier)
         return

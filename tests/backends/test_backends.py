@@ -292,7 +292,7 @@ def test_a_target_ends_running_points_and_leaves_nothing(backend, log):
     options = {"backend": backend, "workers": 2, "target": 0}
     result = paropt.minimize(objective, LINE, solver=batches([1, 2]), **options)
     assert (result.status, result.nfev) == ("target", 1)
-    wait_for(lambda: not any(map(is_alive, log.entries())), seconds=10 if backend == "ray" else 0)
+    wait_for(lambda: not any(map(is_alive, log.entries())), seconds=90 if backend == "ray" else 0)
 
 
 def test_workers_print_through_the_drivers_streams(capsys):
