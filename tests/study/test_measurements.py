@@ -56,6 +56,7 @@ def test_dates_and_clock_times_are_seconds_since_the_first_row(tmp_path, cells, 
         ("2024-03-01,1\n12:30,2", "line 3.*no date"),
         ("2024-03-01 12:00Z,1\n2024-03-01 13:00,2", "time zone"),
         ("15:00,1\n45:00,2", "hours or minutes"),
+        ("12:00,ERR\n12:01,2\n12:02,3", "line 2: 'y' is 'ERR'"),  # and no row of units
         ("0,1\n1,<0.01\n2,3", "line 3: 'y' is '<0.01'.*`missing`"),
     ],
 )
@@ -70,7 +71,7 @@ def test_marks_of_a_missing_value_leave_their_rows_out(tmp_path):
 
 
 def test_rows_are_chosen_by_the_seconds_since_the_files_first_row(tmp_path):
-    text = "t,y\n12:00,0\n12:01,1\n12:02,2\n"
+    text = "t,y\n12:00,0\n12:01,1\n12:02,2\nEnd of log\n"
     assert read(tmp_path, text, rows="t >= 60") == ([60, 120], [1, 2])
 
 

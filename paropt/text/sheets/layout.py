@@ -15,7 +15,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from paropt.text.sheets.names import loose, without_unit
-from paropt.text.sheets.numerals import is_empty, readings
+from paropt.text.sheets.numerals import TIME, is_empty, readings
 from paropt.text.sheets.rows import BLANKS, DELIMITERS, ONE_COLUMN, Row, Unreadable, lines, split
 
 MOST_LINES_ABOVE = 1000
@@ -203,7 +203,7 @@ class _Cut:
         cells = [row.cells[i] for i in self._numeric if i < len(row.cells) and row.cells[i]]
         words = [cell for cell in cells if cell != "1"]
         is_lost_value = any(is_empty(word) and word.strip(_DASHES) for word in words)
-        has_number = any(map(_BEGINS_AS_NUMBER.match, words))
+        has_number = any(map(_BEGINS_AS_NUMBER.match, words)) or any(map(TIME.search, row.cells))
         has_unit = any(word.strip(_DASHES) for word in words) or 2 * len(words) > len(cells)
         return has_unit and not (is_lost_value or has_number)
 

@@ -18,6 +18,9 @@ _BY_DECIMAL_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _ORDINARY = re.compile(r"[+-]?(?:0\.\d+|\d+\.(?:\d\d?|\d{4,})|\d+\.\d+[eE][+-]?\d+)")
 _NO_VALUE = re.compile(r"|[-\u2013\u2014]+|[+-]?nan|#?n/?a|#nv|null|none", re.IGNORECASE)
 
+TIME = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d\d|[A-Za-z\d],? (?:19|20)\d\d\b")
+"""It finds a date or a clock time in a cell. Such a cell is data, although it is no number."""
+
 
 def is_empty(cell: str) -> bool:
     """Nothing, or what people and programs write for nothing."""

@@ -17,7 +17,7 @@ from paropt.text.files import read_bytes
 from paropt.text.formatting import counted, one_line
 from paropt.text.sheets.layout import MOST_LINES_ABOVE, Layout, find_layout, layout_under_header
 from paropt.text.sheets.names import SPELLINGS
-from paropt.text.sheets.numerals import decimal_mark, is_empty, readings
+from paropt.text.sheets.numerals import TIME, decimal_mark, is_empty, readings
 from paropt.text.sheets.rows import BLANKS, ONE_COLUMN, Row, Unreadable, lines, split
 from paropt.text.sheets.workbooks import SIGNATURES, workbook_text
 
@@ -150,7 +150,8 @@ class Sheet:
     def _may_be_footer(self, row: Row) -> bool:
         """Such as ``End of data``, where the table has numbers. It is one if no data follow."""
         first, sure = row.cells[0], self._layout.sure_rows
-        if len(row.cells) == self.width or not (sure and readings(sure[0].cells[0])):
+        usual = sure[0].cells[0] if sure else ""
+        if len(row.cells) == self.width or not (readings(usual) or TIME.search(usual)):
             return False
         is_alone = self._layout.delimiter == BLANKS or not any(row.cells[1:])
         return is_alone and not any(map(str.isdigit, first[:2]))
