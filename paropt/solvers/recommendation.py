@@ -15,11 +15,21 @@ import numpy as np
 from paropt.goal.cases import FUNCTION_PREFIX
 from paropt.protocol import Array, Measured
 from paropt.result.ledger import Ledger
-from paropt.result.means import Means, Recommendation, mean_and_stderr, output_means, samples_of
+from paropt.result.means import (
+    Means,
+    Recommendation,
+    mean_and_stderr,
+    output_means,
+    reach,
+    samples_of,
+)
 
 _NEIGHBOURS = 20  # runs that tell the size of the noise at a point, to within about a sixth
 _SURE = 1.645  # standard errors of an estimate that a front's point keeps from each limit: 95 %
 _USUAL_REPLICATES = 16  # An unconfirmed point lies as far inside the limits as these would need.
+_MODEL_REACH = 1.5
+"""The model aims for an interval of about so many standard errors, and the interval for skewed
+noise is wider. So the model is told of as many fewer runs as make up for the difference."""
 
 
 def recommendation(ledger: Ledger, confirmed: Means | None) -> Recommendation | None:
@@ -71,6 +81,7 @@ class RunModel:
     def recommend(self, replicates: int, evaluated: bool = False) -> Array:
         """The point to confirm. In a run with failures it is one that is known to have run."""
         evaluated = evaluated or self._has_failures
+        replicates = max(1, round(replicates * (_MODEL_REACH / reach(max(2, replicates))) ** 2))
         x = self._evidence.recommend(replicates, evaluated) if self._evidence else None
         return self._x[0] if x is None else x
 

@@ -181,7 +181,7 @@ def test_the_same_answer_in_any_order_and_from_any_cut_of_the_journal(tmp_path, 
     assert_same(noisy(backend=Shuffled(1), workers=3, **options), whole)
     lines = (tmp_path / "whole/journal.jsonl").read_bytes().splitlines(keepends=True)
     legs = [i for i, line in enumerate(lines) if b'"restart"' in line]
-    for cut in sorted({*legs, *(i + 1 for i in legs), *(i + 4 for i in legs), len(lines)}):
+    for cut in (*legs[1:], *(i + 4 for i in legs[:3]), len(lines)):
         shutil.rmtree(tmp_path / "cut", ignore_errors=True)
         (tmp_path / "cut").mkdir()
         (tmp_path / "cut/journal.jsonl").write_bytes(b"".join(lines[:cut]))

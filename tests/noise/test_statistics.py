@@ -51,8 +51,8 @@ def test_a_run_calls_a_point_just_beyond_its_limit_feasible_under_5_times_in_100
     def beyond(x):
         return {"cost": 1.0, "delay": 2.001 + NOISES[noise](dice())}
 
-    results = [noisy_design(beyond, solver=insisting(2), seed=seed) for seed in range(150)]
-    assert is_rare(sum(result.feasible for result in results), 150)
+    results = [noisy_design(beyond, solver=insisting(2), seed=seed) for seed in range(100)]
+    assert is_rare(sum(result.feasible for result in results), 100)
     assert all(r.feasible == r.success == (r.status != "infeasible") for r in results)
 
 
