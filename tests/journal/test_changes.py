@@ -264,6 +264,21 @@ def test_what_may_or_may_not_matter_is_named_in_a_warning(value, use, words, tmp
         assert words in said if budget == 3 else said == ""
 
 
+@pytest.mark.parametrize("body", ["return TOOL.add(1)", "TOOL.add(1); return SEEN[-1]"])
+def test_an_object_with_a_method_named_as_a_sets_is_no_log(body, tmp_path):
+    source = f"""if True:
+        SEEN = []
+        class Tool:
+            def add(self, n): SEEN.append(n + 5); return n
+        TOOL = Tool()
+        def loss(p): {body}"""
+    with imported(tmp_path, files={"edited.py": source}) as module:
+        run(tmp_path, module.loss)
+    refusal = pytest.raises(paropt.InputError, match="the code of add")
+    with imported(tmp_path, "+ 5", "+ 6", {"edited.py": source}) as module, refusal:
+        run(tmp_path, module.loss)
+
+
 def test_a_number_from_the_environment_is_a_change(tmp_path, monkeypatch):
     files = {"edited.py": "import os\nT = float(os.environ['T'])\ndef loss(p): return T"}
     monkeypatch.setenv("T", "1")

@@ -176,6 +176,8 @@ def _uses(tree: Any) -> list[Use]:
             continue  # the path goes on
         action, path = _action(node, parents), ()
         method = _METHODS.get(getattr(node, "attr", "")) if action is Action.READ else None
+        if method is Action.ADD and type(parents.get(parent)) is not ast.Expr:
+            method = None  # its result is used, so it is no list's or set's
         while step := _step(node):
             node, path = node.value, (*step, *path)
         uses.append(Use(getattr(node, "id", ""), path, Action.NOTHING if method else action))

@@ -21,7 +21,7 @@ import xxhash
 from paropt.backends.payload.reach import DEEPEST, END
 from paropt.backends.payload.reducers import ATOMS, Recipe, Reducer, is_plain_array
 from paropt.journal.fingerprint.names import PASSING
-from paropt.journal.fingerprint.own_state import Weight
+from paropt.journal.fingerprint.own_state import Weight, weight_of
 from paropt.journal.fingerprint.surroundings import is_absolute_path
 from paropt.journal.fingerprint.values import Moment, array_digest, essence
 from paropt.system.user_code import namespace
@@ -109,7 +109,7 @@ class Digest:
 
     def _parts(self, value: Any) -> Any:
         kind, reducer = type(value), self._context.reducer
-        if (weight := self._context.own_state.get(id(value))) and not self._in_doubt:
+        if (weight := weight_of(self._context.own_state, id(value), value)) and not self._in_doubt:
             return [Doubted(None if weight is Weight.NONE else value)]
         if is_plain_array(value) or (issubclass(kind, np.generic) and not value.dtype.hasobject):
             return [array_digest(np.asanyarray(value))]
@@ -141,7 +141,7 @@ class Digest:
     def _mapping(self, items: Any, has_order: bool = True) -> Iterator[Any]:
         yield b"dict"
         weights = self._context.own_state
-        own = {key: weights[key] for key in items if type(key) is str and key in weights}
+        own = {k: weight_of(weights, k, items[k]) for k in items if type(k) is str and k in weights}
         keys = [key for key in items if key not in own]
         ordered = self._sorted(keys)
         if has_order and len(keys) > 1 and not (self._in_doubt or self._nesting):

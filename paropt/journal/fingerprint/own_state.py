@@ -7,18 +7,27 @@ Such data is known by its name alone: that of its variable, its attribute or its
 
 from __future__ import annotations
 
+import collections
 import enum
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import FunctionType
 from typing import Any
 
 from paropt.backends.base import Job
 from paropt.backends.payload.syntax import Action, read
 
+_NOTES = (int, float, list, set, dict, collections.deque)
+
 
 class Weight(enum.Enum):
     NONE = "it cannot matter"
     DOUBT = "a change earns a warning"
+
+
+def weight_of(weights: Mapping[str | int, Weight], key: Any, value: Any) -> Weight | None:
+    """Only a number or a plain container is a mere note. An object's ``add`` may do anything."""
+    weight = weights.get(key)
+    return Weight.DOUBT if weight and not issubclass(type(value), _NOTES) else weight
 
 
 def own_state(functions: Iterable[FunctionType], job: Job) -> dict[str | int, Weight]:

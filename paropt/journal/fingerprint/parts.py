@@ -22,7 +22,7 @@ from paropt.backends.payload.syntax import parsed, read
 from paropt.journal.fingerprint import names
 from paropt.journal.fingerprint.code import of_compiled, of_tree
 from paropt.journal.fingerprint.digest import Context, Digest, Doubted
-from paropt.journal.fingerprint.own_state import Weight, own_state
+from paropt.journal.fingerprint.own_state import Weight, own_state, weight_of
 from paropt.journal.fingerprint.surroundings import Surroundings, imported_sources
 from paropt.journal.fingerprint.values import Moment
 from paropt.simulation import Command
@@ -122,7 +122,8 @@ class Parts:
     def _weight(self, slot: Slot) -> Weight | None:
         if slot.is_detail and slot.name != "__pydantic_fields__":  # which holds the defaults
             return Weight.NONE
-        return self._own_state.get(slot.label if type(slot.owner) is CellType else slot.name)
+        name = slot.label if type(slot.owner) is CellType else slot.name
+        return weight_of(self._own_state, name, slot.value)
 
     def _take_definition(self, value: Any) -> None:
         definition, name = self.reach.definitions.of(value), self._names[id(value)]
