@@ -238,9 +238,8 @@ def _settle_what_stays(reach: Reach, setup: object) -> tuple[set[Slot], set[str]
     left_out |= {s for s in reach.slots if _is_imported(s) and id(s.value) in reach.left_to_import}
     # A flag such as `is_connected` stays with the connection that is assigned together with it.
     for function in (function for function in reach.functions if read(function).trees):
-        if left_out.intersection(
-            slots := list(filter(_is_imported, _assigned_by(reach, function)))
-        ):
+        slots = list(filter(_is_imported, _assigned_by(reach, function)))
+        if left_out.intersection(slots):
             remade = {id(slot.value) for slot in slots} & reach.left_to_import.keys()
             left_out.update(slots, (slot for slot in reach.slots if id(slot.owner) in remade))
     modules = {module for module, _, _ in stays}

@@ -16,7 +16,7 @@ import inspect
 import numbers
 import os
 from collections.abc import Iterator
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ from paropt.system.user_code import is_user_module
 _FOLDER = "the folder in "
 _NO_EFFECT = ("NOP", "EXTENDED_ARG")
 _MOST_ELEMENTS = 10**7  # format 1 sampled a larger array
+_SPARE_USES = 100  # meetings with a value that are tried, beyond the uses of its name that are seen
 _DEEPEST = 6  # containers within containers; it ends the walk through one that holds itself
 _KINDS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
 _STORED_LABELS = [("STORE_NAME", name) for name in ("__doc__", "__qualname__", "__firstlineno__")]
@@ -50,52 +51,62 @@ _SAME_AS = {
 def fingerprint(job: Job, stored: Stored) -> dict[str, str]:
     parts, old = Parts(job), stored.header.objective
     both = {**old, **parts.digests}
+    # The earlier formats had other rules for own state, and numbered namesakes in another order.
     unsure = {n.removeprefix(names.OWN_STATE) for n in both if n.startswith(names.OWN_STATE)}
     unsure |= {names.subject(n) for n in both if f"{n.partition(' (')[0]} (2)" in both}
     unsure |= set(map(names.subject, parts.not_plain))
     if stored.header.version == 1:
-        new = _of_format_1(parts, job, stored, unsure)
+        new = _lacking_in_format_1(parts, old, unsure) | _of_format_1(parts, job, stored, unsure)
     else:
         new = _of_format_2(parts, old, unsure)
-    return {
-        name: names.UNCHECKED
-        if names.subject(name) in unsure and digest != old.get(name, digest)
-        else digest
-        for name, digest in new.items()
+    differing = (name for name, digest in new.items() if digest != old.get(name, digest))
+    return new | {name: names.UNCHECKED for name in differing if names.subject(name) in unsure}
+
+
+def _lacking_in_format_1(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[str, str]:
+    """That format had no digest of a path, of ``None``, or of most objects."""
+    known = old.keys() - unsure
+    readings = [read(f) for f in parts.reach.functions if names.CODE + f.__name__ in known]
+    named = {
+        names.GLOBAL + name for each in readings for name in each.globals if name not in unsure
     }
+    new = {}
+    for name in parts.digests.keys() - old:
+        value = parts.values.get(name)
+        is_code = inspect.isroutine(value) or isinstance(value, type | ModuleType | np.ufunc)
+        if name in named:
+            new[name] = "it was None"
+        elif name.startswith((names.VALUE, names.PATH)) and not is_code:
+            new[name] = names.UNCHECKED
+    return dict(sorted(new.items()))
 
 
 def _of_format_1(parts: Parts, job: Job, stored: Stored, unsure: set[str]) -> dict[str, str]:
     """That format added a value to the digest of its name each time that it met the value."""
     values = {**parts.values, "the number of args": len(job.args)}
-    old, functions = stored.header.objective, parts.reach.functions
-    named = {
-        n
-        for f in functions
-        if names.CODE + f.__name__ in old.keys() - unsure
-        for n in read(f).globals
-    }
+    old, functions, new = stored.header.objective, parts.reach.functions, {}
+    every_use = [use for function in functions for use in read(function).uses]
     # The attributes of any number of objects may share a variable's digest.
-    attributes = {step for f in functions for use in read(f).uses for step in use.path}
+    attributes = {step for use in every_use for step in use.path}
     attributes |= {n for r in map(read, functions) for n in r.names if n not in r.globals}
-    # A global that was None has no digest.
-    new = {n: "" for name in named - unsure if (n := names.GLOBAL + name) in values.keys() - old}
     for name in (name for name in old if name not in {*stored.state, names.SOURCES}):
-        codes = [f.__code__ for f in functions if names.CODE + f.__name__ == name]
-        value: Any = [repr(list(_instructions(c))).encode() for c in codes] or values.get(
-            name, parts
-        )
+        subject = names.subject(name)
+        codes = (f.__code__ for f in functions if names.CODE + f.__name__ == name)
+        texts = [repr(list(_instructions(code))).encode() for code in codes]
+        value: Any = texts or values.get(name, object())
         if name.startswith(names.MODULE) and name in values:
             value = b"\n".join(value.splitlines())
         leaves, digest, taken = list(_leaves(value)), xxhash.xxh3_64(), list[str]()
-        while len(taken) <= 4 * len(functions) and old[name] not in taken:
-            digest.update(b"".join(leaf + b"\0" for leaf in leaves if leaf is not None))
+        data = b"".join(leaf + b"\0" for leaf in leaves if leaf is not None)
+        uses = sum(use.name == subject or subject in use.path for use in every_use)
+        while len(taken) <= uses + _SPARE_USES and old[name] not in taken[-1:]:
+            digest.update(data)
             taken.append(digest.hexdigest())
-        new[name] = taken[-1]
-        is_loose = names.subject(name) in attributes or isinstance(value, list | tuple | dict)
-        is_loose = is_loose and name.startswith(names.VALUE)
-        if None in leaves or is_loose or names.PASSING in parts.digests.get(name, ""):
-            unsure.add(names.subject(name))
+        new[name] = names.UNCHECKED if None in leaves else taken[-1]
+        is_loose = subject in attributes or isinstance(value, list | tuple | dict)
+        is_passing = names.PASSING in parts.digests.get(name, "")
+        if is_passing or (is_loose and name.startswith(names.VALUE)):
+            unsure.add(subject)
     return new
 
 
@@ -106,7 +117,7 @@ def _leaves(value: Any, depth: int = 0) -> Iterator[bytes | None]:
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         sample = np.asarray(value).flat[:: 1 + value.size // _MOST_ELEMENTS]
         yield xxhash.xxh3_64_digest(sample.tobytes())
-    elif isinstance(value, list | tuple | dict) and depth < _DEEPEST:
+    elif type(value) in (list, tuple, dict) and depth < _DEEPEST:
         for item in value.items() if isinstance(value, dict) else value:
             yield from _leaves(item, depth + 1)
     elif value is None or isinstance(value, numbers.Number):
@@ -138,15 +149,14 @@ def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[st
     }
     for name, digest in parts.digests.items():
         if name.startswith(names.MODULE) and (code := compiled(parts.values.get(name, "?"))):
-            new[name] = names.LOADED * digest.startswith(names.LOADED) + str(
-                parts.digest(_meaning(code))
-            )
+            mark = names.LOADED * digest.startswith(names.LOADED)
+            new[name] = f"{mark}{parts.digest(_meaning(code))}"
         elif name.startswith(names.PATH):
             folders = old.get(_FOLDER + name.removeprefix(names.PATH), "").split(names.EITHER)
             is_edited = new.get(names.SOURCES, "") != old.get(names.SOURCES)
             if {*folders}.isdisjoint(digest.split(names.EITHER)) and (is_edited or any(folders)):
                 new[name] = names.UNCHECKED
-    stored_subjects, doubtful = set(map(names.subject, old)), {*unsure}
+    known = set(map(names.subject, old)) - unsure
     for name, (value, held) in parts.definitions.items():
         definition = parts.reach.definitions.of(value)
         if type(value) is FunctionType and value in parts.reach.functions:
@@ -154,11 +164,10 @@ def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[st
             at = {s: -1 if s in definition.parts else [*order, s.name].index(s.name) for s in held}
             labels = ascii([held[slot] for slot in sorted(held, key=at.__getitem__)]).encode()
             new[name] = str(parts.digest([*_meaning(value.__code__), labels]))
-        for slot in (
-            s for s in (*definition.parts, *definition.variables, *held) if not s.is_detail
-        ):
-            is_known = slot in held and slot.label in stored_subjects - doubtful
-            unsure.update([name] * (not is_known or is_user_module(slot.value)))
+        # The digest covers the list of slots, which the two formats may have drawn up differently.
+        slots = [s for s in (*definition.parts, *definition.variables, *held) if not s.is_detail]
+        if not all(s in held and s.label in known and not is_user_module(s.value) for s in slots):
+            unsure.add(name)
     return new
 
 
