@@ -56,6 +56,9 @@ KINDS = {
     "infeasible": DESIGN.replace("OUTPUT", '"mass"').replace("LIMIT", "1"),
     "front": DESIGN.replace("OUTPUT", '["mass", "worst"]').replace("LIMIT", "40"),
     "fit": FIT,
+    "noisy": DESIGN.replace("OUTPUT", '"mass"\nnoisy = true')
+    .replace("LIMIT", "40")
+    .replace("{{inner}}", "{{inner:.0f}}.{{evaluation.seed}}"),
     "cases": 'cases = "../loads.csv"'
     + DESIGN.replace("OUTPUT", '"max(mass)"')
     .replace("LIMIT", "40")
@@ -78,7 +81,9 @@ def test_each_kind_of_study_goes_there_and_back_as_it_runs_here(command, study, 
     write_kind(study, kind)
     home, here, code = tmp_path / "home", tmp_path / "here", int(kind == "infeasible")
     local = read_study(study).run(run_dir=here)
-    read_study(study).run(run_dir=home, max_evals=8)
+    # A noisy run would spend the end of a smaller budget on confirming.
+    begun = {"callback": lambda so_far: so_far.nfev >= 8} if kind == "noisy" else {"max_evals": 8}
+    read_study(study).run(run_dir=home, **begun)
     answer = command("submit", study, "--from", home, "--wait", "--json", code=code)
     fetched = command("fetch", answer["job"], "-o", home, "--json")
     for key, value in as_json(local).items():
