@@ -155,9 +155,9 @@ def offsets(space: Space, points: Array, x: Array) -> Array:
 def jacobian_at(history: History, row: int) -> Jacobian | None:
     """That of a fit's residuals, or ``None`` if the points do not tell it."""
     ledger, real = history.ledger, real_variables(history.ledger.space)
-    [x], rows = ledger.points.take(np.array([row])), neighbours(history, row, real)
-    if not 0 < len(real) <= MOST_VARIABLES or len(rows) < 2:
+    if not 0 < len(real) <= MOST_VARIABLES or len(rows := neighbours(history, row, real)) < 2:
         return None
+    [x] = ledger.points.take(np.array([row]))
 
     def residuals(row: int) -> Array:
         return ledger.goal.residuals(ledger.outputs_at(row))
@@ -193,9 +193,9 @@ def quadratic_at(
     the points leave a term of second order open, it is taken to be as large as the strays.
     """
     ledger, count = history.ledger, len(columns)
-    [x], rows = ledger.points.take(np.array([row])), neighbours(history, row, columns)
     if not 0 < count <= _MOST_SQUARED:
         return None
+    [x], rows = ledger.points.take(np.array([row])), neighbours(history, row, columns)
     steps = offsets(ledger.space, ledger.points.take(rows), x)[:, columns]
     if scales is None:
         scales = np.exp(np.ma.log(abs(steps[: len(rows) // 2 + count])).mean(axis=0).filled(0.0))
@@ -237,6 +237,8 @@ def neighbours(history: History, row: int, columns: NDArray[np.intp]) -> NDArray
     remoteness = np.abs(fun - ledger.goal.sign * ledger.objectives[0][row])
     rows = history.rows[np.argsort(remoteness, kind="stable")[: np.isfinite(fun).sum()]]
     rows = np.append(row, rows[rows != row][:_CANDIDATES])
+    if len(columns) == len(ledger.space.free):
+        return rows
     others = np.delete(ledger.points.take(rows), columns, axis=1)
     return rows[(others == others[0]).all(axis=1)]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,9 +26,11 @@ from paropt.text.sheets.times import seconds_by_line
 
 _AGAINST_TEXT = re.compile(r"""([^\W\d]\w*)\s*([=!])=\s*(?:"([^"]*)"|'([^']*)')""")
 _STATISTIC = re.compile(
-    r"(?i)(mean|average|avg|median|sum|total|min(imum)?|max(imum)?|n|count|s\.?d|s\.?e\.?m?|cv|rsd"
-    r"|st(an)?d(ard)?[ ._]*(dev(iation)?|err(or)?)?|stdev|var(iance)?)[ .:]*"
+    r"(?i)(?:(?P<sure>mean|average|avg|median|sum|total|s\.?d|s\.?e\.?m|std|st(?:an)?d?(?:ard)?"
+    r"[ ._]*(?:dev(?:iation)?|err(?:or)?))|min(?:imum)?|max(?:imum)?|n|count|se|cv|rsd"
+    r"|var(?:iance)?)[ .:]*(?:value|\(.*\))?"
 )
+"""The label of a row of statistics. One that is not ``sure`` could also name a sample."""
 
 
 def read_fits(tables: Mapping[str, FitTable], folder: Path, cases: Cases) -> list[Fit]:
@@ -116,26 +119,33 @@ def _numbers(sheet: Sheet, table: list[Row], rows: list[Row], columns: Sequence[
 def _without_summaries(sheet: Sheet, rows: list[Row], by: str | int | None) -> list[Row]:
     """Leaves out rows of statistics, which are no measurements.
 
-    Such a row begins with a word like Mean. In any language, it closes the table, and begins with
-    a word where the first row has a number.
+    A word like Mean labels one, unless it is a usual value in a column of text. In any language,
+    a row is one if it closes the table and begins with a word where the first row has a number.
     """
-    labels = [] if by is None else sheet.columns([by])
-    found, is_closing = {}, True
-    for line, cells in reversed(rows):
-        column, cell = next(((i, cell) for i, cell in enumerate(cells) if cell), (0, ""))
-        is_word = cell[:1].isalpha() and not is_empty(cell) and sum(map(bool, cells)) > 1
-        is_label = is_word and column not in labels
-        is_odd = is_label and is_closing and bool(readings(rows[0].cells[column]))
-        if is_odd or (is_label and _STATISTIC.fullmatch(cell)):
-            found[line] = f"line {line} ({one_line(cell, 20)})"
+    columns = sorted({*range(sheet.width)} - {*sheet.columns([by] if by else [])})
+    texts = {i: Counter(row.cells[i] for row in rows) for i in columns if _is_word(rows, 0, i)}
+    found, is_closing, is_sure = {}, True, False
+    for index, (line, cells) in reversed(list(enumerate(rows))):
+        for i in (i for i in columns if _is_word(rows, index, i)):
+            named = _STATISTIC.fullmatch(cells[i])
+            is_odd = is_closing and not any(cells[:i]) and bool(readings(rows[0].cells[i]))
+            is_label = named and (i not in texts or (is_closing and texts[i][cells[i]] == 1))
+            if (is_odd or is_label) and any(map(readings, cells)):
+                found[line] = f"line {line} ({one_line(cells[i], 20)})"
+                is_sure |= is_odd or bool(named and named["sure"])
         is_closing = is_closing and line in found
-    if not found or 2 * len(found) >= len(rows):
+    if not is_sure:
         return rows
     warn(
         f"{sheet.source}: a row of statistics is no measurement, so the fit leaves out "
         f"{listed([*found.values()][::-1])}. If such a row is one, give it another label."
     )
     return [row for row in rows if row.line not in found]
+
+
+def _is_word(rows: list[Row], index: int, column: int) -> bool:
+    cell = rows[index].cells[column] if rows else ""
+    return cell[:1].isalpha() and not is_empty(cell)
 
 
 def _check_order(

@@ -85,6 +85,12 @@ def test_closing_statistics_are_left_out_with_a_warning(tmp_path, label, closing
         assert read(tmp_path, f"sample,t,y\n{rows}{closing}\n")[1] == [3, 4, 5, 6, 7]
 
 
+@pytest.mark.parametrize("labels", ["K L M N", "free total free total", "a mean b c"])
+def test_a_samples_label_is_no_statistic(tmp_path, labels):
+    rows = "".join(f"{i},{i},{label}\n" for i, label in enumerate(labels.split()))
+    assert read(tmp_path, f"t,y,kind\n{rows}")[1] == [0, 1, 2, 3]
+
+
 def test_a_workbook(tmp_path):
     book, noon = openpyxl.Workbook(), datetime.datetime(2024, 3, 1, 12)
     book.active.append(["These are notes", 5])
