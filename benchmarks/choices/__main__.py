@@ -20,7 +20,7 @@ import paropt
 from benchmarks.choices.problems import Case, suites
 from benchmarks.designs.trial import TARGETS
 from benchmarks.fronts.__main__ import CHECKPOINTS, WIDTH, by_round, cached, run_options
-from benchmarks.fronts.peers import POPULATION, tpe_rounds, tpe_study
+from benchmarks.fronts.peers import POPULATION, in_rounds, tpe_study
 from paropt.protocol import Array
 
 
@@ -39,7 +39,7 @@ def auto(case: Case, width: int, rounds: int, seed: int = 0) -> Array:
 def tpe(case: Case, width: int, rounds: int) -> Array:
     space = _space(case, FloatDistribution, IntDistribution, CategoricalDistribution)
     study = tpe_study(1, _constraints(case) > 0)
-    return tpe_rounds(study, space, lambda points: _rows(case, points), width, rounds)
+    return in_rounds(study, space, lambda points: _rows(case, points), width, rounds)
 
 
 def genetic(case: Case, width: int, rounds: int) -> Array:

@@ -1,4 +1,4 @@
-"""Optuna's TPE and pymoo's evolutions. Each returns its points' outputs, in the order of asking."""
+"""Optuna's samplers and pymoo's evolutions. Each returns its points' outputs, in order."""
 
 from __future__ import annotations
 
@@ -19,18 +19,32 @@ POPULATION = 24
 """With a round's worth of children at a time. pymoo's 100 would spend 13 rounds on the first."""
 
 
-def tpe_study(objectives: int, constrained: bool) -> optuna.Study:
+def tpe_study(objectives: int, constrained: bool, seed: int = 0) -> optuna.Study:
+    options = {"multivariate": True, "constant_liar": True, "seed": seed}
+    return _study(optuna.samplers.TPESampler, options, objectives, constrained)
+
+
+def gp_study(
+    objectives: int, constrained: bool, seed: int, width: int, noisy: bool = False
+) -> optuna.Study:
+    """Its model takes over after the whole rounds that hold 8 points. It needs PyTorch."""
+    options = {"n_startup_trials": max(8, width), "deterministic_objective": not noisy}
+    return _study(optuna.samplers.GPSampler, options | {"seed": seed}, objectives, constrained)
+
+
+def _study(kind: type, options: dict[str, Any], objectives: int, constrained: bool) -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    sampler = optuna.samplers.TPESampler(
-        multivariate=True,
-        constant_liar=True,
-        seed=0,
-        constraints_func=(lambda trial: trial.user_attrs["limits"]) if constrained else None,
-    )
+    limits = (lambda trial: trial.user_attrs["limits"]) if constrained else None
+    sampler = kind(constraints_func=limits, **options)
     return optuna.create_study(directions=["minimize"] * objectives, sampler=sampler)
 
 
-def tpe_rounds(
+def real_space(lower: Array, upper: Array) -> dict[str, Any]:
+    sides = enumerate(zip(lower, upper, strict=True))
+    return {f"x{i}": optuna.distributions.FloatDistribution(*side) for i, side in sides}
+
+
+def in_rounds(
     study: optuna.Study,
     space: dict[str, Any],
     outputs: Callable[[Array], Array],
@@ -47,22 +61,25 @@ def tpe_rounds(
     return np.vstack(rows)
 
 
-def tpe(case: Case, width: int, rounds: int) -> Array:
-    sides = enumerate(zip(case.lower, case.upper, strict=True))
-    space = {f"x{i}": optuna.distributions.FloatDistribution(*side) for i, side in sides}
-    study = tpe_study(case.objectives, _constraints(case) > 0)
-    return tpe_rounds(study, space, case.outputs, width, rounds)
+def tpe(case: Case, width: int, rounds: int, seed: int = 0) -> Array:
+    study = tpe_study(case.objectives, _constraints(case) > 0, seed)
+    return in_rounds(study, real_space(case.lower, case.upper), case.outputs, width, rounds)
+
+
+def gp_sampler(case: Case, width: int, rounds: int, seed: int = 0) -> Array:
+    study = gp_study(case.objectives, _constraints(case) > 0, seed, width)
+    return in_rounds(study, real_space(case.lower, case.upper), case.outputs, width, rounds)
 
 
 def nsga2(case: Case, width: int, rounds: int) -> Array:
-    return _evolve(NSGA2(POPULATION, n_offsprings=width), case, width * rounds)
+    return evolve(NSGA2(POPULATION, n_offsprings=width), case, width * rounds)
 
 
 def sms_emoa(case: Case, width: int, rounds: int) -> Array:
-    return _evolve(SMSEMOA(POPULATION, n_offsprings=width), case, width * rounds)
+    return evolve(SMSEMOA(POPULATION, n_offsprings=width), case, width * rounds)
 
 
-def _evolve(algorithm: Any, case: Case, budget: int) -> Array:
+def evolve(algorithm: Any, case: Case, budget: int) -> Array:
     rows = []
 
     class Posed(Problem):

@@ -27,6 +27,8 @@ class Case:
 
     ideal: Array
     nadir: Array
+    reference: float = 1.0
+    """The hypervolume of the best known front, where one has been worked out."""
 
     @property
     def objectives(self) -> int:

@@ -66,7 +66,7 @@ class RunModel:
         )
         self._evidence = None
         if (self._x != self._x[0]).any():
-            from paropt.solvers._regression import Evidence  # Only a noisy run pays for this.
+            from paropt.solvers.auto.evidence import Evidence  # Only a noisy run pays.
 
             problem = dataclasses.replace(
                 space.problem(1, False),

@@ -9,13 +9,15 @@ This module says which searches take part in which kind of problem, and with wha
 ``trust_region/``   the local search for designs, fits and worst cases
 ``evolution/``      CMA-ES, the global search beside either
 ``separable``       a global search for sums over the variables
-``choices``         a search among names; it and ``fronts/`` use the models of ``kriging/``
+``kriging/``        a Gaussian process for few or noisy points, discrete variables and fronts
+``ends``            sharpens the ends of a front
 ``restarts``        chooses where local searches start; ``verification`` checks where they end
 ==================  ===============================================================================
 
 All searches share ``box`` (coordinates and discrete levels), ``differences``, ``noise``, ``known``
 (constraints that need no evaluation) and ``qp``. A local search takes its start and its slots as
-arguments, and returns an ``Outcome``.
+arguments, and returns an ``Outcome``. ``evidence`` lends the Gaussian process to a noisy run of any
+solver.
 """
 
 from __future__ import annotations
@@ -30,12 +32,14 @@ import numpy as np
 
 from paropt.protocol import Problem, Search, Solver
 from paropt.solvers._options import check_number
+from paropt.solvers.auto import ends
 from paropt.solvers.auto.archive import Archive, Point
 from paropt.solvers.auto.box import Box
 from paropt.solvers.auto.descent.bfgs import bfgs
 from paropt.solvers.auto.evolution.search import evolutions, penalized_evolutions
+from paropt.solvers.auto.kriging.search import BATCH, LONGEST_OPENING, Kriging
 from paropt.solvers.auto.minima import Minima, Outcome
-from paropt.solvers.auto.portfolio import Member, Portfolio, Run, Slots
+from paropt.solvers.auto.portfolio import Member, Portfolio, Run, Slots, needs_outputs
 from paropt.solvers.auto.restarts import LocalSearch, Restarts
 from paropt.solvers.auto.separable import separable
 from paropt.solvers.auto.trust_region.samples import MOST_VARIABLES
@@ -49,6 +53,18 @@ __all__ = ["Auto"]
 FIRST_DESCENT, LATER_DESCENT, EVOLUTION, VERIFICATION = (2, 18), (0.5, 10), (1.0, 16), (3, 8)
 SEPARABLE = 20  # It leaves at once unless it is the best search by far.
 TRUST_REGION, BESIDE_TRUST_REGION = (4, 30), 8
+
+FRONT = 1.4
+"""The weight of the model's search for a front, beside the searches for its ends."""
+
+DISCRETE, LEAST_SHARE = 60.0, 0.02
+"""The weight of the model's search among discrete values. It is large, because polishing the wrong
+values gains nothing. It halves when the search has missed a gain for a gradient's worth of points
+for each category, and in the end it keeps this share."""
+
+MOST_OPENED, MOST_WITH_CATEGORIES = 15, 100
+"""With more variables, a hundred points tell the model too little. Only categories still need
+it."""
 
 EVOLUTION_BY_SLOT, LATER_DESCENT_BY_SLOT, MOST_SLOTS = 1.8, 0.25, 5.5
 """Added to their weights for each slot a variable, because one descent cannot use a wide round."""
@@ -94,17 +110,47 @@ class Auto(Solver):
 
 
 def _members(run: Run) -> list[Member]:
-    problem = run.problem
+    problem, kriging, count = run.problem, Kriging(run), -(-run.problem.width // BATCH)
+    if problem.noisy:
+        has_evolution = problem.objectives == 1 and problem.dim > MOST_OPENED
+        return [Member(kriging.search, 1 / count)] * count + has_evolution * [
+            Member(_evolutions(problem), 1.0)
+        ]
     if problem.objectives > 1:
-        from paropt.solvers.auto import fronts  # moocore would delay every other run's start.
+        return [Member(kriging.search, FRONT / count)] * count + ends.members(run, kriging)
+    opening = [Member(kriging.opening, 1.0, head_start=math.inf)] * _has_opening(run, kriging)
+    # A local search needs several rounds for its first digits. One worker gives it its head start
+    # first, and a wide round has room for both from the start.
+    opens_alone = bool(opening) and 1 < problem.width < 2 * BATCH
+    has_outputs = needs_outputs(problem) and problem.dim <= MOST_VARIABLES
+    local = (_for_outputs if has_outputs else _for_one_number)(run, Restarts(run, opens_alone))
+    return (opening + local if opens_alone else local + opening) + _for_discrete(run, kriging)
 
-        return fronts.members(run)
-    from paropt.solvers.auto import choices
 
-    has_outputs = problem.constrained or problem.least_squares or problem.minimax
-    if has_outputs and problem.dim <= MOST_VARIABLES:
-        return _for_outputs(run) + choices.members(run)
-    return _for_one_number(run) + choices.members(run)
+def _has_opening(run: Run, kriging: Kriging) -> bool:
+    """Residuals or a gradient tell a local search more than the model could, and the model needs
+    a box whose points may all be tried."""
+    problem = run.problem
+    if problem.least_squares or problem.minimax or problem.has_gradient or problem.known:
+        return False
+    if problem.dim > MOST_OPENED or run.box.open.any() or run.archive.count >= LONGEST_OPENING:
+        return False
+    kriging.parents()
+    return not kriging.samples.has_differences()
+
+
+def _for_discrete(run: Run, kriging: Kriging) -> list[Member]:
+    problem, box = run.problem, run.box
+    has_integers = box.integer.any() and problem.dim <= MOST_OPENED and problem.known is None
+    if not (has_integers or (box.named.any() and problem.dim <= MOST_WITH_CATEGORIES)):
+        return []
+    options = (problem.upper - problem.lower)[box.named].sum() + box.integer.sum()
+    patience = max(options * (np.sum(~box.named) + 1), 2 * problem.width)
+
+    def weight() -> float:
+        return DISCRETE * max(1 / (1 + float(kriging.misses / patience) ** 2), LEAST_SHARE)
+
+    return [Member(kriging.search, weight)]
 
 
 def _evolutions(problem: Problem) -> Callable[[Run, Slots], Search[None]]:
@@ -115,8 +161,8 @@ def _verification(descend: LocalSearch, follow: LocalSearch) -> Callable[[Run, S
     return lambda run, slots: Verification(descend, follow, run, slots).run()
 
 
-def _for_one_number(run: Run) -> list[Member]:
-    problem, restarts = run.problem, Restarts(run)
+def _for_one_number(run: Run, restarts: Restarts) -> list[Member]:
+    problem = run.problem
     slots, iteration = min(problem.width / problem.dim, MOST_SLOTS), problem.dim + LINE_SEARCH
     # CMA-ES fills the first round, so the searches after it start from a best point.
     members = [Member(_evolutions(problem), EVOLUTION[0] + EVOLUTION_BY_SLOT * slots, EVOLUTION[1])]
@@ -135,8 +181,8 @@ def _for_one_number(run: Run) -> list[Member]:
     return [first, *[later] * at_once, *members, later._replace(head_start=-iteration * weight)]
 
 
-def _for_outputs(run: Run) -> list[Member]:
-    problem, restarts, stencil = run.problem, Restarts(run), run.problem.dim + 1
+def _for_outputs(run: Run, restarts: Restarts) -> list[Member]:
+    problem, stencil = run.problem, run.problem.dim + 1
 
     def follow(run: Run, slots: Slots, start: Point) -> Search[Outcome]:
         if problem.integer.all() and not math.isnan(start.value):

@@ -138,10 +138,10 @@ class Archive:
         return np.array([key not in self._finished for key in _keys(x)], dtype=bool)
 
     def add(self, x: Array, measured: Measured) -> Rows:
-        """Returns the rows of all these points. A repeated point is stored only once."""
+        """Returns the rows of all these points. A repeat is stored again only under noise."""
         rows, fresh = Rows(x, measured.values, self._outputs(measured)), []
         for row, key in enumerate(_keys(x)):
-            fresh += [] if self._finished.get(key) else [row]
+            fresh += [] if self._finished.get(key) and not self._problem.noisy else [row]
             self._finished[key] = True
         rows = rows.widened(self.layout.columns)
         self._chunks.append(rows if len(fresh) == len(x) else rows.take(fresh))

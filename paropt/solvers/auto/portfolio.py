@@ -235,13 +235,13 @@ class Portfolio:
         self.leader: Slots | None = None
         self._sequence = halton(problem.dim, rng)
         sides = (problem.upper - problem.lower + 1).tolist()
-        self._size = math.prod(sides) if problem.integer.all() else math.inf
+        self._size = math.prod(sides) if problem.integer.all() and not problem.noisy else math.inf
         # The clock of an asynchronous run is the count of finished points.
         self._now = self._collected = self._empty_deals = 0
         self._patience = math.inf
         self._durations: deque[int] = deque(maxlen=TIMED_ROUNDS * problem.width)
-        self._under_way: dict[int, tuple[bytes, int]] = {}
-        self._waiting: dict[bytes, list[_Part]] = {}
+        self._under_way: dict[int, tuple[bytes | int, int]] = {}
+        self._waiting: dict[bytes | int, list[_Part]] = {}
         self._result: Any = None
 
     @property
@@ -262,29 +262,25 @@ class Portfolio:
         if isinstance(self._result, str) or not parts:
             return
         x = np.concatenate([part.x for part in parts])
-        if (
-            problem.constrained
-            or problem.least_squares
-            or problem.minimax
-            or problem.objectives > 1
-        ):
+        if needs_outputs(problem):
             self._deliver(parts, x, (yield Measure(x)))
         else:
             self._deliver(parts, x, from_values((yield x)))
 
     def _collect(self) -> Search[None]:
-        width, new = self._problem.width, []
+        width, noisy, new = self._problem.width, self._problem.noisy, []
         for _ in range(FILLING_TRIES):  # A point that is already under way fills no slot.
             if len(self._under_way) >= width or len(self._archive) >= self._size or self._result:
                 break
             for slots, batch, rows, points in (yield from self._deal(width - len(self._under_way))):
                 for row, x in enumerate(points, rows.start):
-                    if x.tobytes() not in self._waiting:
-                        self._under_way[self._collected] = x.tobytes(), self._now
+                    # Under noise a repeated point is evaluated again, so it has a key of its own.
+                    if (key := self._collected if noisy else x.tobytes()) not in self._waiting:
+                        self._under_way[self._collected] = key, self._now
                         self._collected += 1
                         new.append(x)
                     part = _Part(slots, batch, slice(row, row + 1), x[None])
-                    self._waiting.setdefault(x.tobytes(), []).append(part)
+                    self._waiting.setdefault(key, []).append(part)
         if isinstance(self._result, str) or not self._under_way:
             return
         index, measured = yield Collect(np.reshape(new, (-1, self._problem.dim)))
@@ -335,7 +331,7 @@ class Portfolio:
 
     def _claim(self, x: Array) -> int:
         """How many slots the points take. A repeat, or one outside a known constraint, is free."""
-        new, known = self._archive.claim(x), self._problem.known
+        new, known = self._archive.claim(x) | self._problem.noisy, self._problem.known
         return int(known(x[new]).feasible.sum() if known and new.any() else new.sum())
 
     def _deliver(self, parts: list[_Part], x: Array, measured: Measured) -> None:
@@ -353,6 +349,11 @@ class Portfolio:
                 if not minima.near(before.x, SAME_POINT):
                     is_member = any(part.slots is account.slots for account in self._accounts)
                     self.leader = part.slots if is_member else None
+
+
+def needs_outputs(problem: Problem) -> bool:
+    """Whether a point gives the searches more than one number."""
+    return problem.constrained or problem.least_squares or problem.minimax or problem.objectives > 1
 
 
 def from_values(values: Array) -> Measured:

@@ -56,9 +56,13 @@ STUCK, IN_VAIN, GAINED = 2.0, 1.2, 0.25
 
 
 class Restarts:
-    """Its searches are members of the portfolio. They keep away from each other's starts."""
+    """Its searches are members of the portfolio. They keep away from each other's starts.
 
-    def __init__(self, run: Run) -> None:
+    ``after_opening`` says that the first search will start when the model has had its turn.
+    """
+
+    def __init__(self, run: Run, after_opening: bool = False) -> None:
+        self._after_opening = after_opening
         self._origin = run.box.from_problem(run.archive.best.x)
         self._taken: deque[Array] = deque([self._origin], maxlen=REMEMBERED)
         self._warm = _far_apart(run)
@@ -67,14 +71,15 @@ class Restarts:
 
     def first(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
         """From the problem's start or, if that fails, from the best point that works."""
-        if (earlier := run.problem.earlier) is not None:
-            # Points that were added before the first round must not displace the user's start.
-            if earlier.x0_given and run.archive.is_new(earlier.x0[None])[0]:
-                there = run.box.rescaled(earlier.x0, np.ones(run.box.dim))  # Its origin is exact.
-                origin = np.zeros((1, there.dim))
-                slots.submit(there, origin[is_allowed(there, origin)])
+        earlier = run.problem.earlier
+        # Points that were added before the first round must not displace the user's start.
+        if earlier is not None and earlier.x0_given and run.archive.is_new(earlier.x0[None])[0]:
+            there = run.box.rescaled(earlier.x0, np.ones(run.box.dim))  # Its origin is exact.
+            origin = np.zeros((1, there.dim))
+            slots.submit(there, origin[is_allowed(there, origin)])
+        if earlier is not None or (self._after_opening and run.archive.best.value < math.inf):
             slots.take_lead()
-            is_new = run.archive.is_new(run.problem.x0[None])[0]
+            is_new = run.archive.is_new(run.problem.x0[None])[0] and not self._after_opening
             start = Point(run.problem.x0) if is_new else run.archive.best
             outcome = yield from self._run(partial(_resumed, search), run, slots, start)
             if outcome.point.value <= run.archive.best.value:
@@ -128,7 +133,7 @@ class Restarts:
 
 
 def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Search[Outcome]:
-    """The first local search after a restart, which uses what the known points show.
+    """The first local search after a restart or an opening, which uses what the known points show.
 
     On one number, the trust region's model of those points leads for as long as it predicts well.
     BFGS then goes on with that model's curvature.

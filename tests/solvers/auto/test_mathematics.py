@@ -9,14 +9,12 @@ from auto_driver import problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from paropt.solvers.auto.archive import Archive, Layout
+from paropt.solvers.auto.archive import Layout
 from paropt.solvers.auto.box import Box
 from paropt.solvers.auto.descent.bfgs import Dense, Limited
-from paropt.solvers.auto.fronts import front
-from paropt.solvers.auto.kriging.model import Model
-from paropt.solvers.auto.kriging.samples import Samples, SampleSet
+from paropt.solvers.auto.kriging import front
+from paropt.solvers.auto.kriging.samples import Samples
 from paropt.solvers.auto.noise import Noise, last_digit
-from paropt.solvers.auto.portfolio import from_values
 from paropt.solvers.auto.qp import Program, branch_and_bound
 from paropt.solvers.auto.trust_region.regression import Regression, Secants
 from paropt.solvers.auto.trust_region.step import damped
@@ -145,33 +143,11 @@ def test_a_quasi_newton_step_is_downhill_and_inside_and_an_update_fits_it(rng, d
         assert learnt.step(-hessian @ step, -far, far) == pytest.approx(step)
 
 
-@quick
-@given(generators)
-def test_a_gaussian_process_has_the_derivatives_of_its_prediction(rng):
-    posed = replace(problem(3, low=0.0, high=4.0, integer=[False, False, True]), unordered=(2,))
-    archive, box = Archive(posed), Box(posed)
-    x, samples = box.to_problem(box.sample(rng, 40)), SampleSet(archive, box)
-    archive.add(x, from_values(np.exp(x[:, 0] + x[:, 1] * x[:, 2] / 4)))
-    samples.update()
-    model, u, step = Model(samples, samples.all), box.snap(np.array([0.1, -0.2, 0.25])), 1e-4
-
-    def at(u):
-        y = model.predict(u[None])[0]
-        return y, *model.derivatives(u, y)
-
-    _, jacobian, hessian = at(u)
-    for i, move in enumerate(step * model.scale * np.eye(3)[:2]):
-        (up, up_slopes, _), (down, down_slopes, _) = at(u + move), at(u - move)
-        assert jacobian[0, i] == pytest.approx((up - down)[0] / (2 * step), rel=1e-3)
-        second = (up_slopes - down_slopes)[0] / (2 * step)
-        assert hessian(np.ones(1))[i] == pytest.approx(second, rel=1e-3)
-
-
 def test_a_large_front_is_thinned_without_gaps_and_keeps_its_ends():
     found, places = front.Front(2), np.append([0, 1], np.random.default_rng(0).random(1200))
     for part in np.array_split(places, 12):
         objectives = np.column_stack([part, 1 - part])
-        found.add(Samples(part[:, None], objectives, part, 0 * part[:, None], 0 * objectives))
+        found.add(Samples(part[:, None], objectives, part))
     kept = np.sort(found.samples.outputs[:, 0])
     assert len(kept) <= front.MOST_POINTS
     assert (kept[0], kept[-1]) == (0, 1)

@@ -114,7 +114,7 @@ def evolve(
     guide.proposal = strategy.mean if box.integer.all() else None
     best, least, shared_value = Point(box.to_problem(strategy.mean), math.inf), math.inf, math.inf
     while True:
-        is_noisy = guide.noisy = Ending.NOISY in minima.endings
+        is_noisy = guide.noisy = run.problem.noisy or Ending.NOISY in minima.endings
         beside = averaging.probe(run.rng) if is_noisy else np.empty((0, box.dim))
         (drawn, points, is_proposed), values, outputs, probed = yield from generations.next(
             size, guide.proposal, beside

@@ -1,241 +1,75 @@
-"""A Gaussian process for the objectives and the nearest limits, around one point.
+"""The one model of all outputs: which samples it has, and a kernel and a warp for each output.
 
-For steps u and v from that point, in typical distances of a sample, the covariance is
+**Samples.** While the archive is small, the model has all of it. Later it has a fixed number of
+samples from a *window*, the points nearest to a focus, so its time does not grow.
 
-    k(u, v) = a (1 + u·v) + b ((u·v)² + p(u)·p(v)) + c M(|u - v|) + d Σᵢ M(|uᵢ - vᵢ|) / n,
+**Warps.** An output that spans orders of magnitude is modelled by a logarithm. The model's normal
+distributions are those of the warped, or *latent*, values (Snelson, Rasmussen and Ghahramani,
+2003).
 
-where p holds the squares and cubes of single variables, and M is Matérn's function of order 5/2
-(Rasmussen and Williams, "Gaussian Processes for Machine Learning", chapter 4). Each term has a
-part that all names share, a part for each name, and a part for each combination of names. So a
-name inherits the shape that others have shown, until its own points say otherwise.
+**Kernels.** Each of the first few outputs has its own. If there are more outputs, each takes the
+kernel under which it is likeliest, and a kernel is trained on all that took it.
 
-A few fixed sets of weights (a, b, c, d) and a few monotone warps of the output are tried. Each
-output takes the pair that best predicts the samples left out one at a time (Rippa, 1999). That
-costs one inverse for each set of weights, and no search.
+**Noise.** A random output is not warped, because the goal is about its mean. Every point of the
+window counts, through the samples as inducing points (Snelson and Ghahramani, 2005). Its noise is
+estimated from the residuals of its neighbours, so it may differ from place to place.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from paropt.protocol import Array
-from paropt.solvers.auto.box import Mask
-from paropt.solvers.auto.kriging.samples import Samples, SampleSet, squared_distances
-
-PRIORS = np.array(
-    [[10, 1, 1e-3, 0, 1e-11], [1, 0.1, 3, 0, 1e-9], [1, 1, 1, 0, 1e-2], [1, 0.3, 0.03, 2, 1e-6]]
+from paropt.solvers.auto.box import Indices
+from paropt.solvers.auto.kriging.process import (
+    Kernel,
+    Places,
+    Prior,
+    Process,
+    Rprop,
+    inverse_of_triangle,
 )
-"""Weights of the kernel's terms and the noise: for polynomial, curved, rugged and wavy outputs."""
+from paropt.solvers.auto.kriging.samples import Window
 
-FAR_NOISE = 1e-4
-"""Times the Matérn weight and the distance to the 8th power: far samples need not be met."""
+MOST_KERNELS = 4
+"""The model's time is in proportion."""
 
-STRETCH = 1e-3
-"""In typical distances: a difference is stretched to this, to stand out from the noise."""
+FIRST_TRAINING, LATER_TRAINING, AFRESH = 16, 4, 1.6
+"""Steps of training from the prior, and from the last model's kernel. Training begins afresh when
+the samples have grown by the last factor, because the first few may have misled it."""
 
-SPARE_CONSTRAINTS = 20
-"""So many more than there are variables are modelled."""
+POLES_BELOW, POLES_ABOVE = (1.0, 0.1, 0.01), (1.0, 0.1)
+"""Where a warp's logarithm may have its pole: beyond the extreme value, by these shares of that
+value's distance from the median."""
 
-SQUARES, CUBES = 3.0, 0.3
-"""Prior variances of a single variable's powers: many outputs are nearly sums over variables."""
-
-DECAY = 1.5
-"""Of the Matérn term, per typical distance of a sample. More follows finer detail."""
-
-OWN_DECAY, MOST_SUMMED = 4.0, 20
-"""The same for a single variable. With more variables the samples are too few for that term."""
-
-SHARES = np.array([[1.0, 1.0, 0.1], [1.0, 0.1, 0.03], [0.3, 0.3, 0.4], [0.7, 0.2, 0.1]])
-"""For each term: the variances of the shared part, of the names' and of the combination's."""
-
-KINDS = 4
-"""``Warp.candidates`` has so many for each output."""
+WARP_COST = 1.0
+"""A warp is taken only if it raises the log likelihood by more than this."""
 
 MOST_GROWTH = 30.0
-"""A logarithm is cut off here, so that no prediction overflows."""
+"""An exponential is cut off here, so that no prediction overflows."""
+
+NEIGHBOURS, SHRINKAGE = 12, 3.0
+"""The noise at a point is the mean over so many neighbours, and over so many with the overall
+one."""
+
+MEDIAN_SQUARE = 0.455
+"""The median of a standard normal variable's square."""
 
 
-class Model:
-    """The first sample is the centre, where it is exact. Raises ``LinAlgError`` if none fits.
+@dataclass(eq=False)
+class Training:
+    """What one model hands on to the next."""
 
-    Outputs are given as changes from the centre's, in ``units``, and so are the limits.
-    """
+    logs: dict[int, Array] = field(default_factory=dict)
+    """Of each kernel."""
 
-    def __init__(self, source: SampleSet, samples: Samples) -> None:
-        self.box, layout = source.box, source.archive.layout
-        self.objectives = count = self.box.problem.objectives
-        self._ordered = ~self.box.named
-        self.centre, is_difference = samples.u[0], samples.is_difference
-        is_difference[0] = False
-        distances = np.linalg.norm((samples.u - self.centre) * self._ordered, axis=1)[
-            ~is_difference
-        ]
-        self.scale = _typical(distances[:, None]).item()
-        """The typical distance of a sample."""
+    kernel_of: dict[int, int] = field(default_factory=dict)
+    """By column of the outputs."""
 
-        changes = samples.outputs - samples.outputs[0]
-        units = _typical(np.abs(changes[~is_difference]))
-        lower, upper = (
-            (side - samples.outputs[0, count:]) / units[count:]
-            for side in (layout.lower, layout.upper)
-        )
-        most = len(self.centre) + SPARE_CONSTRAINTS
-        nearest = np.argsort(np.minimum(-lower, upper), kind="stable")[:most]
-        columns = np.append(np.arange(count), count + nearest)
-        self.lower, self.upper, self.units = lower[nearest], upper[nearest], units[columns]
-        self.base = samples.outputs[0, columns]
-
-        lengths = np.linalg.norm(samples.offset, axis=1, keepdims=True) + 1e-300
-        further = np.maximum(STRETCH * self.scale / lengths - 1, 0) * is_difference[:, None]
-        places = self._scaled(samples.u + further * samples.offset)
-        y = (changes + further * samples.change)[:, columns] / self.units
-        self._kernel = Kernel(*places)
-        self._fit(places, y, ~is_difference)
-
-    def predict(self, points: Array) -> Array:
-        terms = self._kernel(*self._scaled(points))
-        return self._warp.backward((terms @ self._weights).sum(axis=0) - self._offset)
-
-    def derivatives(self, point: Array, y: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """As the kernel's, for steps in units of ``scale``. ``y`` is the prediction there."""
-        ((u,), (names,)), slope = self._scaled(point[None]), self._warp.slope(y)
-        inner, curvature = self._kernel.derivatives(u, names, self._weights)
-
-        def hessian(factors: Array) -> Array:
-            factors = factors * slope
-            return curvature(factors) + (inner.T * (factors * self._warp.rate)) @ inner
-
-        return slope[:, None] * inner, hessian
-
-    def violations(self, y: Array) -> Array:
-        """By how much each row of predictions breaks the limit that it breaks most."""
-        constraints = y[:, self.objectives :]
-        excess = np.maximum(constraints - self.upper, self.lower - constraints)
-        return excess.max(axis=1, initial=0.0)
-
-    def covariance(self, points: Array) -> Array:
-        """Of the first objective between the points, on its warped scale."""
-        places = self._scaled(points)
-        prior, across = (
-            np.tensordot(self._prior, kernel(*places), 1)
-            for kernel in (Kernel(*places), self._kernel)
-        )
-        return self._variance * (prior - across @ self._inverse @ across.T)
-
-    def warped(self, first_objective: Array) -> Array:
-        return Warp(self._warp.rate[0]).forward(first_objective)
-
-    def _scaled(self, points: Array) -> tuple[Array, Array]:
-        """The steps from the centre in the variables that have an order, and the names."""
-        return (points - self.centre)[:, self._ordered] / self.scale, points[:, ~self._ordered]
-
-    def _fit(self, places: tuple[Array, Array], y: Array, is_plain: Mask) -> None:
-        terms, squares = self._kernel(*places), np.sum(places[0] ** 2, axis=1)
-        count, outputs = len(y), np.arange(y.shape[1])
-        warps, y = Warp.candidates(y, -self.base / self.units), np.tile(y, KINDS)
-        z, nearness = warps.forward(y), is_plain / (0.3 + squares)
-        inverses, weights, errors = [], [], []
-        for *prior, noise in PRIORS:
-            matrix = np.tensordot(prior, terms, 1)
-            matrix.flat[:: count + 1] *= 1 + 1e-13
-            matrix.flat[:: count + 1] += noise + FAR_NOISE * prior[2] * squares**4
-            inverses.append(np.linalg.inv(matrix))
-            weights.append(inverses[-1] @ z)
-            left_out = warps.backward(z - weights[-1] / inverses[-1].diagonal()[:, None])
-            errors.append((nearness @ np.sqrt(np.abs(left_out - y)) / nearness.sum()) ** 2)
-        table = np.nan_to_num(np.reshape(errors, (-1, len(outputs))), nan=np.inf)
-        priors, kinds = np.divmod(table.argmin(axis=0), KINDS)
-        chosen = kinds * len(outputs) + outputs
-        solved = np.array(weights)[priors, :, chosen].T
-        self.errors: Array = table.min(axis=0)
-        """What each output's prediction is typically off by."""
-        self._warp = Warp(warps.rate[chosen])
-        self._weights = PRIORS[priors, :-1].T[:, None] * solved
-        self._offset = (terms[:, :1] @ self._weights).sum(axis=0)
-        self._prior, self._inverse = PRIORS[priors[0], :-1], inverses[priors[0]]
-        self._variance = abs(float(solved[:, 0] @ z[:, chosen[0]])) / count
-        if not np.isfinite(self._weights).all():
-            raise np.linalg.LinAlgError
-
-
-def _typical(sizes: Array) -> Array:
-    """Each column's median without its zeros, or 1."""
-    zeros, ordered = (sizes == 0).sum(axis=0), np.sort(sizes, axis=0)
-    middle = np.minimum((zeros + len(sizes)) // 2, len(sizes) - 1)
-    medians = ordered[middle, np.arange(sizes.shape[1])]
-    return np.where(medians > 0, medians, 1.0)
-
-
-class Kernel:
-    """Between the samples and other points. Its terms are stacked along the first axis."""
-
-    def __init__(self, u: Array, names: Array) -> None:
-        self._u, self._names = u, names
-        self._powers, dim = _powers(self._u), self._u.shape[1]
-        self._summed, self._decay = dim * (dim <= MOST_SUMMED), OWN_DECAY * dim**0.5
-
-    def __call__(self, u: Array, names: Array) -> Array:
-        """An array of the shape ``(4, points, samples)``."""
-        terms = np.zeros((4, len(u), len(self._u)))
-        products = u @ self._u.T
-        terms[0] = 1 + products
-        terms[1] = products * products + _powers(u) @ self._powers.T
-        terms[2] = _matern(DECAY * np.sqrt(squared_distances(u, self._u)))
-        for i in range(self._summed):
-            terms[3] += _matern(self._decay * np.abs(u[:, i, None] - self._u[:, i])) / self._summed
-        return terms * self._kinship(names) if self._names.shape[1] else terms
-
-    def derivatives(
-        self, u: Array, names: Array, weights: Array
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        """At one point, for ``(4, samples, outputs)`` weights.
-
-        Returns the Jacobian, and a function from a factor for each output to their sum's Hessian.
-        """
-        if self._names.shape[1]:
-            weights = weights * self._kinship(names[None]).transpose(0, 2, 1)
-        plane, curved, matern, summed = weights
-        samples, dim = self._u, len(u)
-        offsets = DECAY * (u - samples)
-        r = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        fading = np.exp(-r) / 3
-        powers = self._powers.T @ curved
-        squares = SQUARES**0.5 * powers[:dim] + powers[-1]
-        cubes = CUBES**0.5 * powers[dim:-1] * u[:, None]
-        jacobian = samples.T @ (plane + 2 * (samples @ u)[:, None] * curved)
-        jacobian += u[:, None] * (2 * squares + 3 * cubes)
-        jacobian -= DECAY * (offsets.T * ((1 + r) * fading)) @ matern
-        apart = self._decay * (u - samples).T
-        gaps = np.abs(apart)
-        shares = np.exp(-gaps) * (self._summed / max(dim, 1) ** 2 / 3)
-        jacobian -= self._decay * (apart * (1 + gaps) * shares) @ summed
-
-        def hessian(factors: Array) -> Array:
-            pulls = DECAY**2 * fading * (matern @ factors)
-            diagonal = (2 * squares + 6 * cubes) @ factors - pulls @ (1 + r)
-            diagonal -= self._decay**2 * ((1 + gaps - gaps**2) * shares) @ (summed @ factors)
-            mixed = 2 * (samples.T * (curved @ factors)) @ samples + (offsets.T * pulls) @ offsets
-            return mixed + np.diag(diagonal)
-
-        return jacobian.T, hessian
-
-    def _kinship(self, names: Array) -> Array:
-        count = names.shape[1]
-        alike = sum(names[:, [i]] == self._names[:, i] for i in range(count)) / count
-        shared, own, combined = SHARES.T[:, :, None, None]
-        return shared + own * alike + combined * (alike == 1)
-
-
-def _matern(r: Array) -> Array:
-    return (1 + r * (1 + r / 3)) * np.exp(-r)
-
-
-def _powers(u: Array) -> Array:
-    squares = u * u
-    return np.column_stack([SQUARES**0.5 * squares, CUBES**0.5 * squares * u, squares.sum(axis=1)])
+    fresh_at: int = 0
 
 
 class Warp(NamedTuple):
@@ -245,23 +79,235 @@ class Warp(NamedTuple):
 
     @classmethod
     def candidates(cls, y: Array, zero: Array) -> Warp:
-        """For ``y`` tiled ``KINDS`` times. It is about 1 in size, and ``zero`` is the user's 0."""
-        low, high = y.min(axis=0), y.max(axis=0)
-        is_positive = (zero < low - 1e-6) & (zero > low - 10)
-        poles = [low - 1, np.where(is_positive, zero, low - 0.1), high + 0.5]
-        return cls(np.concatenate([0 * low, *(-1 / pole for pole in poles)]))
+        """A row of rates for each kind. The median of ``y`` is 0, and ``zero`` is the user's 0."""
+        low, high = np.minimum(y.min(axis=0), -1e-3), np.maximum(y.max(axis=0), 1e-3)
+        poles = []
+        for end, shares in ((low, POLES_BELOW), (high, POLES_ABOVE)):
+            # A pole beside a value that several samples share would seem to explain them all.
+            is_shared = np.sum(np.abs(y - end) < 1e-9, axis=0) > 1
+            poles += [end * (1 + np.where(is_shared, shares[0], share)) for share in shares]
+        poles += [np.where(zero < low * (1 + 1e-4), zero, poles[0])]
+        return cls(np.vstack([0 * low, -1 / np.array(poles)]))
 
     def forward(self, y: Array) -> Array:
-        return np.where(self.rate == 0, y, np.log1p(self.rate * y) / self._divisor)
+        """Beyond the pole it is infinite."""
+        logarithm = np.log1p(np.maximum(self.rate * y, -1))
+        return np.where(self.rate == 0, y, logarithm / self._divisor)
 
     def backward(self, z: Array) -> Array:
         grown = np.expm1(np.minimum(self.rate * z, MOST_GROWTH))
         return np.where(self.rate == 0, z, grown / self._divisor)
 
-    def slope(self, y: Array) -> Array:
-        """Of ``backward``, where it gives ``y``. Its second derivative is ``rate`` times this."""
-        return 1 + self.rate * y
-
     @property
     def _divisor(self) -> Array:
         return np.where(self.rate == 0, 1.0, self.rate)
+
+
+class Prediction(NamedTuple):
+    """Of the latent values, a row for each point."""
+
+    mean: Array
+    deviation: Array
+
+
+class Model:
+    """Raises ``LinAlgError`` if no kernel fits."""
+
+    def __init__(self, window: Window, training: Training) -> None:
+        self.window, self.box = window, window.box
+        self._is_noisy, outputs = self.box.problem.noisy, window.outputs
+        self._base = np.median(outputs, axis=0)
+        self._units = _typical(np.abs(outputs - self._base))
+        y = (outputs - self._base) / self._units
+        warps = Warp.candidates(y, -self._base / self._units)
+        warps = Warp(warps.rate[:1]) if self._is_noisy else warps
+        self._warp = Warp(np.zeros(y.shape[1]))
+        self._posteriors = self._train(y, warps, training)
+        self.lower, self.upper = (
+            self.latent(np.append(np.zeros(window.head), side))[window.head :]
+            for side in (window.lower, window.upper)
+        )
+        """The limits, as latent values."""
+
+    def latent(self, outputs: Array) -> Array:
+        """``outputs`` may hold only the first columns."""
+        first = slice(outputs.shape[-1])
+        y = (outputs - self._base[first]) / self._units[first]
+        return Warp(self._warp.rate[first]).forward(y)
+
+    def outputs(self, latent: Array) -> Array:
+        """In the user's units. ``latent`` may hold only the first columns."""
+        first = slice(latent.shape[-1])
+        return self._base[first] + self._units[first] * Warp(self._warp.rate[first]).backward(
+            latent
+        )
+
+    def mean(self, points: Array) -> Array:
+        places, mean = self._places(points), np.empty((len(points), len(self._base)))
+        for each in self._posteriors:
+            mean[:, each.columns] = each.kernel(places, each.places) @ each.weights
+        return mean
+
+    def predict(self, points: Array) -> Prediction:
+        places, (mean, deviation) = (
+            self._places(points),
+            np.empty((2, len(points), len(self._base))),
+        )
+        for each in self._posteriors:
+            across = each.kernel(places, each.places)
+            mean[:, each.columns] = across @ each.weights
+            deviation[:, each.columns] = np.outer(each.deviations(places, across), each.sizes)
+        return Prediction(mean, deviation)
+
+    def draw(self, points: Array, count: int, rng: np.random.Generator) -> Array:
+        """Joint draws of the deviations from the mean: ``(count, points, outputs)``."""
+        places, normal = (
+            self._places(points),
+            rng.standard_normal((len(self._base), len(points), count // 2)),
+        )
+        for each in self._posteriors:
+            normal[each.columns] = each.sizes[:, None, None] * (
+                each.factor(places) @ normal[each.columns]
+            )
+        normal = np.concatenate([normal, -normal], axis=2)
+        return normal.T
+
+    def noise(self, points: Array) -> Array:
+        """Under noise: the standard deviation of one evaluation's latent values."""
+        noise = np.zeros((len(points), len(self._base)))
+        nearest = self.window.neighbours(points, NEIGHBOURS)
+        for each in self._posteriors:
+            variances = each.kernel.noise * _smoothed(each.residuals, nearest)
+            noise[:, each.columns] = np.outer(np.sqrt(variances), each.sizes)
+        return noise
+
+    def _places(self, points: Array) -> Places:
+        return Places.of(self.window.framed(points), self.box.named)
+
+    def _train(self, y: Array, warps: Warp, training: Training) -> list[_Posterior]:
+        window, count = self.window, self.window.samples
+        places, columns = self._places(window.u[:count]), window.columns.tolist()
+        prior, noise = Prior(places, self._is_noisy), np.ones(count)
+        latent = warps.forward(y[:count, None, :])
+        # The warp's Jacobian makes the likelihoods of different warps comparable.
+        costs = np.sum(warps.rate * latent, axis=0) + WARP_COST * (warps.rate != 0)
+        if count >= AFRESH * training.fresh_at:
+            training.logs, training.kernel_of, training.fresh_at = {}, {}, count
+        own = min(self.box.problem.objectives, MOST_KERNELS - 1)
+        kernel_of = np.array(
+            [
+                training.kernel_of.get(column, i if i < own else own + i % (MOST_KERNELS - own))
+                for i, column in enumerate(columns)
+            ]
+        )
+
+        def misfits(process: Process, which: Indices | slice) -> Array:
+            part = latent[:, :, which]
+            return (
+                process.misfits(part.reshape(count, -1)).reshape(part.shape[1:]) + costs[:, which]
+            )
+
+        processes = {}
+        for kernel in np.unique(kernel_of).tolist():
+            which = np.flatnonzero(kernel_of == kernel)
+            descent = Rprop(training.logs.get(kernel, prior.mode))
+            for _ in range(LATER_TRAINING if kernel in training.logs else FIRST_TRAINING):
+                process = Process(Kernel(descent.logs, places), places, noise)
+                values = latent[:, misfits(process, which).argmin(axis=0), which]
+                descent.step(process.gradient(values) + prior.gradient(descent.logs))
+            training.logs[kernel] = descent.logs
+            processes[kernel] = Process(Kernel(descent.logs, places), places, noise)
+        table = np.array([misfits(process, slice(None)) for process in processes.values()])
+        kernels = np.array([*processes])
+        if len(columns) > len(kernels):
+            kernel_of = kernels[table.min(axis=1).argmin(axis=0)]
+        training.kernel_of |= zip(columns, kernel_of.tolist(), strict=True)
+        every = np.arange(len(columns))
+        kinds = table[np.searchsorted(kernels, kernel_of), :, every].argmin(axis=1)
+        self._warp = Warp(warps.rate[kinds, every])
+        z, groups = self._warp.forward(y), np.unique(kernel_of).tolist()
+        if not self._is_noisy:
+            return [_exact(processes[k], every[kernel_of == k], z) for k in groups]
+        everywhere, nearest = self._places(window.u), window.neighbours(None, NEIGHBOURS)
+        return [
+            _sparse(processes[k], every[kernel_of == k], z, everywhere, nearest) for k in groups
+        ]
+
+
+class _Posterior(NamedTuple):
+    """Of the outputs that share a kernel. With k the covariances between a point and the samples,
+    the mean is ``k @ weights``, and the variance is ``|k @ known|²`` less than the prior's."""
+
+    kernel: Kernel
+    places: Places
+    columns: Indices
+    weights: Array
+    known: Array
+    sizes: Array
+    """Each output's standard deviation, relative to the kernel's."""
+
+    ripples: float = 0.0
+    """The variance that no sample tells of, in an output that is not random."""
+
+    residuals: Array = np.empty(0)
+    """In a random output, each point's squared residual, relative to the kernel's noise."""
+
+    def deviations(self, places: Places, across: Array) -> Array:
+        prior, known = self.kernel.variances(places), across @ self.known
+        return np.sqrt(np.maximum(prior - np.einsum("ij,ij->i", known, known), 0) + self.ripples)
+
+    def factor(self, places: Places) -> Array:
+        """Of the covariance matrix between the places."""
+        prior, known = self.kernel(places, places), self.kernel(places, self.places) @ self.known
+        covariance, jitter = prior - known @ known.T, 1e-13 * prior.diagonal().max()
+        jitter += self.ripples + 1e-9 * abs(covariance.diagonal().max())
+        for _ in range(6):
+            try:
+                return np.linalg.cholesky(covariance + jitter * np.eye(len(prior)))
+            except np.linalg.LinAlgError:
+                jitter *= 30
+        raise np.linalg.LinAlgError
+
+
+def _exact(process: Process, columns: Indices, z: Array) -> _Posterior:
+    white, kernel, known = process.whitening @ z[:, columns], process.kernel, process.whitening.T
+    sizes = np.sqrt(np.mean(white**2, axis=0))
+    return _Posterior(kernel, process.places, columns, known @ white, known, sizes, kernel.noise)
+
+
+def _sparse(
+    process: Process, columns: Indices, z: Array, everywhere: Places, nearest: Indices
+) -> _Posterior:
+    """With every point. The samples' values become independent weights with a normal prior."""
+    kernel, places, z = process.kernel, process.places, z[:, columns]
+    sizes = np.sqrt(np.mean((process.whitening @ z[: len(places)]) ** 2, axis=0)) + 1e-150
+    basis = Process(kernel, places, np.full(len(places), 1e-3)).whitening.T
+    features = kernel(everywhere, places) @ basis
+    unexplained = np.maximum(kernel.variances(everywhere) - np.sum(features**2, axis=1), 0)
+    noise, identity = np.full(len(z), kernel.noise), np.eye(len(places))
+    for is_last in (False, True):
+        weighted = features / (noise + unexplained)[:, None]
+        root = inverse_of_triangle(np.linalg.cholesky(identity + weighted.T @ features))
+        covariance = root.T @ root
+        weights = covariance @ (weighted.T @ z)
+        if not is_last:
+            squares = np.mean(((z - features @ weights) / sizes) ** 2, axis=1)
+            leverages = np.sum((features @ covariance) * weighted, axis=1)
+            residuals = squares / kernel.noise + leverages
+            noise = kernel.noise * _smoothed(residuals, nearest)
+    shares, axes = np.linalg.eigh(identity - covariance)
+    known = basis @ (axes * np.sqrt(np.maximum(shares, 0)))
+    return _Posterior(kernel, places, columns, basis @ weights, known, sizes, 0.0, residuals)
+
+
+def _smoothed(residuals: Array, nearest: Indices) -> Array:
+    sums = residuals[nearest].sum(axis=1) + SHRINKAGE * np.median(residuals) / MEDIAN_SQUARE
+    return sums / (nearest.shape[1] + SHRINKAGE) + 1e-6
+
+
+def _typical(sizes: Array) -> Array:
+    """Each column's median without its zeros, or 1."""
+    zeros, ordered = (sizes == 0).sum(axis=0), np.sort(sizes, axis=0)
+    middle = np.minimum((zeros + len(sizes)) // 2, len(sizes) - 1)
+    medians = ordered[middle, np.arange(sizes.shape[1])]
+    return np.where(medians > 0, medians, 1.0)

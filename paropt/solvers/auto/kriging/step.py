@@ -1,7 +1,8 @@
 """Lowers all objectives of a model together, within its limits, by sequential quadratic programs.
 
-The problem is Pascoletti and Serafini's: the least ``t`` for which each objective is at most its
-target plus ``t`` times its share of a direction. That reaches concave parts of a front, too.
+The problem is Pascoletti and Serafini's: the least ``t`` for which each scaled objective is at most
+the reference point's plus ``t`` times its share of a direction. That reaches concave parts of a
+front, too. The model's derivatives are central differences of its mean.
 """
 
 from __future__ import annotations
@@ -9,113 +10,126 @@ from __future__ import annotations
 import numpy as np
 
 from paropt.protocol import Array
-from paropt.solvers.auto.kriging.model import Model
+from paropt.solvers.auto.archive import excess
+from paropt.solvers.auto.box import Indices
+from paropt.solvers.auto.kriging.utility import REFERENCE, Utility
 from paropt.solvers.auto.qp import Program
 
-ITERATIONS = 4
-"""Each costs about half a millisecond. The model is seldom worth more."""
+ITERATIONS, RESTORATIONS = 3, 3
+"""Each costs about half a millisecond, and the model is seldom worth more. A point that is then
+still outside a curved limit takes up to the second number of short steps back to it."""
 
-LENGTHS = np.array([1.0, 0.5, 0.2, 0.05])
+LENGTHS = np.array([0.0, 1.0, 0.5, 0.2, 0.05])
 """The shares of a program's step that are compared on the model."""
 
+RADIUS, DIFFERENCE = 0.4, 4e-3
+"""In the frame's sides: the longest step, and the step of the differences."""
+
+MIXED_UP_TO = 12
+"""Variables. The mixed second derivatives take a prediction for each pair of them."""
+
 AIM = 0.5
-"""In the model's errors: how far inside a limit to aim. More loses fewer points, and gains less."""
-
-MOST_VARIABLES = 100
-"""A program's time grows with their cube."""
+"""In the model's deviations: how far inside a limit to aim. More loses fewer points, and gains
+less."""
 
 
-class Descent:
-    """From ``start``, by at most ``radius`` in each variable. The names stay as they are.
+def descend(utility: Utility, start: Array, direction: Array, aim: float = AIM) -> Array:
+    """Discrete variables move freely first. Then they are rounded, and the reals follow."""
+    box = utility.model.box
+    u = _iterate(utility, start, direction, np.flatnonzero(~box.named), aim)
+    if not (box.integer & ~box.named).any():
+        return u
+    return _iterate(utility, box.snap(u), direction, np.flatnonzero(~box.integer), aim)
 
-    ``direction`` is in the model's units.
-    """
 
-    def __init__(self, model: Model, start: Array, radius: float, direction: Array) -> None:
-        self._model, self._direction, self.x, box = model, direction, start, model.box
-        reach = np.maximum(radius, box.step) * ~box.named
-        self._low, self._high = box.clip(start - reach), box.clip(start + reach)
-        self.y = model.predict(start[None])[0]
-        """The prediction at ``x``."""
-        self._target = self.y[: model.objectives]
-        self._factors = np.zeros(len(self.y))
-        self._factors[: len(direction)] = 1 / direction / len(direction)
+def _iterate(utility: Utility, u: Array, direction: Array, free: Indices, aim: float) -> Array:
+    model, count, dim = utility.model, len(direction), len(free)
+    window, axes = model.window, np.eye(len(u))[free]
+    sides = (window.high - window.low)[free] + 1e-300
+    steps = DIFFERENCE * sides[:, None] * axes
+    i, j = np.triu_indices(dim * (dim <= MIXED_UP_TO), 1)
+    stencil = np.vstack([0 * u, steps, -steps, steps[i] + steps[j]])
+    factors = np.append(1 / direction / count, np.zeros(len(model.lower)))
 
-    def run(self, target: Array | None = None) -> Array:
-        """Discrete variables move freely first. Then they are rounded, and the reals follow."""
-        self._target, box = self._target if target is None else target, self._model.box
-        if 0 < np.count_nonzero(~box.named) <= MOST_VARIABLES:
-            self._iterate(ITERATIONS)
-            if (box.integer & ~box.named).any():
-                self.x = box.snap(self.x)
-                self.y = self._model.predict(self.x[None])[0]
-                self._low[box.integer] = self._high[box.integer] = self.x[box.integer]
-                self._iterate(0 if box.integer.all() else ITERATIONS // 2)
-        return self.x
+    def outputs(points: Array) -> Array:
+        mean = model.mean(points)
+        return np.hstack([utility.scaled(mean), mean[:, window.head :]])
 
-    def _iterate(self, iterations: int) -> None:
-        model, count = self._model, self._model.objectives
-        for _ in range(iterations):
-            lower, upper = self._aims()
-            step = self._solve(lower, upper)
-            if step is None:
-                return
-            trials = self.x + np.append(0, LENGTHS)[:, None] * step
-            y = model.predict(trials)
-            excess = np.maximum(np.maximum(y[:, count:] - upper, lower - y[:, count:]), 0)
-            penalties = 2 * np.abs(self._factors[count:]) + 0.1 / self._direction.max()
-            merits = ((y[:, :count] - self._target) / self._direction).max(
-                axis=1
-            ) + excess @ penalties
-            best = int(np.nan_to_num(merits, nan=np.inf).argmin())
-            self.x, self.y = trials[best], y[best]
-            if best == 0 or (best == 1 and np.abs(step).max() < 1e-3 * model.scale):
-                return
-
-    def _aims(self) -> tuple[Array, Array]:
-        model = self._model
-        distance = min(
-            float(np.linalg.norm((self.x - model.centre) * ~model.box.named)) / model.scale * 3, 1.0
+    lower, upper = _aims(utility, u, aim)
+    for iteration in range(ITERATIONS + RESTORATIONS if dim else 0):
+        y = outputs(u + stencil)
+        ahead, behind, mixed = np.split(y[1:] - y[0], [dim, 2 * dim])
+        hessian = np.diag((ahead + behind) @ factors)
+        hessian[i, j] = hessian[j, i] = (mixed - ahead[i] - ahead[j]) @ factors
+        jacobian, radius = (ahead - behind).T / (2 * DIFFERENCE), RADIUS
+        if iteration >= ITERATIONS:
+            slopes = np.linalg.norm(jacobian[count:], axis=1) + 1e-12
+            radius = min(2 * (excess(y[0, count:], lower, upper) / slopes).max(), RADIUS)
+        low, high = ((side - u)[free] / sides for side in (window.low, window.high))
+        solved = _solve(
+            y[0],
+            jacobian,
+            hessian / DIFFERENCE**2,
+            direction,
+            (np.clip(low, -radius, 0), np.clip(high, 0, radius)),
+            (lower, upper),
         )
-        inside = AIM * distance * model.errors[model.objectives :] + 1e-9
-        inside = np.minimum(inside, (model.upper - model.lower) / 2)
-        return model.lower + inside, model.upper - inside
+        if solved is None:
+            break
+        step, factors = solved[0], solved[1] if solved[1][:count].any() else factors
+        trials = np.clip(u + LENGTHS[:, None] * ((step * sides) @ axes), window.low, window.high)
+        y = outputs(trials)
+        merits = excess(y[:, count:], lower, upper) @ (2 * np.abs(factors[count:]) + 0.1)
+        merits -= utility.reach(y[:, :count], direction)
+        best = int(np.nan_to_num(merits, nan=np.inf).argmin())
+        u, is_short = trials[best], best == 1 and np.abs(step).max() < 1e-3
+        lower, upper = _aims(utility, u, aim)
+        is_inside = not excess(y[best, count:], lower, upper).any()
+        if best == 0 or is_short or (is_inside and iteration >= ITERATIONS - 1):
+            break
+    return u
 
-    def _solve(self, lower: Array, upper: Array) -> Array | None:
-        """The program's variables are the step, in the model's scale, and ``t`` over ``size``."""
-        model, count, ordered = self._model, self._model.objectives, ~self._model.box.named
-        (jacobian, hessian), dim = model.derivatives(self.x, self.y), int(ordered.sum())
-        low, high = ((side - self.x)[ordered] / model.scale for side in (self._low, self._high))
-        norms, reach = np.linalg.norm(jacobian, axis=1), float((high - low).max())
-        speeds = norms[:count] / self._direction
-        size = float(speeds.min() or speeds.max() or 1.0)
-        curvature = hessian(self._factors) / size
-        if not (np.isfinite(curvature).all() and reach > 0):
-            return None
-        curvatures, axes = np.linalg.eigh(curvature)
-        whole = np.diag(np.full(dim + 1, 1e-4 / reach + 1e-10 * np.abs(curvatures).max()))
-        whole[:dim, :dim] += (axes * np.abs(curvatures)) @ axes.T
-        slack = np.append(-size * self._direction, np.zeros(len(lower)))
-        rows = np.column_stack([jacobian, slack])
-        norms = np.linalg.norm(rows, axis=1) + 1e-12
-        behind = float(((self.y[:count] - self._target) / self._direction).max())
-        limits = np.append(self._target + behind * self._direction, upper)
-        bound = 10 * reach * dim**0.5
-        program = Program(
-            whole,
-            np.eye(dim + 1)[-1],
-            np.append(low, -bound),
-            np.append(high, bound),
-            rows / norms[:, None],
-            (np.append(np.full(count, -np.inf), lower) - self.y) / norms,
-            (limits - self.y) / norms,
-            (slack == 0).astype(float),
-        )
-        solution = program.solve_relaxed()
-        if solution is None:
-            return None
-        if solution.multipliers[:count].any():
-            self._factors = solution.multipliers * size / norms
-        step = np.zeros(len(self.x))
-        step[ordered] = model.scale * solution.step[:dim]
-        return np.clip(self.x + step, self._low, self._high) - self.x
+
+def _aims(utility: Utility, u: Array, aim: float) -> tuple[Array, Array]:
+    model = utility.model
+    if not len(model.lower):
+        return model.lower, model.upper
+    deviation = model.predict(u[None]).deviation[:, model.window.head :]
+    (lower,), (upper,) = np.atleast_2d(*utility.limits(u[None], 0 * deviation))
+    inside = np.minimum(aim * deviation[0] + 1e-9, (upper - lower) / 2)
+    return np.clip(lower + inside, -1e30, 1e6), np.clip(upper - inside, -1e6, 1e30)
+
+
+def _solve(
+    y: Array,
+    jacobian: Array,
+    hessian: Array,
+    direction: Array,
+    bounds: tuple[Array, Array],
+    limits: tuple[Array, Array],
+) -> tuple[Array, Array] | None:
+    """The step and each output's multiplier. The program's last variable is ``t`` over ``size``."""
+    count, dim = len(direction), len(hessian)
+    speeds = np.linalg.norm(jacobian[:count], axis=1) / direction
+    size = float(speeds.min() or speeds.max() or 1.0)
+    if not (np.isfinite(hessian).all() and np.isfinite(jacobian).all()):
+        return None
+    curvatures, axes = np.linalg.eigh(hessian / size)
+    whole = np.diag(np.full(dim + 1, 1e-4 + 1e-10 * np.abs(curvatures).max()))
+    whole[:dim, :dim] += (axes * np.abs(curvatures)) @ axes.T
+    slack = np.append(-size * direction, np.zeros(len(y) - count))
+    rows = np.column_stack([jacobian, slack])
+    norms = np.linalg.norm(rows, axis=1) + 1e-12
+    level = REFERENCE + direction * ((y[:count] - REFERENCE) / direction).max()
+    program = Program(
+        whole,
+        np.eye(dim + 1)[-1],
+        np.append(bounds[0], -10 * dim**0.5),
+        np.append(bounds[1], 10 * dim**0.5),
+        rows / norms[:, None],
+        (np.append(np.full(count, -np.inf), limits[0]) - y) / norms,
+        (np.append(level, limits[1]) - y) / norms,
+        (slack == 0).astype(float),
+    )
+    solution = program.solve_relaxed()
+    return None if solution is None else (solution.step[:dim], solution.multipliers * size / norms)

@@ -1,21 +1,19 @@
-"""The feasible points that no other beats, and how far a further point would stand out.
+"""The feasible points that no other beats. With one objective, that is the best point.
 
 Objectives are *scaled*: 0 at the front's ideal point and 1 at its nadir, so no unit counts.
 """
 
 from __future__ import annotations
 
-import moocore
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array
-from paropt.solvers.auto.kriging.samples import NO_SAMPLES, Samples, squared_distances
+from paropt.solvers.auto.box import Mask
+from paropt.solvers.auto.kriging.process import squared_distances
+from paropt.solvers.auto.kriging.samples import NO_SAMPLES, Samples
 
 MOST_POINTS = 600
 """Comparing a candidate takes time in proportion. The result's front has no such limit."""
-
-TIE, LAG = 1e-3, 0.3
-"""A smaller lead is within a model's error, and then this share of the lag counts against it."""
 
 STEEPEST = 1e-3
 """A point that gains less than this for each unit that it loses does not set the nadir."""
@@ -51,7 +49,7 @@ class Front:
             new = new.take(_leads(self.scale(new.outputs[:, :count]), self.scaled).min(axis=1) > 0)
         if new.size:
             joined = self.samples.joined(new)
-            self.samples = joined.take(moocore.is_nondominated(joined.outputs[:, :count]))
+            self.samples = joined.take(_is_nondominated(joined.outputs[:, :count]))
         if new.size or not len(self):
             self._rescale()
         if len(self) > MOST_POINTS:
@@ -67,7 +65,7 @@ class Front:
         if (extent > 0).all():
             scaled = (objectives - self.ideal) / extent
             traded = scaled + STEEPEST * scaled.sum(axis=1, keepdims=True)
-            proper = objectives[moocore.is_nondominated(traded)].max(axis=0) - self.ideal
+            proper = objectives[_is_nondominated(traded)].max(axis=0) - self.ideal
             extent = np.where(proper > STEEPEST * extent, proper, extent)
         is_flat = extent <= 1e-6 * np.abs(self.ideal)
         if is_flat.any():
@@ -96,14 +94,12 @@ class Front:
         return int((self.scaled - 1.2 * weights).max(axis=1).argmin())
 
 
-def margins(points: Array, front: Array) -> Array:
-    """How much worse each point could get in all objectives before one of the front beats it.
+def _is_nondominated(objectives: Array) -> Mask:
+    if objectives.shape[1] == 1:
+        return np.arange(len(objectives)) == objectives.argmin()
+    import moocore  # It would delay the start of every run that has one objective.
 
-    Where an objective is at a bound, every poor point ties with the front in it. So a point loses
-    a share of its lag behind any point that is as good but for a tie.
-    """
-    leads, sums = _leads(points, front), points.sum(axis=1)[:, None] - front.sum(axis=1)
-    return (leads - LAG * np.maximum(sums, 0) * (leads < TIE)).min(axis=1, initial=np.inf)
+    return moocore.is_nondominated(objectives)
 
 
 def _leads(points: Array, front: Array) -> Array:

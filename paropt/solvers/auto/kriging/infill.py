@@ -1,0 +1,197 @@
+"""Chooses a batch of points on one model: those that are expected to gain most together.
+
+1. **Candidates** are bred on the model. Each *niche* has a direction across the front and a degree
+of optimism, and keeps the point that reaches furthest by them. A few of those points are then moved
+onto the model's own optimum by ``step``. 2. The **batch** is filled one point at a time. The
+outputs at all candidates are drawn jointly from the model many times. The next point is the one
+with the largest mean gain over the front and the points before it. A draw that breaks a limit gains
+nothing (Wilson, Hutter and Deisenroth, 2018; Daulton, Balandat and Bakshy, 2021). Points that are
+under way count as earlier ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from paropt.protocol import Array
+from paropt.solvers.auto.box import Box, Mask
+from paropt.solvers.auto.known import allowed, is_allowed
+from paropt.solvers.auto.kriging.step import descend
+from paropt.solvers.auto.kriging.utility import PENALTY, Utility
+
+NICHES, GENERATIONS, CHILDREN = 32, 4, 96
+"""These trade the solver's own time for the points' quality."""
+
+OPTIMISM = 2.5
+"""In standard deviations: the most that a niche has."""
+
+SHORTEST, LONGEST = 0.005, 0.5
+"""A mutation's length lies between these shares of the frame, on a logarithmic scale."""
+
+RENAMING = 0.3
+"""The share of the children that try another category."""
+
+FOLLOWED, PROBES = 8, 32
+"""A category that looks bad with the present values of the other variables may be the best once
+they have followed it. So ``step`` moves them for so many categories, and so many points lie beside
+those."""
+
+DRAWS, FRONT_DRAWS, DIRECTIONS = 64, 8, 128
+"""For the mean gain: draws for one objective and for several, and directions across a front."""
+
+RUNNERS_UP = 48
+"""Beside the niches' own points, the batch may take so many others."""
+
+NEGLIGIBLE = 1e-3
+"""Of one objective's spread. A smaller gain is left to the local searches, if there are any."""
+
+INFLATIONS = (1, 2, 4, 8, 30)
+"""If too few candidates gain in any draw, the model may be too sure. Its deviations then grow."""
+
+
+class Infill:
+    """``is_wanted`` says which points may be evaluated. ``daring`` is a factor on all
+    deviations."""
+
+    def __init__(
+        self,
+        utility: Utility,
+        is_wanted: Callable[[Array], Mask],
+        rng: np.random.Generator,
+        daring: float = 1.0,
+    ) -> None:
+        self._utility, self._is_wanted, self._rng, self._daring = utility, is_wanted, rng, daring
+        self._model, self._box = utility.model, utility.model.box
+        self._count = self._box.problem.objectives
+
+    def batch(self, parents: Array, under_way: Array, size: int) -> Array:
+        """At most ``size`` points."""
+        candidates = self.candidates(parents, size)
+        candidates = candidates[np.sort(np.unique(candidates, axis=0, return_index=True)[1])]
+        candidates = candidates[self._is_wanted(candidates)]
+        if not len(candidates):
+            return candidates
+        points = np.vstack([under_way, candidates])
+        return np.asarray(allowed(self._box, points[self._select(points, len(under_way), size)]))
+
+    def candidates(self, parents: Array, size: int) -> Array:
+        """Those that were moved onto the model's optimum come first."""
+        rng, box, directions = self._rng, self._box, self._directions(NICHES)
+        points, leads = self._breed(parents, directions)
+        winners, probes = points[leads.argmax(axis=1)], points[:0]
+        if self._count > 1:
+            niches = np.argsort(-leads.max(axis=1), kind="stable")[:size]
+            starts, directions = winners[niches], directions[np.append(niches, range(FOLLOWED))]
+        else:
+            starts = np.array([winners[0], parents[0]])
+        starts = np.vstack([starts, self._other_categories(points, leads)])
+        moved = [descend(self._utility, *each) for each in zip(starts, directions, strict=False)]
+        optima = np.asarray(allowed(box, box.snap(np.array(moved))))
+        if box.named.any():
+            probes = self._children(optima)[:PROBES]
+        ranks = np.argsort(np.argsort(-leads, axis=1), axis=1).min(axis=0)
+        chosen = np.lexsort([rng.random(len(ranks)), ranks])[: np.sum(ranks == 0) + RUNNERS_UP]
+        return np.vstack([optima, probes[is_allowed(box, probes)], points[chosen]])
+
+    def _breed(self, parents: Array, directions: Array) -> tuple[Array, Array]:
+        """Returns the points, and by how much each would lead the front in each niche."""
+        box, window = self._box, self._model.window
+        optimism = np.linspace(0, OPTIMISM * self._daring, NICHES)
+        shares, sides = self._rng.random((CHILDREN, box.dim)), window.high - window.low + box.step
+        spread = box.snap(window.low - box.step / 2 + shares * sides)
+        points = np.vstack([self._children(parents), spread])
+        worth = self._worth(points, directions, optimism)
+        for _ in range(GENERATIONS - 1):
+            new = self._children(np.vstack([points[worth.argmax(axis=1)], parents[:4]]))
+            points = np.vstack([points, new])
+            worth = np.hstack([worth, self._worth(new, directions, optimism)])
+        return points, worth - self._front_reach(directions)[:, None]
+
+    def _other_categories(self, points: Array, leads: Array) -> Array:
+        """The best point of each of the most hopeful categories, and of some at random."""
+        rng, half = self._rng, FOLLOWED // 2
+        if not self._box.named.any():
+            return points[:0]
+        points = points[np.argsort(-leads[rng.integers(NICHES // 2, NICHES)], kind="stable")]
+        firsts = np.sort(np.unique(points[:, self._box.named], axis=0, return_index=True)[1])
+        return points[np.append(firsts[:half], rng.permutation(firsts[half : 5 * half])[:half])]
+
+    def _directions(self, count: int) -> Array:
+        if self._count == 1:
+            return np.ones((count, 1))
+        if self._count == 2:
+            angles = np.pi / 2 * (self._rng.permutation(count) + self._rng.random(count)) / count
+            return np.column_stack([np.cos(angles), np.sin(angles)]) + 1e-4
+        normal = np.abs(self._rng.standard_normal((count, self._count))) + 1e-4
+        return normal / np.linalg.norm(normal, axis=1, keepdims=True)
+
+    def _front_reach(self, directions: Array) -> Array:
+        reach = self._utility.reach(self._utility.incumbents[:, None], directions)
+        return reach.max(axis=0, initial=0.0)
+
+    def _worth(self, points: Array, directions: Array, optimism: Array) -> Array:
+        """Of each point to each niche."""
+        utility, prediction = self._utility, self._model.predict(points)
+        worth = utility.reach(utility.optimistic(prediction, optimism), directions[:, None])
+        if len(self._model.lower):
+            worth -= PENALTY * utility.violations(points, prediction, optimism / 2 - 0.3)
+        is_wanted = self._is_wanted(points) & is_allowed(self._box, points)
+        return np.nan_to_num(worth, nan=-1e9) - 1e3 * ~is_wanted
+
+    def _children(self, parents: Array) -> Array:
+        """Points along the lines between parents, and beside them in some variables."""
+        box, rng, window = self._box, self._rng, self._model.window
+        first, second = parents[rng.integers(len(parents), size=(2, CHILDREN))]
+        kinds = rng.random((CHILDREN, 1))
+        shares = rng.uniform(-0.5, 1, (CHILDREN, 1)) * (kinds < 0.3)
+        lengths = LONGEST * (SHORTEST / LONGEST) ** rng.random((CHILDREN, 1))
+        steps = lengths * (window.high - window.low) + box.step / 2
+        keys = rng.random(first.shape)
+        is_moved = (keys < rng.uniform(-0.3, 1.3, (CHILDREN, 1))) | (keys == keys.min(1)[:, None])
+        steps = steps * rng.standard_normal(first.shape) * (is_moved & (kinds > 0.15))
+        points = first + (shares * (second - first) + steps) * ~box.named
+        return _renamed(box, box.snap(np.clip(points, window.low, window.high)), rng)
+
+    def _select(self, points: Array, first: int, size: int) -> list[int]:
+        """The rows of the batch. The ``first`` rows are under way."""
+        utility, model, rng, is_single = self._utility, self._model, self._rng, self._count == 1
+        prediction, count = model.predict(points), DRAWS if is_single else FRONT_DRAWS
+        mean, deviations = prediction.mean, model.draw(points, count, rng)
+        directions = self._directions(1 if is_single else DIRECTIONS)
+        negligible = NEGLIGIBLE if is_single and not self._box.problem.noisy else 0.0
+        front = (self._front_reach(directions) + negligible) ** self._count
+        taken = list(range(first))
+        if is_single and utility.reach(utility.scaled(mean[first]), directions[0]) > front[0]:
+            taken.append(first)  # The model's own optimum is tried whenever it promises a gain.
+        for inflation in INFLATIONS:
+            scaled = utility.scaled(mean + self._daring * inflation * deviations)
+            draws = deviations * (1 if len(utility.incumbents) else inflation)
+            reach = np.nan_to_num(utility.reach(scaled[:, :, None], directions))
+            reach *= utility.meets_limits(points, prediction, draws)[:, :, None]
+            volumes, covered = np.maximum(reach, 0) ** self._count, np.tile(front, (count, 1))
+            for turn in range(first + size):
+                if turn == len(taken):
+                    gains = np.maximum(volumes - covered[:, None], 0).sum(axis=(0, 2))
+                    gains[taken] = 0
+                    if not gains.max() > 0:
+                        break
+                    taken.append(int(gains.argmax()))
+                covered = np.maximum(covered, volumes[:, taken[turn]])
+            if len(taken) == first + size:
+                break
+        return taken[first:]
+
+
+def _renamed(box: Box, points: Array, rng: np.random.Generator) -> Array:
+    """Some of the points have one of their categories replaced by any other."""
+    if not box.named.any():
+        return points
+    rows = np.flatnonzero(rng.random(len(points)) < RENAMING)
+    columns = rng.choice(np.flatnonzero(box.named), len(rows))
+    lower, step = box.lower[columns], box.step[columns]
+    counts = np.rint((box.upper[columns] - lower) / step) + 1
+    names = np.rint((points[rows, columns] - lower) / step) + rng.integers(1, counts)
+    points[rows, columns] = lower + names % counts * step
+    return box.snap(points)
