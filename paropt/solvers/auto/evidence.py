@@ -67,8 +67,8 @@ class Evidence:
                     break
                 training = Training()
                 for _ in range(TRAININGS):
-                    self._model = Model(window, training)
-                utility = Utility(self._model, None, problem.replicates)
+                    self._model = model = Model(window, training)
+                utility = Utility(model, None, problem.replicates)
 
     def recommend(self, replicates: int, evaluated: bool = False) -> Array | None:
         """The best point whose mean over so many runs is likely to meet the limits with confidence.

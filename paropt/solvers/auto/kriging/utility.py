@@ -140,4 +140,4 @@ class Utility:
         is_equality = self.model.upper - self.model.lower < deviation
         lower, upper = self.limits(points, NEAR_EQUALITY * deviation)
         values = mean + draws[..., self._head :] * ~is_equality
-        return ((lower <= values) & (values <= upper)).all(axis=-1)
+        return np.asarray(((lower <= values) & (values <= upper)).all(axis=-1))
