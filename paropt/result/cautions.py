@@ -9,9 +9,10 @@ import numpy as np
 from paropt.protocol import Array
 from paropt.result.course import objectives, running_time
 from paropt.result.history import History, x_in_slabs
-from paropt.result.uncertainty import Uncertainty
+from paropt.result.uncertainty import Descent, Uncertainty
 from paropt.text.formatting import LONGEST_NAME, counted, duration, listed, one_line
 
+_UNSEEN = 1e-9  # of the objective: a search takes a smaller change for rounding
 _CHEAP = 0.005  # seconds: below this, sending a point costs about as much as evaluating it
 _IDLE = 0.5  # the utilization below which a change of settings is worth the trouble
 _NARROW = 0.6  # of the width: with batches below it, their size explains idle workers
@@ -52,6 +53,26 @@ def _outputs_if_all_same(history: History, indices: np.ndarray) -> list[str]:
         for name, value in first.items()
     )
     return history.ledger.goal.cases.without_parts(first, first) if is_same else []
+
+
+def no_minimum(
+    history: History, residuals: Array, found: Uncertainty | Descent | None
+) -> str | None:
+    """Refutes a search's claim that a fit has converged. ``found`` is what ``estimate`` gave."""
+    terms, values = history.ledger.goal.loss.terms(residuals), history.fun
+    values, unseen = values[np.isfinite(values)], _UNSEEN * terms.sum()
+    if np.ptp(values) < unseen and 0 < np.quantile(terms, 0.5, method="lower") < unseen:
+        return (
+            "Nothing was fitted: a residual is so large that its rounding hides every change in "
+            "the others. Leave that measurement out."
+        )
+    if isinstance(found, Descent):
+        return (
+            "The search has stopped short of the minimum: the residuals' slopes promise to remove "
+            f"{found.share:.0%} of the misfit. The variables all but cancel each other, as "
+            "in a polynomial in calendar years. Measure the abscissae from their middle."
+        )
+    return None
 
 
 def undetermined(found: Uncertainty | None, residuals: Array | None) -> str | None:

@@ -20,12 +20,12 @@ from paropt.protocol import Array
 from paropt.result.slopes import Jacobian
 from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
 
-_LEVEL = 0.002  # the chance of a false alarm in each of the five tests
+_LEVEL = 0.002  # the chance of a false alarm in each test
 _SPARE = 6  # a check needs twice as many residuals as variables, and this many more
 _NEGLIGIBLE = 1e-4  # of the model's variation: a smaller misfit is rounding or a solver's tolerance
 _ROUNDING = 1e-10  # the same, of the model's largest term
 
-_MOST_OUTLIERS, _LARGEST_SHARE = 100, 0.2
+_MOST_OUTLIERS, _LARGEST_SHARE = 100, 0.2  # more bad rows than these are a pattern
 _WORK = 2e8  # multiplications in the search for outliers, which takes about a second
 _NEIGHBOURS, _ABOVE_NEIGHBOURS = 12, 6.0
 """An outlier exceeds the noise of the nearest residuals by this factor. With less, the loud part
@@ -36,12 +36,15 @@ _MOST_LOUDER = 10.0  # a larger allowance hides a gross outlier to which the mod
 _LAGS = 8  # curves whose rows alternate in a file are correlated at a lag of their number
 _LEAST_CORRELATION = 0.25  # a weaker one changes the standard errors by under a third
 _GENEROUS = 1.4  # finds a bump over a tenth of a curve; more raises false alarms on uneven noise
-_FAR_LARGER = 2.0  # times sigma
+_FAR_LARGER = 2.0  # times sigma, or times the noise within a sweep
 _MOST_CURVES = 100  # that are checked one by one, as well as together
 
 
 class ResidualChecks:
-    """At the point ``x`` of the real variables. With no Jacobian, the fit is taken as it is."""
+    """The findings at a point with these ``outputs``, whose real variables are ``x``.
+
+    The Jacobian lets a check fit part of the data again. Without one, the residuals stay as given.
+    """
 
     def __init__(self, goal: Goal, outputs: Outputs, x: Array, jacobian: Jacobian | None) -> None:
         self._goal, self._variables, self.curves = goal, len(x), goal.curves(outputs)
@@ -55,8 +58,9 @@ class ResidualChecks:
         self._floor = max(_NEGLIGIBLE * variation, _ROUNDING * self._sizes.max())
 
     @cached_property
+    @np.errstate(all="ignore")
     def outliers(self) -> NDArray[np.bool_]:
-        """For each residual."""
+        """Whether each residual is an outlier."""
         found, groups = np.zeros(len(self._residuals), dtype=bool), list(self._groups())
         for rows in groups:
             rows = rows[np.lexsort((self._abscissae[rows], self._curve_of(rows)))]
@@ -118,11 +122,13 @@ class ResidualChecks:
             residuals = self._goal.loss.influence(self._residuals[rows])[0]
             # Other curves' noise shifts a curve smoothly, and so does a search's last small error.
             if not is_whole or _rms(residuals) < _NEGLIGIBLE * self._model.std():
-                residuals = _refitted(residuals, self._slopes[rows])[1]
+                residuals = _refitted(residuals, self._slopes[rows])[0]
             lags = range(2, min(_LAGS, len(rows) // 4) + 1)
             tests = [(residuals, 1, level), (residuals[order], 1, level)]
             tests += [(residuals, lag, level / len(lags)) for lag in lags]
-            if _rms(residuals) > self._floor and any(_is_correlated(*test) for test in tests):
+            if _rms(residuals) > self._floor and (
+                any(_is_correlated(*test) for test in tests) or self._is_pooled(rows, level)
+            ):
                 is_named = not is_whole or (curve.fit and len(self.curves) == 1)
                 subject = f" of {one_line(curve.name, LONGEST_NAME)}" if is_named else ""
                 pooled = " If the data hold several curves, give [cases] and `by`, or `rows`."
@@ -133,6 +139,23 @@ class ResidualChecks:
                     f"longer run.{pooled * bool(curve.fit)}"
                 )
         return None
+
+    def _is_pooled(self, rows: NDArray[np.intp], level: float) -> bool:
+        """Whether one curve's rows pass over the abscissae several times, and disagree each time.
+
+        That shows in too few rows for a correlation. It must hold for even and for relative noise.
+        """
+        first, last = self._curve_of(rows[[0, -1]])
+        fit, own = self.curves[first].fit, rows - self._starts[first]
+        if fit is None or first != last:
+            return False
+        residuals, slopes = self._goal.loss.influence(self._residuals[rows])[0], self._slopes[rows]
+        model = abs(self._residuals[rows] + (fit.measured[fit.kept] / fit.sigmas)[own])
+        weightings = [np.ones(len(rows)), 1 / np.fmax(model / model.max(), _NEGLIGIBLE)]
+        return any(
+            all(_differ(residuals * w, slopes * w[:, None], sweeps, level) for w in weightings)
+            for sweeps in _sweeps(self._abscissae[rows])
+        )
 
     def _sigma_text(self) -> str | None:
         is_given = [self._goal.absolute_sigma or curve.has_sigma for curve in self.curves]
@@ -162,37 +185,55 @@ def _outliers(residuals: Array, slopes: Array, sizes: Array, level: float) -> li
     """
     kept, deleted, count = np.arange(len(residuals)), list[int](), 0
     most = min(_MOST_OUTLIERS, _LARGEST_SHARE * len(kept), 3 + _WORK / slopes.size / len(slopes.T))
-    basis, left = _refitted(residuals, slopes)
+    misfits, leverages = _refitted(residuals, slopes)
     for _ in range(int(most)):
-        studentized = abs(left) / np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1), 1e-9))
+        studentized = abs(misfits) / np.sqrt(1 - leverages)
         worst = int(studentized.argmax())
         deleted.append(int(kept[worst]))
-        kept = np.delete(kept, worst)
-        basis, left = _refitted(residuals[kept], slopes[kept])
-        freedom = len(kept) - basis.shape[1]
+        kept, misfit = np.delete(kept, worst), abs(misfits[worst])
+        misfits, leverages = _refitted(residuals[kept], slopes[kept])
         first = np.clip(worst - _NEIGHBOURS // 2, 0, max(0, len(kept) - _NEIGHBOURS))
         around = slice(first, first + _NEIGHBOURS)
-        # Noise may grow with the model's size, and a model may change fast from row to row.
-        louder = np.fmax(1.0, sizes[deleted[-1]] / np.median(sizes[kept[around]]))
-        if studentized[worst] > _ABOVE_NEIGHBOURS * min(louder, _MOST_LOUDER) * _rms(left[around]):
-            t = studentized[worst] / np.linalg.norm(left) * math.sqrt(freedom)
-            z = math.sqrt(
-                (freedom - 0.5) * math.log1p(t**2 / freedom)
-            )  # Wallace's, for Student's t
-            count = len(deleted) if 2 * _tail(z) * len(residuals) < level else count
+        # Noise may grow with the model's size, so a quiet neighbour's is scaled up to this row's.
+        louder = np.fmax(1.0, sizes[deleted[-1]] / sizes[kept[around]]).clip(max=_MOST_LOUDER)
+        noise = _rms(louder * misfits[around] / np.sqrt(1 - leverages[around]))
+        freedom = len(kept) - leverages.sum()
+        # This is Wallace's normal score of Student's t.
+        ratio = studentized[worst] / np.linalg.norm(misfits)
+        z = math.sqrt((freedom - 0.5) * math.log1p(ratio**2))
+        if misfit > _ABOVE_NEIGHBOURS * noise and 2 * _tail(z) * len(residuals) < level:
+            count = len(deleted)
     return deleted[:count]
 
 
 def _refitted(residuals: Array, slopes: Array) -> tuple[Array, Array]:
-    basis = _basis(slopes)
-    return basis, residuals - basis @ (residuals @ basis)
-
-
-def _basis(slopes: Array) -> Array:
-    """Orthonormal columns that span the ways in which the variables move the residuals."""
+    """The residuals that a fit of the linearized model leaves, and their leverages."""
     lengths = np.linalg.norm(slopes, axis=0)
-    left, strengths, _ = np.linalg.svd(slopes / np.where(lengths, lengths, 1), full_matrices=False)
-    return left[:, strengths > 1e-10]
+    basis, values, _ = np.linalg.svd(slopes / np.where(lengths, lengths, 1), full_matrices=False)
+    basis = basis[:, values > 1e-10]
+    return residuals - basis @ (residuals @ basis), np.sum(basis**2, axis=1).clip(max=1 - 1e-9)
+
+
+def _sweeps(abscissae: Array) -> list[NDArray[np.intp]]:
+    """Two ways to deal the rows to sweeps: in blocks, and by how often an abscissa has occurred."""
+    order, repeats = np.argsort(abscissae, kind="stable"), np.empty(len(abscissae), dtype=np.intp)
+    repeats[order] = np.arange(len(order)) - np.searchsorted(abscissae[order], abscissae[order])
+    return [np.cumsum(np.diff(abscissae, prepend=-np.inf) < 0), repeats]
+
+
+def _differ(residuals: Array, slopes: Array, sweeps: NDArray[np.intp], level: float) -> bool:
+    """Chow's test of whether the sweeps fit far better with a set of variables for each."""
+    if not 0 < sweeps.max() < _LAGS:
+        return False
+    together, leverages = _refitted(residuals, slopes)
+    fits = [_refitted(residuals[sweeps == i], slopes[sweeps == i]) for i in np.unique(sweeps)]
+    apart, own_leverages = np.hstack(fits)
+    added, freedom = own_leverages.sum() - leverages.sum(), len(apart) - own_leverages.sum()
+    # This is Paulson's normal score of Fisher's F.
+    root = np.cbrt((together @ together / (apart @ apart) - 1) * freedom / added)
+    a, b = 2 / (9 * added), 2 / (9 * freedom)
+    z = ((1 - b) * root - (1 - a)) / np.sqrt(b * root**2 + a)
+    return bool(min(added, freedom) > 0.5 and root**3 > _FAR_LARGER**2 and _tail(z) < level)
 
 
 def _is_correlated(residuals: Array, lag: int, level: float) -> bool:

@@ -15,7 +15,7 @@ from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.protocol import Array, Minimum
 from paropt.result.active import Active, active_at
-from paropt.result.cautions import idle_workers, no_effect, on_bounds, undetermined
+from paropt.result.cautions import idle_workers, no_effect, no_minimum, on_bounds, undetermined
 from paropt.result.columns import Columns
 from paropt.result.history import History
 from paropt.result.ledger import Ledger
@@ -24,7 +24,7 @@ from paropt.result.point_table import point_table
 from paropt.result.randomness import doubtful_confirmation, unnoticed_noise
 from paropt.result.residual_checks import ResidualChecks
 from paropt.result.slopes import Jacobian, jacobian_at, real_variables
-from paropt.result.uncertainty import Uncertainty, estimate, outputs_stderr
+from paropt.result.uncertainty import Descent, Uncertainty, estimate, outputs_stderr
 from paropt.space import Kind, Space
 from paropt.text.formatting import counted, listed, number, plain
 from paropt.text.tables import Table
@@ -75,7 +75,7 @@ class Result:
     params: dict[str, Any]
     success: bool
     """The solver converged or met the target; or a budget or ``stall`` ended the run after a search
-    had converged at the best point."""
+    had converged at the best point. A fit is no success if its residuals refute that."""
 
     status: Status
     message: str
@@ -113,6 +113,10 @@ class Result:
 
     row: int | None = field(default=None, repr=False)
     """The best point's, in the ledger."""
+
+    def __post_init__(self) -> None:
+        if self.success and self._refutation:
+            object.__setattr__(self, "success", False)
 
     @property
     def goal(self) -> Goal:
@@ -178,11 +182,23 @@ class Result:
         return active_at(self.history, self.row, self.outputs, self.jacobian)
 
     @cached_property
-    def uncertainty(self) -> Uncertainty | None:
-        """``None`` unless it is a fit, with enough evaluations near its minimum."""
+    def _estimate(self) -> Uncertainty | Descent | None:
         if not self.feasible or self.row is None or self.jacobian is None:
             return None
         return estimate(self.history.ledger, self.row, self.jacobian, self.active)
+
+    @property
+    def uncertainty(self) -> Uncertainty | None:
+        """``None`` unless it is a fit, with enough evaluations near its minimum."""
+        return self._estimate if isinstance(self._estimate, Uncertainty) else None
+
+    @property
+    def _refutation(self) -> str | None:
+        """Why a fit is at no minimum, although a search claims to have converged."""
+        has_claim = self.status is Status.CONVERGED or any(m.converged for m in self.minima[:1])
+        if not has_claim or self.status is Status.TARGET or self.means or self.residuals is None:
+            return None
+        return no_minimum(self.history, self.residuals, self._estimate)
 
     @cached_property
     def residual_checks(self) -> ResidualChecks | None:
@@ -215,6 +231,7 @@ class Result:
         found = [
             no_effect(history, self.x, self.goal.titles(self.outputs), bool(self.command)),
             *(self.residual_checks.warnings if self.residual_checks else ()),
+            self._refutation,
             undetermined(self.uncertainty, self.residuals),
             on_bounds(self.active.bounds, self.feasible) if has_point else None,
             doubtful_confirmation(self.means)

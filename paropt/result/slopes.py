@@ -33,6 +33,7 @@ _PASSES = 3  # the distances need the slopes, and the slopes the distances
 _CROSSOVERS = 12  # that are tried; a finer choice hardly changes the slopes
 _MOST_SLACK = 8.0  # in vagueness: less than a direction that no point has moved in would add
 _MOST_HIDDEN = 0.02  # of the signal: the effect that a variable may have and pass for having none
+_LINEAR = 1e-3  # of a change: what a linear model may miss through errors in its slopes
 _ROUNDING = float(np.finfo(float).eps)
 _UNMOVED = 1e-9  # a direction with a smaller share of the steps has only their rounding
 
@@ -100,6 +101,9 @@ class Jacobian:
 
     slopes_of: Callable[[Reader], Array]
     """Gives the slopes of other outputs, from the same points."""
+
+    is_linear: bool = False
+    """Whether the slopes also predict the residuals at the worst of the neighbours."""
 
     def directions(self, units: Array, barred: Array) -> Directions:
         """Those at right angles to every row of ``barred``, with the variables in ``units``."""
@@ -180,7 +184,9 @@ def jacobian_at(history: History, row: int) -> Jacobian | None:
     reach = np.abs(steps[near]).max(axis=0)
     hidden = np.sqrt(np.diag(regression.doubt)) * np.maximum(np.abs(x[real]), reach)
     probed = (reach > 0) & (hidden <= _MOST_HIDDEN * regression.signal)
-    return Jacobian(slopes_of(residuals), regression.doubt, regression.noise, probed, slopes_of)
+    slopes, change = slopes_of(residuals), residuals(rows[-1]) - residuals(row)
+    is_linear = bool(abs(slopes @ steps[-1] - change).max() < _LINEAR * abs(change).max())
+    return Jacobian(slopes, regression.doubt, regression.noise, probed, slopes_of, is_linear)
 
 
 @np.errstate(all="ignore")

@@ -28,6 +28,8 @@ _SHARP = 0.05
 Above it, the evaluations are too few or too rough to tell."""
 
 _AT_MINIMUM = 1.0  # standard errors that a Gauss-Newton step from the best point may span
+_FAINT = 1e-4  # a search finds a direction of a larger singular value, as far as its tolerance asks
+_MOST_LEFT = 0.5  # of the misfit: no error in the slopes predicts so large a reduction
 _BEYOND_NOISE = 4.0  # given sigmas; a larger residual is an outlier's
 
 
@@ -76,12 +78,29 @@ class Uncertainty:
             return (self.covariance / np.outer(self.stderr, self.stderr)).clip(-1, 1)
 
 
-def estimate(ledger: Ledger, row: int, jacobian: Jacobian, active: Active) -> Uncertainty | None:
-    """At the ledger's ``row``. ``None`` if the evaluations do not show it to be a minimum."""
+@dataclass(frozen=True)
+class Descent:
+    """Stands in the place of the errors where a search has missed a direction that gains.
+
+    Only a linear model proves that. At a true minimum of a curved one, the slopes may promise a
+    reduction that the curvature takes back.
+    """
+
+    share: float
+    """The part of the misfit that a Gauss-Newton step is predicted to remove."""
+
+
+def estimate(
+    ledger: Ledger, row: int, jacobian: Jacobian, active: Active
+) -> Uncertainty | Descent | None:
+    """The errors at the ledger's ``row``, or ``None`` if the evaluations do not tell them."""
     space, goal, real = ledger.space, ledger.goal, real_variables(ledger.space)
     residuals, axes = goal.residuals(ledger.outputs_at(row)), np.eye(len(real))
     on_bound = np.array([space.names[i] in active.bounds for i in real])
-    effects = np.linalg.norm(jacobian.slopes, axis=0)
+    x, effects = (
+        ledger.points.take(np.array([row]))[0, real],
+        np.linalg.norm(jacobian.slopes, axis=0),
+    )
     is_idle = effects <= RESOLVED * np.sqrt(np.diag(jacobian.doubt))
     if (is_idle & ~jacobian.probed & ~on_bound).any():
         return None
@@ -98,7 +117,9 @@ def estimate(ledger: Ledger, row: int, jacobian: Jacobian, active: Active) -> Un
     variance = _variance(goal, residuals, freedom)
     gain_left = np.linalg.norm(influence @ held.images[:, seen]) / slopes.mean()
     if gain_left > max(_AT_MINIMUM * np.sqrt(variance), RESOLVED * jacobian.noise):
-        return None
+        missed = influence @ held.images[:, seen & (held.strengths < _FAINT)]
+        share = missed @ missed / (influence @ influence)
+        return Descent(float(share)) if jacobian.is_linear and share > _MOST_LEFT else None
     root = np.sqrt(variance) * held.steps[:, seen] / held.strengths[seen]
     # A valley with a level floor may end on a bound, which then pins nothing.
     loose = jacobian.directions(units, np.vstack([axes[is_idle], limits[active.equal]]))
@@ -119,8 +140,7 @@ def estimate(ledger: Ledger, row: int, jacobian: Jacobian, active: Active) -> Un
     if freedom <= 0 and not goal.absolute_sigma:
         unknown = np.hstack([unknown, held.ways])
     # An idle variable has no effect to measure it by, so its own size stands in.
-    x = abs(ledger.points.take(np.array([row]))[0, real])
-    units[is_idle] = np.where(x, x, 1.0)[is_idle] / (np.linalg.norm(effects * x) or 1.0)
+    units[is_idle] = np.where(x, abs(x), 1.0)[is_idle] / (np.linalg.norm(effects * x) or 1.0)
     return Uncertainty(
         covariance,
         names[lost].tolist(),

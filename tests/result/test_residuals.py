@@ -8,6 +8,7 @@ import paropt
 from paropt.goal import Fit, Goal
 from paropt.result.residual_checks import ResidualChecks
 from paropt.result.slopes import Jacobian
+from paropt.solvers.auto import Auto
 
 T = np.linspace(0, 10, 60)
 NOISE = np.random.default_rng(0).normal(size=60)
@@ -50,6 +51,44 @@ def test_good_fits_raise_under_two_false_alarms_in_a_hundred(noise):
     assert alarms < 5
 
 
+def findings_near(model, x, t, y):
+    """The same for a model that is linearized at ``x``, where the data may repeat abscissae."""
+    slopes = np.transpose([model(x + 1e-9j * axis, t).imag / 1e-9 for axis in np.eye(len(x))])
+    fitted = model(x, t) + slopes @ np.linalg.lstsq(slopes, y - model(x, t), rcond=None)[0]
+    places, rows = np.unique(t, return_index=True)
+    goal = Goal(least_squares=True, fits=(Fit("y", y, None, "t", t),))
+    outputs, jacobian = {"y": fitted[rows], "t": places}, Jacobian(slopes, None, 0.0, None, None)
+    texts = ResidualChecks(goal, outputs, x, jacobian).warnings
+    return [word for word in ("outlier", "pattern") for text in texts if word in text]
+
+
+def peak(x, t):
+    return x[0] * np.exp(-(((t - x[1]) / x[2]) ** 2)) + x[3]
+
+
+@pytest.mark.parametrize("kind", ["sharp peak of counts", "replicates", "relative replicates"])
+def test_uneven_noise_and_replicates_raise_under_two_false_alarms_in_a_hundred(kind):
+    alarms = 0
+    for rng in map(np.random.default_rng, range(150)):
+        if "peak" in kind:
+            x, t = np.array([3000, 5, 0.28, 3]), np.linspace(0, 10, rng.integers(44, 100))
+            alarms += bool(findings_near(peak, x, t, rng.poisson(peak(x, t)) * 1.0))
+        else:
+            x, t = np.array([5, 0.5]), np.tile(np.linspace(0, 10, rng.integers(4, 12)), 3)
+            noise = rng.normal(0, 0.05, len(t)) * (decay(x, t) if "relative" in kind else 1)
+            alarms += bool(findings_near(decay, x, t, decay(x, t) + noise))
+    assert alarms < 3
+
+
+@pytest.mark.parametrize("order", ["C", "F"], ids=["blocks", "alternating"])
+@pytest.mark.parametrize("curves", [[(4, 0.5), (6, 0.5)], [(5, 0.35), (5, 0.5), (5, 0.7)]])
+def test_pooled_curves_of_few_points_show_a_pattern(curves, order):
+    t = np.linspace(0, 6, 12 // len(curves))
+    y = np.ravel([decay(x, t) for x in curves], order) + 0.03 * NOISE[:12]
+    everywhere = np.ravel([t] * len(curves), order)
+    assert findings_near(decay, np.array([5, 0.5]), everywhere, y) == ["pattern"]
+
+
 def spoilt(rows, value):
     y = NOISE.copy()
     y[rows] = value
@@ -80,7 +119,9 @@ def test_an_outlier_is_named_by_the_users_index_and_the_program_is_not_blamed(va
     y = np.ma.masked_array(Y.copy(), T < 1)
     y[17] = value
     result = fit(lambda x: decay(x) - y)
-    [text] = [text for text in result.warnings if "on a bound" not in text]
+    text, *others = [text for text in result.warnings if "on a bound" not in text]
+    assert [other[:18] for other in others] == ["Nothing was fitted"] * (value > 0)
+    assert result.success == (value < 0)
     assert "an outlier among the 54 residuals: residuals[17] =" in text and text in repr(result)
 
 
@@ -90,6 +131,25 @@ def test_a_sine_is_right_or_shows_a_pattern(seed):
     bounds = [(0, 3), (0.1, 15), (-4, 4)]
     result = fit(lambda x: x[0] * np.sin(x[1] * T + x[2]) - y, bounds, seed=seed, stall=5)
     assert (abs(result.x[1] - 4.4) > 0.05) == any("pattern" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_a_fit_is_a_success_only_at_its_minimum(is_centred):
+    years, y = 1980 + 4 * T, (T - 5) ** 3 + NOISE
+    result = fit(
+        lambda x: np.polyval(x, years - 2000 * is_centred) - y,
+        [(-1e8, 1e8)] * 4,
+        solver=Auto(tolerance=1e-6),
+    )
+    is_least = result.fun < 1.001 * np.polyfit(T, y, 3, full=True)[1][0]
+    assert result.success == is_least >= is_centred
+    assert any("stopped short" in text for text in result.warnings) != is_least
+
+
+def test_a_minimum_at_which_a_slope_vanishes_is_not_refuted():
+    assert fit(
+        lambda x: decay([2 * np.sin(x[0]), x[1]]) - Y, [(0, 3), (0, 5)], max_evals=250
+    ).success
 
 
 def test_exact_data_raise_no_alarm():
