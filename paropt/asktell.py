@@ -33,9 +33,9 @@ from paropt.api.request import Request
 from paropt.backends.base import Chunk, Job, Reply
 from paropt.backends.returns import judged
 from paropt.errors import InputError, ObjectiveError, RunError
-from paropt.evaluation import ERROR, NAN, Detail, Outcome
+from paropt.evaluation import ADDED, CALLER, ERROR, NAN, Detail, Outcome
 from paropt.journal.reader import standing_evaluations
-from paropt.journal.records import ADDED, CALLER, Asked
+from paropt.journal.records import Asked
 from paropt.protocol import Array
 from paropt.result import Result, Standing, Status
 from paropt.scheduler.point import Point, Share
@@ -44,6 +44,9 @@ from paropt.scheduler.signals import Interrupts
 from paropt.space.bounds import read_point
 from paropt.text.arguments import is_number, whole
 from paropt.text.formatting import encodable, listed
+
+_ROUNDING = 1e-14
+"""Settings that differ by less are the same. The solver's exp(log(x)) may differ so much from x."""
 
 _CLOSERS: dict[tuple[int, Path], weakref.finalize[Any, Any]] = {}
 """What closes the open study of each run folder, by this process's id and the folder."""
@@ -144,7 +147,8 @@ class AskTell:
             # Another case's ``params`` may have moved the point since this trial was handed out.
             x = trial.x if isinstance(trial, Trial) and trial.case_name else np.frombuffer(asked.x)
             if params is not None:
-                x = read_point(self._run.job.space, params, x)
+                used = read_point(self._run.job.space, params, x)
+                x = x if np.allclose(used, x, rtol=_ROUNDING, atol=0) else used
             elif (
                 isinstance(trial, Trial)
                 and not trial.case_name
@@ -194,22 +198,19 @@ class AskTell:
         and that case is asked for again.
         """
         with self._changing():
-            id, records = _id_of(id), list(standing_evaluations(self._journal.source))
-            own = next((record for record in records if record["id"] == id), None)
-            if own is None:
-                why = (
-                    "it is still pending"
-                    if id in self._pending
-                    else "it has none, or was retracted"
-                )
-                raise InputError(f"Trial {id} has no value to retract: {why}.")
-            added = [
-                r["id"]
-                for r in records
-                if r["worker"] == ADDED and r.get("point", id) == own.get("point")
-            ]
-            self._journal.retract(added if id in added else [id])
-            self._restart()
+            id, leg = _id_of(id), self._journal.leg
+            records = {each["id"]: each for each in standing_evaluations(self._journal.source)}
+            if id not in records:
+                why = "is still pending" if id in self._pending else "is unknown, or was retracted"
+                raise InputError(f"Trial {id} has no value to retract: it {why}.")
+            own, ids = records[id], [id]
+            if own["worker"] == ADDED:  # All cases that were added with this one go with it.
+                added = (each for each in records.values() if each["worker"] == ADDED)
+                ids = [each["id"] for each in added if each["order"] == own["order"]]
+            # A noisy study's other confirming runs still hold, so only this one is asked for again.
+            is_confirming = leg.ending is not None and own["order"] >= leg.ticket
+            self._journal.retract(ids)
+            self._restart(same_leg=is_confirming and not self._is_outdated)
 
     @property
     def pending(self) -> list[Trial]:
@@ -344,8 +345,8 @@ class AskTell:
         self._journal.outdated()
         self._is_outdated, self._end = True, None
 
-    def _restart(self) -> None:
-        self._run.restart()
+    def _restart(self, same_leg: bool = False) -> None:
+        self._run.restart(same_leg)
         self._begin()
 
     def _begin(self) -> None:

@@ -16,6 +16,9 @@ from paropt.errors import InputError, ObjectiveError
 OK, ERROR, NAN, TIMEOUT, CRASH = range(5)
 STATUS_NAMES = ("ok", "error", "nan", "timeout", "crash")
 
+CALLER, ADDED = "caller", "added"
+"""The ``worker`` of a value that an ``AskTell`` was told, and of one that it never asked for."""
+
 Outputs: TypeAlias = dict[str, Any]
 """What an objective measured, by name: each a ``float``, or a 1-D array of any other length."""
 

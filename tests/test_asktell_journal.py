@@ -207,6 +207,37 @@ def test_auto_takes_steps_that_a_rig_with_coarse_dials_can_tell_apart():
     assert study.result().x == pytest.approx([0.6, 0.6], abs=0.011)
 
 
+@pytest.mark.parametrize("log", [False, True])
+def test_a_noisy_rig_with_a_dial_is_confirmed_and_repeats_a_retracted_run(log, tmp_path):
+    def run_out(study):
+        while not study.done:
+            for trial in study.ask():
+                used = round(trial.x[0], 1)
+                study.tell(trial, (used - 3.03) ** 2 + rng.normal(0, 0.1), params=[used])
+        return study.result()
+
+    rng, options = np.random.default_rng(0), {"noisy": True, "width": 4, "max_evals": 28}
+    with paropt.AskTell([paropt.Real(1, 5, log)], run_dir=tmp_path, seed=1, **options) as study:
+        first = run_out(study)
+        assert first.replicates == 8 and first.x == pytest.approx(3, abs=0.5)
+        study.retract(int(first.history.id[-3]))
+        assert study.result().replicates == 0
+        second = run_out(study)
+    assert (second.replicates, second.nfev, second.x) == (8, 28, first.x)
+    assert second.fun == pytest.approx(second.history.fun[-8:].mean()) and second.fun != first.fun
+    assert paropt.load(tmp_path).fun == second.fun
+
+
+def test_the_time_between_a_users_batches_is_not_blamed_on_workers(monkeypatch):
+    study = paropt.AskTell(BOX, solver=scatter, width=2)
+    answer(study, study.ask())
+    tomorrow = time.time() + 86_400
+    monkeypatch.setattr(time, "time", lambda: tomorrow)
+    study.retract(study.add([0, 1], 1.0))
+    answer(study, study.ask())
+    assert not any("idle" in text for text in study.result().warnings)
+
+
 def test_the_users_start_is_still_tried_after_an_add():
     study = paropt.AskTell(BOX, x0=[-0.9, 1.9], width=4, max_evals=9, seed=0)
     study.add([0.3, 0.4], bowl([0.3, 0.4]))

@@ -19,9 +19,10 @@ from paropt.api.stored_run import (
     resumable,
 )
 from paropt.errors import ParoptError, RunError, warn
+from paropt.evaluation import ADDED
 from paropt.journal.kept_folders import KeptFolders
 from paropt.journal.reader import Stored
-from paropt.journal.records import ADDED, FILE_NAME
+from paropt.journal.records import FILE_NAME
 from paropt.journal.resume import overlong_inputs
 from paropt.journal.run_folder import locked, set_aside
 from paropt.journal.writer import Journal
@@ -103,13 +104,19 @@ class Run:
                 "yours may have, start again with --fresh (fresh=True)."
             )
 
-    def restart(self) -> None:
-        """Reads the journal again and begins a new leg. Unanswered points are queued again."""
+    def restart(self, same_leg: bool = False) -> None:
+        """Reads the journal again, and begins a new leg or replays the same one.
+
+        Unanswered points are queued again.
+        """
         assert self.journal is not None
         stored = read_stored(self.journal.source, self._request)
         assert stored is not None
         after = max(stored.last_ticket, stored.leg.ticket)
-        self.journal.restart(next_leg(stored.ledger, after, stored.minima, stored.leg.sizes))
+        following = next_leg(stored.ledger, after, stored.minima, stored.leg.sizes)
+        self.journal.restart(
+            dataclasses.replace(stored.leg, rounds=None) if same_leg else following
+        )
         self._take_up(stored.ledger)
 
     def _take_up(self, ledger: Ledger) -> None:

@@ -63,6 +63,11 @@ def leg_after_changes(stored: Stored, new: Setting, max_evals: int | None) -> Le
     text += f"The {len(ledger):,} stored points are ranked again, and the solver goes on from them."
     if outside:
         text += f" Those outside the bounds ({len(outside):,}) are kept, but cannot be the best."
+    if count := stored.without_choice:
+        text += (
+            f" The evaluations of a removed choice ({count:,}) stay in the journal, but do not "
+            "count towards max_evals."
+        )
     if max_evals is not None and max_evals < (len(ledger) + 1) * new.goal.cases.per_point:
         text += f" They use up the budget of {max_evals:,}, so give a larger max_evals to go on."
     warn(text)

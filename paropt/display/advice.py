@@ -40,6 +40,6 @@ def repeated_by(result: Result) -> str:
     if result.asynchronous:
         return f"{settings} do not repeat this run: it is asynchronous, so timing shaped it."
     if not result.repeatable:
-        return f"{settings} do not repeat this run: it was resumed after a change."
+        return f"{settings} do not repeat this run: the solver started again after a change."
     but = ", but not the moment at which it stopped" * (result.status in _ENDED_BY_CLOCK)
     return f"{settings} repeat this run{but}."

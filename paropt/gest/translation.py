@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from gest_api import vocs as standard
 
-from paropt.errors import InputError, suggest
+from paropt.errors import InputError
 from paropt.space import Choice, Integer
+from paropt.text.formatting import listed
 
 Key: TypeAlias = tuple[Any, ...]
 """The values of the variables that can vary."""
@@ -142,7 +143,8 @@ def _entry(row: Mapping[str, Any], name: str, role: str) -> Any:
         raise InputError(f"A result is a {type(row).__name__}. Give a list of dicts.")
     if name not in row:
         hint = "Give NaN if the evaluation failed. " * (role == "output")
-        raise InputError(f"A result lacks the {role} {name!r}. {hint}{suggest(name, row)}")
+        keys = listed([str(key) for key in row]) or "none"
+        raise InputError(f"A result lacks the {role} {name!r}. {hint}Its keys are: {keys}.")
     return row[name]
 
 

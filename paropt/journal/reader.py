@@ -74,6 +74,9 @@ class Stored:
         self.is_outdated = False
         """Whether the solver has to start again, because of something that it did not ask for."""
 
+        self.without_choice = 0
+        """How many evaluations are not in the ledger, because their choice has been removed."""
+
         self.last_ticket = -1
         """The highest of all records, including those that are not in the ledger."""
 
@@ -131,8 +134,10 @@ class Stored:
         if self._choices and kind in ("evaluation", "gradient", "ask"):
             for i, new in self._choices.items():
                 record["x"][i] = new.get(record["x"][i])
-            if None in record["x"]:
-                return  # Its choice has been removed, so no x stands for it.
+            if None in record["x"]:  # Its choice has been removed, so no x stands for it.
+                self.without_choice += kind == "evaluation" and not is_retracted
+                self.has_success |= record.get("fun") is not None
+                return
         if kind == "evaluation":
             self.asked.pop(record["id"], None)
             if not is_retracted:

@@ -21,8 +21,6 @@ from paropt.text.formatting import encodable
 FILE_NAME = "journal.jsonl"
 FORMAT = "paropt-journal"
 VERSION = 3
-CALLER, ADDED = "caller", "added"
-"""The ``worker`` of a value that an ``AskTell`` was told, and of one that it never asked for."""
 
 
 @dataclass(frozen=True)

@@ -72,9 +72,11 @@ def _has_other_values(old: Kind, new: Kind) -> bool:
 
 def changes_to_rank_by(old: Setting, new: Setting) -> list[str]:
     """The changes of the goal and of the bounds, after which another stored point may be best."""
-    kinds = new.space.variables.items()
-    moved = [name for name, kind in kinds if kind != old.space.variables[name]]
-    return [f"the bounds of {listed(moved)}"] * bool(moved) + goal_changes(old.goal, new.goal)
+    return [
+        f"the {'choices' if isinstance(kind, Choice) else 'bounds'} of {name}"
+        for name, kind in new.space.variables.items()
+        if kind != old.space.variables[name]
+    ] + goal_changes(old.goal, new.goal)
 
 
 def overlong_inputs(stored: Stored) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from paropt.evaluation import ADDED, CALLER
 from paropt.protocol import Array
 from paropt.result.course import objectives, running_time
 from paropt.result.history import History, x_in_slabs
@@ -103,7 +104,7 @@ def idle_workers(
     if utilization >= _IDLE or not len(seconds := history.timings.seconds):
         return None
     workers, each = set(history.timings.worker), float(seconds.mean())
-    is_parallel = workers != {"serial"} and max(width, len(workers)) > 1
+    is_parallel = workers - {"serial", CALLER, ADDED} and max(width, len(workers)) > 1
     if not is_parallel or running_time(history) < (_SHORTEST_CHEAP if each < _CHEAP else _SHORTEST):
         return None
     at_once = len(history) / max(1, rounds)

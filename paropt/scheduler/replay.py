@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from paropt.evaluation import ADDED
 from paropt.goal.limits import Sizes
-from paropt.journal.records import ADDED, Leg
+from paropt.journal.records import Leg
 from paropt.protocol import Array, Earlier, Measured, Minimum, Problem
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows, point_key

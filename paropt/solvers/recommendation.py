@@ -79,8 +79,11 @@ class RunModel:
             self._evidence = Evidence(problem, x, measured)
 
     def recommend(self, replicates: int, evaluated: bool = False) -> Array:
-        """The point to confirm. In a run with failures it is one that is known to have run."""
-        evaluated = evaluated or self._has_failures
+        """The point to confirm.
+
+        It is a point that has run, if some points have failed or could not be set as asked for.
+        """
+        evaluated = evaluated or self._has_failures or bool(self._ledger.moved)
         replicates = max(1, round(replicates * (_MODEL_REACH / reach(max(2, replicates))) ** 2))
         x = self._evidence.recommend(replicates, evaluated) if self._evidence else None
         return self._x[0] if x is None else x

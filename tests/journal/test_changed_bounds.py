@@ -52,6 +52,27 @@ def test_a_new_start_is_searched_from(tmp_path):
     assert result.fun == pytest.approx(-1) and [7.29] in result.history.x.tolist()
 
 
+def test_a_new_start_is_searched_from_after_a_run_that_ended_within_the_opening(tmp_path):
+    def wells(x):
+        return ((x + 2) ** 2).sum() / 10 if (x < 3).any() else 20 * ((x - 3.5) ** 2).sum() - 1
+
+    box = [(-5, 5)] * 3
+    assert serial(wells, box, x0=[-1] * 3, run_dir=tmp_path, max_evals=12, width=4).fun >= 0
+    assert again(wells, box, tmp_path, 52, x0=[3.2, 3.2, 3.3]).fun < -0.9
+
+
+def test_a_run_all_of_whose_choices_are_replaced_keeps_their_points(tmp_path):
+    def cost(p):
+        return {"tin": 3, "zinc": 1, "lead": 2, "iron": 4}[p["m"]]
+
+    serial(cost, {"m": Choice(["tin", "zinc"])}, run_dir=tmp_path, max_evals=9, width=4)
+    words = r"choices of m.*removed choice \(2\)"
+    assert again(cost, {"m": Choice(["lead", "iron"])}, tmp_path, 9, words).fun == 2
+    result = again(cost, {"m": Choice(["zinc", "lead"])}, tmp_path, 2, words)
+    assert (result.fun, result.nfev) == (1, 2)
+    assert (tmp_path / "journal.jsonl").read_text().count('"type":"evaluation"') == 4
+
+
 def test_choices_are_matched_by_name_and_grids_by_value(tmp_path):
     def cost(p):
         return {"tin": 3, "zinc": 1, "lead": 2, "iron": 0}[p["m"]] + p["size"] + p["n"] + p["t"]

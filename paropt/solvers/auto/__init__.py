@@ -129,8 +129,12 @@ def _members(run: Run) -> list[Member]:
 
 def _has_opening(run: Run, kriging: Kriging) -> bool:
     """Residuals or a gradient tell a local search more than the model could, and the model needs
-    a box whose points may all be tried."""
-    problem = run.problem
+    a box whose points may all be tried. A start that the user has changed asks for a search from
+    there, and the model would lead back to the best of the earlier points."""
+    problem, earlier = run.problem, run.problem.earlier
+    is_from_x0 = earlier and earlier.x0_given and np.allclose(problem.x0, earlier.x0)
+    if is_from_x0 and problem.starts is not None and run.archive.is_new(problem.x0[None])[0]:
+        return False
     if problem.least_squares or problem.minimax or problem.has_gradient or problem.known:
         return False
     if problem.dim > MOST_OPENED or run.box.open.any() or run.archive.count >= LONGEST_OPENING:
