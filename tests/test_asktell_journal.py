@@ -238,10 +238,11 @@ def test_the_time_between_a_users_batches_is_not_blamed_on_workers(monkeypatch):
     assert not any("idle" in text for text in study.result().warnings)
 
 
-def test_the_users_start_is_still_tried_after_an_add():
-    study = paropt.AskTell(BOX, x0=[-0.9, 1.9], width=4, max_evals=9, seed=0)
+@pytest.mark.parametrize("width", [1, 4, 16])
+def test_the_users_start_is_still_tried_after_an_add(width):
+    study = paropt.AskTell(BOX, x0=[-0.9, 1.9], width=width, cache=False, seed=0)
     study.add([0.3, 0.4], bowl([0.3, 0.4]))
-    assert [-0.9, 1.9] in drive(study, bowl).history.x.tolist()
+    assert [trial.x.tolist() for trial in study.ask()].count([-0.9, 1.9]) == 1
 
 
 def test_a_warm_start_is_still_tried_after_an_add(tmp_path):

@@ -40,7 +40,7 @@ from paropt.solvers.auto.evolution.search import evolutions, penalized_evolution
 from paropt.solvers.auto.kriging.search import BATCH, LONGEST_OPENING, Kriging
 from paropt.solvers.auto.minima import Minima, Outcome
 from paropt.solvers.auto.portfolio import Member, Portfolio, Run, Slots, needs_outputs
-from paropt.solvers.auto.restarts import LocalSearch, Restarts
+from paropt.solvers.auto.restarts import LocalSearch, Restarts, submit_users_start
 from paropt.solvers.auto.separable import separable
 from paropt.solvers.auto.trust_region.samples import MOST_VARIABLES
 from paropt.solvers.auto.trust_region.search import trust_region
@@ -118,7 +118,13 @@ def _members(run: Run) -> list[Member]:
         ]
     if problem.objectives > 1:
         return [Member(kriging.search, FRONT / count)] * count + ends.members(run, kriging)
-    opening = [Member(kriging.opening, 1.0, head_start=math.inf)] * _has_opening(run, kriging)
+
+    def open_with_start(run: Run, slots: Slots) -> Search[None]:
+        if opens_alone:  # Otherwise the first local search begins at once, and sees to the start.
+            submit_users_start(run, slots)
+        return kriging.opening(run, slots)
+
+    opening = [Member(open_with_start, 1.0, head_start=math.inf)] * _has_opening(run, kriging)
     # A local search needs several rounds for its first digits. One worker gives it its head start
     # first, and a wide round has room for both from the start.
     opens_alone = bool(opening) and 1 < problem.width < 2 * BATCH

@@ -71,13 +71,9 @@ class Restarts:
 
     def first(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
         """From the problem's start or, if that fails, from the best point that works."""
-        earlier = run.problem.earlier
-        # Points that were added before the first round must not displace the user's start.
-        if earlier is not None and earlier.x0_given and run.archive.is_new(earlier.x0[None])[0]:
-            there = run.box.rescaled(earlier.x0, np.ones(run.box.dim))  # Its origin is exact.
-            origin = np.zeros((1, there.dim))
-            slots.submit(there, origin[is_allowed(there, origin)])
-        if earlier is not None or (self._after_opening and run.archive.best.value < math.inf):
+        submit_users_start(run, slots)
+        is_opened = self._after_opening and run.archive.best.value < math.inf
+        if run.problem.earlier is not None or is_opened:
             slots.take_lead()
             is_new = run.archive.is_new(run.problem.x0[None])[0] and not self._after_opening
             start = Point(run.problem.x0) if is_new else run.archive.best
@@ -130,6 +126,15 @@ class Restarts:
         gaps = np.array([np.linalg.norm(visited - u, axis=1).min() for u in choices])
         walls = np.abs(np.minimum(choices - box.low, box.high - choices)).mean(axis=1)
         return Point(box.to_problem(choices[np.argmax(gaps * walls)]))
+
+
+def submit_users_start(run: Run, slots: Slots) -> None:
+    """Evaluates the user's ``x0`` if known points have displaced it before it was ever tried."""
+    earlier = run.problem.earlier
+    if earlier is not None and earlier.x0_given and run.archive.is_new(earlier.x0[None])[0]:
+        there = run.box.rescaled(earlier.x0, np.ones(run.box.dim))  # Its origin is exact.
+        origin = np.zeros((1, there.dim))
+        slots.submit(there, origin[is_allowed(there, origin)])
 
 
 def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Search[Outcome]:
