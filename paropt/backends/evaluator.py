@@ -9,7 +9,7 @@ import math
 import shutil
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -96,7 +96,7 @@ class Evaluator:
         args, sign, target, isfinite = job.args, job.goal.sign, job.target, math.isfinite
         plain = (np.float64, float) if job.goal.is_plain and not chunk.gradient else ()
         detail: Detail | None
-        given = _own_rows(chunk.x) if present is np.ndarray.copy else map(present, chunk.x)
+        given = map(present, chunk.x)
         end, has_room = clock(), True
         deadline, epoch = end + chunk.seconds, time.time() - end
         for attempt.id in chunk.ids:
@@ -214,17 +214,6 @@ class Evaluator:
         else:
             shutil.rmtree(folder, ignore_errors=True)
         return detail
-
-
-def _own_rows(x: Array) -> Iterator[Array]:
-    """Rows that the objective may change or keep. One copy of all is far quicker than one of each.
-
-    Each row is aligned as a new array is, so that no sum depends on its place in the chunk.
-    """
-    columns = x.shape[1]
-    rows = np.empty((len(x), columns + columns % 2))[:, :columns]
-    rows[:] = x
-    return iter(rows)
 
 
 def _own(case: Any) -> Any:

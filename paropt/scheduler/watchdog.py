@@ -31,10 +31,10 @@ end_driver() {{
   kill -KILL $PPID
 }}
 stopping=
-while byte=$(dd bs=1 count=1 2> /dev/null; echo .); [ "$byte" != . ]; do
-  case $stopping$byte in
-    'yes{_CTRL_C}.') end_driver & cat; kill -KILL 0;;  # the end of the pipe calls it off
-    '{_CTRL_C}.' | '{_SIGTERM}.') stopping=yes;;
+while signals=$(dd bs=4096 count=1 2> /dev/null; echo .); [ "$signals" != . ]; do
+  case $stopping$signals in
+    *['{_CTRL_C}{_SIGTERM}']*'{_CTRL_C}'*) end_driver & cat; kill -KILL 0;;  # the driver has ended
+    *['{_CTRL_C}{_SIGTERM}']*) stopping='{_CTRL_C}';;
   esac
 done
 """
@@ -63,11 +63,20 @@ def _start(exits: contextlib.ExitStack) -> None:
     exits.callback(os.close, source)  # while this end is open, a write cannot fail
     pipe = exits.enter_context(open(sink, "wb", buffering=0))  # noqa: SIM115
     command = ["/bin/sh", "-c", _SCRIPT, "paropt-watchdog"]
-    exits.enter_context(subprocess.Popen(command, stdin=source, stdout=subprocess.DEVNULL, **APART))
+    shell = subprocess.Popen(command, stdin=source, stdout=subprocess.DEVNULL, **APART)
+    exits.callback(_dismiss, shell)
     exits.callback(_stop)
     _open_pipes.append(pipe)
     os.set_blocking(sink, False)
     signal.set_wakeup_fd(sink, warn_on_full_buffer=False)
+
+
+def _dismiss(shell: subprocess.Popen[bytes]) -> None:
+    """Closing the pipe is not enough, for a child that compiled code has forked holds it open."""
+    if sys.platform != "win32" and shell.poll() is None:
+        with contextlib.suppress(OSError):  # it has just ended
+            os.killpg(shell.pid, signal.SIGKILL)
+        shell.wait()
 
 
 def _stop() -> None:

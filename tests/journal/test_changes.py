@@ -407,9 +407,37 @@ def test_code_without_a_source_is_compared_as_it_was_compiled(tmp_path):
 
     run(tmp_path, loss("total = A + 1; return total"))
     assert run(tmp_path, loss("# Why.\n    y = A + 1; return y"), 3) == ""
+    assert run(tmp_path, loss("'Why.'\n    y: int = A + 1; return y"), 4) == ""
     for text in ("y = A + 2; return y", "y = A - 1; return y", "y = B + 1; return y"):
         with pytest.raises(paropt.InputError, match="the code of loss"):
             run(tmp_path, loss(text))
+
+
+@pytest.mark.parametrize("form", ["{}", "exec({!r})"], ids=["source", "no source"])
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("k = 2", "k = 3", "the global k"),
+        ("'gain': 5", "'gain': 6", "the value of STATS"),
+        ("return 4", "return 5", "the code of offset"),
+        ("VALUE = 12", "VALUE = 13", "the module late"),
+        ("def other(): return 0", "def other(): return 1", None),
+    ],
+)
+def test_what_the_objective_assigns_hides_no_other_change(old, new, words, form, tmp_path):
+    source = """if True:
+        import folder.helper
+        k = 2; STATS = {'calls': 0, 'gain': 5}
+        def loss(p):
+            import late
+            STATS['calls'] += 1
+            return k * sum(k for k in (1, late.VALUE)) + STATS['gain'] + folder.helper.offset()"""
+    files = FILES | {"edited.py": form.format(source)}
+    with imported(tmp_path, files=files) as module:
+        run(tmp_path, module.loss)
+    outcome = pytest.raises(paropt.InputError, match=words) if words else contextlib.nullcontext()
+    with imported(tmp_path, old, new, files) as module, outcome:
+        assert run(tmp_path, module.loss, 3) == ""
 
 
 def test_results_that_the_script_exports_are_no_input(tmp_path):
@@ -435,9 +463,10 @@ def test_results_that_the_script_exports_are_no_input(tmp_path):
         ("N = None", "global N; N = p", False),
     ],
 )
-def test_notes_of_calls_between_runs_never_cause_a_refusal(start, step, is_silent, tmp_path):
+@pytest.mark.parametrize("form", ["{}", "exec({!r})"], ids=["source", "no source"])
+def test_notes_of_calls_between_runs_never_cause_a_refusal(start, step, is_silent, form, tmp_path):
     source = f"import collections, itertools, types\n{start}\ndef loss(p): {step}; return 1"
-    with imported(tmp_path, files={"edited.py": source}) as module:
+    with imported(tmp_path, files={"edited.py": form.format(source)}) as module:
         run(tmp_path, module.loss)
         module.loss({"a": 0})
         assert (run(tmp_path, module.loss, 3) == "") == is_silent

@@ -1,6 +1,7 @@
 """Real drivers, hit by real signals."""
 
 import contextlib
+import ctypes
 import os
 import signal
 import subprocess
@@ -154,6 +155,19 @@ def test_only_a_script_has_a_watchdog_and_only_during_the_run(is_interactive, mo
         monkeypatch.setattr(sys, "ps1", "In : ", raising=False)  # as IPython's kernel does
     result = paropt.minimize(watchdogs, [(0, 1)], backend="serial", max_evals=1)
     assert (result.fun, watchdogs(0), signal.set_wakeup_fd(-1)) == (not is_interactive, 0, -1)
+
+
+def test_a_child_that_compiled_code_has_forked_does_not_hold_up_the_end_of_the_run():
+    def objective(x):
+        libc = ctypes.PyDLL(None)
+        if (pid := libc.fork()) == 0:
+            libc.sleep(60)
+            os._exit(0)
+        return pid
+
+    pid = int(paropt.minimize(objective, [(0, 1)], backend="serial", max_evals=1).fun)
+    os.kill(pid, signal.SIGKILL)
+    assert os.waitpid(pid, 0)[1] == signal.SIGKILL  # it had not ended by itself
 
 
 def test_a_second_ctrl_c_within_the_solver_keeps_what_has_finished_meanwhile(tmp_path):

@@ -212,10 +212,9 @@ def _objects_in_modules(reach: Reach) -> list[Slot]:
 
 
 def _assigned_by(reach: Reach, function: FunctionType) -> list[Slot]:
-    """Without the function's source, that is every global that it names."""
     reading, definitions = read(function), reach.definitions
     assigned = {use.name for use in reading.uses if use.action is Action.ASSIGN and not use.path}
-    names = [name for name in reading.globals if name in assigned or not reading.trees]
+    names = [name for name in reading.globals if name in assigned]
     return definitions.variables(definitions.scope(function.__globals__), names)
 
 
@@ -237,7 +236,7 @@ def _settle_what_stays(reach: Reach, setup: object) -> tuple[set[Slot], set[str]
     left_out = {*reach.failed}
     left_out |= {s for s in reach.slots if _is_imported(s) and id(s.value) in reach.left_to_import}
     # A flag such as `is_connected` stays with the connection that is assigned together with it.
-    for function in (function for function in reach.functions if read(function).trees):
+    for function in reach.functions:
         slots = list(filter(_is_imported, _assigned_by(reach, function)))
         if left_out.intersection(slots):
             remade = {id(slot.value) for slot in slots} & reach.left_to_import.keys()

@@ -71,6 +71,7 @@ class Reach:
             while self._queue:
                 self._walk(self._queue.popleft())
             self._follow_computed_names()
+            self._follow_subclasses()
 
     def variable_with(self, value: Any) -> Slot | None:
         """The variable in which a worker's import makes its own such value."""
@@ -174,6 +175,17 @@ class Reach:
                     self._extend(definition.imported, found, words)
                 if found or (name not in sys.modules and find_source(name)):
                     definition.modules.append(name)
+
+    def _follow_subclasses(self) -> None:
+        """Code that calls ``__subclasses__`` reaches classes that nothing names."""
+        for function in (f for f in self.functions if "__subclasses__" in read(f).names):
+            slots = self.definitions.of(function).variables
+            kinds = (each.value for each in self.found.values() if isinstance(each.value, type))
+            for kind in chain.from_iterable(map(type.__subclasses__, kinds)):
+                if home := self.definitions.home_of(kind):
+                    slots += self.definitions.variables(home, kind.__qualname__.split(".")[:1])
+            slots[:] = dict.fromkeys(slots)
+            self._add(slots)
 
     def _extend(self, slots: list[Slot], scope: Scope, words: set[str]) -> None:
         """A script is never taken whole, because it holds the results of runs too."""

@@ -87,6 +87,11 @@ def finish(value: Any, steps: list[Any]) -> None:
         steps[1](value, steps[2])
 
 
+def bare(base: Any, kind: type, *arguments: Any) -> Any:
+    """An instance of a subclass of ``float``, say, made without the subclass's constructor."""
+    return base.__new__(kind, *arguments)
+
+
 def set_state_and_attributes(instance: Any, both: list[Any]) -> None:
     state, attributes = both
     if state is not None:

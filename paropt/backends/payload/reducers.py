@@ -5,7 +5,6 @@ The rules are those of ``pickle`` and cloudpickle, with additions for what they 
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import copyreg
 import functools
@@ -35,7 +34,8 @@ PROTOCOL = 5
 
 _TYPE_OPTIONS = ("bound", "covariant", "contravariant", "infer_variance", "default")
 _ALIAS: Any = getattr(typing, "TypeAliasType", None)  # from Python 3.12
-_FORGETFUL = (np.ndarray.__reduce__, collections.defaultdict.__reduce__)  # of attributes
+_FORGETFUL = {*sys.stdlib_module_names, "numpy"}  # many of their classes pickle no attributes
+_NEW = copyreg.__newobj__  # type: ignore[attr-defined]
 _CACHED: type = type(functools.cache(len))
 _DISPATCHER = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
 
@@ -216,12 +216,31 @@ def _mended(value: Any, recipe: Recipe) -> Recipe:
     kind: Any = type(value)
     attributes = namespace(value)
     make, arguments, state, items, pairs, setter = (*recipe, None, None, None, None)[:6]
+    # pickle would call the user's constructor, with what was meant for that of a built-in base.
+    base = next(base for base in kind.__mro__ if base.__module__ == "builtins")
+    if make is kind and kind.__reduce__ is BaseException.__reduce__:
+        make, arguments = rebuild.bare, (base, kind, *arguments)
+    elif make is _NEW and kind.__new__ is not base.__new__ and _has_new_arguments_of(base, kind):
+        make, arguments = rebuild.bare, (base, *arguments)
+    has_slots = type(state) is tuple and len(state) == 2 and type(state[1]) is dict
     if attributes is value:  # self.__dict__ = self
         state, setter = (), rebuild.be_own_attributes
     elif type(state) is dict:
         # pickle asks the empty object for __setstate__, which sends many a __getattr__ in circles.
         if hasattr(kind, "__getattr__") and not hasattr(kind, "__setstate__") and not setter:
             state, setter = [None, state], rebuild.set_state_and_attributes
-    elif attributes and kind.__reduce__ in _FORGETFUL:
+    elif attributes and not (setter or has_slots) and _forgets_attributes(kind):
         state, setter = [state, attributes], rebuild.set_state_and_attributes
     return make, arguments, state, items, pairs, setter
+
+
+def _has_new_arguments_of(base: type, kind: type) -> bool:
+    inherited = getattr(kind, "__getnewargs__", None) is getattr(base, "__getnewargs__", False)
+    return inherited and not hasattr(kind, "__getnewargs_ex__")
+
+
+def _forgets_attributes(kind: type) -> bool:
+    """Whether it is pickled by a base class such as ``Counter``, which expects no attributes."""
+    hooks = ("__reduce__", "__reduce_ex__", "__getstate__")
+    base = next(base for base in kind.__mro__ if not vars(base).keys().isdisjoint(hooks))
+    return base is not object and base.__module__.partition(".")[0] in _FORGETFUL

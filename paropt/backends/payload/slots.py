@@ -120,7 +120,8 @@ class Definitions:
                 self._read_function(definition, value)
             elif isinstance(value, type):  # cloudpickle sends the members of any other class
                 definition.variables += self.members(value) if self.is_imported(value) else ()
-                definition.parts += self._of_enum(value)
+                if isinstance(value, enum.EnumMeta):
+                    self._read_enum(definition, value)
             else:
                 definition.variables += self.whole(self.scope(namespace(value)))
             definition.variables += self._annotations(value) if callable(value) else ()
@@ -204,12 +205,16 @@ class Definitions:
                 is_method = inspect.isroutine(value) or hasattr(type(value), "__get__")
                 yield self.slot(kind, name, value, name, _is_dunder(name) and not is_method)
 
-    def _of_enum(self, kind: type) -> Iterator[Slot]:
-        """The attributes of an enum's constants, which cloudpickle drops."""
-        constants: Any = kind.__members__.values() if isinstance(kind, enum.EnumMeta) else ()
-        for constant in constants:
-            for name in (name for name in vars(constant) if not name.startswith("_")):
-                yield self.slot(constant, name, vars(constant)[name], f"{constant.name}.{name}")
+    def _read_enum(self, definition: Definition, kind: Any) -> None:
+        """What cloudpickle drops of an enum: its aliases, and the attributes of its constants."""
+        constants = dict(kind.__members__)
+        definition.variables.append(self.slot(kind, "_member_map_", constants, "its names", True))
+        definition.parts += [
+            self.slot(constant, name, value, f"{constant.name}.{name}")
+            for constant in constants.values()
+            for name, value in vars(constant).items()
+            if not re.fullmatch("_.*_", name)
+        ]
 
     def _annotations(self, value: Any) -> list[Slot]:
         try:

@@ -3,7 +3,7 @@
 cloudpickle tells which globals a function names, and its syntax tree tells what it does with them.
 The tree is trusted only if the source still compiles to the function's code. A function may have
 no such source: it came from ``exec`` or the prompt, or its file has been edited since the import.
-Each name in it then counts as read and as imported, which is the careful answer.
+Its instructions then stand in for the tree, and a use that is not recognized counts as a read.
 """
 
 from __future__ import annotations
@@ -11,8 +11,10 @@ import __future__
 
 import ast
 import contextlib
+import dis
 import enum
 import functools
+import itertools
 import linecache
 import operator
 import pickle
@@ -23,6 +25,7 @@ from types import CellType, CodeType, FunctionType
 from typing import Any, NamedTuple
 
 FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
+_NAMING = frozenset({*dis.hasname, *dis.haslocal, *dis.hasfree})
 _POSITION = operator.attrgetter("lineno", "col_offset")
 
 
@@ -78,7 +81,7 @@ class Reading(NamedTuple):
     uses: list[Use]
     imports: list[Import]
     trees: list[Any]
-    """None without the source, and several for lambdas that share a line."""
+    """The list is empty without the source, and has several for lambdas that share a line."""
 
 
 def read(function: FunctionType) -> Reading:
@@ -95,9 +98,13 @@ def _read(code: CodeType, file: str) -> Reading:
     imports = [found for tree in trees for found in imports_in(tree)]
     named = _globals(code, names)
     if not trees:
-        uses = [Use(name, (), Action.READ) for name in (*names, *code.co_freevars)]
-        if not code.co_name.startswith("__"):  # a method that a dataclass writes imports nothing
-            imports = [Import(name, name, (), name) for name in names if name not in named]
+        uses = [use for each in codes for use in _compiled_uses(each)]
+        steps = (step for each in codes for step in dis.get_instructions(each))
+        words = dict.fromkeys(step.argval for step in steps if step.opname.startswith("IMPORT_"))
+        # Any of these words may name a module, which may be relative. Each is taken whole.
+        modules = [dots + word for word in words if word for dots in ("", ".", "..")]
+        imports = [Import(module, module, (), "*") for module in modules]
+        uses.append(Use("*", (), Action.READ))
     # cloudpickle misses the globals that are read in the body of a class within a function.
     bodies = [node for tree in trees for node in ast.walk(tree) if type(node) is ast.ClassDef]
     named += [use.name for body in bodies for use in _uses(body) if use.name in names]
@@ -166,10 +173,17 @@ def compiled(source: str | bytes | ast.Module, flags: int = 0) -> Any:
 
 
 def _uses(tree: Any) -> list[Use]:
-    """In the order of the source. Decorators and defaults are values by now, and are left out."""
+    """In the order of the source. Decorators and defaults are values by now, and are left out.
+
+    So are assignments to local variables, whose names may be those of globals as well.
+    """
     body = tree.body if type(tree.body) is list else [tree.body]
     nodes: list[Any] = [node for statement in body for node in ast.walk(statement)]
     parents: Any = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
+    outer = {name for n in nodes if type(n) in (ast.Global, ast.Nonlocal) for name in n.names}
+    nodes = [
+        n for n in nodes if type(n) is not ast.Name or type(n.ctx) is ast.Load or n.id in outer
+    ]
     uses = []
     for node in sorted((n for n in nodes if type(n) is ast.Name or _step(n)), key=_POSITION):
         if _step(parent := parents.get(node)) and parent.value is node:
@@ -183,6 +197,37 @@ def _uses(tree: Any) -> list[Use]:
         uses.append(Use(getattr(node, "id", ""), path, Action.NOTHING if method else action))
         uses += [Use(uses[-1].name, path[:-1], method)] if method else []
     return uses
+
+
+def _compiled_uses(code: CodeType) -> Iterator[Use]:
+    """The instructions that take the steps of ``v.a["k"] += 1`` all begin where ``v`` does."""
+    uses: list[Use] = []
+    begun: dict[Any, int] = {}  # by a place in the source: the index of the use that begins there
+    for before, step in itertools.pairwise(dis.get_instructions(code)):
+        kind, where = step.opname, step.positions or dis.Positions()
+        place = step.offset if where.col_offset is None else (where.lineno, where.col_offset)
+        is_attribute = kind.endswith(("_ATTR", "_METHOD"))
+        is_variable = step.opcode in _NAMING and not is_attribute
+        is_store = kind.startswith("STORE_") and "FAST" not in kind
+        if is_store and place in begun and uses[begun[place]].action is Action.COUNT:
+            continue
+        if is_variable or (is_attribute and place not in begun):
+            for name in step.argval if type(step.argval) is tuple else [step.argval]:
+                begun[place] = len(uses)
+                uses.append(Use(name if is_variable else "", (), Action.READ))
+        if place in begun:
+            name, path, action = uses[begun[place]]
+            has_key = before.opcode in dis.hasconst and kind.endswith(("_SUBSCR", "COPY"))
+            path += (step.argval,) if is_attribute else (before.argval,) * has_key
+            if step.argrepr == "+=" and type(before.argval) is int:
+                action = Action.COUNT
+            elif is_store:
+                action = Action.PUT if kind == "STORE_SUBSCR" and not has_key else Action.ASSIGN
+            uses[begun[place]] = Use(name, path, action)
+    for name, path, action in uses:
+        method = _METHODS.get(path[-1]) if path and action is Action.READ else None
+        yield Use(name, path, Action.NOTHING if method else action)
+        yield from [Use(name, path[:-1], method)] if method else []
 
 
 def _step(node: Any) -> tuple[Any, ...]:

@@ -1,12 +1,14 @@
 """Two descriptions of a function's code, as plain values. The code is unchanged if either is.
 
-The compiled code is always there, and is compared without being read. The syntax tree needs the
-source, but it lets docstrings, annotations and the layout change.
+The compiled instructions are always there, and are compared without being understood. The syntax
+tree needs the source, but it also lets the layout and the annotations of inner functions change.
 """
 
 from __future__ import annotations
 
 import ast
+import dis
+import inspect
 from collections.abc import Iterator
 from types import CodeType
 from typing import Any
@@ -14,18 +16,29 @@ from typing import Any
 from paropt.backends.payload.syntax import FUNCTIONS
 
 SEE_LOCALS = frozenset({"locals", "vars", "eval", "exec", "evaluate", "query"})
+KINDS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
 _OF_NO_EFFECT = ("annotation", "returns", "type_comment", "kind", "simple")
 
 
 def of_compiled(code: CodeType) -> Iterator[Any]:
-    counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags
+    """Each constant stands where an instruction uses it, which leaves the docstring out."""
+    counts = (
+        code.co_argcount,
+        code.co_posonlyargcount,
+        code.co_kwonlyargcount,
+        code.co_flags & KINDS,
+    )
     named = (
         code.co_argcount + code.co_kwonlyargcount if SEE_LOCALS.isdisjoint(code.co_names) else None
     )
     yield repr((counts, code.co_varnames[:named], code.co_freevars, code.co_names)).encode()
-    yield from (code.co_code, code.co_exceptiontable, len(code.co_consts))
-    for constant in code.co_consts:
-        yield from of_compiled(constant) if type(constant) is CodeType else [constant]
+    yield code.co_exceptiontable
+    for step in dis.get_instructions(code):
+        argument = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.arg
+        yield step.opcode
+        yield from (
+            [b"(", *of_compiled(argument), b")"] if type(argument) is CodeType else [argument]
+        )
 
 
 def of_tree(tree: Any) -> Iterator[Any]:

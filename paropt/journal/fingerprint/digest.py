@@ -19,6 +19,7 @@ import numpy as np
 import xxhash
 
 from paropt.backends.payload.reach import DEEPEST, END
+from paropt.backends.payload.rebuild import bare
 from paropt.backends.payload.reducers import ATOMS, Recipe, Reducer, is_plain_array
 from paropt.journal.fingerprint.names import PASSING
 from paropt.journal.fingerprint.own_state import Weight, weight_of
@@ -61,7 +62,7 @@ class Digest:
         """The types of what cannot be looked into."""
 
         self.is_plain = True
-        """Whether it holds neither own state nor a definition whose name is numbered."""
+        """Whether earlier formats took the same digest: of no own state or numbered name, say."""
 
         self._in_doubt = False
         self._seen: list[dict[int, tuple[int, Any]]] = [{}, {}]
@@ -194,6 +195,7 @@ class Digest:
     def _by_recipe(self, value: Any, recipe: Recipe) -> Iterator[Any]:
         make, arguments, state, items, pairs, *_ = (*recipe, None, None, None)
         is_mapping = isinstance(value, dict)
+        self.is_plain &= make is not bare and type(state) is not list  # mended since format 2
         if is_mapping and pairs is None and len(arguments) == 1:  # a Counter
             arguments, pairs = (), value.items()
         yield from (make, arguments)

@@ -25,7 +25,7 @@ import xxhash
 from paropt.backends.base import Job
 from paropt.backends.payload.syntax import compiled, read
 from paropt.journal.fingerprint import names
-from paropt.journal.fingerprint.code import SEE_LOCALS
+from paropt.journal.fingerprint.code import KINDS, SEE_LOCALS
 from paropt.journal.fingerprint.parts import Parts
 from paropt.journal.reader import Stored
 from paropt.system.user_code import is_user_module
@@ -35,7 +35,6 @@ _NO_EFFECT = ("NOP", "EXTENDED_ARG")
 _MOST_ELEMENTS = 10**7  # format 1 sampled a larger array
 _SPARE_USES = 100  # meetings with a value that are tried, beyond the uses of its name that are seen
 _DEEPEST = 6  # containers within containers; it ends the walk through one that holds itself
-_KINDS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS | inspect.CO_GENERATOR | inspect.CO_COROUTINE
 _STORED_LABELS = [("STORE_NAME", name) for name in ("__doc__", "__qualname__", "__firstlineno__")]
 _SAME_AS = {
     "LOAD_METHOD": "LOAD_ATTR",
@@ -197,7 +196,7 @@ def _steps(code: CodeType) -> Iterator[tuple[str, Any, int, bool]]:
 def _meaning(code: CodeType) -> Iterator[Any]:
     variadic = (code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)).bit_count()
     parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + variadic]
-    yield repr((parameters, code.co_argcount, code.co_posonlyargcount, code.co_flags & _KINDS))
+    yield repr((parameters, code.co_argcount, code.co_posonlyargcount, code.co_flags & KINDS))
     numbers: dict[str, Any] = {name: name for name in (*parameters, *code.co_cellvars)}
     steps = list(_steps(code))
     labels = {at for at, step in enumerate(steps) if step[:2] in _STORED_LABELS}

@@ -4,6 +4,7 @@ With a back end's name, it prints what each gives there. Point i of a run calls 
 """
 
 import abc
+import collections
 import dataclasses
 import decimal
 import enum
@@ -182,7 +183,34 @@ class Alloy(enum.Enum):
     IRON = STEEL
 
     def __init__(self, rank, modulus):
-        self.modulus = modulus
+        self.modulus, self._rank = modulus, rank
+
+
+class Kelvin(float):
+    def __new__(cls, celsius):
+        return super().__new__(cls, celsius + 273)
+
+
+class Diverged(Exception):
+    def __init__(self, step, residual):
+        super().__init__(f"step {step}")
+        self.residual = residual
+
+
+class Stock(collections.Counter):
+    price = 0
+
+
+class Term:
+    pass
+
+
+class Drag(Term):
+    weight = 4
+
+
+ROOM, DIVERGED, STOCK = Kelvin(20), Diverged(3, 0.5), Stock("aab")
+STOCK.price = 3
 
 
 Volts = typing.NewType("Volts", float)
@@ -301,6 +329,11 @@ ZOO = {
     "an enum in the script": (lambda x: Alloy.IRON.modulus + (Alloy((1, 210)) is Alloy.STEEL), 211),
     "a NewType": (lambda x: Volts(dataclasses.astuple(SUPPLY)[0]) + len(Supply().name), 53),
     "a private slot": (lambda x: VAULT.code(), 7),
+    "an enum's alias and private attribute": (lambda x: Alloy["IRON"]._rank, 1),
+    "a float with a constructor": (lambda x: ROOM, 293),
+    "an exception with a constructor": (lambda x: DIVERGED.residual + len(str(DIVERGED)), 6.5),
+    "a Counter's attribute": (lambda x: STOCK["a"] * STOCK.price, 6),
+    "__subclasses__": (lambda x: sum(term.weight for term in Term.__subclasses__()), 4),
     "a class in a function": (with_a_class, 8),
 }
 for minor in (minor for minor in (12, 13, 14) if sys.version_info >= (3, minor)):
