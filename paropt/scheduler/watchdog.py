@@ -20,6 +20,7 @@ from paropt.system.process_tree import APART
 
 _GRACE = 2  # seconds in which the run may end by KeyboardInterrupt, so that `finally` blocks run
 _CTRL_C, _SIGTERM = chr(signal.SIGINT), chr(signal.SIGTERM)
+_QUIT = "q"  # no signal has so high a number
 _SHOW_CURSOR = r"\033[?25h\n"  # the live display has hidden it
 _SCRIPT = f"""
 trap '' HUP INT TERM
@@ -33,10 +34,13 @@ end_driver() {{
 stopping=
 while signals=$(dd bs=4096 count=1 2> /dev/null; echo .); [ "$signals" != . ]; do
   case $stopping$signals in
-    *['{_CTRL_C}{_SIGTERM}']*'{_CTRL_C}'*) end_driver & cat; kill -KILL 0;;  # the driver has ended
+    *{_QUIT}*) break;;
+    counting*) ;;
+    *['{_CTRL_C}{_SIGTERM}']*'{_CTRL_C}'*) end_driver & stopping=counting;;
     *['{_CTRL_C}{_SIGTERM}']*) stopping='{_CTRL_C}';;
   esac
 done
+[ "$stopping" != counting ] || kill -KILL 0  # the run has ended in time
 """
 
 _open_pipes: list[IO[bytes]] = []
@@ -63,20 +67,13 @@ def _start(exits: contextlib.ExitStack) -> None:
     exits.callback(os.close, source)  # while this end is open, a write cannot fail
     pipe = exits.enter_context(open(sink, "wb", buffering=0))  # noqa: SIM115
     command = ["/bin/sh", "-c", _SCRIPT, "paropt-watchdog"]
-    shell = subprocess.Popen(command, stdin=source, stdout=subprocess.DEVNULL, **APART)
-    exits.callback(_dismiss, shell)
+    exits.enter_context(subprocess.Popen(command, stdin=source, stdout=subprocess.DEVNULL, **APART))
     exits.callback(_stop)
+    # Closing the pipe is not enough, for a child that compiled code has forked holds it open.
+    exits.callback(lambda: pipe.closed or pipe.write(_QUIT.encode()))
     _open_pipes.append(pipe)
     os.set_blocking(sink, False)
     signal.set_wakeup_fd(sink, warn_on_full_buffer=False)
-
-
-def _dismiss(shell: subprocess.Popen[bytes]) -> None:
-    """Closing the pipe is not enough, for a child that compiled code has forked holds it open."""
-    if sys.platform != "win32" and shell.poll() is None:
-        with contextlib.suppress(OSError):  # it has just ended
-            os.killpg(shell.pid, signal.SIGKILL)
-        shell.wait()
 
 
 def _stop() -> None:
