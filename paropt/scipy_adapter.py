@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,9 @@ def scipy_method(
         options["callback"] = _callback(callback, maxiter)
     if bounds is None:
         bounds = [(-math.inf, math.inf)] * np.size(x0)
-    elif isinstance(bounds, list | tuple) and len(bounds) == 1:
-        bounds = list(bounds) * np.size(x0)
+    elif isinstance(bounds, list | tuple | np.ndarray | Iterator):
+        bounds = list(bounds)
+        bounds *= np.size(x0) if len(bounds) == 1 else 1
     x0 = _clipped(x0, bounds)
     result = minimize(fun, bounds, x0=x0, args=args, constraints=constraints, **options)
     answer = _as_scipys(result)

@@ -15,7 +15,16 @@ def solve(fun=bowl, options=None, **arguments):
 
 
 @pytest.mark.parametrize(
-    "bounds", [BOX, np.array(BOX), [(-1, 1)], optimize.Bounds(-1, 1), None, [(None, 1), (0, None)]]
+    "bounds",
+    [
+        BOX,
+        np.array(BOX),
+        [(-1, 1)],
+        np.array([(-1, 1)]),
+        optimize.Bounds(-1, 1),
+        None,
+        [(None, 1), (0, None)],
+    ],
 )
 def test_every_form_of_bounds(bounds):
     found = solve(lambda x, shift: bowl(x - shift), args=(0.1,), bounds=bounds)
@@ -83,7 +92,12 @@ def test_maxiter_gives_auto_iterations_of_a_size_like_scipys():
 
 @pytest.mark.parametrize(
     "bounds",
-    [[(1, 2), (None, -1)], optimize.Bounds([1, -3], [2, -1]), [paropt.Real(1, 2), (-3, -1)]],
+    [
+        [(1, 2), (None, -1)],
+        optimize.Bounds([1, -3], [2, -1]),
+        [paropt.Real(1, 2), (-3, -1)],
+        zip([1, -3], [2, -1], strict=True),
+    ],
 )
 def test_a_start_outside_the_bounds_is_clipped(bounds):
     assert solve(bounds=bounds, options={"max_evals": 1}).x.tolist() == [1, -1]
