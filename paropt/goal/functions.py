@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,6 +61,12 @@ def _extreme(of_one: Callable[..., Any], of_two: np.ufunc) -> Function:
     return Function(lambda *v: functools.reduce(of_two, v) if v[1:] else of_one(*v), 1, math.inf)
 
 
+def _round(value: Any, digits: Any = 0) -> Any:
+    if abs(digits) > sys.float_info.max_10_exp:  # NumPy would take a step for each, and give NaN
+        raise ValueError(f"round takes {sys.float_info.max_10_exp} digits at most")
+    return np.round(value, int(digits))
+
+
 def _trapezoid(y: Any, x: Any = None) -> Any:
     return np.sum((y[1:] + y[:-1]) / 2 * (1.0 if x is None else np.diff(x)))
 
@@ -83,7 +90,7 @@ FUNCTIONS = {
     **{name: Function(getattr(np, name), 2, 2) for name in _OF_TWO.split()},
     "min": _extreme(np.min, np.minimum),
     "max": _extreme(np.max, np.maximum),
-    "round": Function(lambda value, digits=0: np.round(value, int(digits)), 1, 2),
+    "round": Function(_round, 1, 2),
     "clip": Function(np.clip, 3, 3),
     "where": Function(np.where, 3, 3),
     "interp": Function(_interp, 3, 3),

@@ -71,7 +71,13 @@ def test_it_can_do_nothing_else(text):
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("v[3]", "out of bounds"), ("v[0.5]", "whole"), ("vv", "Did you mean 'v'"), ("m + 1", "text")],
+    [
+        ("v[3]", "out of bounds"),
+        ("v[0.5]", "whole"),
+        ("vv", "Did you mean 'v'"),
+        ("m + 1", "text"),
+        ("round(v, 1e9)", "digits"),
+    ],
 )
 def test_a_formula_that_does_not_suit_the_outputs_says_why(text, words):
     with pytest.raises(ObjectiveError, match=words):
