@@ -72,6 +72,12 @@ def test_damping_makes_any_hessian_convex_and_keeps_the_step_in_the_radius(rng, 
     assert np.linalg.norm(np.linalg.solve(along.T @ hessian @ along, along.T @ gradient)) < 0.103
 
 
+def test_damping_needs_no_square_matrix_of_the_active_limits():
+    normals = np.tile([1.0, 0.0], (10**6, 1))  # as from max(abs(y)) of a long, flat output
+    hessian, _ = damped(np.eye(2), np.ones(2), np.zeros(2), normals, 0.1, np.inf)
+    assert np.linalg.eigvalsh(hessian)[0] > 0
+
+
 def test_limits_out_of_reach_are_widened_but_known_ones_are_not():
     ones, rows = np.ones(2), np.eye(2)
     lower, upper, soft = np.array([3, 0.5]), np.full(2, np.inf), np.array([1.0, 0.0])

@@ -264,7 +264,7 @@ def damped(
     floor = floor or 1.0
     along, across = np.eye(dim), np.empty((dim, 0))
     if len(normals):
-        _, singular_values, axes = np.linalg.svd(normals)
+        _, singular_values, axes = np.linalg.svd(normals, full_matrices=len(normals) < dim)
         rank = int(np.sum(singular_values > 1e-9 * singular_values[0]))
         across, along = axes[:rank].T, axes[rank:].T
     curvatures, axes = np.linalg.eigh(along.T @ hessian @ along)
