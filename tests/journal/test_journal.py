@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -183,7 +184,9 @@ def test_a_full_disk_stops_the_run_with_its_best_point(tmp_path):
     status, count, best, message = with_room(6000).split(maxsplit=3)
     assert (status, best) == ("failed", "True")
     assert "cannot be written" in message
-    assert paropt.load(tmp_path).nfev == int(count) - 1
+    # The lines' lengths vary with their times, so the last may lack nothing but its newline.
+    is_last_whole = bool(re.search(rb'"crc":"\w{8}"}\Z', (tmp_path / "journal.jsonl").read_bytes()))
+    assert paropt.load(tmp_path).nfev == int(count) - 1 + is_last_whole
     assert with_room(10**7).startswith("max_evals 200 True")
 
 
