@@ -338,3 +338,12 @@ def test_a_point_that_keeps_losing_its_worker_is_given_up(log):
     result = paropt.minimize(objective, LINE, solver=batches([0, 1]), workers=1)
     assert list(result.history.status) == ["ok", "crash"]
     assert len(log.entries()) == 6
+
+
+def test_each_x_is_an_array_of_its_own():
+    def padded(x):
+        x.resize(5, refcheck=False)  # which NumPy refuses for a view
+        return len(x)
+
+    result = paropt.minimize(padded, [(0, 1)] * 3, backend="serial", max_evals=20)
+    assert set(result.history.fun) == {5}

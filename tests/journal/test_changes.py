@@ -352,6 +352,15 @@ def test_a_journal_of_format_2_resumes_and_then_has_todays_digests(tmp_path):
         assert run(tmp_path, module.loss, 4) == ""
 
 
+def test_a_list_of_calls_does_not_keep_a_journal_of_format_2_from_being_checked(tmp_path):
+    """Release 39336d7 wrote it, on Python 3.11. Never write it again."""
+    (tmp_path / "run").mkdir()
+    shutil.copy(Path(__file__).parent / "format_2_notes.jsonl", tmp_path / "run" / "journal.jsonl")
+    files = {"edited.py": "SEEN = []\ndef loss(p): SEEN.append(p); return p['a']"}
+    with imported(tmp_path, files=files) as module:
+        assert "cannot be checked" not in run(tmp_path, module.loss, 3)
+
+
 @EDITS
 def test_an_edit_since_a_journal_of_format_2_is_named(old, new, words, tmp_path):
     with_format_2(tmp_path)

@@ -181,7 +181,9 @@ class Reach:
         for function in (f for f in self.functions if "__subclasses__" in read(f).names):
             slots = self.definitions.of(function).variables
             kinds = (each.value for each in self.found.values() if isinstance(each.value, type))
-            for kind in chain.from_iterable(map(type.__subclasses__, kinds)):
+            for kind in (
+                child for base in kinds for child in list[type](type.__subclasses__(base))
+            ):
                 if home := self.definitions.home_of(kind):
                     slots += self.definitions.variables(home, kind.__qualname__.split(".")[:1])
             slots[:] = dict.fromkeys(slots)

@@ -215,7 +215,8 @@ def _mended(value: Any, recipe: Recipe) -> Recipe:
     """For an instance of the user's class, which was not written with pickling in mind."""
     kind: Any = type(value)
     attributes = namespace(value)
-    make, arguments, state, items, pairs, setter = (*recipe, None, None, None, None)[:6]
+    padded: Recipe = (*recipe, None, None, None, None)
+    make, arguments, state, items, pairs, setter = padded[:6]
     # pickle would call the user's constructor, with what was meant for that of a built-in base.
     base = next(base for base in kind.__mro__ if base.__module__ == "builtins")
     if make is kind and kind.__reduce__ is BaseException.__reduce__:

@@ -31,6 +31,7 @@ from paropt.journal.reader import Stored
 from paropt.system.user_code import is_user_module
 
 _FOLDER = "the folder in "
+_OF_NOTES = xxhash.xxh3_64_hexdigest(b"()")  # in format 2, of a value that is all own state
 _NO_EFFECT = ("NOP", "EXTENDED_ARG")
 _MOST_ELEMENTS = 10**7  # format 1 sampled a larger array
 _SPARE_USES = 100  # meetings with a value that are tried, beyond the uses of its name that are seen
@@ -159,9 +160,13 @@ def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[st
     for name, (value, held) in parts.definitions.items():
         definition = parts.reach.definitions.of(value)
         if type(value) is FunctionType and value in parts.reach.functions:
-            order = list(_mentions(value.__code__))
-            at = {s: -1 if s in definition.parts else [*order, s.name].index(s.name) for s in held}
-            labels = ascii([held[slot] for slot in sorted(held, key=at.__getitem__)]).encode()
+            # That format listed a list of calls too, which today's leaves out.
+            notes = (s for s in definition.variables if old.get(names.VALUE + s.label) == _OF_NOTES)
+            labelled, order = held | {s: s.label for s in notes}, list(_mentions(value.__code__))
+            at = {
+                s: -1 if s in definition.parts else [*order, s.name].index(s.name) for s in labelled
+            }
+            labels = ascii([labelled[slot] for slot in sorted(at, key=at.__getitem__)]).encode()
             new[name] = str(parts.digest([*_meaning(value.__code__), labels]))
         # The digest covers the list of slots, which the two formats may have drawn up differently.
         slots = [s for s in (*definition.parts, *definition.variables, *held) if not s.is_detail]
