@@ -88,13 +88,15 @@ def undetermined(found: Uncertainty | None, residuals: Array | None) -> str | No
     )
 
 
-def on_bounds(bounds: Mapping[str, str], feasible: bool) -> str | None:
+def on_bounds(bounds: Mapping[str, str], feasible: bool, success: bool) -> str | None:
     sides = [f"{one_line(name, LONGEST_NAME)} ({side})" for name, side in bounds.items()]
     if not sides:
         return None
+    early = " But no search has converged there, so a longer run may leave the bound."
     return (
         f"The {'best' if feasible else 'least violating'} point is on a bound of {listed(sides)}. "
         "If the bound is yours to choose, a better point may lie beyond it."
+        + (early if feasible and not success else "")
     )
 
 

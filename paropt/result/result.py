@@ -222,7 +222,7 @@ class Result:
         """The standard errors of ``outputs``, for those that have one."""
         if self.means or self.uncertainty is None or self.row is None:
             return self.means.stderr if self.means else {}
-        return outputs_stderr(self.history.ledger, self.row, self.uncertainty)
+        return outputs_stderr(self.history, self.row, self.uncertainty)
 
     @property
     def warnings(self) -> list[str]:
@@ -233,7 +233,7 @@ class Result:
             *(self.residual_checks.warnings if self.residual_checks else ()),
             self._refutation,
             undetermined(self.uncertainty, self.residuals),
-            on_bounds(self.active.bounds, self.feasible) if has_point else None,
+            on_bounds(self.active.bounds, self.feasible, self.success) if has_point else None,
             doubtful_confirmation(self.means)
             if self.means
             else unnoticed_noise(history, self.goal.titles(self.outputs)[0]),

@@ -156,15 +156,15 @@ def offsets(space: Space, points: Array, x: Array) -> Array:
     return moved
 
 
-def jacobian_at(history: History, row: int) -> Jacobian | None:
-    """That of a fit's residuals, or ``None`` if the points do not tell it."""
+def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacobian | None:
+    """The Jacobian of ``read``, by default a fit's residuals, if the points tell it."""
     ledger, real = history.ledger, real_variables(history.ledger.space)
     if not 0 < len(real) <= MOST_VARIABLES or len(rows := neighbours(history, row, real)) < 2:
         return None
     [x] = ledger.points.take(np.array([row]))
 
     def residuals(row: int) -> Array:
-        return ledger.goal.residuals(ledger.outputs_at(row))
+        return read(row) if read else ledger.goal.residuals(ledger.outputs_at(row))
 
     steps, chosen = (ledger.points.take(rows) - x)[:, real], None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):

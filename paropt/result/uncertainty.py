@@ -10,7 +10,9 @@ with m residuals and p variables (Robust Statistics, section 7.6).
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -19,9 +21,10 @@ from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.protocol import Array
 from paropt.result.active import Active
+from paropt.result.history import History
 from paropt.result.ledger import Ledger
 from paropt.result.means import student
-from paropt.result.slopes import INVOLVED, RESOLVED, Jacobian, Reader, real_variables
+from paropt.result.slopes import INVOLVED, RESOLVED, Jacobian, Reader, jacobian_at, real_variables
 
 _SHARP = 0.05
 """An effect that is lost in an error below this share of the variables' own is truly absent.
@@ -30,6 +33,10 @@ Above it, the evaluations are too few or too rough to tell."""
 _AT_MINIMUM = 1.0  # standard errors that a Gauss-Newton step from the best point may span
 _FAINT = 1e-4  # a search finds a direction of a larger singular value, as far as its tolerance asks
 _MOST_LEFT = 0.5  # of the misfit: no error in the slopes predicts so large a reduction
+_MOST_APART, _MOST_OUTPUTS = 12, 200
+"""The first dozen outputs get a Jacobian of their own, which takes some 30 ms. Among more outputs
+than the second number, reading the points that often would take seconds."""
+
 _BEYOND_NOISE = 4.0  # given sigmas; a larger residual is an outlier's
 
 
@@ -58,10 +65,18 @@ class Uncertainty:
     _unknown: Array = field(repr=False)
     """The other directions, as columns of length 1 in these units."""
 
-    def stderr_of(self, read: Reader) -> Array:
-        """Those of some outputs. One that changes along an unknown direction has none: ``inf``."""
+    def stderr_of(self, read: Reader, own: Jacobian | None = None) -> Array:
+        """The errors of some outputs: ``inf`` for one that changes along an unknown direction.
+
+        An output may have fewer digits than the residuals, and hide the short steps that give
+        their slopes. So its ``own`` Jacobian counts where that clearly differs.
+        """
         with np.errstate(all="ignore"):
             slopes = self._jacobian.slopes_of(read)
+            if own is not None:
+                doubt = np.sqrt(np.trace(self._root.T @ own.doubt @ self._root))
+                if np.linalg.norm((own.slopes - slopes) @ self._root) > RESOLVED * doubt:
+                    slopes = own.slopes
             scaled = slopes * self._units
             shares = abs(scaled @ self._unknown) / np.linalg.norm(scaled, axis=1, keepdims=True)
             errors = np.linalg.norm(slopes @ self._root, axis=1)
@@ -169,20 +184,24 @@ def _variance(goal: Goal, residuals: Array, freedom: int) -> float:
     return float(squares * (correction / slopes.mean()) ** 2)
 
 
-def outputs_stderr(ledger: Ledger, row: int, found: Uncertainty) -> Outputs:
+def outputs_stderr(history: History, row: int, found: Uncertainty) -> Outputs:
     """NaN for an output that is not finite, or changes its length, at a point nearby."""
+    ledger = history.ledger
     outputs, goal = ledger.outputs_at(row), ledger.goal
     fitted = goal.optimized(outputs)
     own = {
         n: v for n, v in outputs.items() if n not in fitted and goal.cases.split(n)[0] not in fitted
     }
 
-    def read(row: int) -> Array:
+    def read(row: int, names: Iterable[str] = own) -> Array:
         there = ledger.outputs_at(row)
-        pairs = ((there.get(name, ()), value) for name, value in own.items())
+        pairs = ((there.get(name, ()), own[name]) for name in names)
         return np.hstack([a if np.shape(a) == np.shape(b) else b * np.nan for a, b in pairs])
 
     ends = np.cumsum([np.size(value) for value in own.values()])
-    parts = np.split(found.stderr_of(read), ends[:-1]) if own else []
-    pairs = zip(own.items(), parts, strict=True)
-    return {name: part.item() if isinstance(v, float) else part for (name, v), part in pairs}
+    errors = dict(zip(own, np.split(found.stderr_of(read), ends[:-1]), strict=True)) if own else {}
+    for name in list(own)[: _MOST_APART * (len(own) <= _MOST_OUTPUTS)]:
+        read_one = partial(read, names=[name])
+        if errors[name].size and np.isfinite(errors[name]).all():
+            errors[name] = found.stderr_of(read_one, jacobian_at(history, row, read_one))
+    return {name: e.item() if isinstance(own[name], float) else e for name, e in errors.items()}

@@ -60,3 +60,12 @@ def test_limits_that_repeat_each_other_are_all_active():
     options = {"output": "f", "constraints": {"g": ([1, 3, 0.99], None)}, "max_evals": 100}
     result = run(objective, [(0.1, 9)] * 2, solver="auto", width=8, **options)
     assert result.active.limits["g"].tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("max_evals", [24, 150])
+def test_the_advice_on_a_bound_says_whether_the_run_has_converged(max_evals):
+    result = run(
+        lambda x: abs(x + 1).sum(), [(0, 1)] * 3, solver="auto", width=8, max_evals=max_evals
+    )
+    [text] = result.warnings
+    assert ("may leave the bound" in text) == (not result.success) == (max_evals == 24)

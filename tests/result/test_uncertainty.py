@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from core_helpers import serial
+from everyday import run
 from scipy.optimize import curve_fit, least_squares
 
 import paropt
@@ -197,3 +198,16 @@ def test_robust_errors_match_the_spread_over_many_data_sets(loss, is_absolute):
     variances = [_variance(goal, each, 28) for each in x @ rows.T - data]
     errors = np.sqrt(np.mean(variances) * np.diag(np.linalg.inv(rows.T @ rows)))
     np.testing.assert_allclose(errors, x.std(axis=0), rtol=0.12)
+
+
+def test_an_output_with_fewer_digits_than_the_residuals_has_the_right_error():
+    t = np.linspace(0, 8, 40)
+    y = 5 * np.exp(-0.5 * t) + np.random.default_rng(0).normal(0, 0.05, 40)
+
+    def objective(x):
+        return {"r": x[0] * np.exp(-x[1] * t) - y, "date": 1e9 + x[0], "printed": x.round(4)}
+
+    options = {"output": "r", "solver": "auto", "width": 8, "max_evals": 120}
+    result = run(objective, [(0, 10), (0, 5)], paropt.least_squares, **options)
+    assert result.outputs_stderr["date"] == pytest.approx(result.stderr[0], rel=0.01)
+    np.testing.assert_allclose(result.outputs_stderr["printed"], result.stderr, rtol=0.03)
