@@ -340,6 +340,17 @@ def test_a_point_that_keeps_losing_its_worker_is_given_up(log):
     assert len(log.entries()) == 6
 
 
+def test_the_zoo_needs_no_source_of_its_script(tmp_path):
+    script = Path(__file__).parent / "zoo" / "script.py"
+    start = (
+        f"import sys; __file__ = {str(script)!r}; sys.path.insert(0, {str(script.parent)!r}); "
+        "exec(compile(open(__file__, 'rb').read(), '<prompt>', 'exec'))"
+    )
+    command = [sys.executable, "-c", start, "processes"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr  # the script compares each value with the right one
+
+
 def test_each_x_is_an_array_of_its_own():
     def padded(x):
         x.resize(5, refcheck=False)  # which NumPy refuses for a view

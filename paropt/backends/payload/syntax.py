@@ -14,6 +14,7 @@ import contextlib
 import dis
 import enum
 import functools
+import inspect
 import itertools
 import linecache
 import operator
@@ -106,8 +107,11 @@ def _read(code: CodeType, file: str) -> Reading:
         imports = [Import(module, module, (), "*") for module in modules]
         uses.append(Use("*", (), Action.READ))
     # cloudpickle misses the globals that are read in the body of a class within a function.
-    bodies = [node for tree in trees for node in ast.walk(tree) if type(node) is ast.ClassDef]
-    named += [use.name for body in bodies for use in _uses(body) if use.name in names]
+    bodies = (each for each in codes if not each.co_flags & inspect.CO_OPTIMIZED)
+    reads = (
+        u.name for body in bodies for u in _compiled_uses(body) if u.action is not Action.ASSIGN
+    )
+    named += [name for name in reads if name in names and name != "__name__"]
     return Reading(named, frozenset(names), texts, uses, imports, trees)
 
 

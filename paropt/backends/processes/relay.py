@@ -64,9 +64,7 @@ class Relay:
         finally:
             os.close(self.sink)
 
-    def _copy(
-        self,
-    ) -> None:
+    def _copy(self) -> None:
         source = io.BufferedReader(self._source)
         with io.TextIOWrapper(source, encoding="utf-8", errors=LEGACY, newline="") as lines:
             while line := lines.readline(_LONGEST_LINE):
