@@ -25,7 +25,7 @@ from paropt.text.formatting import LONGEST_NAME, listed, one_line
 _VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
 _ECHO = 1e-3  # a program may print its input with only four digits
 _MOST_GAPS = 10
-GAPS = "Only some residuals are NaN or infinite:"
+GAPS = "Only some residuals are NaN, infinite or too large to square:"
 _LAST_FEASIBLE = math.nextafter(INFEASIBLE, 0)
 
 

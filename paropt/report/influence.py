@@ -107,7 +107,7 @@ def _effects(result: Result, columns: list[int], there: Array, limits: list[Marg
         # A fit's slopes tell its curvature too (Gauss-Newton), far better than its sums of squares.
         real, loss = real_variables(result.space), result.goal.loss
         rows, steps = np.searchsorted(columns, real), (there - result.x)[real]
-        moves, doubts = fit.slopes * steps, np.sqrt(np.diag(fit.doubt)) * abs(steps)
+        moves, doubts = fit.slopes * steps, np.sqrt(np.diag(fit.covariance)) * abs(steps)
         terms = loss.terms(residuals[:, None] + moves) - loss.terms(residuals)[:, None]
         effects.changes[rows, 0] = terms.sum(axis=0)
         along = np.sqrt(np.mean(loss.terms(residuals)))  # an error has no reason to align

@@ -115,7 +115,7 @@ class _Model:
     """Gives the limits that are near, each with the sign by which it rises towards its end."""
 
     spread: Array
-    """Of the variables."""
+    """How far the run has moved each variable."""
 
     def stopped_by(
         self, margins: Array, equal: NDArray[np.bool_], fit: Jacobian | None
@@ -124,7 +124,7 @@ class _Model:
         whitened = self._of_objective() if fit is None else self._of_fit(fit)
         if whitened is None:
             return everything
-        gradient, normals, doubt = whitened
+        gradient, normals, gradient_error = whitened
         lengths, size = np.linalg.norm(normals, axis=1), float(np.linalg.norm(gradient)) or 1.0
         moved = lengths > 0
         distances = np.where(margins > 0, margins / lengths, 0.0)
@@ -136,7 +136,7 @@ class _Model:
             np.where(equal[moved], 0.0, -1e30),
             primal_tol=1e-14,
         )
-        reach = _REACH * (size * np.linalg.norm(step) + doubt)
+        reach = _REACH * (size * np.linalg.norm(step) + gradient_error)
         return ~(distances > reach) if status > 0 else everything
 
     def _of_fit(self, fit: Jacobian) -> tuple[Array, Array, float]:
@@ -147,11 +147,11 @@ class _Model:
         influence, _ = ledger.goal.loss.influence(residuals)
         effects = np.linalg.norm(fit.slopes, axis=0)
         found = fit.directions(1 / np.where(effects > 0, effects, 1.0), np.empty((0, len(effects))))
-        root = found.steps / np.maximum(found.strengths, found.resolution)
-        return influence @ found.images * found.is_seen, fit.slopes_of(self.read) @ root, 0.0
+        root = found.steps / np.maximum(found.singular_values, found.resolution)
+        return influence @ found.left_vectors * found.is_seen, fit.slopes_of(self.read) @ root, 0.0
 
     def _of_objective(self) -> tuple[Array, Array, float] | None:
-        """The same for any other goal, with a diagonal Hessian."""
+        """What ``_of_fit`` gives, for any other goal. The Hessian is diagonal."""
         ledger, real = self.history.ledger, real_variables(self.history.ledger.space)
         if ledger.goal.is_front:
             return None
@@ -164,5 +164,9 @@ class _Model:
         # Where no curvature shows, the step goes as far as the run has moved the variables.
         least = np.linalg.norm(gradient * spread) / spread**2
         root = np.fmax(2 * objective.squares[0], least) ** -0.5
-        doubt = float(np.linalg.norm(objective.slope_errors[0] * root))
-        return (gradient * root, limits.slopes * root, doubt) if np.isfinite(doubt) else None
+        gradient_error = float(np.linalg.norm(objective.slope_errors[0] * root))
+        return (
+            (gradient * root, limits.slopes * root, gradient_error)
+            if np.isfinite(gradient_error)
+            else None
+        )

@@ -24,14 +24,12 @@ from paropt.result.history import History
 from paropt.space import Space
 
 MOST_VARIABLES = 500  # the work grows with the cube
-_CANDIDATES = (
-    4000  # the points that are looked at: those whose objective is nearest to the best one's
-)
+_CANDIDATES = 4000  # points are looked at: those whose objective is nearest to the best one's
 _SKETCH = 64  # numbers that stand for a long vector of residuals while weights are chosen
 _NUMBERS_AT_ONCE = 2**22
 _PASSES = 3  # the distances need the slopes, and the slopes the distances
 _CROSSOVERS = 12  # that are tried; a finer choice hardly changes the slopes
-_MOST_SLACK = 8.0  # in vagueness: less than a direction that no point has moved in would add
+_MOST_SLACK = 8.0  # in the log determinant: a direction that no point has moved in adds more
 _MOST_HIDDEN = 0.02  # of the signal: the effect that a variable may have and pass for having none
 _LINEAR = 1e-3  # of a change: what a linear model may miss through errors in its slopes
 _ROUNDING = float(np.finfo(float).eps)
@@ -46,7 +44,7 @@ _POINTS, _POINTS_A_VARIABLE = 250, 4
 _MOST_SQUARED, _MOST_CROSSED = 200, 12  # variables; the terms' number grows with their square
 _NEAR = 4.0  # in each variable. With hardly any points this near, a model is an extrapolation
 _FURTHEST = 1e12  # and its inverse the nearest: beyond these the terms overflow
-_WILD = 1e3  # times the usual change at a distance: such a point is a penalty or a blow-up
+_BLOW_UP = 1e3  # times the usual change at a distance: such a point is a penalty or a blow-up
 _NOISES = (1e-9, 1e-6, 1e-4, 1e-2, 1.0, 1e2)  # crossover², from rounding to a rough simulator
 _LENGTHS = (3.0, 100.0, 1e4, 1e8)  # how much smaller than the squares the omitted terms may be
 
@@ -55,34 +53,34 @@ Reader = Callable[[int], Array]
 
 
 class Directions(NamedTuple):
-    """The principal directions of a fit, as columns."""
+    """The singular value decomposition of a fit's Jacobian. Each direction is a column."""
 
-    ways: Array
-    """In the units that were given."""
+    right_vectors: Array
+    """How the variables move, in the units that were given."""
 
     steps: Array
-    """In the user's units."""
+    """The right vectors in the user's units."""
 
-    strengths: Array
-    """How far the residuals move along each."""
+    singular_values: Array
+    """How far the residuals move along each direction."""
 
-    images: Array
-    """Which way they move."""
+    left_vectors: Array
+    """Which way the residuals move."""
 
     errors: Array
-    """Of the strengths."""
+    """The errors of the singular values."""
 
     @property
     def resolution(self) -> Array:
-        return RESOLVED * self.errors + len(self.ways) * _ROUNDING
+        return RESOLVED * self.errors + len(self.right_vectors) * _ROUNDING
 
     @property
     def is_seen(self) -> NDArray[np.bool_]:
-        return self.strengths > self.resolution
+        return self.singular_values > self.resolution
 
     def involves(self, which: Any = slice(None)) -> NDArray[np.bool_]:
         """The variables that these directions move."""
-        return np.linalg.norm(self.ways[:, which], axis=1) > INVOLVED
+        return np.linalg.norm(self.right_vectors[:, which], axis=1) > INVOLVED
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +88,8 @@ class Jacobian:
     slopes: Array
     """A row for each residual, and a column for each real variable."""
 
-    doubt: Array
-    """``v @ doubt @ v`` is the squared length of the error in ``slopes @ v``."""
+    covariance: Array
+    """``v @ covariance @ v`` is the squared length of the error in ``slopes @ v``."""
 
     noise: float
     """The length of the error in one vector of residuals."""
@@ -106,14 +104,14 @@ class Jacobian:
     """Whether the slopes also predict the residuals at the worst of the neighbours."""
 
     def directions(self, units: Array, barred: Array) -> Directions:
-        """Those at right angles to every row of ``barred``, with the variables in ``units``."""
+        """The directions at right angles to each row of ``barred``, with variables in ``units``."""
         norms = np.linalg.norm(barred, axis=1)
-        _, strengths, ways = _svd(barred[norms > 0] / norms[norms > 0, None])
-        open_ways = ways[strengths < INVOLVED**2].T
-        images, strengths, ways = _svd(self.slopes * units @ open_ways)
-        steps = units[:, None] * (ways := open_ways @ ways.T)
-        errors = np.sqrt(abs(np.sum(steps * (self.doubt @ steps), axis=0)))
-        return Directions(ways, steps, strengths, images, errors)
+        _, singular_values, right_vectors = _svd(barred[norms > 0] / norms[norms > 0, None])
+        null_space = right_vectors[singular_values < INVOLVED**2].T
+        left_vectors, singular_values, right_vectors = _svd(self.slopes * units @ null_space)
+        steps = units[:, None] * (right_vectors := null_space @ right_vectors.T)
+        errors = np.sqrt(abs(np.sum(steps * (self.covariance @ steps), axis=0)))
+        return Directions(right_vectors, steps, singular_values, left_vectors, errors)
 
 
 class Quadratic(NamedTuple):
@@ -132,13 +130,13 @@ class _Regression(NamedTuple):
     misfit: float
     """Minus twice the log-likelihood, up to a constant."""
 
-    vagueness: float
-    """The logarithm of the determinant of ``doubt``."""
+    log_determinant: float
+    """The logarithm of the determinant of ``covariance``."""
 
     weights: Array
     """Times the neighbours' changes, they give the slopes."""
 
-    doubt: Array
+    covariance: Array
     noise: float
     signal: float
     worst: float
@@ -150,7 +148,7 @@ def real_variables(space: Space) -> NDArray[np.intp]:
 
 
 def offsets(space: Space, points: Array, x: Array) -> Array:
-    """From ``x`` to the points. Those of a log variable are the logarithms of the ratios."""
+    """The steps from ``x`` to the points. A log variable's step is the logarithm of the ratio."""
     moved, logs = points - x, [kind.logarithmic for kind in space.variables.values()]
     moved[..., logs] = np.log(points[..., logs] / x[logs])
     return moved
@@ -171,7 +169,7 @@ def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacob
         sketches = np.vstack([_sketch(part) for _, part in _changes(residuals, rows)])
         # The rounding of one huge residual is no noise in the others.
         here = np.abs(residuals(row))
-        misfit = np.linalg.norm(np.minimum(here, _WILD * np.quantile(here, 0.75)))
+        misfit = np.linalg.norm(np.minimum(here, _BLOW_UP * np.quantile(here, 0.75)))
         chosen = _choose(steps, sketches, np.abs(x[real]), float(misfit))
     if chosen is None:
         return None
@@ -182,11 +180,11 @@ def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacob
         return np.transpose(sum(parts))
 
     reach = np.abs(steps[near]).max(axis=0)
-    hidden = np.sqrt(np.diag(regression.doubt)) * np.maximum(np.abs(x[real]), reach)
+    hidden = np.sqrt(np.diag(regression.covariance)) * np.maximum(np.abs(x[real]), reach)
     probed = (reach > 0) & (hidden <= _MOST_HIDDEN * regression.signal)
     slopes, change = slopes_of(residuals), residuals(rows[-1]) - residuals(row)
     is_linear = bool(abs(slopes @ steps[-1] - change).max() < _LINEAR * abs(change).max())
-    return Jacobian(slopes, regression.doubt, regression.noise, probed, slopes_of, is_linear)
+    return Jacobian(slopes, regression.covariance, regression.noise, probed, slopes_of, is_linear)
 
 
 @np.errstate(all="ignore")
@@ -196,7 +194,7 @@ def quadratic_at(
     """A model that holds for ``offsets`` of about ``scales`` in these variables.
 
     By default, a variable's scale is the geometric mean of its steps to the better points. Where
-    the points leave a term of second order open, it is taken to be as large as the strays.
+    the points leave a term of second order open, it is taken to be as large as the misfit.
     """
     ledger, count = history.ledger, len(columns)
     if not 0 < count <= _MOST_SQUARED:
@@ -212,7 +210,7 @@ def quadratic_at(
     changes = np.vstack([part for _, part in _changes(read, rows[near])])
     rates = np.nan_to_num(np.abs(changes) / (distances + distances**2)[near, None], posinf=np.inf)
     usual = np.quantile(rates, 0.75, axis=0)
-    tame = (np.isfinite(changes) & ((rates <= _WILD * usual) | (usual == 0))).all(axis=1)
+    tame = (np.isfinite(changes) & ((rates <= _BLOW_UP * usual) | (usual == 0))).all(axis=1)
     if tame.sum() < count + 3 or np.sum(distances <= _NEAR * count**0.5) <= max(3, count // 2):
         return None
     changes, steps, distances = changes[tame], steps[near[tame]], distances[near[tame]]
@@ -225,12 +223,12 @@ def quadratic_at(
     )
     changes = np.pad(changes / sizes, [(0, len(prior)), (0, 0)])
     rests = [distances**2, *(distances ** (2 + is_crossed) / length for length in _LENGTHS)]
-    strays = (np.append(noise + rest, prior.diagonal()) for noise in _NOISES for rest in rests)
+    deviations = (np.append(noise + rest, prior.diagonal()) for noise in _NOISES for rest in rests)
     with contextlib.suppress(np.linalg.LinAlgError):
-        trials = (_regress(design, changes, each, _ROUNDING**2, 0.0) for each in strays)
+        trials = (_regress(design, changes, each, _ROUNDING**2, 0.0) for each in deviations)
         best = min(trials, key=lambda trial: trial.misfit)
         # By the point that fits worst: a mean would drown it in near repeats of the others.
-        errors = np.sqrt(np.diag(best.doubt))[:, None] * max(1.0, best.worst / 2**0.5)
+        errors = np.sqrt(np.diag(best.covariance))[:, None] * max(1.0, best.worst / 2**0.5)
         found = best.weights @ changes
         parts = (part[i * count :][:count] for part in (found, errors) for i in (0, 1))
         return Quadratic(scales, *(np.transpose(part * sizes) for part in parts))
@@ -250,7 +248,7 @@ def neighbours(history: History, row: int, columns: NDArray[np.intp]) -> NDArray
 
 
 def _changes(read: Reader, rows: NDArray[Any]) -> Iterator[tuple[slice, Array]]:
-    """Of some outputs from the first row's, some rows at a time."""
+    """Yields how far some outputs differ from those of the first row, for a few rows at a time."""
     first = read(int(rows[0]))
     count = max(1, _NUMBERS_AT_ONCE // max(1, len(first)))
     for start in range(0, len(rows), count):
@@ -259,11 +257,11 @@ def _changes(read: Reader, rows: NDArray[Any]) -> Iterator[tuple[slice, Array]]:
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """With a strength and a direction for every column, even if there are fewer rows."""
+    """Gives a singular value and vector for every column, even if there are fewer rows."""
     count, columns = matrix.shape
     padded = np.vstack([matrix, np.zeros((max(0, columns - count), columns))])
-    left, strengths, ways = np.linalg.svd(padded, full_matrices=False)
-    return left[:count], strengths, ways
+    left, singular_values, right_vectors = np.linalg.svd(padded, full_matrices=False)
+    return left[:count], singular_values, right_vectors
 
 
 def _sketch(vectors: Array) -> Array:
@@ -283,30 +281,31 @@ def _choose(
     effects, chosen = _first_effects(np.ascontiguousarray(steps), changes), None
     # Rounding hides a short step. Only the longest that changed nothing says anything.
     unchanged = np.abs(steps * (lengths == 0)[:, None]).argmax(axis=0)
-    telling = np.union1d(np.flatnonzero(lengths), np.append(unchanged, 0))
+    informative = np.union1d(np.flatnonzero(lengths), np.append(unchanged, 0))
     for _ in range(_PASSES):
         distances = np.linalg.norm(steps * effects, axis=1)
         signal = max(float(np.linalg.norm(sizes * effects)), misfit)
-        order = telling[np.argsort(distances[telling], kind="stable")]
+        order = informative[np.argsort(distances[informative], kind="stable")]
         sets = [order[:count] for count in _counts(steps.shape[1] + 3, len(order))]
         if not sets or not 0 < signal < np.inf or not distances[sets[0]].max() > 0:
             break
         fits = [_likeliest(steps[near], changes[near], distances[near], signal) for near in sets]
         # The nearest set that tells almost as much as any: far away, the model of errors fails.
-        enough = min(fit.vagueness for fit in fits) + min(len(sizes), _MOST_SLACK)
+        enough = min(fit.log_determinant for fit in fits) + min(len(sizes), _MOST_SLACK)
         near, fit = chosen = next(
-            p for p in zip(sets, fits, strict=True) if p[1].vagueness <= enough
+            p for p in zip(sets, fits, strict=True) if p[1].log_determinant <= enough
         )
         slopes = np.linalg.norm(fit.weights @ changes[near], axis=1)
-        effects = np.where(slopes**2 > np.diag(fit.doubt), slopes, effects)
+        effects = np.where(slopes**2 > np.diag(fit.covariance), slopes, effects)
     return chosen
 
 
 def _first_effects(steps: Array, changes: Array) -> Array:
-    """From pairs of points that differ in one variable alone, as those of a stencil do.
+    """A first guess at how far a unit step in each variable moves the residuals.
 
-    Failing those, from all points; and then too large rather than too small, since a point that
-    is taken to be nearer than it is misleads the regression.
+    It comes from pairs of points that differ in that variable alone, as those of a stencil do.
+    Without such pairs it comes from all points, and errs on the large side, since a point that is
+    taken to be nearer than it is misleads the regression.
     """
     digests = steps.view(np.uint64) * (2 * np.arange(steps.shape[1], dtype=np.uint64) + 1)
     effects, whole = np.zeros(steps.shape[1]), digests.sum(axis=1)
@@ -325,6 +324,7 @@ def _first_effects(steps: Array, changes: Array) -> Array:
 
 
 def _counts(least: int, most: int) -> list[int]:
+    """The sizes of the sets of neighbours to try."""
     doublings = [least * 2**power for power in range(most.bit_length())]
     return [count for count in doublings if count < most] + [most] * (most >= least)
 
@@ -341,8 +341,8 @@ def _likeliest(steps: Array, changes: Array, distances: Array, signal: float) ->
         _regress(
             design,
             changes,
-            strays := each**2 + distances**2,
-            signal**-2 if are_few else (_ROUNDING * signal / strays.max()) ** 2,
+            deviations := each**2 + distances**2,
+            signal**-2 if are_few else (_ROUNDING * signal / deviations.max()) ** 2,
             signal,
         )
         for each in crossovers
@@ -351,23 +351,25 @@ def _likeliest(steps: Array, changes: Array, distances: Array, signal: float) ->
 
 
 def _regress(
-    design: Array, changes: Array, strays: Array, least: float, signal: float
+    design: Array, changes: Array, deviations: Array, least: float, signal: float
 ) -> _Regression:
-    """``strays`` are the rows' errors up to one factor, whose square is at least ``least``."""
-    design = design / strays[:, None]
+    """``deviations`` are the rows' errors up to one factor, whose square is at least ``least``."""
+    design = design / deviations[:, None]
     norms = np.linalg.norm(design, axis=0)
     norms[norms == 0] = 1.0
-    left, strengths, ways = np.linalg.svd(design / norms, full_matrices=False)
-    left = left * (strengths > _UNMOVED)
-    strengths = np.maximum(strengths, _UNMOVED**2)
-    root, scaled = ways.T / strengths / norms[:, None], changes / strays[:, None]
+    left, singular_values, right_vectors = np.linalg.svd(design / norms, full_matrices=False)
+    left = left * (singular_values > _UNMOVED)
+    singular_values = np.maximum(singular_values, _UNMOVED**2)
+    root, scaled = right_vectors.T / singular_values / norms[:, None], changes / deviations[:, None]
     by_row = np.sum((scaled - left @ (left.T @ scaled)) ** 2, axis=1)
     squares, freedom = by_row.sum(), len(design) - len(norms)
     variance = max(squares / freedom, least)
-    information = 2 * (np.log(strengths).sum() + np.log(norms).sum())
-    misfit = freedom * np.log(variance) + squares / variance + 2 * np.log(strays).sum()
-    doubt = variance * root[1:] @ root[1:].T
-    vagueness = len(doubt) * np.log(variance) - information + 2 * np.log(norms[0])
-    noise = float(np.sqrt(variance) * strays.min())
-    weights, worst = root[1:] @ (left.T / strays), np.sqrt(by_row.max() / variance)
-    return _Regression(misfit + information, vagueness, weights, doubt, noise, signal, worst)
+    information = 2 * (np.log(singular_values).sum() + np.log(norms).sum())
+    misfit = freedom * np.log(variance) + squares / variance + 2 * np.log(deviations).sum()
+    covariance = variance * root[1:] @ root[1:].T
+    log_determinant = len(covariance) * np.log(variance) - information + 2 * np.log(norms[0])
+    noise = float(np.sqrt(variance) * deviations.min())
+    weights, worst = root[1:] @ (left.T / deviations), np.sqrt(by_row.max() / variance)
+    return _Regression(
+        misfit + information, log_determinant, weights, covariance, noise, signal, worst
+    )

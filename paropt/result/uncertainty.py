@@ -59,11 +59,11 @@ class Uncertainty:
 
     _jacobian: Jacobian = field(repr=False)
     _root: Array = field(repr=False)
-    """Of the real variables' covariance, in the directions that the data determine."""
+    """A root of the real variables' covariance, in the directions that the data determine."""
 
     _units: Array = field(repr=False)
     _unknown: Array = field(repr=False)
-    """The other directions, as columns of length 1 in these units."""
+    """The undetermined directions, as columns of length 1 with the variables in ``_units``."""
 
     def stderr_of(self, read: Reader, own: Jacobian | None = None) -> Array:
         """The errors of some outputs: ``inf`` for one that changes along an unknown direction.
@@ -74,8 +74,8 @@ class Uncertainty:
         with np.errstate(all="ignore"):
             slopes = self._jacobian.slopes_of(read)
             if own is not None:
-                doubt = np.sqrt(np.trace(self._root.T @ own.doubt @ self._root))
-                if np.linalg.norm((own.slopes - slopes) @ self._root) > RESOLVED * doubt:
+                error = np.sqrt(np.trace(self._root.T @ own.covariance @ self._root))
+                if np.linalg.norm((own.slopes - slopes) @ self._root) > RESOLVED * error:
                     slopes = own.slopes
             scaled = slopes * self._units
             shares = abs(scaled @ self._unknown) / np.linalg.norm(scaled, axis=1, keepdims=True)
@@ -116,11 +116,12 @@ def estimate(
         ledger.points.take(np.array([row]))[0, real],
         np.linalg.norm(jacobian.slopes, axis=0),
     )
-    is_idle = effects <= RESOLVED * np.sqrt(np.diag(jacobian.doubt))
+    is_idle = effects <= RESOLVED * np.sqrt(np.diag(jacobian.covariance))
     if (is_idle & ~jacobian.probed & ~on_bound).any():
         return None
     units = 1 / np.where(is_idle, np.inf, effects)  # in which each moves the residuals by 1
     limits = jacobian.slopes_of(active.read) * units
+    # These are the directions that remain with every active limit and bound held.
     held = jacobian.directions(units, np.vstack([axes[is_idle | on_bound], limits]))
     seen, (influence, slopes) = held.is_seen, goal.loss.influence(residuals)
     # With too small an f_scale, only the few residuals that the fit passes through have a slope.
@@ -130,17 +131,18 @@ def estimate(
 
     freedom = len(residuals) - int(seen.sum())
     variance = _variance(goal, residuals, freedom)
-    gain_left = np.linalg.norm(influence @ held.images[:, seen]) / slopes.mean()
-    if gain_left > max(_AT_MINIMUM * np.sqrt(variance), RESOLVED * jacobian.noise):
-        missed = influence @ held.images[:, seen & (held.strengths < _FAINT)]
+    step_length = np.linalg.norm(influence @ held.left_vectors[:, seen]) / slopes.mean()
+    if step_length > max(_AT_MINIMUM * np.sqrt(variance), RESOLVED * jacobian.noise):
+        missed = influence @ held.left_vectors[:, seen & (held.singular_values < _FAINT)]
         share = missed @ missed / (influence @ influence)
         return Descent(float(share)) if jacobian.is_linear and share > _MOST_LEFT else None
-    root = np.sqrt(variance) * held.steps[:, seen] / held.strengths[seen]
+    root = np.sqrt(variance) * held.steps[:, seen] / held.singular_values[seen]
     # A valley with a level floor may end on a bound, which then pins nothing.
     loose = jacobian.directions(units, np.vstack([axes[is_idle], limits[active.equal]]))
     level = ~loose.is_seen & (loose.errors < _SHARP)
     is_lost = held.involves(~seen) | loose.involves(level) | (is_idle & jacobian.probed)
-    is_lost |= held.involves() & (freedom <= 0 and not goal.absolute_sigma)
+    is_noise_unknown = freedom <= 0 and not goal.absolute_sigma
+    is_lost |= held.involves() & is_noise_unknown
 
     covariance, variances = np.zeros((len(space.names),) * 2), np.zeros(len(space.names))
     covariance[np.ix_(real, real)], variances[space.free] = root @ root.T, np.nan
@@ -151,9 +153,11 @@ def estimate(
     covariance[lost | fixed] = covariance[:, lost | fixed] = np.nan
     np.fill_diagonal(covariance, variances)
     names = np.array(space.names, dtype=object)
-    unknown = np.hstack([held.ways[:, ~seen], loose.ways[:, level], axes[:, is_idle & is_lost]])
-    if freedom <= 0 and not goal.absolute_sigma:
-        unknown = np.hstack([unknown, held.ways])
+    unknown = np.hstack(
+        [held.right_vectors[:, ~seen], loose.right_vectors[:, level], axes[:, is_idle & is_lost]]
+    )
+    if is_noise_unknown:
+        unknown = np.hstack([unknown, held.right_vectors])
     # An idle variable has no effect to measure it by, so its own size stands in.
     units[is_idle] = np.where(x, abs(x), 1.0)[is_idle] / (np.linalg.norm(effects * x) or 1.0)
     return Uncertainty(
@@ -185,7 +189,8 @@ def _variance(goal: Goal, residuals: Array, freedom: int) -> float:
 
 
 def outputs_stderr(history: History, row: int, found: Uncertainty) -> Outputs:
-    """NaN for an output that is not finite, or changes its length, at a point nearby."""
+    """The errors of all outputs but the fitted ones. An error is NaN if its output is not finite,
+    or changes its length, at a point nearby."""
     ledger = history.ledger
     outputs, goal = ledger.outputs_at(row), ledger.goal
     fitted = goal.optimized(outputs)
