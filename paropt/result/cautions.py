@@ -62,7 +62,7 @@ def no_minimum(
     """Refutes a search's claim that a fit has converged. ``found`` is what ``estimate`` gave."""
     terms, values = history.ledger.goal.loss.terms(residuals), history.fun
     values, unseen = values[np.isfinite(values)], _UNSEEN * terms.sum()
-    if np.ptp(values) < unseen and 0 < np.quantile(terms, 0.5, method="lower") < unseen:
+    if np.ptp(values) < unseen and np.quantile(terms[terms > 0], 0.5, method="lower") < unseen:
         return (
             "Nothing was fitted: a residual is so large that its rounding hides every change in "
             "the others. Leave that measurement out."

@@ -154,6 +154,7 @@ def offsets(space: Space, points: Array, x: Array) -> Array:
     return moved
 
 
+@np.errstate(all="ignore")
 def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacobian | None:
     """The Jacobian of ``read``, by default a fit's residuals, if the points tell it."""
     ledger, real = history.ledger, real_variables(history.ledger.space)
@@ -165,12 +166,14 @@ def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacob
         return read(row) if read else ledger.goal.residuals(ledger.outputs_at(row))
 
     steps, chosen = (ledger.points.take(rows) - x)[:, real], None
-    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+    with contextlib.suppress(np.linalg.LinAlgError):
         sketches = np.vstack([_sketch(part) for _, part in _changes(residuals, rows)])
         # The rounding of one huge residual is no noise in the others.
         here = np.abs(residuals(row))
         misfit = np.linalg.norm(np.minimum(here, _BLOW_UP * np.quantile(here, 0.75)))
-        chosen = _choose(steps, sketches, np.abs(x[real]), float(misfit))
+        # In this unit, the fourth powers in the regression neither overflow nor vanish.
+        unit = np.ldexp(1.0, np.frexp(max(misfit, np.median(abs(sketches))))[1])
+        chosen = _choose(steps, sketches / unit, np.abs(x[real]), float(misfit / unit))
     if chosen is None:
         return None
     near, regression = chosen
@@ -182,9 +185,10 @@ def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacob
     reach = np.abs(steps[near]).max(axis=0)
     hidden = np.sqrt(np.diag(regression.covariance)) * np.maximum(np.abs(x[real]), reach)
     probed = (reach > 0) & (hidden <= _MOST_HIDDEN * regression.signal)
+    covariance = regression.covariance * unit**2
     slopes, change = slopes_of(residuals), residuals(rows[-1]) - residuals(row)
     is_linear = bool(abs(slopes @ steps[-1] - change).max() < _LINEAR * abs(change).max())
-    return Jacobian(slopes, regression.covariance, regression.noise, probed, slopes_of, is_linear)
+    return Jacobian(slopes, covariance, regression.noise * unit, probed, slopes_of, is_linear)
 
 
 @np.errstate(all="ignore")
@@ -292,6 +296,8 @@ def _choose(
         fits = [_likeliest(steps[near], changes[near], distances[near], signal) for near in sets]
         # The nearest set that tells almost as much as any: far away, the model of errors fails.
         enough = min(fit.log_determinant for fit in fits) + min(len(sizes), _MOST_SLACK)
+        if np.isnan(enough):
+            break
         near, fit = chosen = next(
             p for p in zip(sets, fits, strict=True) if p[1].log_determinant <= enough
         )

@@ -205,9 +205,13 @@ def test_an_output_with_fewer_digits_than_the_residuals_has_the_right_error():
     y = 5 * np.exp(-0.5 * t) + np.random.default_rng(0).normal(0, 0.05, 40)
 
     def objective(x):
-        return {"r": x[0] * np.exp(-x[1] * t) - y, "date": 1e9 + x[0], "printed": x.round(4)}
+        return {
+            "r": x[0] * np.exp(-x[1] * t) - y,
+            "date": 1e9 + x[0],
+            "printed": 1e-100 * x.round(4),
+        }
 
     options = {"output": "r", "solver": "auto", "width": 8, "max_evals": 120}
     result = run(objective, [(0, 10), (0, 5)], paropt.least_squares, **options)
     assert result.outputs_stderr["date"] == pytest.approx(result.stderr[0], rel=0.01)
-    np.testing.assert_allclose(result.outputs_stderr["printed"], result.stderr, rtol=0.03)
+    np.testing.assert_allclose(result.outputs_stderr["printed"], 1e-100 * result.stderr, rtol=0.03)
