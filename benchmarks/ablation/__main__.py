@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import importlib
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -25,8 +24,6 @@ PACKAGE = "paropt.solvers.auto"
 
 def score(part: str | None, suite: str, seed: int, petab: Path | None) -> float:
     """The mean over the suite's problems, without the part."""
-    for lazy in ("choices", "fronts"):
-        importlib.import_module(f"{PACKAGE}.{lazy}")
     with contextlib.ExitStack() as stack, warnings.catch_warnings(action="ignore"):
         for name, replacement in PARTS[part][1].items() if part else ():
             stack.enter_context(mock.patch(f"{PACKAGE}.{name}", replacement))

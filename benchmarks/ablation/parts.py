@@ -20,6 +20,7 @@ LOCAL = ("CEC 2006", "NIST")
 FRONTS = ("bbob-biobj", "other fronts")
 SEARCH, SAMPLES = "trust_region.search.", "trust_region.samples."
 REGRESSION, STEP = "trust_region.regression.", "trust_region.step."
+KRIGING, INFILL = "kriging.search.", "kriging.infill."
 
 PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "CMA-ES": (("BBOB", "integers", "CEC 2006"), {"_evolutions": lambda _: _no_search}),
@@ -49,11 +50,18 @@ PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "Cutting planes": (("hidden maxima",), {"trust_region.kinks.MOST_KINKED": 0}),
     "Giving up slow fits": (("calibrations",), {SEARCH + "SLOW": 0, SEARCH + "BRISK": -1e300}),
     "Branch and bound": (("catalogues",), {STEP + "branch_and_bound": lambda *_: []}),
-    "The model of names": (("names",), {"choices.members": lambda _: []}),
     "Starts by order of magnitude": (("NIST in loose boxes",), {"restarts.SMALLER": 0}),
-    "Searches for a front's ends": (FRONTS, {"fronts._End.search": _no_search}),
-    "Wide models of a front": (FRONTS, {"fronts.infill.Infill.trends": _no_search}),
-    "Model steps at a front's ends": (FRONTS, {"fronts.infill.ENDS": 0}),
-    "Points in a front's holes": (FRONTS, {"fronts.infill.BRIDGES": 0}),
-    "Repairs of points outside limits": (("other fronts",), {"fronts.infill.MOST_REPAIRS": 0}),
+    "Searches for a front's ends": (FRONTS, {"ends.members": lambda *_: []}),
+    "The opening": (("few points", "BBOB", "CEC 2006"), {"_has_opening": lambda *_: False}),
+    "The model among discrete values": (("names", "integers"), {"_for_discrete": lambda *_: []}),
+    "Its following of categories": (("names",), {INFILL + "FOLLOWED": 0}),
+    "Its warps": (("few points", "early fronts"), {"kriging.model.WARP_COST": 1e9}),
+    "Its cosines": (("few points",), {"kriging.process.COSINES": 1}),
+    "Steps on the model": (
+        ("few points", "early fronts"),
+        {"kriging.step.ITERATIONS": 0, "kriging.step.RESTORATIONS": 0},
+    ),
+    "Room for a young front": (("early fronts",), {"kriging.utility.YOUNG": 1e-9}),
+    "Less daring in a long run": (("other fronts",), {KRIGING + "LEAST_DARING": 1}),
+    "Looking for distant pieces": (("other fronts",), {KRIGING + "STRETCHED": 0}),
 }

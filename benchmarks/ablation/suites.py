@@ -18,6 +18,9 @@ from benchmarks.choices import problems as choice_problems
 from benchmarks.designs import __main__ as designs
 from benchmarks.designs import trial
 from benchmarks.designs.problems import cec2006
+from benchmarks.few_points import __main__ as few_points
+from benchmarks.few_points.fronts import early_fronts
+from benchmarks.few_points.problems import tuning
 from benchmarks.fits import __main__ as fits
 from benchmarks.fits.nist import regressions
 from benchmarks.fits.problems import Fit, nist
@@ -101,6 +104,25 @@ def front(seed: int, sets: tuple[str, ...]) -> Scores:
     return scores
 
 
+def few(seed: int) -> Scores:
+    return {
+        case.name: few_points.score("auto", few_points.auto, case, "4 workers", seed, None)
+        for case in tuning(10 + seed)
+    }
+
+
+@functools.cache
+def _early_fronts() -> list:
+    return [case for cases in early_fronts(None).values() for case in cases]
+
+
+def early_front(seed: int) -> Scores:
+    return {
+        case.name: float(np.mean(few_points.shares("auto", fronts.auto, case, 10 + seed, None)))
+        for case in _early_fronts()
+    }
+
+
 def _hidden_maxima() -> list:
     """The designs that have several inequalities and no equality, with only the largest given."""
 
@@ -142,6 +164,8 @@ SUITES: dict[str, Callable[..., Scores]] = {
     ),
     "names": functools.partial(choice, cases=choice_problems.moving_optima),
     "catalogues": functools.partial(choice, cases=_catalogues),
+    "few points": few,
+    "early fronts": early_front,
     "bbob-biobj": functools.partial(front, sets=("bbob-biobj",)),
     "other fronts": functools.partial(front, sets=("ZDT", "DTLZ", "constrained")),
 }

@@ -76,6 +76,7 @@ def from_pymoo(name: str, ideal: list[float], nadir: list[float], **options: int
 def suites() -> dict[str, list[Case]]:
     return {
         "bbob-biobj": biobj(range(1, 56, 3), instance=1),
+        "bbob-biobj, held out": biobj(range(3, 56, 3), instance=7),
         "ZDT": [
             from_pymoo("zdt1", [0, 0], [1, 1], n_var=30),
             from_pymoo("zdt2", [0, 0], [1, 1], n_var=10),
