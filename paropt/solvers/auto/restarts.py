@@ -147,7 +147,10 @@ def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Searc
         return (yield from resumed_trust_region(run, slots, start))
     if run.problem.has_gradient or run.problem.dim > DENSE_UP_TO:
         return (yield from search(run, slots, start))
-    start = (yield from resumed_trust_region(run, slots, start, POOR_STEPS)).point
+    outcome = yield from resumed_trust_region(run, slots, start, POOR_STEPS)
+    if outcome.converged:
+        return outcome
+    start = outcome.point
     return (yield from bfgs(run, slots, start, hessian=known_hessian(run, slots, start)))
 
 

@@ -31,6 +31,10 @@ from paropt.solvers.auto.poll import Poll
 from paropt.solvers.auto.portfolio import Run, Slots
 from paropt.solvers.auto.restarts import LocalSearch
 
+FIRST_CHECK = 12
+"""So many points a variable of the first check come before all else. That settles an easy problem
+before a ``stall`` can end its run."""
+
 MOST_DESCENTS = 3
 """If a poll still gains after so many local searches, gradients mislead, and CMA-ES takes over."""
 
@@ -64,6 +68,8 @@ class Verification:
                 continue
             best, self._poll = archive.best, None
             slots.take_lead()
+            if self._checked_value == math.inf and minima.near(best.x):
+                slots.head_start = FIRST_CHECK * self._run.box.dim
             if near := minima.near(best.x):
                 outcome = (minima.at_best() or near[0]).outcome._replace(point=best)
             else:

@@ -66,15 +66,17 @@ class Infill:
         self._model, self._box = utility.model, utility.model.box
         self._count = self._box.problem.objectives
 
-    def batch(self, parents: Array, under_way: Array, size: int) -> Array:
-        """At most ``size`` points."""
+    def batch(self, parents: Array, under_way: Array, size: int, insist: bool) -> Array:
+        """At most ``size`` points. Unless it is to ``insist``, none if the model expects no
+        gain."""
         candidates = self.candidates(parents, size)
         candidates = candidates[np.sort(np.unique(candidates, axis=0, return_index=True)[1])]
         candidates = candidates[self._is_wanted(candidates)]
         if not len(candidates):
             return candidates
         points = np.vstack([under_way, candidates])
-        return np.asarray(allowed(self._box, points[self._select(points, len(under_way), size)]))
+        rows = self._select(points, len(under_way), size, insist)
+        return np.asarray(allowed(self._box, points[rows]))
 
     def candidates(self, parents: Array, size: int) -> Array:
         """Those that were moved onto the model's optimum come first."""
@@ -154,7 +156,7 @@ class Infill:
         points = first + (shares * (second - first) + steps) * ~box.named
         return _renamed(box, box.snap(np.clip(points, window.low, window.high)), rng)
 
-    def _select(self, points: Array, first: int, size: int) -> list[int]:
+    def _select(self, points: Array, first: int, size: int, insist: bool) -> list[int]:
         """The rows of the batch. The ``first`` rows are under way."""
         utility, model, rng, is_single = self._utility, self._model, self._rng, self._count == 1
         prediction, count = model.predict(points), DRAWS if is_single else FRONT_DRAWS
@@ -179,7 +181,7 @@ class Infill:
                         break
                     taken.append(int(gains.argmax()))
                 covered = np.maximum(covered, volumes[:, taken[turn]])
-            if len(taken) == first + size:
+            if len(taken) == first + size or (len(taken) == first and not insist):
                 break
         return taken[first:]
 

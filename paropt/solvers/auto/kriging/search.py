@@ -1,8 +1,8 @@
 """The search on the model: a Latin hypercube, and then one batch after another.
 
 For a front and under noise it goes on for the whole run. Otherwise it makes the *opening*: it has
-the workers for as long as it gains much, and then hands its best point to a local search, which
-finds the last digits sooner. With discrete variables it stays on after the opening.
+the workers for as long as it gains much and expects more, and then hands its best point to a local
+search, which finds the last digits sooner. With discrete variables it stays on after the opening.
 """
 
 from __future__ import annotations
@@ -93,7 +93,9 @@ class Kriging:
         width = run.problem.width
         while self._review() < PATIENCE and run.archive.count < LONGEST_OPENING:
             slots.take_lead()
-            if not self._submit(slots, min(slots.free, width if width < 2 * BATCH else BATCH)):
+            if not self._submit(
+                slots, min(slots.free, width if width < 2 * BATCH else BATCH), insist=False
+            ):
                 break
             yield None
 
@@ -125,14 +127,14 @@ class Kriging:
         self._asked = waiting
         return self.misses
 
-    def _submit(self, slots: Slots, size: int) -> bool:
+    def _submit(self, slots: Slots, size: int, insist: bool = True) -> bool:
         """Returns whether there was any point to ask for."""
         box, points = self._box, np.empty(0)
         if self.samples.all.size < min(box.dim + 2, FIRST_SAMPLE):
             points = self._latin_hypercube(size)
         else:
             with contextlib.suppress(np.linalg.LinAlgError):
-                points = self._propose(size)
+                points = self._propose(size, insist)
         if len(points):
             self._asked.append(
                 _Asked(points, slots.submit(box, points), self._run.archive.best.value)
@@ -148,7 +150,7 @@ class Kriging:
             points[0] = box.from_problem(box.problem.x0)
         return np.asarray(allowed(box, points))
 
-    def _propose(self, size: int) -> Array:
+    def _propose(self, size: int, insist: bool) -> Array:
         problem, archive, box = self._run.problem, self._run.archive, self._box
         utility, daring = self._update_model(), 1.0
         window = utility.model.window
@@ -166,6 +168,7 @@ class Kriging:
             np.clip(parents.u, window.low, window.high),
             np.reshape(under_way[-6 * BATCH :], (-1, box.dim)),
             size,
+            insist or not len(utility.incumbents),
         )
         if problem.noisy:  # Where nothing else is worth a slot, a repeat is.
             return np.resize(points if len(points) else parents.u, (size, box.dim))
