@@ -42,7 +42,7 @@ PATIENCE, LONGEST_OPENING = 16, 128
 """The opening ends after so many of its points in a row have missed such a gain, or when the run
 has the second number of points. By then a local search is the better use of a round."""
 
-DARING_POINTS, LEAST_DARING = 48, 0.2
+DARING_POINTS, LEAST_DARING = 48, 0.1
 """Beyond so many points of a front, the model's deviations count less and less, down to this share.
 Otherwise the edges of each new window, where the model knows least, would get most of the
 points."""
@@ -52,7 +52,7 @@ BOLD, BOLD_SHARE = 5.0, 0.4
 front always offers small sure gains, which would keep a poorly known category from its trial."""
 
 STRETCH, STRETCHED = 4.0, 0.3
-"""In this share of a front's windows its extent is taken so many times, to find distant pieces."""
+"""In this share of a front's later models its extent is taken so many times, to find distant pieces."""
 
 NOISY_GROWTH = 0.04
 """Under noise a model serves until the run has grown by this share, because it reads every
@@ -176,7 +176,7 @@ class Kriging:
 
     def _update_model(self) -> Utility:
         problem, rng, count = self._run.problem, self._rng, self._run.archive.count
-        samples, stretch = self.samples, 1.0
+        samples = self.samples
         is_local = problem.objectives > 1 and not problem.noisy and samples.all.size > MOST_LOCAL
         is_current = count < self._modelled * (1 + NOISY_GROWTH * problem.noisy)
         if self._utility is not None and (count == self._modelled or is_current) and not is_local:
@@ -186,9 +186,9 @@ class Kriging:
         elif is_local:
             focus = self.parents().u[self.front.pick(rng) if len(self.front) > 1 else 0]
             window = samples.around(focus, rng)
-            stretch = STRETCH if rng.random() < STRETCHED else 1.0
         else:
             window = samples.best(rng)
+        stretch = STRETCH if count >= DARING_POINTS and rng.random() < STRETCHED else 1.0
         model, front = Model(window, self._training), None if problem.noisy else self.front
         self._utility, self._modelled = Utility(model, front, problem.replicates, stretch), count
         return self._utility

@@ -28,6 +28,9 @@ RADIUS, DIFFERENCE = 0.4, 4e-3
 MIXED_UP_TO = 12
 """Variables. The mixed second derivatives take a prediction for each pair of them."""
 
+LEAST_PENALTY = 0.1
+"""On a violation as large as the output's spread. A limit's multiplier raises it."""
+
 AIM = 0.5
 """In the model's deviations: how far inside a limit to aim. More loses fewer points, and gains
 less."""
@@ -50,6 +53,8 @@ def _iterate(utility: Utility, u: Array, direction: Array, free: Indices, aim: f
     i, j = np.triu_indices(dim * (dim <= MIXED_UP_TO), 1)
     stencil = np.vstack([0 * u, steps, -steps, steps[i] + steps[j]])
     factors = np.append(1 / direction / count, np.zeros(len(model.lower)))
+    spreads = model.latent(window.outputs)[:, window.head :].std(axis=0)
+    least_penalties = LEAST_PENALTY / np.where(spreads > 0, spreads, 1.0)
 
     def outputs(points: Array) -> Array:
         mean = model.mean(points)
@@ -79,7 +84,7 @@ def _iterate(utility: Utility, u: Array, direction: Array, free: Indices, aim: f
         step, factors = solved[0], solved[1] if solved[1][:count].any() else factors
         trials = np.clip(u + LENGTHS[:, None] * ((step * sides) @ axes), window.low, window.high)
         y = outputs(trials)
-        merits = excess(y[:, count:], lower, upper) @ (2 * np.abs(factors[count:]) + 0.1)
+        merits = excess(y[:, count:], lower, upper) @ (2 * np.abs(factors[count:]) + least_penalties)
         merits -= utility.reach(y[:, :count], direction)
         best = int(np.nan_to_num(merits, nan=np.inf).argmin())
         u, is_short = trials[best], best == 1 and np.abs(step).max() < 1e-3
