@@ -82,7 +82,8 @@ def test_it_goes_on_from_points_that_it_did_not_suggest():
         if first:
             run(generator, needle, first)
         generator.ingest([needle({"x": 2.21, "y": -1.71})])
-        assert run(generator, needle, [4] * 15).fun < 1e-8
+        # The opening spends up to four of these rounds on the plateau.
+        assert run(generator, needle, [4] * 19).fun < 1e-8
     with pytest.warns(UserWarning, match="outside"):
         generator.ingest([{"x": 5.0, "y": 0.0, "f": -1.0}])
     assert generator.result().fun >= 0

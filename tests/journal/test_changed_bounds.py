@@ -24,13 +24,13 @@ def test_a_moved_bound_costs_a_few_rounds_and_nothing_twice(before, after, best,
     objective, bounds = counting(valley), {"a": Real(0.1, before, log), "b": (0, 1)}
     first = serial(objective, bounds, run_dir=tmp_path, max_evals=100, width=4)
     bounds["a"] = Real(0.1, after, log)
-    result = again(objective, bounds, tmp_path, 112, "bounds of a", accept_changes=True)
+    result = again(objective, bounds, tmp_path, 116, "bounds of a", accept_changes=True)
     assert result.fun == pytest.approx(valley({"a": best, "b": 0.5 * best**2}), rel=1e-4)
-    assert len({tuple(p.values()) for p in objective.calls}) == len(objective.calls) == 112
+    assert len({tuple(p.values()) for p in objective.calls}) == len(objective.calls) == 116
     np.testing.assert_array_equal(result.history.fun[:100], first.history.fun)
     assert (result.history.feasible == (result.history.x[:, 0] <= after)).all()
     assert_same(paropt.load(tmp_path), result)
-    options = {"run_dir": tmp_path, "max_evals": 112, "accept_changes": True}
+    options = {"run_dir": tmp_path, "max_evals": 116, "accept_changes": True}
     assert_same(serial(objective, bounds, **options), result)
 
 

@@ -146,7 +146,7 @@ def _has_opening(run: Run, kriging: Kriging) -> bool:
     if problem.dim > MOST_OPENED or run.box.open.any() or run.archive.count >= LONGEST_OPENING:
         return False
     kriging.parents()
-    return not kriging.samples.has_differences()
+    return kriging.samples.distinct() == kriging.samples.all.size  # No local search has begun.
 
 
 def _for_discrete(run: Run, kriging: Kriging) -> list[Member]:

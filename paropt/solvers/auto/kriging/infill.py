@@ -84,7 +84,10 @@ class Infill:
         points, leads = self._breed(parents, directions)
         winners, probes = points[leads.argmax(axis=1)], points[:0]
         if self._count > 1:
-            niches = np.argsort(-leads.max(axis=1), kind="stable")[:size]
+            # Later on, gains are slim, and only a point that is on the model's own front has one.
+            niches = np.argsort(-leads.max(axis=1), kind="stable")[
+                : size * (1 + (self._daring < 1))
+            ]
             starts, directions = winners[niches], directions[np.append(niches, range(FOLLOWED))]
         else:
             starts = np.array([winners[0], parents[0]])
@@ -154,7 +157,7 @@ class Infill:
         is_moved = (keys < rng.uniform(-0.3, 1.3, (CHILDREN, 1))) | (keys == keys.min(1)[:, None])
         steps = steps * rng.standard_normal(first.shape) * (is_moved & (kinds > 0.15))
         points = first + (shares * (second - first) + steps) * ~box.named
-        return _renamed(box, box.snap(np.clip(points, window.low, window.high)), rng)
+        return renamed(box, box.snap(np.clip(points, window.low, window.high)), RENAMING, rng)
 
     def _select(self, points: Array, first: int, size: int, insist: bool) -> list[int]:
         """The rows of the batch. The ``first`` rows are under way."""
@@ -186,11 +189,11 @@ class Infill:
         return taken[first:]
 
 
-def _renamed(box: Box, points: Array, rng: np.random.Generator) -> Array:
-    """Some of the points have one of their categories replaced by any other."""
+def renamed(box: Box, points: Array, chance: float, rng: np.random.Generator) -> Array:
+    """With that chance, a point has one of its categories replaced by any other."""
     if not box.named.any():
         return points
-    rows = np.flatnonzero(rng.random(len(points)) < RENAMING)
+    rows = np.flatnonzero(rng.random(len(points)) < chance)
     columns = rng.choice(np.flatnonzero(box.named), len(rows))
     lower, step = box.lower[columns], box.step[columns]
     counts = np.rint((box.upper[columns] - lower) / step) + 1

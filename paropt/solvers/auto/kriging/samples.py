@@ -106,12 +106,9 @@ class SampleSet:
         ranks = np.arange(len(keys)) * rng.exponential(size=len(keys))
         return self.all.take(np.argsort(keys, kind="stable")[np.argsort(ranks, kind="stable")])
 
-    def has_differences(self) -> bool:
-        """Whether a local search has been at work."""
-        return (
-            bool(self.all.size)
-            and len(_first_in_each_cell(self.all.u, self.box, CELL)) < self.all.size
-        )
+    def distinct(self) -> int:
+        """How many samples there are, without the finite differences of local searches."""
+        return len(_first_in_each_cell(self.all.u, self.box, CELL)) if self.all.size else 0
 
     def fails(self, points: Array, working: Array) -> Mask:
         """Whether each point is nearer to one that failed than to any of the ``working``."""

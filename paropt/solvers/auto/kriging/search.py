@@ -16,7 +16,7 @@ from paropt.protocol import INFEASIBLE, Array, Search
 from paropt.solvers.auto.box import Mask
 from paropt.solvers.auto.known import allowed
 from paropt.solvers.auto.kriging.front import Front
-from paropt.solvers.auto.kriging.infill import Infill
+from paropt.solvers.auto.kriging.infill import Infill, renamed
 from paropt.solvers.auto.kriging.model import Model, Training
 from paropt.solvers.auto.kriging.samples import MOST_LOCAL, Samples, SampleSet, Window
 from paropt.solvers.auto.kriging.utility import Utility
@@ -47,12 +47,14 @@ DARING_POINTS, LEAST_DARING = 48, 0.1
 Otherwise the edges of each new window, where the model knows least, would get most of the
 points."""
 
-BOLD, BOLD_SHARE = 5.0, 0.4
-"""With categories, this share of a front's batches has the deviations times the first number. A
-front always offers small sure gains, which would keep a poorly known category from its trial."""
+TRIALS, FAIR_TRIAL, TRIAL_DARING = 0.4, 4, 5.0
+"""A front always offers small sure gains, which would keep a poorly known category from being
+tried. So this share of its batches goes to one such category, and ever fewer once that has had so
+many gradients' worth of points. The model's deviations then count the last number of times."""
 
 STRETCH, STRETCHED = 4.0, 0.3
-"""In this share of a front's later models its extent is taken so many times, to find distant pieces."""
+"""In this share of a front's later models its extent is taken so many times, to find distant
+pieces."""
 
 NOISY_GROWTH = 0.04
 """Under noise a model serves until the run has grown by this share, because it reads every
@@ -106,7 +108,7 @@ class Kriging:
             self._review()
             least = min(1 + archive.count // NARROW_GROWTH, BATCH) + archive.count // LONG_GROWTH
             size = max(min(slots.free, BATCH), min(least, LARGEST_BATCH) * (least > slots.free))
-            resume = archive.count + 4 * BATCH * (not self._submit(slots, size))
+            resume = archive.count + BATCH * (not self._submit(slots, size))
             yield None
             while archive.count < resume:
                 yield None
@@ -130,9 +132,11 @@ class Kriging:
     def _submit(self, slots: Slots, size: int, insist: bool = True) -> bool:
         """Returns whether there was any point to ask for."""
         box, points = self._box, np.empty(0)
-        if self.samples.all.size < min(box.dim + 2, FIRST_SAMPLE):
+        count = self.samples.all.size if box.problem.noisy else self.samples.distinct()
+        if count < min(box.dim + 2, FIRST_SAMPLE):
             points = self._latin_hypercube(size)
         else:
+            insist |= count < 2 * (box.dim + 2)  # With so few points, the model is too sure.
             with contextlib.suppress(np.linalg.LinAlgError):
                 points = self._propose(size, insist)
         if len(points):
@@ -154,25 +158,39 @@ class Kriging:
         problem, archive, box = self._run.problem, self._run.archive, self._box
         utility, daring = self._update_model(), 1.0
         window = utility.model.window
-        parents = self._best(utility.front, utility.estimates) if problem.noisy else self.parents()
+        best = self._best(utility.front, utility.estimates) if problem.noisy else self.parents()
+        parents, on_trial = np.clip(best.u, window.low, window.high), None
         if problem.objectives > 1:
             daring = min(max(DARING_POINTS / archive.count, LEAST_DARING), 1.0)
-            daring = BOLD if box.named.any() and self._rng.random() < BOLD_SHARE else daring
+            if (on_trial := self._category_to_try(parents)) is not None:
+                parents[:, box.named], daring = on_trial, TRIAL_DARING
 
         def is_wanted(points: Array) -> Mask:
-            is_new = problem.noisy or archive.is_new(box.to_problem(points))
-            return is_new & ~self.samples.fails(points, window.u)
+            wanted = ~self.samples.fails(points, window.u)
+            if on_trial is not None:
+                wanted &= (points[:, box.named] == on_trial).all(axis=1)
+            return wanted if problem.noisy else wanted & archive.is_new(box.to_problem(points))
 
         under_way = [u for asked in self._asked for u in asked.u[np.isnan(asked.batch.values)]]
         points = Infill(utility, is_wanted, self._rng, daring).batch(
-            np.clip(parents.u, window.low, window.high),
+            parents,
             np.reshape(under_way[-6 * BATCH :], (-1, box.dim)),
             size,
             insist or not len(utility.incumbents),
         )
         if problem.noisy:  # Where nothing else is worth a slot, a repeat is.
-            return np.resize(points if len(points) else parents.u, (size, box.dim))
+            return np.resize(points if len(points) else parents, (size, box.dim))
         return points
+
+    def _category_to_try(self, parents: Array) -> Array | None:
+        """The least tried of a few variations of the parents' categories, if a trial is due."""
+        box, rng, named = self._box, self._rng, self._box.named
+        if not named.any() or rng.random() > TRIALS:
+            return None
+        options = renamed(box, rng.choice(parents, 4), 1.0, rng)[:, named]
+        tried = (self.samples.all.u[:, None, named] == options).all(axis=2).sum(axis=0)
+        is_due = tried.min() * rng.random() < FAIR_TRIAL * (np.sum(~named) + 1)
+        return options[tried.argmin()] if is_due else None
 
     def _update_model(self) -> Utility:
         problem, rng, count = self._run.problem, self._rng, self._run.archive.count

@@ -84,7 +84,9 @@ def _iterate(utility: Utility, u: Array, direction: Array, free: Indices, aim: f
         step, factors = solved[0], solved[1] if solved[1][:count].any() else factors
         trials = np.clip(u + LENGTHS[:, None] * ((step * sides) @ axes), window.low, window.high)
         y = outputs(trials)
-        merits = excess(y[:, count:], lower, upper) @ (2 * np.abs(factors[count:]) + least_penalties)
+        merits = excess(y[:, count:], lower, upper) @ (
+            2 * np.abs(factors[count:]) + least_penalties
+        )
         merits -= utility.reach(y[:, :count], direction)
         best = int(np.nan_to_num(merits, nan=np.inf).argmin())
         u, is_short = trials[best], best == 1 and np.abs(step).max() < 1e-3
