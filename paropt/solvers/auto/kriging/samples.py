@@ -31,6 +31,9 @@ it."""
 
 REMEMBERED_FAILURES = 300
 
+MARK, MARK_RATIO = 1e20, 1e12
+"""An output this large, and so many times another point's, is a user's sign of failure."""
+
 NAME_DISTANCE = 0.15
 """How much further off a point counts for each category that differs."""
 
@@ -84,12 +87,16 @@ class SampleSet:
         layout, outputs = self.archive.layout, rows.outputs
         if self.box.problem.objectives == 1 and not self.box.problem.noisy:
             outputs = np.column_stack([layout.objective(outputs), outputs[:, layout.head :]])
-        # A huge output is a user's sign of failure.
         works = (np.abs(outputs) < INFEASIBLE).all(axis=1) & (rows.values < np.inf)
         new = Samples(self.box.from_problem(rows.x[works]), outputs[works], rows.values[works])
         if new.size:
             most = max(min(MOST_POINTS, MOST_NUMBERS // outputs.shape[1]), 200)
             self.all = self.all.joined(new).take(slice(-most, None))
+            sizes = np.abs(self.all.outputs)
+            is_marked = ((sizes >= MARK) & (sizes > MARK_RATIO * sizes.min(axis=0))).any(axis=1)
+            if is_marked.any() and not is_marked.all():
+                self._failed.extend(self.all.u[is_marked])
+                self.all = self.all.take(~is_marked)
         return new
 
     def best(self, rng: np.random.Generator) -> Window:
