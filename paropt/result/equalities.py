@@ -56,10 +56,12 @@ def smaller_sizes(ledger: Ledger, known: Known | None, if_in_doubt: bool = False
         else:
             (points, values), dim = _evaluated(ledger, name, len(value)), len(ledger.space.free)
         distances = (np.abs(points - x) / scales).max(axis=1)
+        # A noisy search takes no differences, so all its near points may meet the equality.
+        reach = np.inf if goal.noisy and dim else 1.0
         sizes = np.array(np.broadcast_to(limit.size_at_zero, len(value)))
         is_loose = False
         for i in np.flatnonzero(np.broadcast_to(limit.is_unsized, len(value))):
-            size = _size(value[i], values[:, i], distances, dim, if_in_doubt)
+            size = _size(value[i], values[:, i], distances, dim, if_in_doubt, reach)
             if 0 < size < min(_SMALL, _SMALLER * sizes[i]):
                 sizes[i] = size
                 is_loose |= abs(value[i]) > EQUAL_WITHIN * size
@@ -88,7 +90,9 @@ def _evaluated(ledger: Ledger, name: str, length: int) -> tuple[Array, Array]:
     return ledger.points.take(rows), table.column(name, rows).reshape(len(rows), -1)[:, :length]
 
 
-def _size(value: float, others: Array, distances: Array, dim: int, if_in_doubt: bool) -> float:
+def _size(
+    value: float, others: Array, distances: Array, dim: int, if_in_doubt: bool, reach: float
+) -> float:
     """Infinite if the other points do not tell it. It takes more than ``dim`` of them."""
     # Where the output is level, as a volume is with two sides of 0, far points would overstate it.
     level = np.count_nonzero((others == value) & (distances > _SMOOTH) & (distances <= 1))
@@ -100,5 +104,5 @@ def _size(value: float, others: Array, distances: Array, dim: int, if_in_doubt: 
     is_rough = changes[:_NEAREST].max() > _SMOOTH * np.abs(others).max()
     if is_rough and not (if_in_doubt and distances[:_NEAREST].max() > _SMOOTH / 10):
         return np.inf
-    count = max(2 * dim + 2 - level, np.count_nonzero(distances <= 1), 1)
+    count = max(2 * dim + 2 - level, np.count_nonzero(distances <= reach), 1)
     return max(abs(value), float((changes / distances)[:count].max()))
