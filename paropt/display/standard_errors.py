@@ -23,7 +23,7 @@ def why_no_errors(result: Result) -> str | None:
         "the evaluations near the best point are too few or too noisy to show that it is a "
         "minimum. More evaluations, or more digits in the model's output, may give them"
     )
-    if result.goal.loss.is_robust:
+    if result.goal.loss.is_robust and not _obstacle(result):
         why += ", and so may an f_scale that is no smaller than the noise"
     return f"There are no standard errors: {why}."
 
@@ -35,6 +35,12 @@ def fit_notes(result: Result) -> list[str]:
     count, found = len(result.residuals), result.uncertainty
     spread = number(math.sqrt(np.mean(result.residuals**2)), 4)
     notes = [f"{counted(count, 'residual')}, with a root mean square of {spread}."]
+    if result.means:
+        notes.append(
+            "These are the mean residuals, which the fit makes small. Their sum of squares is "
+            f"{number(float(np.sum(result.residuals**2)), 4)}. The table has the mean over single "
+            "runs, which also holds the variance of their noise."
+        )
     if found is None:
         return [*notes, str(why_no_errors(result))]
     if found.held:
@@ -88,6 +94,8 @@ def _obstacle(result: Result) -> str | None:
         return "no evaluation has succeeded"
     if not result.feasible:
         return "no point met every limit"
+    if result.goal.noisy:
+        return "the noise hides the slopes. Fit again from here with a fixed seed and without noisy"
     if real > MOST_VARIABLES:
         return f"they are worked out for up to {MOST_VARIABLES} variables, and there are {real:,}"
     return None if real else "every variable is discrete or fixed"

@@ -172,7 +172,7 @@ class Result:
     @cached_property
     def jacobian(self) -> Jacobian | None:
         """That of a fit's residuals at the best point, if the points nearby tell it."""
-        is_fit = self.goal.least_squares
+        is_fit = self.goal.least_squares and not self.goal.noisy
         return jacobian_at(self.history, self.row) if is_fit and self.row is not None else None
 
     @cached_property

@@ -10,6 +10,7 @@ from noisy import BOX, bowl, design, dice, insisting, noisy, noisy_design, true_
 from shuffled import Shuffled
 
 import paropt
+from paropt.display import summary
 
 
 def assert_confirmed(result):
@@ -85,6 +86,29 @@ def test_a_fit_has_the_mean_residuals():
     assert_confirmed(result)
     runs = result.history.outputs["residuals"][-result.replicates :]
     assert result.residuals == pytest.approx(runs.mean(axis=0))
+    told = " ".join(summary(result).split())
+    assert f"sum of squares is {result.residuals @ result.residuals:.4g}" in told
+    assert result.stderr is None and "the noise hides the slopes" in told
+
+
+def test_a_fit_makes_the_mean_residuals_small_and_not_their_noise():
+    """The noise grows with the model, so the least mean sum of squares has the start 4."""
+    t = np.linspace(0, 5, 12)
+
+    def residuals(x):
+        return x[0] * np.exp(-x[1] * t) * dice().normal(1, 0.5, 12) - 5 * np.exp(-0.5 * t)
+
+    result = noisy(residuals, [(0, 10), (0, 5)], paropt.least_squares, solver="auto", max_evals=128)
+    assert result.x == pytest.approx([5, 0.5], rel=0.1)
+
+
+def test_an_exact_equality_at_zero_keeps_its_tolerance():
+    def level(x):
+        return {"cost": bowl(x), "sum": x.sum()}
+
+    options = {"output": "cost", "constraints": {"sum": (0, 0)}, "max_evals": 200}
+    result = noisy(level, [(-4, 5)] * 3, solver="auto", **options)
+    assert result.success and true_bowl(result.x) < 13.5
 
 
 def test_a_front_holds_estimates_that_are_better_than_its_draws():
