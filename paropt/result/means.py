@@ -8,7 +8,8 @@ Cornish-Fisher expansion of the t statistic (Johnson, 1978) moves each end of th
     t + g (2 t² + 1) / (6 √n)   standard errors from the mean,
 
 where t is Student's one-sided quantile and g is the skewness towards that end. The same samples
-also hide the skewness, so g is twice the sample's own, and never less than ``_ASSUMED_SKEWNESS``.
+also hide the skewness, small ones most. So g = a / √n + b s, where s is the sample's own skewness
+towards that end, or 0 if that is negative.
 """
 
 from __future__ import annotations
@@ -29,7 +30,11 @@ FEWEST_RUNS = 2
 """One run has no standard error."""
 
 _RISK = 0.05
-_ASSUMED_SKEWNESS = 3.0  # With it, the risk holds for exponential noise from 16 runs on.
+_HIDDEN_SKEWNESS, _SKEWNESS_FACTOR = 15.0, 3.0
+"""The module's a and b. With them the risk just holds for lognormal noise of skewness 6."""
+
+_PASSING_SHARE, _TRIALS = 0.85, 1000
+"""``room_to_pass`` is the room that this share of so many simulated confirmations needs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +79,29 @@ def confirm(ledger: Ledger, rows: Sequence[int], failed_tests: int) -> Means | N
     values = np.array([[column[row] for column in ledger.objectives] for row in good]) * goal.signs
     samples = samples_of(ledger, good)
     intervals: dict[str | None, tuple[Any, Any]] = {None: interval(values[:, 0], failed_tests)}
-    intervals |= {name: interval(samples[name], failed_tests) for name in goal.limits}
+    for name in goal.limits:
+        low, high = interval(samples[name], failed_tests)
+        if _is_event(ledger, name):  # Runs that all gave 0, or all 1, may have missed the other.
+            unseen = 1 - (_RISK / 2**failed_tests) ** (1 / len(good))
+            low, high = np.clip(low, 0, 1 - unseen), np.clip(high, unseen, 1)
+        intervals[name] = low, high
     unmet = [
         name for name, limit in goal.limits.items() if any(map(limit.violation, intervals[name]))
     ]
     means, failures = (*mean_and_stderr(values), *output_means(samples)), len(rows) - len(good)
     return Means(good[0], *means, good, failures, intervals, unmet)
+
+
+def _is_event(ledger: Ledger, name: str) -> bool:
+    """Whether the limit is on a probability: it lies between 0 and 1, the output's only values."""
+    if not any(((end > 0) & (end < 1)).all() for end in ledger.goal.limits[name].ends):
+        return False
+    seen = set[float]()
+    for row in (row for row in range(len(ledger)) if ledger.status[row] == OK):
+        seen.update(np.ravel(ledger.outputs_at(row)[name]).tolist())
+        if not seen <= {0, 1}:
+            break
+    return seen == {0, 1}
 
 
 def samples_of(ledger: Ledger, rows: Sequence[int]) -> dict[str, Array]:
@@ -127,8 +149,19 @@ def reach(count: int, failed_tests: int = 0, skewness: Any = 0.0) -> Any:
     """
     risk = _RISK / 2**failed_tests
     t = student(count - 1, risk)
-    shift = np.maximum(_ASSUMED_SKEWNESS, 2 * skewness) * (2 * t**2 + 1) / (6 * math.sqrt(count))
-    return np.maximum(t + shift, student(count - 1, risk / 2))
+    g = _HIDDEN_SKEWNESS / math.sqrt(count) + _SKEWNESS_FACTOR * np.maximum(skewness, 0)
+    return np.maximum(t + g * (2 * t**2 + 1) / (6 * math.sqrt(count)), student(count - 1, risk / 2))
+
+
+@functools.lru_cache(maxsize=256)
+def room_to_pass(count: int) -> float:
+    """How far a true mean has to lie inside a limit for ``count`` runs to be likely to show it.
+
+    The room is in standard deviations of one run. It comes from simulated runs with exponential
+    noise, since the points of a search are too few to tell whether the real noise is as skewed.
+    """
+    runs = np.random.default_rng(0).exponential(size=(count, _TRIALS)) - 1
+    return float(np.quantile(interval(runs)[1], _PASSING_SHARE))
 
 
 @functools.lru_cache(maxsize=64)

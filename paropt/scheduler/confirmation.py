@@ -46,7 +46,10 @@ _UNCONFIRMED = "The point is not confirmed, so its values are estimates."
 
 
 class Confirmations:
-    """``most_points`` is the budget. ``target`` is to be minimized; ``-inf`` is no target."""
+    """Chooses the legs of a noisy run.
+
+    ``most_points`` is the budget. ``target`` is to be minimized, and ``-inf`` is no target.
+    """
 
     def __init__(
         self, ledger: Ledger, width: int, most_points: int | None, target: float, stall: int | None
@@ -141,9 +144,9 @@ class Confirmations:
             return Status.MAX_EVALS, _SPENT
         may_retry = following.failed_tests < _MOST_TESTS and self._spare >= leg.replicates
         if has_failed and may_retry and ending.status == Status.CONVERGED:
-            x = RunModel(self._ledger, problem.known).recommend(
-                leg.replicates >> following.failed_tests or 1
-            )
+            # A point that half as many runs would confirm lies farther inside.
+            fewer = leg.replicates // 2**following.failed_tests
+            x = RunModel(self._ledger, problem.known).recommend(fewer)
             start = self._ledger.space.to_user(x[None])[0]
             return replace(following, start=start, replicates=leg.replicates, ending=ending)
         return ending.status, ending.message

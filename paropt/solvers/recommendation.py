@@ -20,16 +20,12 @@ from paropt.result.means import (
     Recommendation,
     mean_and_stderr,
     output_means,
-    reach,
     samples_of,
 )
 
 _NEIGHBOURS = 20  # runs that tell the size of the noise at a point, to within about a sixth
 _SURE = 1.645  # standard errors of an estimate that a front's point keeps from each limit: 95 %
 _USUAL_REPLICATES = 16  # An unconfirmed point lies as far inside the limits as these would need.
-_MODEL_REACH = 1.5
-"""The model aims for an interval of about so many standard errors, and the interval for skewed
-noise is wider. So the model is told of as many fewer runs as make up for the difference."""
 
 
 def recommendation(ledger: Ledger, confirmed: Means | None) -> Recommendation | None:
@@ -75,6 +71,7 @@ class RunModel:
                 least_squares=goal.least_squares,
                 known=known,
                 noisy=True,
+                replicates=_USUAL_REPLICATES,
             )
             self._evidence = Evidence(problem, x, measured)
 
@@ -84,9 +81,7 @@ class RunModel:
         It is a point that has run, if some points have failed or could not be set as asked for.
         """
         evaluated = evaluated or self._has_failures or bool(self._ledger.moved)
-        replicates = max(1, round(replicates * (_MODEL_REACH / reach(max(2, replicates))) ** 2))
-        x = self._evidence.recommend(replicates, evaluated) if self._evidence else None
-        return self._x[0] if x is None else x
+        return self._evidence.recommend(replicates, evaluated) if self._evidence else self._x[0]
 
     def would_pass(self, x: Array, target: float, margin: float) -> bool:
         """Whether the estimates at ``x`` meet the target and the limits with room to spare.

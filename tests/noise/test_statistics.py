@@ -5,13 +5,15 @@ import pytest
 from noisy import dice, insisting, noisy, noisy_design
 from scipy import stats
 
-from paropt.result.means import interval, mean_and_stderr, student
+import paropt
+from paropt.result.means import interval, mean_and_stderr, room_to_pass, student
 
 NOISES = {
     "normal": lambda rng, size=None: rng.normal(size=size),
     "long upper tail": lambda rng, size=None: rng.exponential(size=size) - 1,
     "long lower tail": lambda rng, size=None: 1 - rng.exponential(size=size),
     "lognormal": lambda rng, size=None: rng.lognormal(0, 0.5, size) - np.exp(0.125),
+    "very skewed": lambda rng, size=None: rng.lognormal(0, 1, size) - np.exp(0.5),
 }
 
 
@@ -22,7 +24,7 @@ def is_rare(events, trials, rate=0.05):
 
 @pytest.mark.parametrize("freedom", [1, 2, 7, 39, 999])
 @pytest.mark.parametrize("tail", [0.05, 0.025, 1e-3])
-def teststudents_quantile(freedom, tail):
+def test_students_quantile(freedom, tail):
     assert student(freedom, tail) == pytest.approx(stats.t.isf(tail, freedom), rel=1e-4)
 
 
@@ -31,7 +33,26 @@ def teststudents_quantile(freedom, tail):
 def test_the_interval_holds_the_true_mean_95_times_in_100(noise, runs):
     low, high = interval(NOISES[noise](np.random.default_rng(runs), (runs, 4000)))
     misses = np.count_nonzero((low > 0) | (high < 0))
-    assert is_rare(misses, 4000) and misses > 20  # An interval that never misses is too wide.
+    assert is_rare(misses, 4000)
+    # An interval that hardly misses is too wide. Eight runs cannot tell which noise they have.
+    assert misses > 20 or (runs == 8 and noise != "very skewed")
+
+
+@pytest.mark.parametrize("runs", [8, 16, 100])
+def test_a_mean_with_the_room_to_pass_mostly_does(runs):
+    sample = NOISES["long upper tail"](np.random.default_rng(runs), (runs, 4000))
+    assert 0.8 < np.mean(interval(sample)[1] < room_to_pass(runs)) < 0.9
+
+
+@pytest.mark.parametrize(("limit", "holds"), [(0.1, False), (0.2, True), (0, True)])
+def test_runs_without_an_event_do_not_show_that_it_is_rare(limit, holds):
+    """An event of probability 0.17 is missing from one sample of 16 runs in 20."""
+
+    def jam(x):
+        return {"cost": 1.0, "jam": float(paropt.current_evaluation().id == 3)}
+
+    result = noisy_design(jam, solver=insisting(2), constraints={"jam": (None, limit)})
+    assert (result.replicates, result.outputs["jam"], result.feasible) == (16, 0, holds)
 
 
 def test_a_point_on_the_limit_passes_under_5_times_in_100_however_often_it_is_tried():
@@ -79,4 +100,15 @@ def test_a_design_is_mostly_confirmed_and_then_truly_feasible():
 
     results = [noisy_design(queue, seed=seed) for seed in range(30)]
     confirmed = np.array([result.x[0] for result in results if result.feasible])
-    assert len(confirmed) >= 24 and (confirmed >= 2).all() and np.median(confirmed) < 3.3
+    assert len(confirmed) >= 24 and (confirmed >= 2).all() and np.median(confirmed) < 2.8
+
+
+def test_an_output_that_is_not_random_leaves_the_model_of_the_others_intact():
+    """The cost's kernel has almost no noise. Without a model, the luckiest draw would be taken."""
+
+    def crowded(problem, rng):
+        yield np.append(rng.uniform(1, 4, 8), rng.normal(2.3, 0.1, 152))
+
+    for seed in range(6):
+        result = noisy_design(solver=crowded, max_evals=200, seed=seed)
+        assert 2.1 < result.x[0] < 2.5

@@ -22,7 +22,7 @@ SHORTER = {
     "nec2c": {"max_evals": 24},
     "calculix/two_loads.toml": {"max_evals": 720, "target": 6500},
     "diode": {"target": 36},
-    "sumo": {"max_evals": 56},
+    "sumo": {"max_evals": 80},
 }
 
 
@@ -124,7 +124,7 @@ def check_signal(result, best):
         command = f"{sumo} --duration-log.statistics --seed {seed}".split()
         printed = subprocess.check_output(command, cwd=best, text=True)
         delays.append(float(printed.partition("TimeLoss:")[2].split()[0]))
-    assert result.replicates == 16 and result.fun < 70 and np.mean(delays) < 30
+    assert result.replicates == 16 and result.fun < 70 and np.mean(delays) < 25
     assert np.mean(delays) == pytest.approx(result.outputs["delay"], abs=4)
 
 

@@ -7,7 +7,6 @@ always give the same answers.
 from __future__ import annotations
 
 import contextlib
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +20,13 @@ from paropt.solvers.auto.kriging.model import Model, Training
 from paropt.solvers.auto.kriging.samples import SampleSet, Window
 from paropt.solvers.auto.kriging.search import noisy_window
 from paropt.solvers.auto.kriging.step import descend
-from paropt.solvers.auto.kriging.utility import ASSURANCE, Utility
+from paropt.solvers.auto.kriging.utility import Utility
 
 CAUTION = 0.5
 """A point is judged by its mean plus so many standard errors, so that no guess is recommended."""
+
+ASSURANCE = 1.3
+"""A point meets a limit if its mean does so by this many of the model's standard errors."""
 
 ZOOMS, TRAININGS = 4, 3
 """The window closes in on the best point up to so many times. Its model is trained the second
@@ -48,21 +50,19 @@ def _extent(window: Window) -> float:
 
 
 class Evidence:
-    """``x`` holds problem points, and may repeat them. Points that failed are avoided."""
+    """The model of a noisy ``problem``. ``x`` holds its points, and may repeat them."""
 
     def __init__(self, problem: Problem, x: Array, measured: Measured) -> None:
-        self._x, self._measured, self._rng = x, measured, np.random.default_rng(0)
-        self._box = Box(replace(problem, noisy=True))
-        archive = Archive(replace(problem, noisy=True, earlier=None))
-        if len(x):
-            archive.add(x, measured)
+        self._x, self._measured, rng = x, measured, np.random.default_rng(0)
+        self._box, archive = Box(problem), Archive(problem)
+        archive.add(x, measured)
         self._samples, self._model = SampleSet(archive, self._box, most_limits=None), None
-        if self._samples.update().size < 2 or not problem.dim:
+        if self._samples.update().size < 2:
             return
         utility = None
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             for _ in range(ZOOMS):
-                window = noisy_window(self._samples, utility, self._rng)
+                window = noisy_window(self._samples, utility, rng)
                 if self._model and _extent(window) > _extent(self._model.window) / 2:
                     break
                 training = Training()
@@ -70,14 +70,13 @@ class Evidence:
                     self._model = model = Model(window, training)
                 utility = Utility(model, None, problem.replicates)
 
-    def recommend(self, replicates: int, evaluated: bool = False) -> Array | None:
+    def recommend(self, replicates: int, evaluated: bool = False) -> Array:
         """The best point whose mean over so many runs is likely to meet the limits with confidence.
 
-        If there is none, it is the point that comes nearest. ``None`` if every point has failed.
+        If there is none, it is the point that comes nearest. Points that failed are avoided.
         """
-        values = self._measured.values
         if self._model is None:
-            return self._x[values.argmin()] if values.min(initial=np.inf) < np.inf else None
+            return self._x[self._measured.values.argmin()]
         box, model = self._box, self._model
         with np.errstate(all="ignore"):
             utility, points = Utility(model, None, replicates), model.window.u
@@ -114,8 +113,6 @@ class Evidence:
         )
         if window.is_fit:
             errors = 2 * np.linalg.norm(head * errors, axis=1, keepdims=True)
-        elif self._box.problem.objectives == 1:
-            errors = np.take_along_axis(errors, head.argmax(axis=1)[:, None], axis=1)
         return Estimate(window.objectives(head), errors, limited, limited_errors)
 
     def _may_work(self, points: Array) -> Mask:

@@ -25,6 +25,7 @@ import numpy as np
 from paropt.protocol import Array
 from paropt.solvers.auto.box import Indices
 from paropt.solvers.auto.kriging.process import (
+    JITTER,
     Kernel,
     Places,
     Prior,
@@ -172,10 +173,10 @@ class Model:
         normal = np.concatenate([normal, -normal], axis=2)
         return normal.T
 
-    def noise(self, points: Array) -> Array:
+    def noise(self, points: Array, neighbours: int = NEIGHBOURS) -> Array:
         """Under noise: the standard deviation of one evaluation's latent values."""
         noise = np.zeros((len(points), len(self._base)))
-        nearest = self.window.neighbours(points, NEIGHBOURS)
+        nearest = self.window.neighbours(points, neighbours)
         for each in self._posteriors:
             variances = each.kernel.noise * _smoothed(each.residuals, nearest)
             noise[:, each.columns] = np.outer(np.sqrt(variances), each.sizes)
@@ -283,7 +284,9 @@ def _sparse(
     sizes = np.sqrt(np.mean((process.whitening @ z[: len(places)]) ** 2, axis=0)) + 1e-150
     basis = Process(kernel, places, np.full(len(places), 1e-3)).whitening.T
     features = kernel(everywhere, places) @ basis
-    unexplained = np.maximum(kernel.variances(everywhere) - np.sum(features**2, axis=1), 0)
+    variances = kernel.variances(everywhere)
+    # Without the floor, an output that is not random leaves no positive definite matrix below.
+    unexplained = np.maximum(variances - np.sum(features**2, axis=1), JITTER * variances.max())
     noise, identity = np.full(len(z), kernel.noise), np.eye(len(places))
     for is_last in (False, True):
         weighted = features / (noise + unexplained)[:, None]

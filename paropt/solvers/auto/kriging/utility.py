@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array
+from paropt.result.means import room_to_pass
 from paropt.solvers.auto.box import Mask
 from paropt.solvers.auto.kriging.front import Front
 from paropt.solvers.auto.kriging.model import Model, Prediction
@@ -20,9 +21,13 @@ from paropt.solvers.auto.kriging.samples import NO_SAMPLES, Samples
 REFERENCE = 1.25
 """Beyond the nadir, which is at 1, so that a point gains by making the front longer."""
 
-CONFIDENCE, ASSURANCE = 1.7, 1.3
-"""Under noise the confirming runs' mean has to lie so many standard errors inside each limit. The
-model aims further inside by the second number of them, so that the runs will show it."""
+FEWEST_REPLICATES = 4
+"""Under noise the model aims as far inside each limit as the confirming runs need. Fewer runs than
+these confirm hardly any point, and are not worth a design that is still more cautious."""
+
+NOISE_SHARE, NOISE_POINTS = 0.25, 24
+"""The noise at a limit is that of this share of the window's points, and of at least so many.
+Estimates from fewer scatter, and the search would be drawn to places where they are too low."""
 
 YOUNG, MOST_LACKING = 3, 4.0
 """A front of fewer points is taken to extend as far as the samples' objectives spread. Later it is
@@ -44,7 +49,8 @@ class Utility:
     def __init__(
         self, model: Model, front: Front | None, replicates: int, stretch: float = 1.0
     ) -> None:
-        self.model, self._replicates, window = model, max(replicates, 1), model.window
+        self.model, window = model, model.window
+        self._replicates = max(replicates, FEWEST_REPLICATES)
         self._count, self._head = model.box.problem.objectives, window.head
         self._is_latent = self._head == 1 and not window.is_fit
         self._is_band = model.upper - model.lower < np.inf
@@ -117,8 +123,9 @@ class Utility:
         lower, upper = self.model.lower, self.model.upper
         inside: Array | float = 0.0
         if self.model.box.problem.noisy and len(lower):
-            noise = self.model.noise(points)[:, self._head :]
-            inside = (CONFIDENCE + ASSURANCE) * noise / self._replicates**0.5
+            neighbours = max(NOISE_POINTS, int(NOISE_SHARE * len(self.model.window.u)))
+            noise = self.model.noise(points, neighbours)[:, self._head :]
+            inside = room_to_pass(self._replicates) * noise
         inside = np.where(
             self._is_band, np.minimum(inside, (upper - lower) / 2 - deviation), inside
         )
