@@ -90,13 +90,14 @@ def one_number(cache: Path | None) -> None:
 
 
 def several_objectives(cache: Path | None) -> None:
+    """The peer has one seed, since it takes up to minutes on each problem."""
     print(f"\n| Problems | auto | GPSampler |\n|{'---|' * 3}")
     seconds = points = 0.0
     for title, cases in early_fronts(cache).items():
         runs, began = [(case, seed) for case in cases for seed in SEEDS], time.process_time()
         own = [shares("auto", fronts.auto, *run, None, (*FRONT_CHECKPOINTS, 32)) for run in runs]
         seconds, points = seconds + time.process_time() - began, points + 32 * 8 * len(runs)
-        peer = [shares("GPSampler", front_peers.gp_sampler, *run, cache) for run in runs]
+        peer = [shares("GPSampler", front_peers.gp_sampler, case, 0, cache) for case in cases]
         cells = (", ".join(f"{mean:.3f}" for mean in np.mean(each, axis=0)) for each in (own, peer))
         print(f"| {title} ({len(cases)}) | {' | '.join(cells)} |", flush=True)
     print(f"\nauto took {1e3 * seconds / points:.1f} ms of CPU time a point of a front.")
