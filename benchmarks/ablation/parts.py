@@ -54,6 +54,7 @@ PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "Searches for a front's ends": (FRONTS, {"ends.members": lambda *_: []}),
     "The opening": (("few points", "BBOB", "CEC 2006"), {"_has_opening": lambda *_: False}),
     "The model among discrete values": (("names", "integers"), {"_for_discrete": lambda *_: []}),
+    "The model where noise shows itself": (("BBOB, noisy",), {"MOST_WITH_NOISE": 0}),
     "Its following of categories": (("names",), {INFILL + "FOLLOWED": 0}),
     "Its warps": (("few points", "early fronts"), {"kriging.model.WARP_COST": 1e9}),
     "Its cosines": (("few points",), {"kriging.process.COSINES": 1}),

@@ -22,9 +22,10 @@ solver.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -38,7 +39,7 @@ from paropt.solvers.auto.box import Box
 from paropt.solvers.auto.descent.bfgs import bfgs
 from paropt.solvers.auto.evolution.search import evolutions, penalized_evolutions
 from paropt.solvers.auto.kriging.search import BATCH, LONGEST_OPENING, Kriging
-from paropt.solvers.auto.minima import Minima, Outcome
+from paropt.solvers.auto.minima import Ending, Minima, Outcome
 from paropt.solvers.auto.portfolio import Member, Portfolio, Run, Slots, needs_outputs
 from paropt.solvers.auto.restarts import LocalSearch, Restarts, submit_users_start
 from paropt.solvers.auto.separable import separable
@@ -61,6 +62,10 @@ DISCRETE, LEAST_SHARE = 60.0, 0.02
 """The weight of the model's search among discrete values. It is large, because polishing the wrong
 values gains nothing. It halves when the search has missed a gain for a gradient's worth of points
 for each category, and in the end it keeps this share."""
+
+NOISE_FOUND, MOST_WITH_NOISE, NOISE_FOUND_POINTS = 2.0, 30, 1000
+"""The weight of the model's search where noise shows itself, the most variables for which it joins
+in, and the points after which it leaves the rest to CMA-ES, which costs far less time."""
 
 MOST_OPENED, MOST_WITH_CATEGORIES = 15, 100
 """With more variables, a hundred points tell the model too little. Only categories still need
@@ -130,7 +135,23 @@ def _members(run: Run) -> list[Member]:
     opens_alone = bool(opening) and 1 < problem.width < 2 * BATCH
     has_outputs = needs_outputs(problem) and problem.dim <= MOST_VARIABLES
     local = (_for_outputs if has_outputs else _for_one_number)(run, Restarts(run, opens_alone))
-    return (opening + local if opens_alone else local + opening) + _for_discrete(run, kriging)
+    members = opening + local if opens_alone else local + opening
+    if problem.dim <= MOST_WITH_NOISE and not (has_outputs or problem.known):
+        members.append(Member(_once_noisy, NOISE_FOUND))
+    return members + _for_discrete(run, kriging)
+
+
+def _once_noisy(run: Run, slots: Slots) -> Search[None]:
+    """The model's search for the mean, once a descent has found noise that was not declared."""
+    while Ending.NOISY not in run.minima.endings:
+        yield None
+    box = copy.copy(run.box)
+    box.problem = replace(run.problem, noisy=True)
+    run = replace(run, problem=box.problem, box=box)
+    for _ in Kriging(run).search(run, slots):
+        if run.archive.count > NOISE_FOUND_POINTS:
+            return
+        yield None
 
 
 def _has_opening(run: Run, kriging: Kriging) -> bool:

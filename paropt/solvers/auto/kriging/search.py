@@ -42,7 +42,7 @@ PATIENCE, LONGEST_OPENING = 16, 128
 """The opening ends after so many of its points in a row have missed such a gain, or when the run
 has the second number of points. By then a local search is the better use of a round."""
 
-DARING_POINTS, LEAST_DARING = 48, 0.1
+DARING_POINTS, LEAST_DARING = 28, 0.2
 """Beyond so many points of a front, the model's deviations count less and less, down to this share.
 Otherwise the edges of each new window, where the model knows least, would get most of the
 points."""
@@ -52,7 +52,7 @@ TRIALS, FAIR_TRIAL, TRIAL_DARING = 0.4, 4, 5.0
 tried. So this share of its batches goes to one such category, and ever fewer once that has had so
 many gradients' worth of points. The model's deviations then count the last number of times."""
 
-STRETCH, STRETCHED = 4.0, 0.3
+STRETCH, STRETCHED = 4.0, 0.15
 """In this share of a front's later models its extent is taken so many times, to find distant
 pieces."""
 
@@ -206,7 +206,7 @@ class Kriging:
             window = samples.around(focus, rng)
         else:
             window = samples.best(rng)
-        stretch = STRETCH if count >= DARING_POINTS and rng.random() < STRETCHED else 1.0
+        stretch = STRETCH if count >= 2 * DARING_POINTS and rng.random() < STRETCHED else 1.0
         model, front = Model(window, self._training), None if problem.noisy else self.front
         self._utility, self._modelled = Utility(model, front, problem.replicates, stretch), count
         return self._utility
