@@ -60,8 +60,8 @@ def test_a_concave_front_is_reached_all_over(count):
     _, found = solve(sphere, [(0, 1)] * (count + 2), 80 * count, output=names)
     radii = np.linalg.norm(found, axis=1)
     # With more objectives, a point is beaten less easily, and stays on the front for longer.
-    # Over five seeds, this quartile is 1.007 to 1.023 with four objectives.
-    assert np.quantile(radii, 0.25) < 1 + 0.0075 * count
+    # The search spends its points on hypervolume, and so more on gaps than on the last per cent.
+    assert np.quantile(radii, 0.25) < (1.015 if count == 2 else 1.03)
     directions = np.abs(np.random.default_rng(0).normal(size=(100, count)))
     cosines = directions @ (found / radii[:, None]).T / np.linalg.norm(directions, axis=1)[:, None]
     assert cosines.max(axis=1).min() > 0.93
