@@ -17,7 +17,8 @@ test: $(VENV)/.installed-dev
 	else echo "No network namespace here: tests that start Ray are skipped. Opt in with PAROPT_TEST_RAY=1."; fi; \
 	$$isolate $(BIN)/python -m pytest -n 3 --dist loadfile $(ARGS)
 
-# What is too slow for CI: a real SLURM, pip environments, chaos and more signals on Ray.
+# What is too slow for CI: a real SLURM, pip environments, chaos and more signals on Ray, and
+# further seeds for the default solver.
 # See docs/clusters.md.
 test-cluster: $(VENV)/.installed-dev
 	.ci/loopback-only $(BIN)/python -m pytest -m slow $(ARGS)

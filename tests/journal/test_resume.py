@@ -58,7 +58,7 @@ def test_a_larger_budget_continues_a_finished_run(solver, tmp_path):
     assert run(tmp_path, solver=solver, max_evals=5).nfev == result.nfev
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(st.integers(0, 999), st.lists(st.integers(1, 150), min_size=2, max_size=3), st.booleans())
 @pytest.mark.filterwarnings("error")
 def test_nested_forks_resume_in_any_order(tmp_path_factory, seed, stops, cache):

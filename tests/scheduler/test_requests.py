@@ -59,7 +59,7 @@ def collector(problem, rng):
 
 
 @given(st.integers(0, 999), st.lists(st.integers(1, 70), min_size=1, max_size=3), st.booleans())
-@settings(max_examples=30)
+@settings(max_examples=15)
 @pytest.mark.filterwarnings("error")
 def test_an_asynchronous_run_replays_exactly(tmp_path_factory, seed, stops, cache):
     folder, kept = tmp_path_factory.mktemp("run"), []

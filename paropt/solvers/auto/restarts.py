@@ -148,7 +148,8 @@ def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Searc
     if run.problem.has_gradient or run.problem.dim > DENSE_UP_TO:
         return (yield from search(run, slots, start))
     outcome = yield from resumed_trust_region(run, slots, start, POOR_STEPS)
-    if outcome.converged and run.problem.earlier is None:  # The opening has found the minimum.
+    # The opening has found the minimum. With a tolerance the run ends there, so BFGS polishes it.
+    if outcome.converged and run.problem.earlier is None and not run.minima.tolerance:
         return outcome
     start = outcome.point
     return (yield from bfgs(run, slots, start, hessian=known_hessian(run, slots, start)))
