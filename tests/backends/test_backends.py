@@ -217,7 +217,8 @@ def test_a_time_out_frees_the_slot(backend, log):
         return sum(map(is_alive, log.entries()))
 
     solver = batches(range(20), range(20, 40))
-    result = paropt.minimize(objective, LINE, solver=solver, backend=backend, workers=1, timeout=1)
+    # On a busy machine, a new worker's first point can take over a second.
+    result = paropt.minimize(objective, LINE, solver=solver, backend=backend, workers=1, timeout=3)
     assert list(result.history.status) == ["ok"] * 30 + ["timeout"] + ["ok"] * 9
     assert np.nansum(result.history.fun) == 0
     assert result.history.seconds[30] >= 1

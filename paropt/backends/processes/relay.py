@@ -22,6 +22,7 @@ _LONGEST_LINE = 2**16
 _LINES = re.compile(r".*\n|.+")
 _BOOKMARK = "\x1eparopt-bookmark\n"
 _PATIENCE = 30.0  # seconds for which a blocked stream or log handler may hold up the run
+_FAREWELL = 1.0  # seconds for the reader to end; a stray child may hold the pipe open for longer
 
 
 class _Source(io.FileIO):
@@ -50,7 +51,8 @@ class Relay:
         source, self.sink = os.pipe()
         self._source, self._stream = _Source(source), stream
         self._caught_up = threading.Semaphore(0)
-        threading.Thread(target=self._copy, name="paropt-relay", daemon=True).start()
+        self._thread = threading.Thread(target=self._copy, name="paropt-relay", daemon=True)
+        self._thread.start()
 
     def flush(self) -> None:
         """Returns once all that has been written so far is shown."""
@@ -63,6 +65,7 @@ class Relay:
             self.flush()
         finally:
             os.close(self.sink)
+        self._thread.join(_FAREWELL)
 
     def _copy(self) -> None:
         source = io.BufferedReader(self._source)

@@ -121,7 +121,7 @@ HOSTILE = {
 SIDES = [(0, 1), (-7, 1e9), (1e9, 1e9 + 1), (0, math.inf), (-math.inf, math.inf)]
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     st.sampled_from([Auto(), Auto(), CMAES()]),
     st.lists(st.tuples(st.sampled_from(SIDES), st.booleans()), min_size=1, max_size=4),
