@@ -210,7 +210,7 @@ def tuning(seed: int) -> list[Case]:
 
 
 def held_out(seed: int) -> list[Case]:
-    """These were first run when ``auto`` was finished."""
+    """These played no part in tuning ``auto``."""
     rows = [
         ("log Goldstein-Price", goldstein_price, [(-2, 2)] * 2, [0, -1]),
         ("McCormick", mccormick, [(-1.5, 4), (-3, 4)], [-0.547, -1.547], 1),
