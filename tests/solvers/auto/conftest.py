@@ -2,7 +2,9 @@ import pytest
 from auto_driver import QUIET
 
 
-@pytest.fixture(params=[0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))], ids="seed {}".format)
+@pytest.fixture(
+    params=[0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))], ids="seed {}".format
+)
 def seed(request, monkeypatch):
     """Runs a test for several seeds, which ``QUIET`` passes on to the solver.
 
