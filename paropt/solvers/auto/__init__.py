@@ -166,7 +166,7 @@ def _has_opening(run: Run, kriging: Kriging) -> bool:
         return False
     if problem.dim > MOST_OPENED or run.box.open.any() or run.archive.count >= LONGEST_OPENING:
         return False
-    kriging.parents()
+    kriging.update()
     return kriging.samples.distinct() == kriging.samples.all.size  # No local search has begun.
 
 

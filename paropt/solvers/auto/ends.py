@@ -69,7 +69,7 @@ class _End:
                 self._is_first = False
                 if not outcome.converged:
                     break
-            self._kriging.parents()
+            self._kriging.update()
             beaten = front.least(own) - BLUNT * front.extent[objective]
             retry = math.inf if outcome.converged else 2 * run.archive.count
             yield None

@@ -104,10 +104,7 @@ class Evidence:
         window = model.window
         with np.errstate(all="ignore"):
             mean, deviation = model.predict(self._box.from_problem(x))
-            outputs, errors = (
-                model.outputs(mean),
-                model.outputs(deviation) - model.outputs(0 * mean),
-            )
+            outputs, errors = model.outputs(mean), model.deviations(deviation)
         (head, limited), (errors, limited_errors) = (
             np.hsplit(each, [window.head]) for each in (outputs, errors)
         )

@@ -143,6 +143,10 @@ class Model:
             latent
         )
 
+    def deviations(self, latent: Array) -> Array:
+        """Latent standard deviations in the user's units. It holds for outputs without a warp."""
+        return self.outputs(latent) - self.outputs(0 * latent)
+
     def mean(self, points: Array) -> Array:
         places, mean = self._places(points), np.empty((len(points), len(self._base)))
         for each in self._posteriors:

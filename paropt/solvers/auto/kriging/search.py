@@ -84,10 +84,14 @@ class Kriging:
         self._utility: Utility | None = None
         self._modelled = 0
 
-    def parents(self) -> Samples:
-        """The up-to-date front or, where that is one point or none, the best points."""
+    def update(self) -> None:
+        """Brings ``samples`` and ``front`` up to date with the archive."""
         if (new := self.samples.update()).size and not self._run.problem.noisy:
             self.front.add(new)
+
+    def parents(self) -> Samples:
+        """The up-to-date front or, where that is one point or none, the best points."""
+        self.update()
         return self._best(self.front, self.samples.all)
 
     def opening(self, run: Run, slots: Slots) -> Search[None]:
@@ -115,7 +119,7 @@ class Kriging:
 
     def _review(self) -> int:
         """Reads what has come back. Returns ``misses``."""
-        self.parents()
+        self.update()
         values, waiting = self.samples.all.values, []
         values = values[values < INFEASIBLE]
         spread = np.median(values[:FIRST_VALUES]) - values.min() if len(values) else 0.0
@@ -229,7 +233,7 @@ def noisy_window(source: SampleSet, last: Utility | None, rng: np.random.Generat
     model, window = last.model, last.model.window
     row = int(last.estimates.values.argmin())
     focus, noise = window.u[row], model.noise(window.u[[row]])
-    noise, head = (model.outputs(noise) - model.outputs(0 * noise))[0], source.head
+    noise, head = model.deviations(noise)[0], source.head
     own = (samples.u == focus).all(axis=1).argmax()
     gaps = np.abs(samples.outputs - samples.outputs[own])
     is_alike = np.linalg.norm(gaps[:, :head], axis=1) < ZOOM * np.linalg.norm(noise[: window.head])
