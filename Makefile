@@ -19,7 +19,7 @@ test: $(VENV)/.installed-dev
 
 # What is too slow for CI: a real SLURM, pip environments, chaos and more signals on Ray, and
 # further seeds for the default solver.
-# See docs/clusters.md.
+# See docs/guides/clusters.md.
 test-cluster: $(VENV)/.installed-dev
 	.ci/loopback-only $(BIN)/python -m pytest -m slow $(ARGS)
 

@@ -74,7 +74,7 @@ def test_no_heavy_library_is_loaded_by_import_or_by_a_local_run():
 
 
 def test_every_public_name_and_argument_is_in_the_manual():
-    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))
     code = " ".join(re.findall(r"^```.*?^```|`[^`\n]+`", manual, re.S | re.M))
     arguments = [*inspect.signature(paropt.minimize).parameters]
     assert {*paropt.__all__, *arguments} - set(re.findall(r"\w+", code)) == set()

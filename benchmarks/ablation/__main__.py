@@ -1,4 +1,4 @@
-"""Switches off each part of ``auto`` in turn, and prints the table in docs/auto.md.
+"""Switches off each part of ``auto`` in turn, and prints the table in docs/benchmarks.md.
 
     OMP_NUM_THREADS=1 python -m benchmarks.ablation [--petab FOLDER] [--parts NAME ...] 2>/dev/null
 

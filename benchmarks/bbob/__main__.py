@@ -1,4 +1,4 @@
-"""Compares ``auto`` with its peers on BBOB, in rounds, and prints the tables of docs/auto.md.
+"""Compares ``auto`` with its peers on BBOB, in rounds, and prints the tables of docs/benchmarks.md.
 
     OMP_NUM_THREADS=1 python -m benchmarks.bbob --cache /tmp/bbob [--plot bbob.png]
 

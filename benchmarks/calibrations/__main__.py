@@ -1,4 +1,4 @@
-"""Compares ``auto`` with its peers on calibrations, for docs/benchmark-designs-fits.md.
+"""Compares ``auto`` with its peers on calibrations, for docs/benchmarks.md.
 
     OMP_NUM_THREADS=1 python -m benchmarks.calibrations [FOLDER] 2>/dev/null
 

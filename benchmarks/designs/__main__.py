@@ -1,4 +1,4 @@
-"""Compares ``auto`` with its peers on designs, and prints docs/benchmark-designs-fits.md's tables.
+"""Compares ``auto`` with its peers on designs, and prints docs/benchmarks.md's tables.
 
 OMP_NUM_THREADS=1 python -m benchmarks.designs
 """

@@ -1,4 +1,4 @@
-"""Compares ``auto`` with its peers on fronts, and prints the table in docs/trade-offs.md.
+"""Compares ``auto`` with its peers on fronts, and prints the table in docs/benchmarks.md.
 
 OMP_NUM_THREADS=1 python -m benchmarks.fronts
 """

@@ -1,4 +1,4 @@
-"""Compares ``auto`` with its peers on large designs, for docs/benchmark-designs-fits.md.
+"""Compares ``auto`` with its peers on large designs, for docs/benchmarks.md.
 
 OMP_NUM_THREADS=1 python -m benchmarks.large_designs
 """

@@ -1,4 +1,4 @@
-"""How many rounds known points save. It prints the table in docs/warm-start.md.
+"""How many rounds known points save. It prints the table in docs/benchmarks.md.
 
 OMP_NUM_THREADS=1 python -m benchmarks.reuse [--held-out] [--seeds 0 1 2] [--each]
 """

@@ -1,4 +1,4 @@
 """Owns the run folder: the journal, its lock, the kept folders, and what a resume compares.
 
-``docs/journal.md`` describes the format.
+``docs/reference/journal.md`` describes the format.
 """
