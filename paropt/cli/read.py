@@ -39,11 +39,11 @@ def export(
 
     result = load(run_dir)
     if output is None or output == Path("-"):
-        write_csv(result, sys.stdout)
+        write_csv(result.history, sys.stdout)
         return
     row = "point" if result.goal.cases else "evaluation"
     with _created(output, counted(len(result.history), row)) as file:
-        write_csv(result, file)
+        write_csv(result.history, file)
 
 
 def report(

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from paropt.display.screens import Log, Notebook, Screen, in_notebook
+from paropt.display.screens import Log, Notebook, Screen, Terminal, in_notebook, is_terminal
 from paropt.display.snapshot import Tracker
-from paropt.display.terminal import Terminal, is_terminal
 from paropt.display.text_summary import summary
 from paropt.errors import InputError
 from paropt.result import Progress, Watcher

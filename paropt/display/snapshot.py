@@ -16,7 +16,7 @@ from paropt.display.means import with_error
 from paropt.display.wording import other_outputs, output_text
 from paropt.evaluation import OK
 from paropt.result import Progress, Result
-from paropt.result.headlines import headline_of
+from paropt.result.failures import headline_of
 from paropt.text.formatting import counted, duration, listed, number, one_line
 
 _BARS = "▁▂▃▄▅▆▇█"

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from paropt.display.advice import next_step, repeated_by
 from paropt.display.by_case import case_table, origin
-from paropt.display.causes import causes
 from paropt.display.margins import limits_count, limits_table, margins_of
 from paropt.display.means import FRONT_NOTE, means_caption, means_table
 from paropt.display.standard_errors import correlation_table, fit_notes
@@ -19,7 +18,8 @@ from paropt.display.wording import (
     output_in_full,
 )
 from paropt.result import Result
-from paropt.result.course import running_time
+from paropt.result.failures import causes
+from paropt.result.history import running_time
 from paropt.result.means import Means
 from paropt.text.formatting import LONGEST_NAME, counted, duration, number, one_line, plain
 

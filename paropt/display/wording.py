@@ -9,8 +9,7 @@ import numpy as np
 from paropt.evaluation import Outputs
 from paropt.protocol import Array
 from paropt.result import Result
-from paropt.result.course import objectives
-from paropt.result.history import x_in_slabs
+from paropt.result.history import objectives, x_in_slabs
 from paropt.space import Space
 from paropt.text.formatting import counted, listed, number, one_line
 from paropt.text.tables import Table

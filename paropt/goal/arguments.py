@@ -12,12 +12,11 @@ import numpy as np
 
 from paropt.errors import InputError
 from paropt.goal.cases import FUNCTION_PREFIX, NO_CASES, Cases
-from paropt.goal.fits import Fit
+from paropt.goal.fits import Fit, Loss
 from paropt.goal.formulas import Formula, Formulas
 from paropt.goal.functions import FUNCTIONS
 from paropt.goal.goal import Goal
 from paropt.goal.limits import Limit, read_limit
-from paropt.goal.loss import Loss
 from paropt.protocol import Array
 from paropt.space import Space
 

@@ -14,10 +14,9 @@ from paropt.errors import InputError, ObjectiveError
 from paropt.evaluation import ERROR, NAN, OK, Outputs
 from paropt.goal.cases import FUNCTION_PREFIX, NO_CASES, Cases
 from paropt.goal.envelopes import Envelope, envelope
-from paropt.goal.fits import Curve, Fit
+from paropt.goal.fits import Curve, Fit, Loss
 from paropt.goal.formulas import Formulas, unknown_hint
 from paropt.goal.limits import Limit, SizedLimit, Sizes, read_limit
-from paropt.goal.loss import Loss
 from paropt.protocol import INFEASIBLE, Array
 from paropt.space import Space
 from paropt.text.formatting import LONGEST_NAME, listed, one_line

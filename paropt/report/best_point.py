@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from paropt.display.by_case import Origin, case_table
 from paropt.display.margins import Margins, limits_count, limits_table
+from paropt.display.means import means_caption, means_table
 from paropt.display.wording import output_text, point_texts
 from paropt.journal.kept_folders import best_folder, kept_in
 from paropt.report.canvas import (
@@ -22,6 +23,7 @@ from paropt.report.canvas import (
     RED,
     ROUND,
     SMALL,
+    WIDE,
     as_image,
     chart_text,
     drawable,
@@ -43,6 +45,7 @@ from paropt.report.markup import (
 )
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
+from paropt.result.means import Means
 from paropt.text.formatting import LONGEST_NAME, counted, number, one_line
 from paropt.text.tables import Table
 
@@ -223,3 +226,30 @@ def _name_cases(axes: Axes, origin: Origin) -> None:
     for edge in edges[1:-1]:
         axes.axvline(edge, color=GREY, linewidth=0.8)
     label(axes, "case")
+
+
+def recommended_point(result: Result, means: Means, run_dir: Path, page_dir: Path) -> Html:
+    folder = best_folder(run_dir) if result.replicates else None
+    link = (
+        joined(["The folder of one such run: ", folder_link(folder, page_dir)]) if folder else None
+    )
+    tables = result.variables_table(_MOST_ROWS), means_table(result, means, _MOST_ROWS)
+    return section(
+        "The recommended point",
+        note(f"{means_caption(result)}.", link),
+        tag("div", *map(table, tables), style="tables"),
+    )
+
+
+def single_runs(dots: Dots) -> Html:
+    """It has no line for the best value so far, which would follow the luckiest draws."""
+    axes, counts = new_axes(*WIDE), (dots.indices + 1.0) * dots.result.goal.cases.per_point
+    dots.draw(axes, counts)
+    dots.mark(axes, counts)
+    label(axes, "evaluations", dots.names[0])
+    return section(
+        "Progress",
+        note("Here and in the charts below, a dot is a single run, and a diamond is a mean."),
+        dots.legend(),
+        tag("div", as_image(axes, f"{dots.names[0]} against evaluations"), style="single"),
+    )

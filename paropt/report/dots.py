@@ -13,8 +13,7 @@ from paropt.protocol import Array
 from paropt.report.canvas import BLUE, GREY, ORANGE, RED, Scale
 from paropt.report.markup import Html, joined, tag
 from paropt.result import Result
-from paropt.result.course import objectives
-from paropt.result.history import x_in_slabs
+from paropt.result.history import objectives, x_in_slabs
 
 _SAMPLED, _BEST = 5000, 500
 _CROWD = 300  # dots, from which on they are small and faint

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from paropt.display.causes import Cause, causes
 from paropt.display.wording import point_texts
 from paropt.journal.kept_folders import kept_in
 from paropt.report.markup import Html, folder_link, joined, note, section, tag
 from paropt.result import Result
+from paropt.result.failures import Cause, causes
 from paropt.result.history import x_in_slabs
 from paropt.text.formatting import LONGEST_NAME, counted, one_line, plain
 

@@ -12,7 +12,14 @@ from paropt.display.margins import Margins, limits_count, margins_of
 from paropt.display.means import with_error
 from paropt.errors import ParoptWarning, warn
 from paropt.journal.load import load
-from paropt.report.best_point import best_point, cases, limits, minima
+from paropt.report.best_point import (
+    best_point,
+    cases,
+    limits,
+    minima,
+    recommended_point,
+    single_runs,
+)
 from paropt.report.canvas import drawing
 from paropt.report.dots import Dots
 from paropt.report.failures import failures
@@ -20,12 +27,10 @@ from paropt.report.fit import fit
 from paropt.report.front import front
 from paropt.report.influence import estimate, influence_section
 from paropt.report.markup import Html, escaped, joined, note, section, tag
-from paropt.report.means import recommended_point, single_runs
-from paropt.report.progress import progress
+from paropt.report.progress import progress, timeline
 from paropt.report.scatter import against_outputs, against_variables
-from paropt.report.timeline import timeline
 from paropt.result import Result
-from paropt.result.course import running_time
+from paropt.result.history import running_time
 from paropt.text.formatting import counted, duration, number
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -15,18 +16,24 @@ from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.protocol import Array, Minimum
 from paropt.result.active import Active, active_at
-from paropt.result.cautions import idle_workers, no_effect, no_minimum, on_bounds, undetermined
-from paropt.result.columns import Columns
+from paropt.result.export import Columns
 from paropt.result.history import History
 from paropt.result.ledger import Ledger
 from paropt.result.means import Means, Recommendation
-from paropt.result.point_table import point_table
-from paropt.result.randomness import doubtful_confirmation, unnoticed_noise
 from paropt.result.residual_checks import ResidualChecks
 from paropt.result.slopes import Jacobian, jacobian_at, real_variables
 from paropt.result.uncertainty import Descent, Uncertainty, estimate, outputs_stderr
+from paropt.result.warnings import (
+    doubtful_confirmation,
+    idle_workers,
+    no_effect,
+    no_minimum,
+    on_bounds,
+    undetermined,
+    unnoticed_noise,
+)
 from paropt.space import Kind, Space
-from paropt.text.formatting import counted, listed, number, plain
+from paropt.text.formatting import LONGEST_NAME, counted, listed, number, one_line, plain
 from paropt.text.tables import Table
 
 STALLED = "There was no real gain"
@@ -385,3 +392,24 @@ class Watcher(Protocol):
 
     def close(self, progress: Progress | None) -> None:
         """Always called, once: with the final state, or ``None`` if the run ends in an error."""
+
+
+def point_table(
+    space: Space, x: Array, most: int, bounds: Mapping[str, str], stderr: Array | None
+) -> Table:
+    """The first ``most`` variables. ``bounds`` has the side of each active bound."""
+    rows = []
+    for i, (name, kind) in enumerate(itertools.islice(space.variables.items(), most)):
+        is_fixed, side = kind.low == kind.high, bounds.get(name)
+        error = [] if stderr is None else ["" if is_fixed else _error_text(stderr[i])]
+        ends = kind.range_text() + (f" (on the {side} bound)" if side else "")
+        value = kind.text(float(x[i]))
+        rows.append((one_line(name, LONGEST_NAME), value, *error, "fixed" if is_fixed else ends))
+    header = ("variable", "value", *["standard error"] * (stderr is not None), "bounds")
+    return Table(rows, header, len(x) - len(rows))
+
+
+def _error_text(error: float) -> str:
+    if math.isfinite(error):
+        return number(error, 3)
+    return "held" if math.isnan(error) else "not determined"

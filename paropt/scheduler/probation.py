@@ -14,7 +14,7 @@ from paropt.errors import ObjectiveError, RunError
 from paropt.evaluation import NAN, TIMEOUT
 from paropt.goal.goal import GAPS
 from paropt.result import Setting
-from paropt.result.headlines import headline_of
+from paropt.result.failures import headline_of
 from paropt.result.ledger import Ledger
 from paropt.scheduler.point import Point
 

@@ -13,7 +13,7 @@ import numpy as np
 from paropt.errors import InputError, warn
 from paropt.evaluation import Outputs
 from paropt.goal import Goal
-from paropt.result.columns import free_name
+from paropt.result.export import free_name
 from paropt.space import Space
 from paropt.text.formatting import listed, one_line
 from paropt.text.sheets import Row, Sheet

@@ -316,7 +316,7 @@ def test_a_warm_start_ranks_by_the_outputs_of_the_cases(tmp_path, source):
     options = {"cases": CASES, "output": "drag.gust", "run_dir": tmp_path / "run"}
     earlier = serial(wing, BOX, solver=random_search, max_evals=90, **options)
     with (tmp_path / "points.csv").open("w", newline="") as file:
-        write_csv(earlier, file)
+        write_csv(earlier.history, file)
     goal = {"cases": CASES, "output": "min(drag)", "constraints": {"stress": (None, 0.5)}}
     result = serial(wing, BOX, warm_start=tmp_path / source, max_evals=3, **goal)
     outputs = earlier.history.outputs

@@ -12,7 +12,7 @@ from paropt.api.request import Request
 from paropt.display import summary
 from paropt.display.advice import next_step, repeated_by
 from paropt.result import Status
-from paropt.result.course import start_times
+from paropt.result.history import start_times
 
 
 @pytest.mark.parametrize(

@@ -24,8 +24,8 @@ from hypothesis import strategies as st
 
 import paropt
 from paropt.display import as_json, plain, summary
-from paropt.display.causes import causes
 from paropt.display.margins import margins_of
+from paropt.result.failures import causes
 
 
 @given(st.text(st.characters(max_codepoint=0x2100)))

@@ -37,9 +37,8 @@ from paropt.report.dots import Dots
 from paropt.report.fit import band, model_curve
 from paropt.report.front import hypervolumes
 from paropt.report.influence import estimate
-from paropt.report.progress import best_so_far
+from paropt.report.progress import best_so_far, busy_shares
 from paropt.report.scatter import worst_elements
-from paropt.report.timeline import busy_shares
 from paropt.text.formatting import plain
 
 BROWSER = next(

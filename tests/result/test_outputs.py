@@ -36,7 +36,7 @@ def test_a_table_gives_back_what_it_got_from_memory_or_disk(rows, room):
 
 
 def exported(result, **dialect):
-    write_csv(result, text := io.StringIO(newline=""))
+    write_csv(result.history, text := io.StringIO(newline=""))
     return list(csv.reader(io.StringIO(text.getvalue(), newline=""), **dialect))
 
 

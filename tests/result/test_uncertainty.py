@@ -10,7 +10,7 @@ import paropt
 from benchmarks.fits.nist import regressions
 from paropt.display import summary
 from paropt.goal import Goal
-from paropt.goal.loss import Loss
+from paropt.goal.fits import Loss
 from paropt.result.uncertainty import _variance
 
 T = np.linspace(0, 1, 30)

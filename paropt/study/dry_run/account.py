@@ -17,7 +17,7 @@ from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.journal.kept_folders import MANIFEST
 from paropt.protocol import Array
-from paropt.result.headlines import headline_of
+from paropt.result.failures import headline_of
 from paropt.simulation import Command, Output
 from paropt.simulation.failure import command_line
 from paropt.simulation.outputs.reading import read

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import re
+from dataclasses import dataclass, field
 
 from paropt.result.evaluations import IN_CASE
+from paropt.result.history import History
 
 _FRAMES = re.compile(r'^  File ".*\n(?: .*\n)*', re.MULTILINE)
 # Numbers and paths differ from point to point. An exit code or a quoted name marks a cause.
@@ -24,3 +26,25 @@ def headline_of(text: str) -> tuple[str, str]:
         text = _FRAMES.split(text)[-1]
     headline = case + text.removeprefix(case[:-1]).strip().partition("\n")[0][:400]
     return headline, _PARTICULAR.sub("#", headline)
+
+
+@dataclass
+class Cause:
+    status: str
+    headline: str
+    """One line of the first such failure."""
+
+    indices: list[int] = field(default_factory=list)
+    """Where in the history they are."""
+
+
+def causes(history: History) -> list[Cause]:
+    """The commonest first."""
+    found: dict[tuple[str, str], Cause] = {}
+    statuses = history.status[list(history.errors)].tolist()
+    for (index, text), status in zip(history.errors.items(), statuses, strict=True):
+        headline, pattern = headline_of(text)
+        if (status, pattern) not in found:
+            found[status, pattern] = Cause(status, headline)
+        found[status, pattern].indices.append(index)
+    return sorted(found.values(), key=lambda cause: -len(cause.indices))
