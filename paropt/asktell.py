@@ -31,7 +31,7 @@ import numpy as np
 from paropt.api.assembly import Run
 from paropt.api.request import Request
 from paropt.backends.base import Chunk, Job, Reply
-from paropt.backends.returns import judged
+from paropt.backends.evaluator import judged
 from paropt.errors import InputError, ObjectiveError, RunError
 from paropt.evaluation import ADDED, CALLER, ERROR, NAN, Detail, Outcome
 from paropt.journal.reader import standing_evaluations

@@ -17,12 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from paropt.backends.ray.archive import extract_archive
-from paropt.cluster.dashboard import Dashboard, Details, has_ended
-from paropt.cluster.errands import errand
+from paropt.cluster.dashboard import Dashboard, Details, errand, has_ended
 from paropt.cluster.logs import growing_log, whole_log
 from paropt.cluster.merge import covers, take_over
-from paropt.cluster.package import pack_study
-from paropt.cluster.requirements import Requirements, own_requirements, study_requirements
+from paropt.cluster.package import Requirements, own_requirements, pack_study, study_requirements
 from paropt.cluster.status import RUN_DIR_KEY, STUDY_KEY, JobStatus, bulletin_name, job_status
 from paropt.errors import InputError, RunError, suggest
 from paropt.journal.load import load

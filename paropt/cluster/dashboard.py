@@ -9,16 +9,23 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import itertools
+import json
 import math
+import os
+import secrets
+import shlex
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import IO, Any, TypeVar
 from urllib.parse import quote, urlsplit
 
 import requests
 
-from paropt.backends.ray.session import TOKEN_HELP
-from paropt.cluster.access import EXAMPLE_URL, dashboard_url, find_token
+from paropt.backends.ray import archive
+from paropt.backends.ray.gateway import TOKEN_HELP
+from paropt.cluster import head
+from paropt.cluster.package import zipped
 from paropt.errors import InputError, ParoptError, RunError
 
 ENDED = ("SUCCEEDED", "FAILED", "STOPPED")
@@ -35,6 +42,14 @@ Details = dict[str, Any]
 """What Ray knows of a job."""
 
 T = TypeVar("T")
+
+EXAMPLE_URL = "http://127.0.0.1:8265"
+
+_POLL = 0.1  # seconds
+_TO_START = 180.0  # seconds
+
+# `python` on the head's PATH need not be Ray's. Ray's loads this file, and then starts the errand.
+_SITE = b"import os, sys; os.environ['PAROPT_PYTHON'] = sys.executable\n"
 
 
 class NoContact(RunError):
@@ -242,3 +257,78 @@ def _cause(error: BaseException) -> str:
     while error.__context__ is not None:
         error = error.__context__
     return getattr(error, "strerror", None) or type(error).__name__
+
+
+def dashboard_url(address: str | None) -> str:
+    if address is None:
+        inherited = (os.environ.get(name, "") for name in ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"))
+        address = next((url for url in inherited if url.startswith("http")), None)
+    if not isinstance(address, str) or not address:
+        raise InputError(
+            f"Name the cluster: give its dashboard's URL as --address {EXAMPLE_URL}, "
+            "or set RAY_API_SERVER_ADDRESS."
+        )
+    if any(sign in address for sign in "@?#"):  # not repeated: it may hold a secret
+        raise InputError(f"Give the address with no password or query in it. {TOKEN_HELP}")
+    url = (address if "://" in address else f"http://{address}").rstrip("/")
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url
+    raise InputError(f"The address {address!r} is no dashboard's URL, such as {EXAMPLE_URL}.")
+
+
+def find_token() -> str:
+    """From where Ray itself takes it."""
+    if os.environ.get("RAY_AUTH_MODE", "").lower() == "disabled":
+        return ""
+    token, path = os.environ.get("RAY_AUTH_TOKEN", ""), os.environ.get("RAY_AUTH_TOKEN_PATH")
+    try:
+        token = token or Path(path or "~/.ray/auth_token").expanduser().read_text("latin-1")
+    except OSError as error:
+        if path:
+            raise InputError(
+                f"RAY_AUTH_TOKEN_PATH names no readable file ({error.strerror}). {TOKEN_HELP}"
+            ) from None
+    token = token.strip()
+    if not (token.isascii() and token.isprintable()):
+        raise InputError(f"The token holds a line break or another stray character. {TOKEN_HELP}")
+    return token
+
+
+@contextlib.contextmanager
+def errand(dashboard: Dashboard, *arguments: str) -> Iterator[tuple[dict[str, Any], Details]]:
+    job = f"paropt-errand-{secrets.token_hex(6)}"
+    command = f'"${{PAROPT_PYTHON:-python}}" -m {head.__name__} {shlex.join(arguments)}'
+    dashboard.submit(job, command, _errand_package())
+    try:
+        yield _await_answer(dashboard, job)
+    finally:
+        with contextlib.suppress(ParoptError):
+            dashboard.stop(job)
+
+
+def _await_answer(dashboard: Dashboard, job: str) -> tuple[dict[str, Any], Details]:
+    deadline = time.monotonic() + _TO_START
+    while details := dashboard.job(job):
+        is_pending = details["status"] == "PENDING"
+        for line in [] if is_pending else dashboard.short_log(job).splitlines(keepends=True):
+            if line.startswith(head.ANSWER) and line.endswith("\n"):
+                return json.loads(line.removeprefix(head.ANSWER)), details
+        if has_ended(details) or (is_pending and time.monotonic() > deadline):
+            break
+        time.sleep(_POLL)
+    raise RunError(
+        f"The head of {dashboard.url} could not run a short job for paropt. Check its disk space "
+        f"and memory, and try again. Ray says: {(details or {}).get('message')}"
+    )
+
+
+def _errand_package() -> bytes:
+    """The two modules, in empty packages: the real ones import paropt's dependencies."""
+    files: dict[str, Path | bytes] = {"sitecustomize.py": _SITE}
+    for module in (head, archive):
+        path = Path(*module.__name__.split("."))
+        files |= {f"{parent.as_posix()}/__init__.py": b"" for parent in path.parents[:-1]}
+        files[f"{path.as_posix()}.py"] = Path(str(module.__file__))
+    return zipped(files)

@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from paropt.backends.ray.scaling import OBSERVER, Observer
+from paropt.backends.ray.actors import OBSERVER, Observer
 from paropt.cluster.head import log_folder
 from paropt.cluster.merge import INSTALLED, covers, take_over
 from paropt.cluster.package import RUN_FOLDER

@@ -14,8 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from paropt.cluster import head
-from paropt.cluster.dashboard import Dashboard, Details, has_ended
-from paropt.cluster.errands import errand
+from paropt.cluster.dashboard import Dashboard, Details, errand, has_ended
 from paropt.text.decoding import LEGACY
 
 _CHEAPER_THAN_AN_ERRAND = 2**18  # bytes that are rather sent again

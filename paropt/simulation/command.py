@@ -23,8 +23,7 @@ from paropt.simulation.template import ID, SEED, Template
 from paropt.simulation.variables import check_expressions, check_placeholders, unused, values_of
 from paropt.simulation.watch import Watch
 from paropt.simulation.words import not_runnable, shell_line, why_not_found
-from paropt.system.exit_codes import ending
-from paropt.system.process_tree import guarded
+from paropt.system.process_tree import ending, guarded
 from paropt.text.formatting import listed, one_line
 
 

@@ -11,6 +11,7 @@ import contextlib
 import os
 import secrets
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -27,6 +28,16 @@ APART: dict[str, Any] = {"start_new_session": True}
 """The options of ``Popen`` for a child that the terminal's Ctrl-C does not reach."""
 if sys.platform == "win32":
     APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+
+
+def ending(code: int) -> str:
+    """What follows the process's name, for a return code as ``subprocess`` gives it."""
+    if code >= 0:
+        return f"exited with code {code}"
+    with contextlib.suppress(ValueError):
+        name = signal.Signals(-code).name
+        return f"was killed by {name}" + (" (out of memory?)" if name == "SIGKILL" else "")
+    return f"was killed by signal {-code}"
 
 
 class _Entry(NamedTuple):

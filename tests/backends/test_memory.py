@@ -13,9 +13,9 @@ import paropt
 from paropt.backends.base import Chunk, Job
 from paropt.backends.payload import pack
 from paropt.backends.processes import memory_watch
+from paropt.backends.processes.memory_watch import Supplies, Supply, held_by
 from paropt.backends.processes.pool import Processes
 from paropt.space import Real, Space
-from paropt.system.memory import Supplies, Supply, held_by
 
 MIB = 2**20
 LINE = [(0, 1000)]

@@ -10,7 +10,7 @@ import pytest
 from ray_nodes import free_port, run_command
 
 import paropt
-from paropt.cluster import dashboard, errands, package
+from paropt.cluster import dashboard, package
 from paropt.cluster.package import pack_study
 from paropt.study import read_study
 
@@ -64,7 +64,7 @@ def test_an_oversized_upload_names_the_file(tmp_path, monkeypatch):
 
 
 def test_an_errand_needs_no_library(tmp_path):
-    zipfile.ZipFile(io.BytesIO(errands._package())).extractall(tmp_path)
+    zipfile.ZipFile(io.BytesIO(dashboard._errand_package())).extractall(tmp_path)
     subprocess.run(
         [sys.executable, "-SE", "-c", "import paropt.cluster.head"], cwd=tmp_path, check=True
     )

@@ -6,7 +6,7 @@ import pytest
 from ray_wheels import WHEEL, study_folder, write, write_wheel
 
 import paropt
-from paropt.cluster.requirements import own_requirements, study_requirements
+from paropt.cluster.package import own_requirements, study_requirements
 from paropt.study import read_study
 
 

@@ -11,8 +11,8 @@ from functools import partial
 
 from paropt.backends.base import Reply
 from paropt.backends.ray.actors import Actors
-from paropt.backends.ray.capacity import Capacity, Survey, fitting
 from paropt.backends.ray.gateway import Register
+from paropt.backends.ray.nodes import Capacity, Survey, fitting
 from paropt.backends.ray.proxy import News
 
 

@@ -17,15 +17,19 @@ from types import FunctionType, ModuleType
 import numpy as np
 
 from paropt.backends.base import Job
-from paropt.backends.payload.importer import Importer, replace_script
-from paropt.backends.payload.logs import Logs
-from paropt.backends.payload.memmaps import MappedFile, Mappings
-from paropt.backends.payload.pickling import Unpickler, dumps
-from paropt.backends.payload.reach import Reach, imports_by_name
+from paropt.backends.payload.pickling import MappedFile, Mappings, Unpickler, dumps
+from paropt.backends.payload.reach import Reach, Scope, Slot, imports_by_name
 from paropt.backends.payload.settings import Settings
-from paropt.backends.payload.slots import Scope, Slot
-from paropt.backends.payload.sources import Source, compiled_modules, snapshot, spare_values
+from paropt.backends.payload.sources import (
+    Importer,
+    Source,
+    compiled_modules,
+    replace_script,
+    snapshot,
+    spare_values,
+)
 from paropt.backends.payload.syntax import Action, read
+from paropt.backends.relay import Logs
 from paropt.errors import ObjectiveError, warn
 from paropt.system.user_code import namespace
 from paropt.text.formatting import listed

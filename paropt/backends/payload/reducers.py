@@ -7,22 +7,24 @@ from __future__ import annotations
 
 import contextlib
 import copyreg
+import enum
 import functools
 import importlib
 import io
 import itertools
+import marshal
 import pickle
 import random
 import sys
 import types
 import typing
 import weakref
+from collections.abc import Callable
 from types import FunctionType, MethodDescriptorType, ModuleType, WrapperDescriptorType
 from typing import Any
 
 import numpy as np
 
-from paropt.backends.payload import rebuild
 from paropt.system.user_code import is_user_module, namespace
 
 Recipe = tuple[Any, ...]
@@ -38,6 +40,8 @@ _FORGETFUL = {*sys.stdlib_module_names, "numpy"}  # many of their classes pickle
 _NEW = copyreg.__newobj__  # type: ignore[attr-defined]
 _CACHED: type = type(functools.cache(len))
 _DISPATCHER = functools.singledispatch(len).__code__  # type: ignore[attr-defined]
+
+_referents: list[Any] = []
 
 
 class Reducer:
@@ -82,9 +86,9 @@ class Reducer:
         if issubclass(kind, ModuleType):
             return importlib.import_module, (value.__name__,)
         if value is sys.stdout or value is sys.stderr:
-            return rebuild.find, ("sys", "stdout" if value is sys.stdout else "stderr")
+            return find, ("sys", "stdout" if value is sys.stdout else "stderr")
         if place := self.installed(value):
-            return rebuild.find, place
+            return find, place
         if kind in self._table and kind is not typing.TypeVar:
             return _checked(value, self._table[kind](value))
         if issubclass(kind, type):
@@ -154,15 +158,15 @@ def _of_wrapper(value: Any) -> Recipe | None:
     kind = type(value)
     if kind is _CACHED:
         state = {key: item for key, item in vars(value).items() if key != "cache_parameters"}
-        return rebuild.cached, (value.__wrapped__, value.cache_parameters()), state
+        return cached, (value.__wrapped__, value.cache_parameters()), state
     if kind is functools.cached_property:
         return kind, (value.func,), {"attrname": value.attrname}
     if kind is FunctionType:
-        return rebuild.dispatching, (dict(value.registry),)
+        return dispatching, (dict(value.registry),)
     if kind is np.vectorize:
         return kind, (value.pyfunc, value.otypes, None, value.excluded, False, value.signature)
     if kind is weakref.ref and value() is not None:
-        return rebuild.weak_reference, (value(),)
+        return weak_reference, (value(),)
     return None
 
 
@@ -184,10 +188,10 @@ def _of_hint(value: Any) -> Recipe | None:
     scope = {"__name__": value.__module__}
     arguments = (value.__name__, parameters and f"[{parameters}]", scope)
     try:
-        meaning = [_Call(rebuild.assign, scope, "__value__", value.__value__)]
+        meaning = [_Call(assign, scope, "__value__", value.__value__)]
     except NameError:  # it names what is imported only for a type checker, and fails on workers too
         meaning = []
-    return rebuild.alias, arguments, [meaning], None, None, rebuild.finish
+    return alias, arguments, [meaning], None, None, finish
 
 
 class _Call:
@@ -207,7 +211,7 @@ def _checked(value: Any, recipe: Recipe | str) -> Recipe:
         if is_user_module(sys.modules.get(home)):
             raise pickle.PicklingError(f"cannot pickle {kind.__name__} objects but by their name")
         pickle.dumps(value)  # raises if that name leads elsewhere
-        return rebuild.find, (home, recipe)
+        return find, (home, recipe)
     return recipe
 
 
@@ -220,18 +224,18 @@ def _mended(value: Any, recipe: Recipe) -> Recipe:
     # pickle would call the user's constructor, with what was meant for that of a built-in base.
     base = next(base for base in kind.__mro__ if base.__module__ == "builtins")
     if make is kind and kind.__reduce__ is BaseException.__reduce__:
-        make, arguments = rebuild.bare, (base, kind, *arguments)
+        make, arguments = bare, (base, kind, *arguments)
     elif make is _NEW and kind.__new__ is not base.__new__ and _has_new_arguments_of(base, kind):
-        make, arguments = rebuild.bare, (base, *arguments)
+        make, arguments = bare, (base, *arguments)
     has_slots = type(state) is tuple and len(state) == 2 and type(state[1]) is dict
     if attributes is value:  # self.__dict__ = self
-        state, setter = (), rebuild.be_own_attributes
+        state, setter = (), be_own_attributes
     elif type(state) is dict:
         # pickle asks the empty object for __setstate__, which sends many a __getattr__ in circles.
         if hasattr(kind, "__getattr__") and not hasattr(kind, "__setstate__") and not setter:
-            state, setter = [None, state], rebuild.set_state_and_attributes
+            state, setter = [None, state], set_state_and_attributes
     elif attributes and not (setter or has_slots) and _forgets_attributes(kind):
-        state, setter = [state, attributes], rebuild.set_state_and_attributes
+        state, setter = [state, attributes], set_state_and_attributes
     return make, arguments, state, items, pairs, setter
 
 
@@ -245,3 +249,113 @@ def _forgets_attributes(kind: type) -> bool:
     hooks = ("__reduce__", "__reduce_ex__", "__getstate__")
     base = next(base for base in kind.__mro__ if not vars(base).keys().isdisjoint(hooks))
     return base is not object and base.__module__.partition(".")[0] in _FORGETFUL
+
+
+def find(module: str, name: str) -> Any:
+    return functools.reduce(getattr, name.split("."), importlib.import_module(module))
+
+
+def loose_module(variables: dict[str, Any]) -> types.ModuleType:
+    """Globals that belong to no module of ``sys.modules``, as from ``exec``."""
+    module = types.ModuleType("")
+    vars(module).clear()
+    vars(module).update(variables)
+    return module
+
+
+def new_function(
+    code: bytes, module: types.ModuleType, cells: tuple[types.CellType, ...], names: dict[str, Any]
+) -> types.FunctionType:
+    vars(module).setdefault("__builtins__", __builtins__)
+    made = types.FunctionType(marshal.loads(code), vars(module), closure=cells)
+    for name, value in names.items():
+        setattr(made, name, value)
+    return made
+
+
+def new_class(hooks: list[tuple[type, str]], name: str, shape: Any, body: dict[str, Any]) -> type:
+    """An empty class. The user's ``hooks`` have run in the driver, and must not run again."""
+    metaclass, bases, _ = shape
+    removed = [(owner, key, vars(owner)[key]) for owner, key in hooks if key in vars(owner)]
+    for owner, key, _ in removed:
+        type.__delattr__(owner, key)
+    try:
+        return types.new_class(name, bases, {"metaclass": metaclass}, lambda ns: ns.update(body))
+    except TypeError:  # a metaclass that insists on the bases as they were written, as TypedDict's
+        if issubclass(metaclass, enum.EnumMeta):
+            raise
+        return type.__new__(metaclass, name, bases, body)
+    finally:
+        for hook in removed:
+            type.__setattr__(*hook)
+
+
+def imported_class(
+    home: types.ModuleType, members: set[str], hooks: Any, name: str, shape: Any, body: Any
+) -> type:
+    """The class that the import has made, unless the import has failed or the source is newer."""
+    with contextlib.suppress(AttributeError, ValueError):
+        kind: Any = functools.reduce(getattr, body["__qualname__"].split("."), home)
+        if shape_of(kind) == shape and vars(kind).get("__slots__") == body.get("__slots__"):
+            for stale in vars(kind).keys() - members:
+                with contextlib.suppress(AttributeError, TypeError):
+                    delattr(kind, stale)
+            return kind
+    return new_class(hooks, name, shape, body | dict(shape[2]))
+
+
+def shape_of(kind: type) -> list[Any]:
+    """What cannot be changed once a class is made: its metaclass, its bases, an enum's values."""
+    constants = getattr(kind, "__members__", {}) if issubclass(kind, enum.Enum) else {}
+    return [type(kind), kind.__bases__, [(name, each.value) for name, each in constants.items()]]
+
+
+def assign(owner: Any, name: str, value: Any) -> None:
+    if isinstance(owner, types.ModuleType | dict):
+        (owner if isinstance(owner, dict) else vars(owner))[name] = value
+    else:
+        (type if isinstance(owner, type) else object).__setattr__(owner, name, value)
+
+
+def finish(value: Any, steps: list[Any]) -> None:
+    """The first step, the slots, ran as it was unpickled. A setter and its state may follow."""
+    if len(steps) > 1:
+        steps[1](value, steps[2])
+
+
+def bare(base: Any, kind: type, *arguments: Any) -> Any:
+    """An instance of a subclass of ``float``, say, made without the subclass's constructor."""
+    return base.__new__(kind, *arguments)
+
+
+def set_state_and_attributes(instance: Any, both: list[Any]) -> None:
+    state, attributes = both
+    if state is not None:
+        instance.__setstate__(state)
+    object.__getattribute__(instance, "__dict__").update(attributes)
+
+
+def be_own_attributes(instance: Any, _: object) -> None:
+    object.__setattr__(instance, "__dict__", instance)
+
+
+def cached(wrapped: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(wrapped)
+
+
+def dispatching(registry: dict[type, Callable[..., Any]]) -> Any:
+    made = functools.singledispatch(registry[object])
+    for kind, implementation in registry.items():
+        made.register(kind, implementation)
+    return made
+
+
+def weak_reference(referent: Any) -> weakref.ref[Any]:
+    _referents.append(referent)  # whatever kept it alive in the driver may not have come along
+    return weakref.ref(referent)
+
+
+def alias(name: str, parameters: str, scope: dict[str, Any]) -> Any:
+    """Only a ``type`` statement evaluates its value late, as an alias that names itself needs."""
+    exec(f"type {name}{parameters} = __value__", scope)
+    return scope[name]

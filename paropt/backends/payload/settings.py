@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from paropt.backends.payload.importer import AfterImport
+from paropt.backends.payload.sources import AfterImport
 from paropt.errors import warn
 
 _JAX_OPTIONS = (

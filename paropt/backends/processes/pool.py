@@ -13,8 +13,8 @@ from paropt.backends.base import Chunk, Reply
 from paropt.backends.evaluator import timeout_detail
 from paropt.backends.payload import Payload
 from paropt.backends.processes.memory_watch import MemoryWatch
-from paropt.backends.processes.relay import Relay
 from paropt.backends.processes.worker import Worker
+from paropt.backends.relay import Relay
 from paropt.errors import ObjectiveError, RunError
 from paropt.evaluation import CRASH, Detail
 from paropt.system.cpus import granted_cpus, thread_settings

@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 import contextlib
+import faulthandler
+import io
 import math
+import mmap
+import pickle
 import signal
+import struct
 import subprocess
+import sys
 import time
+from multiprocessing.connection import Connection
 from pathlib import Path
 
-from paropt.backends.base import Chunk, Reply
-from paropt.backends.processes.progress import ChunkProgress
-from paropt.backends.processes.worker_main import decode_reply, encode_chunk
-from paropt.evaluation import CRASH, Detail
-from paropt.system.exit_codes import ending
-from paropt.system.helper import start_helper
-from paropt.system.process_tree import kill_tree, new_mark
+import numpy as np
 
-MAIN = "paropt.backends.processes.worker_main"
+from paropt.backends.base import Chunk, Reply
+from paropt.backends.evaluator import Evaluator
+from paropt.errors import ObjectiveError
+from paropt.evaluation import CRASH, Detail, Outcome, Workspace
+from paropt.system.helper import start_helper
+from paropt.system.process_tree import ending, kill_tree, new_mark
+
+MAIN = __name__
+
+_SIZE = 2**18
+_HEAD = struct.Struct("qd")  # the end of the outcomes; when the running point began, or 0
 
 
 class Worker:
@@ -38,11 +49,11 @@ class Worker:
         self.chunk, self._open = chunk, slice(0, len(chunk.ids))
         self._progress.clear()
         with contextlib.suppress(OSError):  # it has died; the next wait finds that out
-            self.connection.send_bytes(encode_chunk(chunk))
+            self.connection.send_bytes(_encode_chunk(chunk))
 
     def receive(self) -> Reply:
         assert self.chunk is not None
-        reply = decode_reply(self.connection.recv_bytes(), self.name, self.chunk.ids[self._open])
+        reply = _decode_reply(self.connection.recv_bytes(), self.name, self.chunk.ids[self._open])
         del reply.outcomes[: self._open.start]
         self.chunk = None
         return reply
@@ -104,3 +115,83 @@ class Worker:
     def close(self) -> None:
         self.connection.close()
         self._progress.close()
+
+
+def main(connection: Connection, folder: str, mark: str) -> None:
+    """``folder`` is this worker's own; the job is beside it."""
+    if sys.platform != "win32":  # Ray blocks SIGINT, and children inherit that
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    faulthandler.enable()
+    workspace = Workspace(Path(folder), mark)
+    progress = ChunkProgress(workspace.folder / "progress")
+    with contextlib.suppress(EOFError, ConnectionError):
+        try:
+            with (workspace.folder.parent / "job").open("rb") as file:
+                job = pickle.load(file).unpack()
+            evaluator = Evaluator(job, "", lambda: workspace, progress.announce)
+            evaluator.prepare()
+        except ObjectiveError as error:
+            connection.send(str(error))
+            return
+        connection.send(None)
+        while message := connection.recv_bytes():
+            connection.send_bytes(_encode_reply(evaluator.run(_decode_chunk(message))))
+
+
+# Messages are tuples, which pickle several times faster than arrays and dataclasses.
+
+
+def _encode_chunk(chunk: Chunk) -> bytes:
+    options = (chunk.gradient, chunk.seconds, chunk.keep_below, chunk.keep_failed, chunk.parts)
+    return pickle.dumps((chunk.ids, chunk.x.tobytes(), options))
+
+
+def _decode_chunk(message: bytes) -> Chunk:
+    ids, x, options = pickle.loads(message)
+    return Chunk(ids, np.frombuffer(x).reshape(len(ids), -1), *options)
+
+
+def _encode_reply(reply: Reply) -> bytes:
+    return pickle.dumps((reply.outcomes, reply.lost, reply.split, reply.interrupted, reply.fatal))
+
+
+def _decode_reply(message: bytes, worker: str, ids: list[int]) -> Reply:
+    return Reply(worker, ids, *pickle.loads(message))
+
+
+class ChunkProgress:
+    def __init__(self, path: Path) -> None:
+        with path.open("a+b") as file:
+            file.truncate(_SIZE)
+            self._memory = mmap.mmap(file.fileno(), _SIZE)
+        self._end = _HEAD.size
+
+    def announce(self, outcomes: list[Outcome]) -> bool:
+        """The worker is about to begin the point after ``outcomes``. False if there is no room."""
+        end = _HEAD.size
+        if outcomes:
+            latest = pickle.dumps(outcomes[-1])
+            end = self._end + len(latest)
+            if end > _SIZE:
+                return False
+            self._memory[self._end : end] = latest
+        self._end = end
+        # Not pack_into, which shows a reader zeros first.
+        self._memory[: _HEAD.size] = _HEAD.pack(end, time.monotonic())
+        return True
+
+    def clear(self) -> None:
+        self._memory[: _HEAD.size] = _HEAD.pack(_HEAD.size, 0.0)
+
+    def read(self) -> tuple[list[Outcome], float | None]:
+        """The finished outcomes, and the monotonic time at which the next point began."""
+        while (head := self._memory[: _HEAD.size]) != self._memory[: _HEAD.size]:
+            pass  # caught in the middle of a write
+        end, began = _HEAD.unpack(head)
+        data, outcomes = io.BytesIO(self._memory[_HEAD.size : end]), []
+        while data.tell() < end - _HEAD.size:
+            outcomes.append(pickle.load(data))
+        return outcomes, began or None
+
+    def close(self) -> None:
+        self._memory.close()

@@ -57,8 +57,8 @@ class Ray:
     def open(self, job: Job, workers: int | None) -> Backend:
         from paropt.backends.payload import pack
         from paropt.backends.ray.actors import Actors
-        from paropt.backends.ray.capacity import Capacity
-        from paropt.backends.ray.session import Session
+        from paropt.backends.ray.gateway import Session
+        from paropt.backends.ray.nodes import Capacity
 
         memory = arguments.memory("memory", self.memory) or job.memory
         if job.memory not in (None, memory):

@@ -22,10 +22,10 @@ from pathlib import Path
 from paropt._version import __version__
 from paropt.backends.base import Reply
 from paropt.backends.payload import Payload
+from paropt.backends.processes.memory_watch import Supplies
 from paropt.backends.processes.pool import Processes
 from paropt.backends.ray.archive import write_archive
 from paropt.errors import ParoptError, RunError
-from paropt.system.memory import Supplies
 
 FOLDER_CAP = 64 * 2**20
 """The most bytes of one evaluation's folder that are sent to the driver."""

@@ -24,7 +24,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from paropt.backends.ray.capacity import Resources, fitting
+from paropt.backends.ray.nodes import Resources, fitting
 
 _CROWDED = 3.0  # seconds without a new worker before a run asks others; most starts take less
 _SLOW_START = 30.0  # the same, if the cluster had room for all that the run lacked

@@ -17,12 +17,12 @@ from ray_nodes import free_port, node
 from ray_session import ray_environment
 
 import paropt
+from paropt.backends import relay
 from paropt.backends.base import Chunk, Job
 from paropt.backends.payload import pack
-from paropt.backends.processes import relay
 from paropt.backends.processes.pool import Processes
 from paropt.backends.ray import proxy
-from paropt.backends.ray.session import Session
+from paropt.backends.ray.gateway import Session
 from paropt.space.bounds import read_space
 
 # Point 5 never ends.

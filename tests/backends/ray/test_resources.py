@@ -14,8 +14,8 @@ from ray_nodes import node
 from ray_session import running_ray
 
 import paropt
-from paropt.backends.ray import gateway, scaling, sharing
-from paropt.backends.ray.scaling import OBSERVER, Demand, Observer
+from paropt.backends.ray import actors, gateway, sharing
+from paropt.backends.ray.actors import OBSERVER, Demand, Observer
 
 OFFER = {"CPU": 2, "GPU": 1, "licence": 1}
 
@@ -122,7 +122,7 @@ class Until:
 @pytest.fixture
 def brisk(monkeypatch):
     for name, seconds in {"_REVIEW": 0.1, "_LONELY": 0.2, "_LEAST_TURN": 0.3}.items():
-        monkeypatch.setattr(scaling, name, seconds)
+        monkeypatch.setattr(actors, name, seconds)
     monkeypatch.setattr(sharing, "_CROWDED", 0.2)
 
 

@@ -14,8 +14,9 @@ from simulated_ray import SimulatedRay
 
 import paropt
 from paropt.backends.base import Chunk
-from paropt.backends.ray import actors, capacity, gateway, scaling, sharing
-from paropt.backends.ray.capacity import fitting
+from paropt.backends.ray import actors, gateway, sharing
+from paropt.backends.ray import nodes as capacity
+from paropt.backends.ray.nodes import fitting
 
 ONE, FOUR = {"CPU": 1}, {"CPU": 4}
 TICK = 0.5
@@ -28,7 +29,7 @@ class Cluster(contextlib.ExitStack):
         super().__init__()
         self.now, self.studies, self.ids = 0.0, [], itertools.count()
         clock = SimpleNamespace(monotonic=lambda: self.now)
-        for module in (actors, capacity, gateway, scaling):
+        for module in (actors, gateway, capacity):
             self.enter_context(patch.object(module, "time", clock))
         self.ray = SimulatedRay(dict(enumerate(nodes)), clock.monotonic, **options)
         dice = SimpleNamespace(Random=lambda: self.ray.dice)
