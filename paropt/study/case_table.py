@@ -9,9 +9,7 @@ from typing import Any
 
 from paropt.errors import InputError, warn
 from paropt.text.formatting import one_line
-from paropt.text.sheets import Row, Sheet
-from paropt.text.sheets.names import without_unit
-from paropt.text.sheets.numerals import is_empty, readings
+from paropt.text.sheets import Row, Sheet, is_empty, readings, without_unit
 
 _PADDED = re.compile(r"0\d+")  # such as 007, which is a name, and must reach a program as it is
 _SUMMARY = re.compile(r"(?i)(totals?|sum|mean|average)\W*")
@@ -33,7 +31,9 @@ def read_case_table(path: Path) -> dict[str, dict[str, Any]]:
     cases: dict[str, dict[str, Any]] = {}
     for line, cells in rows:
         if not cells[first] or cells[first] in cases:
-            raise sheet.refusal(line, first, cells[first], "and each case needs a name of its own")
+            raise sheet.cell_error(
+                line, first, cells[first], "and each case needs a name of its own"
+            )
         cases[cells[first]] = {}
     if rows[1:] and _SUMMARY.fullmatch(name := rows[-1].cells[first]):
         warn(f"{sheet.source}: the last row, {name!r}, is run as a case. If it is none, remove it.")

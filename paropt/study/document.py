@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from paropt.errors import InputError
-from paropt.text.decoding import decode
-from paropt.text.files import read_bytes
+from paropt.text.decoding import decode, read_bytes
 
 MOST_BYTES = 4 * 2**20
 MOST_NESTED = 16

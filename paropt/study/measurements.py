@@ -19,10 +19,8 @@ from paropt.goal.functions import CONSTANTS
 from paropt.protocol import Array
 from paropt.study.schema import FitTable
 from paropt.text.formatting import listed, number, one_line
-from paropt.text.sheets import Row, Sheet
-from paropt.text.sheets.names import loose, without_unit
-from paropt.text.sheets.numerals import is_empty, readings
-from paropt.text.sheets.times import seconds_by_line
+from paropt.text.sheets import Row, Sheet, is_empty, loose, readings, without_unit
+from paropt.text.sheets.sheet import seconds_by_line
 
 _AGAINST_TEXT = re.compile(r"""([^\W\d]\w*)\s*([=!])=\s*(?:"([^"]*)"|'([^']*)')""")
 _STATISTIC = re.compile(
@@ -80,7 +78,7 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
     if "sigma" in parts:
         for row in np.flatnonzero(is_complete & (parts["sigma"] <= 0)).tolist():
             why = "and an uncertainty must be above 0. Mend it, or empty it to leave the row out"
-            raise sheet.refusal(lines[row], columns[-1], number(parts["sigma"][row]), why)
+            raise sheet.cell_error(lines[row], columns[-1], number(parts["sigma"][row]), why)
 
     def fit(case: str | None, chosen: Any) -> Fit:
         own = {key: part[chosen].copy() for key, part in parts.items()}
@@ -218,14 +216,16 @@ def _by_case(
         found = next((owners[key] for key in keys if key in owners), [])
         if len(found) > 1:
             why = f"which fits the cases {listed(list(map(repr, found)))}. Give the case's name"
-            raise sheet.refusal(line, column, cell, why)
+            raise sheet.cell_error(line, column, cell, why)
         if not cell:
-            raise sheet.refusal(line, column, cell, "and each row must name its case. Fill it in")
+            raise sheet.cell_error(
+                line, column, cell, "and each row must name its case. Fill it in"
+            )
         if not found:
             hint = suggest(cell, map(str, labels)) if line not in numbers else ""
             hint = hint or f"The cases have {listed(list(map(str, labels)), 10)}."
             why = f"which belongs to no case. {hint} Add the case, or leave the row out with `rows`"
-            raise sheet.refusal(line, column, cell, why)
+            raise sheet.cell_error(line, column, cell, why)
         owned[found[0]].append(index)
     return owned
 

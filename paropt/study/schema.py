@@ -11,7 +11,7 @@ from paropt.goal import Limit
 from paropt.space import Choice, Integer, Kind, Real
 from paropt.study import values
 from paropt.study.values import Amount, Count, Natural, Paths, PathText, Reference, Seconds, Text
-from paropt.text.sheets.numerals import readings
+from paropt.text.sheets import readings
 
 COMMAND_KEYS = (
     "command",

@@ -1,4 +1,8 @@
-"""Reads the numbers that users give as arguments and options, or says what is wrong with them."""
+"""Checks the numbers that users give as arguments and options.
+
+Each check takes ``subject``, the name of the argument as the error message should show it. It
+returns the value in a standard form, or raises ``InputError``.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +14,17 @@ from typing import Any
 from paropt.errors import InputError
 
 _AMOUNT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?)b?|b)\s*", re.IGNORECASE)
-_LEAST_MEMORY = 2**20  # bytes; a smaller amount was meant in another unit
+# A user who gives fewer bytes than this must have had another unit in mind.
+_LEAST_MEMORY = 2**20
 
 
 def is_number(value: Any) -> bool:
+    """Whether the value is a real number. ``True`` and ``False`` do not count as numbers."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def whole(subject: str, value: Any, least: int, most: float = math.inf) -> int:
-    """``1e4`` is a fair way to write a whole number."""
+    """Returns a whole number from ``least`` to ``most``. A float such as ``1e4`` is accepted."""
     if not (is_number(value) and least <= value < math.inf and value == int(value)):
         raise InputError(f"{subject} is {value!r}. Give a whole number of at least {least}.")
     if value > most:
@@ -27,7 +33,7 @@ def whole(subject: str, value: Any, least: int, most: float = math.inf) -> int:
 
 
 def seconds(subject: str, value: Any) -> float | None:
-    """``None`` for no limit."""
+    """Returns a positive duration, or ``None`` if the value is ``None`` or infinite."""
     if value is None or value == math.inf:
         return None
     if not (is_number(value) and float(value) > 0):
@@ -36,7 +42,7 @@ def seconds(subject: str, value: Any) -> float | None:
 
 
 def memory(subject: str, value: Any) -> int | None:
-    """Bytes, from a number of them or from text such as ``"2 GB"`` or ``"512 MiB"``."""
+    """Returns a number of bytes. It may be given as text, such as ``"2 GB"`` or ``"512 MiB"``."""
     if value is None:
         return None
     amount = value

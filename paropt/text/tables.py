@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from paropt.text.formatting import one_line
 
 NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
-"""The HTML classes that keep a notebook from reading $...$ as mathematics."""
+"""These HTML classes keep a notebook from rendering $...$ as mathematics."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """Every cell is text and never markup. ``left_out`` counts the rows that are not shown."""
+    """A table whose cells are plain text. ``left_out`` counts further rows that are not shown."""
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
@@ -24,7 +24,7 @@ class Table:
     def as_text(self, indent: str = "") -> str:
         rows = [[one_line(cell, 400) for cell in row] for row in (self.header, *self.rows) if row]
         widths = [max(map(text_width, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(_padded, row, widths)).rstrip() for row in rows] + self._rest()
+        lines = ["  ".join(map(_padded, row, widths)).rstrip() for row in rows] + self._footer()
         return "\n".join(indent + line for line in lines)
 
     def as_html(self) -> str:
@@ -34,16 +34,16 @@ class Table:
 
         head = f"<thead><tr>{line(self.header, 'th')}</tr></thead>" if self.header else ""
         lines = [line(row, "td") for row in self.rows]
-        lines += [line([rest], "td", len(self.rows[0])) for rest in self._rest()]
+        lines += [line([footer], "td", len(self.rows[0])) for footer in self._footer()]
         body = "".join(f"<tr>{cells}</tr>" for cells in lines)
         return f'<table class="{NO_MATHEMATICS}">{head}<tbody>{body}</tbody></table>'
 
-    def _rest(self) -> list[str]:
+    def _footer(self) -> list[str]:
         return [f"... and {self.left_out:,} more"] if self.left_out else []
 
 
 def text_width(text: str) -> int:
-    """In a terminal's cells, of which a Chinese character takes two."""
+    """Returns the width in a terminal's columns, of which a Chinese character takes two."""
     return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
 
 

@@ -14,8 +14,7 @@ from paropt.evaluation import Outputs
 from paropt.protocol import Array
 from paropt.space import Kind, Space
 from paropt.text.formatting import listed, one_line
-from paropt.text.sheets.names import exact, loose
-from paropt.text.sheets.numerals import readings
+from paropt.text.sheets import exact, loose, readings
 
 _ROUNDING = 1e-14  # a spreadsheet keeps 15 digits, which can push a point over its bound
 

@@ -18,7 +18,7 @@ from paropt.protocol import Array
 from paropt.result.history import x_in_slabs
 from paropt.space import Kind, Space
 from paropt.text.formatting import listed
-from paropt.text.sheets.numerals import readings
+from paropt.text.sheets import readings
 from paropt.warm.earlier import Earlier, check_columns, choice_readers, free_names
 from paropt.warm.ranking import usable_outputs
 

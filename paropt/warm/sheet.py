@@ -16,8 +16,7 @@ from paropt.goal import Goal
 from paropt.result.export import free_name
 from paropt.space import Space
 from paropt.text.formatting import listed, one_line
-from paropt.text.sheets import Row, Sheet
-from paropt.text.sheets.names import loose
+from paropt.text.sheets import Row, Sheet, loose
 from paropt.warm.earlier import Earlier, check_columns, choice_readers, free_names
 from paropt.warm.ranking import usable_outputs
 

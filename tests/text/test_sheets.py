@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from paropt import InputError
-from paropt.text.sheets import Sheet
+from paropt.text.sheets import Sheet, readings
 from paropt.text.sheets import sheet as sheet_module
-from paropt.text.sheets.numerals import readings
 
 TABLE = [[0, 1.5], [0.5, -2], [1, 0.25]]
 ROWS = "0,1.5\n0.5,-2\n1,0.25\n"

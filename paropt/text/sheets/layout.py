@@ -1,6 +1,15 @@
 """Finds the table in a sheet: its delimiter, its header if it has one, and its first row.
 
-A title or an instrument's settings may stand above it, and rows of units below its header.
+A title or an instrument's settings may stand above the table, and rows of units may stand below its
+header. Only a sample from the top of the file is examined:
+
+1. The last lines of the sample vote for a delimiter.
+2. Under each delimiter, the longest run of similar rows with numbers is the *body*. The body shows
+   how wide the table is, and which of its columns hold numbers.
+3. The header is the row that has most of the names which the caller expects. If no row has any, the
+   table begins where the rows begin to look like the body.
+
+A table that may hold no numbers at all has a simpler rule, in ``find_text_layout``.
 """
 
 from __future__ import annotations
@@ -14,66 +23,98 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from paropt.text.sheets.names import loose, without_unit
-from paropt.text.sheets.numerals import TIME, is_empty, readings
-from paropt.text.sheets.rows import BLANKS, DELIMITERS, ONE_COLUMN, Row, Unreadable, lines, split
+from paropt.text.sheets.cells import (
+    BLANKS,
+    DELIMITERS,
+    ONE_COLUMN,
+    TIME,
+    QuotingError,
+    Row,
+    is_empty,
+    lines,
+    loose,
+    loose_spellings,
+    readings,
+    split,
+)
 
+# The table must begin within this many lines.
 MOST_LINES_ABOVE = 1000
 
-# These trade a surer guess for the time that it takes.
+# A larger sample would give a surer guess, and take longer.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_COLUMNS = MOST_LINES_ABOVE + 20, 200_000, 100
 _VOTING_LINES = 9
-# A line of only numbers shows its delimiter surely; one with text less so; prose has blanks too.
+# These are the weights of a line's vote. A line of numbers alone shows its delimiter surely, and a
+# line with some text less so. Blanks between words count least, since prose has them too.
 _SURE, _LIKELY, _POSSIBLE = 9, 3, 1
 
-_MOST_UNIT_ROWS = 3  # Origin writes a long name, a unit and a comment
+# The program Origin writes three rows below the header: a long name, a unit and a comment.
+_MOST_UNIT_ROWS = 3
 _DASHES = "-\u2013\u2014"
 _BEGINS_AS_NUMBER = re.compile(r"(?!1/|10\^)[-+.,\u2212]*\d")
 _NO_NAME = re.compile(rf"[{_DASHES}]*|[(\[].*[)\]]")
-_NO_LABEL = re.compile(r"[-+]?inf(inity)?|[#<>~*].*", re.IGNORECASE)
+# This matches what stands in place of a number that went wrong, such as #DIV/0! or <0.1.
+_BAD_VALUE = re.compile(r"[-+]?inf(inity)?|[#<>~*].*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a sheet's table is, and how its rows are split."""
+
     delimiter: str
     first_line: int
     width: int
     header: Row | None = None
     headings: list[list[str]] = field(default_factory=list)
-    """The rows from the header to the table. Files that were joined repeat them."""
+    """The header and the rows of units. A file that was joined from several files repeats them."""
 
-    sure_rows: list[Row] = field(default_factory=list)
-    """Some that surely are data. They show the decimal mark, and which columns hold numbers."""
+    sample_rows: list[Row] = field(default_factory=list)
+    """Rows that are surely data. They show the decimal mark, and which columns hold numbers."""
 
     may_be_one_column: bool = False
-    """As in ``1,5`` or ``1 234`` on every line, with no header to tell."""
+    """Whether each line, like ``1,5`` or ``1 234``, could also be one number, with no header to
+    tell.
+    """
 
 
 def find_layout(text: str, names: Collection[str]) -> Layout | None:
-    """The header is the row that has most of ``names``. With none, the numbers show the table."""
+    """Finds a table of numbers whose header may have ``names``.
+
+    Returns ``None`` if there is none.
+    """
     sample = _sample(text)
     likeliest = _likeliest_delimiter(sample)
-    cuts = {d: _Cut(sample, d) for d in DELIMITERS if d in sample or d in (ONE_COLUMN, likeliest)}
+    splits = {
+        d: _SplitSample(sample, d)
+        for d in DELIMITERS
+        if d in sample or d in (ONE_COLUMN, likeliest)
+    }
     wanted, candidates = set(map(loose, names)), []
-    for cut in cuts.values() if wanted else ():
-        for count, index, cells in cut.headers(wanted):
-            below = cuts[likeliest] if cut.is_header_for(cells, cuts[likeliest]) else cut
-            line = cut.rows[index].line
-            nearness = -below.rows_to_numbers(line)
-            rank = (count, below.delimiter == likeliest, nearness, cut.delimiter != BLANKS)
-            candidates.append(((*rank, len(cells)), below, cut.rows[index], cells))
+    for candidate in splits.values() if wanted else ():
+        for count, row, cells in candidate.headers(wanted):
+            below = (
+                splits[likeliest]
+                if candidate.is_header_for(cells, splits[likeliest])
+                else candidate
+            )
+            nearness = -below.rows_to_numbers(row.line)
+            rank = (count, below.delimiter == likeliest, nearness, candidate.delimiter != BLANKS)
+            candidates.append(((*rank, len(cells)), below, row, cells))
     if not candidates:
-        return cuts[likeliest].by_numbers()
-    _, below, row, cells = max(candidates, key=lambda candidate: candidate[0])
-    return (below if len(cells) > 1 else cuts[ONE_COLUMN]).under(row, cells)
+        return splits[likeliest].layout_without_names()
+    _, below, row, cells = max(candidates, key=lambda ranked: ranked[0])
+    return (below if len(cells) > 1 else splits[ONE_COLUMN]).layout_under(row, cells)
 
 
-def layout_under_header(text: str) -> Layout | None:
-    """For a table that has a header and perhaps no number: the header is its first full row."""
+def find_text_layout(text: str) -> Layout | None:
+    """Finds a table that has a header and perhaps no numbers, such as a table of cases.
+
+    The delimiter is the one that gives most rows the same width. The header is the first of the
+    rows that have the most cells filled.
+    """
     sample, best = _sample(text), (0, 0, ONE_COLUMN, list[Row]())
     for delimiter in DELIMITERS:
-        rows = _Cut(sample, delimiter).rows
-        rows = [row for row in rows if not row.is_note]
+        rows = _SplitSample(sample, delimiter).uncommented
         widths = collections.Counter(len(row.cells) for row in rows if len(row.cells) > 1)
         for width, count in widths.most_common(1):
             # Blanks separate only if nothing else does, and then on most lines.
@@ -81,20 +122,29 @@ def layout_under_header(text: str) -> Layout | None:
             if is_likely and count > best[0]:
                 best = (count, width, delimiter, [row for row in rows if len(row.cells) == width])
     _, width, delimiter, table = best
-    table = table or [row for row in _Cut(sample, ONE_COLUMN).rows if not row.is_note]
+    table = table or _SplitSample(sample, ONE_COLUMN).uncommented
     if not table:
         return None
     filled = [sum(map(bool, row.cells[1:])) for row in table]
     header, *below = table[filled.index(max(filled)) :]
     # A row of units has no name in the first column, and no number in the others.
-    units = [r for r in below[:1] if _NO_NAME.fullmatch(r.cells[0]) and not _kinds(r.cells)[0]]
-    last = [header, *units][-1]
-    first = last.line + sum(cell.count("\n") for cell in last.cells) + 1
+    units = [
+        r
+        for r in below[:1]
+        if _NO_NAME.fullmatch(r.cells[0]) and not _number_and_text_columns(r.cells)[0]
+    ]
+    first = _line_after([header, *units][-1])
     headings = [row.cells for row in (header, *units)]
     return Layout(delimiter, first, width or 1, header, headings, below[len(units) :])
 
 
+def _line_after(row: Row) -> int:
+    """Returns the number of the line below a row, whose quoted cells may span several lines."""
+    return row.line + sum(cell.count("\n") for cell in row.cells) + 1
+
+
 def _sample(text: str) -> str:
+    """Returns the first lines of the text. Even if they are very long, one row of data is kept."""
     kept, size = [], 0
     for line in itertools.islice(lines(text), _SAMPLE_LINES):
         kept.append(line)
@@ -105,77 +155,88 @@ def _sample(text: str) -> str:
 
 
 def _likeliest_delimiter(sample: str) -> str:
-    """By the last lines that hold numbers, since a preamble comes first."""
-    shown = filter(None, map(_shown_by, reversed(sample.split("\n"))))
+    """Lets the last lines that hold numbers vote, because the first lines may be a preamble."""
+    shown = filter(None, map(_vote, reversed(sample.split("\n"))))
     votes = collections.Counter[str]()
     for weight, delimiter in itertools.islice(shown, _VOTING_LINES):
         votes[delimiter] += weight
     return max(DELIMITERS, key=votes.__getitem__)
 
 
-def _shown_by(line: str) -> tuple[int, str] | None:
+def _vote(line: str) -> tuple[int, str] | None:
+    """Returns the weight and the delimiter of a line's vote, or ``None`` if it has no numbers."""
     found = []
     for delimiter in DELIMITERS:
-        with contextlib.suppress(Unreadable, StopIteration):
+        with contextlib.suppress(QuotingError, StopIteration):
             row = next(split(line, delimiter))
-            numbers, texts = _kinds(row.cells)
-            if len(row.cells) > 1 and numbers and not row.is_note:
+            numbers, texts = _number_and_text_columns(row.cells)
+            if len(row.cells) > 1 and numbers and not row.is_comment:
                 weight = _SURE if not texts else _POSSIBLE if delimiter == BLANKS else _LIKELY
                 found.append((weight, delimiter))
     alone = (_SURE, ONE_COLUMN) if readings(line.strip(' "')) else None
     return max(found, key=lambda vote: vote[0], default=alone)
 
 
-def _kinds(cells: Sequence[str]) -> tuple[set[int], set[int]]:
-    """The columns that hold a number, and those that hold text."""
+def _number_and_text_columns(cells: Sequence[str]) -> tuple[set[int], set[int]]:
+    """Returns the columns in which a row has a number, and the columns in which it has text."""
     filled = {i for i, cell in enumerate(cells[:_SAMPLE_COLUMNS]) if not is_empty(cell)}
     numbers = {i for i in filled if readings(cells[i]) and not cells[i].endswith(",")}
     return numbers, filled - numbers
 
 
-class _Cut:
-    """The sample's rows under one delimiter, without the empty ones."""
+class _SplitSample:
+    """The sample, split into rows by one delimiter. Empty rows are left out."""
 
     def __init__(self, sample: str, delimiter: str) -> None:
         self.delimiter, self._lines = delimiter, sample.split("\n")
         self.rows: list[Row] = []
-        with contextlib.suppress(Unreadable):  # under the wrong delimiter, quotes make no sense
+        with contextlib.suppress(QuotingError):  # A wrong delimiter can unpair the quotes.
             self.rows.extend(row for row in split(sample, delimiter) if any(row.cells))
+        self.uncommented = [row for row in self.rows if not row.is_comment]
 
     @functools.cached_property
     def _body(self) -> list[Row]:
-        """The longest run of rows with text in the same columns; best of all, in none."""
-        kinds = [(row, *_kinds(row.cells)) for row in self.rows if not row.is_note]
+        """The longest run of rows that have numbers, and that have text in the same columns.
+
+        A run of several rows with no text at all goes before any other.
+        """
+        kinds = [(row, *_number_and_text_columns(row.cells)) for row in self.uncommented]
         runs = itertools.groupby(kinds, key=lambda kind: kind[2] if kind[1] else None)
         ranked = [(texts, [kind[0] for kind in run]) for texts, run in runs if texts is not None]
-        ranked.reverse()  # of equal runs the last, since a preamble comes first
+        ranked.reverse()  # Of two equal runs the later one wins, since a preamble comes first.
         best = max(ranked, key=lambda r: (not r[0] and len(r[1]) > 1, len(r[1])), default=None)
         return best[1] if best else []
 
     @functools.cached_property
-    def _numeric(self) -> set[int]:
-        return set().union(*(_kinds(row.cells)[0] for row in self._body))
+    def _numeric_columns(self) -> set[int]:
+        return set().union(*(_number_and_text_columns(row.cells)[0] for row in self._body))
 
     @functools.cached_property
     def _width(self) -> int:
         return max((len(row.cells) for row in self._body), default=0)
 
-    def headers(self, wanted: set[str]) -> Iterator[tuple[int, int, list[str]]]:
-        """Each row that has some of the names, once: how many, its index and its cells."""
+    def headers(self, wanted: set[str]) -> Iterator[tuple[int, Row, list[str]]]:
+        """Yields each distinct row that has some of the ``wanted`` names, in their loose spelling.
+
+        An item holds the number of wanted names in the row, the row, and all the names in it.
+        """
         seen = set()
-        for index, row in enumerate(self.rows):
-            words = [cell for cell in row.cells if not _BEGINS_AS_NUMBER.match(cell)]
-            if not words or tuple(row.cells) in seen:
+        for row in self.rows:
+            if all(map(_BEGINS_AS_NUMBER.match, row.cells)) or tuple(row.cells) in seen:
                 continue
             seen.add(tuple(row.cells))
             if self.delimiter == BLANKS and not _mentions(self._lines[row.line - 1], wanted):
-                continue  # which saves looking at the table
+                continue  # This test is quick, while _names_in has to analyze the body.
             cells = self._names_in(row)
-            if count := len(wanted & {loose(s) for c in cells for s in (c, without_unit(c))}):
-                yield count, index, cells
+            if count := len(wanted & loose_spellings(cells)):
+                yield count, row, cells
 
     def _names_in(self, row: Row) -> list[str]:
-        """Between blanks, a name may have blanks too: the table's width tells."""
+        """Splits a row into names.
+
+        If blanks are the delimiter, a name may contain blanks too, so the split that gives one name
+        for each column of the body is chosen.
+        """
         if self.delimiter != BLANKS:
             return row.cells
         line = self._lines[row.line - 1].strip().lstrip("#%!/").strip()
@@ -185,61 +246,80 @@ class _Cut:
         names = next((way for way in ways if len(way) == self._width), words)
         return [name.strip('"') for name in names]
 
-    def is_header_for(self, cells: list[str], other: _Cut) -> bool:
-        """A script may put commas in its header and blanks between its numbers, or the reverse."""
+    def is_header_for(self, cells: list[str], other: _SplitSample) -> bool:
+        """Whether this header belongs to rows that have the delimiter of ``other``.
+
+        A script may put commas in its header and blanks between its numbers, or the reverse.
+        """
         is_other = other is not self and other._width == len(cells) > 1
         return is_other and self.delimiter not in self._lines[other._body[0].line - 1].strip()
 
     def rows_to_numbers(self, line: int) -> float:
+        """Counts the rows between a line and the next row of data below it."""
         below = (row for row in self.rows if row.line > line)
         return next((i for i, row in enumerate(below) if self._is_data(row)), math.inf)
 
     def _is_data(self, row: Row) -> bool:
-        numbers, texts = _kinds(row.cells)
-        return bool(numbers & self._numeric) and not texts & self._numeric and not row.is_note
+        numbers, texts = _number_and_text_columns(row.cells)
+        return (
+            bool(numbers & self._numeric_columns)
+            and not texts & self._numeric_columns
+            and not row.is_comment
+        )
 
     def _is_units(self, row: Row) -> bool:
-        """Words or dashes where the table has numbers. A lone ``1`` is a unit too."""
-        cells = [row.cells[i] for i in self._numeric if i < len(row.cells) and row.cells[i]]
+        """Whether the row has words or dashes where the body has numbers.
+
+        ``1`` can be a unit too.
+        """
+        cells = [row.cells[i] for i in self._numeric_columns if i < len(row.cells) and row.cells[i]]
         words = [cell for cell in cells if cell != "1"]
         is_lost_value = any(is_empty(word) and word.strip(_DASHES) for word in words)
         has_number = any(map(_BEGINS_AS_NUMBER.match, words)) or any(map(TIME.search, row.cells))
         has_unit = any(word.strip(_DASHES) for word in words) or 2 * len(words) > len(cells)
         return has_unit and not (is_lost_value or has_number)
 
-    def under(self, header: Row, names: list[str]) -> Layout:
-        below = [row for row in self.rows if row.line > header.line and not row.is_note]
+    def layout_under(self, header: Row, names: list[str]) -> Layout:
+        """Returns the layout of the table that has this header, and any rows of units below it."""
+        below = [row for row in self.uncommented if row.line > header.line]
         headings = [header, *itertools.takewhile(self._is_units, below[:_MOST_UNIT_ROWS])]
-        last = headings[-1].line + sum(cell.count("\n") for cell in headings[-1].cells)
         delimiter, table = self.delimiter, below[len(headings) - 1 :]
         if self._is_aligned_by_tabs(names, table):
             delimiter, names = BLANKS, [name for name in names if name]
-        first = table[0].line if table and len(names) == 1 else last + 1
+        first = table[0].line if table and len(names) == 1 else _line_after(headings[-1])
         repeated = [row.cells for row in headings] + [[names[0].lstrip("#% "), *names[1:]]]
         return Layout(delimiter, first, len(names), Row(header.line, names), repeated, self._body)
 
     def _is_aligned_by_tabs(self, names: list[str], table: list[Row]) -> bool:
-        """Two tabs in a row then stand for no empty cell."""
+        """Whether tabs only line up the columns, so that two tabs do not enclose an empty cell."""
         places = {
             tuple(i for i, cell in enumerate(cells) if cell)
             for cells in (names, *(row.cells for row in table))
         }
         return self.delimiter == "\t" and len(places) > 1 and len(set(map(len, places))) == 1
 
-    def by_numbers(self) -> Layout | None:
-        """From the first row that is as full as the table, so that a bad cell cuts nothing off."""
+    def layout_without_names(self) -> Layout | None:
+        """Returns the layout that the numbers alone show, or ``None`` if there are no numbers.
+
+        The table begins at the first row that has all the numbers of the body, or at damaged rows
+        right above it. A bad cell must give an error later, and must not cut off the rows above it.
+        """
         if not self._body:
             return None
-        rows = [row for row in self.rows if not row.is_note]
-        full = (i for i, row in enumerate(rows) if _kinds(row.cells)[0] >= self._numeric)
+        rows = self.uncommented
+        full = (
+            i
+            for i, row in enumerate(rows)
+            if _number_and_text_columns(row.cells)[0] >= self._numeric_columns
+        )
         start = next((i for i in full if len(rows[i].cells) <= self._width), len(rows))
         # A number alone above several columns is a count of the rows.
         first = next(row for row in self._body if len(row.cells) > 1 or self._width == 1)
         start = min(start, rows.index(first))
-        while start and self._is_flawed_data(rows[start - 1]):
+        while start and self._is_damaged_row(rows[start - 1]):
             start -= 1
         above = [row for row in self.rows if row.line < rows[start].line][-1 - _MOST_UNIT_ROWS :]
-        headings = list(itertools.takewhile(self._is_as_wide, reversed(above)))
+        headings = list(itertools.takewhile(self._has_name_for_each_column, reversed(above)))
         header = Row(headings[-1].line, self._names_in(headings[-1])) if headings else None
         are_whole = [bool(readings(self._lines[row.line - 1].strip())) for row in rows[start:]]
         is_doubtful = self._width > 1 and header is None and all(are_whole)
@@ -254,17 +334,23 @@ class _Cut:
             is_doubtful,
         )
 
-    def _is_flawed_data(self, row: Row) -> bool:
-        """It has an empty or a bad cell, and does not begin with a setting's label."""
-        if len(row.cells) != self._width or not _kinds(row.cells)[0] & self._numeric:
+    def _is_damaged_row(self, row: Row) -> bool:
+        """Whether the row is data with an empty or bad cell, and not a setting with its label."""
+        if (
+            len(row.cells) != self._width
+            or not _number_and_text_columns(row.cells)[0] & self._numeric_columns
+        ):
             return False
-        first = row.cells[min(self._numeric)]
-        return is_empty(first) or bool(_BEGINS_AS_NUMBER.match(first) or _NO_LABEL.fullmatch(first))
+        first = row.cells[min(self._numeric_columns)]
+        return is_empty(first) or bool(
+            _BEGINS_AS_NUMBER.match(first) or _BAD_VALUE.fullmatch(first)
+        )
 
-    def _is_as_wide(self, row: Row) -> bool:
+    def _has_name_for_each_column(self, row: Row) -> bool:
         return len(self._names_in(row)) == self._width
 
 
 def _mentions(line: str, names: set[str]) -> bool:
+    """Whether the line has all the words of at least one of the names."""
     words = set(re.findall(r"\w+", loose(line)))
     return any(words.issuperset(re.findall(r"\w+", name)) for name in names)
