@@ -38,8 +38,8 @@ from paropt.journal.reader import standing_evaluations
 from paropt.journal.records import Asked
 from paropt.protocol import Array
 from paropt.result import Result, Standing, Status
-from paropt.scheduler.point import Point, Share
-from paropt.scheduler.replay import next_leg
+from paropt.scheduler.dispatch import Point, Share
+from paropt.scheduler.legs import next_leg
 from paropt.scheduler.signals import Interrupts
 from paropt.space.bounds import read_point
 from paropt.text.arguments import is_number, whole

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from paropt.backends.base import Launcher
+from paropt.backends.base import Job, Launcher
 from paropt.errors import InputError, suggest, warn
 from paropt.goal import Fit
 from paropt.goal.arguments import read_goal
@@ -214,3 +214,28 @@ class Request:
         if (command.outputs or cases) and command.postprocess is None:
             outputs = list(command.outputs) or [self.goal.bare_name]
             self.goal.check_names([*outputs, *self.constraint_functions])
+
+
+def job_for(request: Request, seed: int) -> Job:
+    objective, goal = request.objective, request.goal
+    derived, cases = None, request.case_values
+    if isinstance(objective, Command):
+        derived = goal.formulas.only(objective.placeholders)
+        used = sorted({*objective.placeholders, *derived.names} & {*goal.cases.shared_fields})
+        cases = tuple({name: fields[name] for name in used} for fields in goal.cases.fields)
+    return Job(
+        objective,
+        request.space,
+        seed,
+        gradient=request.gradient,
+        args=request.args,
+        goal=goal,
+        vectorized=request.vectorized,
+        timeout=request.timeout,
+        target=-math.inf if request.target is None or goal.noisy else goal.sign * request.target,
+        setup=request.setup,
+        memory=request.memory,
+        constraints=request.constraint_functions,
+        derived=derived,
+        cases=cases,
+    )

@@ -12,8 +12,7 @@ import xxhash
 
 from paropt.backends.ray.archive import LEFT_OUT
 from paropt.journal.kept_folders import best_folder, best_place, is_kept, kept_in, retire, vacant
-from paropt.journal.lines import salvage, seal, unseal
-from paropt.journal.records import FILE_NAME
+from paropt.journal.records import FILE_NAME, salvage, seal, unseal
 from paropt.journal.run_folder import LOCK_NAME
 
 INSTALLED = "paropt-installed.json"

@@ -17,16 +17,18 @@ import numpy as np
 from paropt.errors import InputError, warn
 from paropt.evaluation import OK, STATUS_NAMES, Detail
 from paropt.goal import Goal
-from paropt.journal.lines import Record, salvage, unseal
 from paropt.journal.records import (
     VERSION,
     Asked,
     Header,
     Leg,
+    Record,
     ending_from_record,
     header_from_record,
     minima_from_record,
+    salvage,
     standing_from_record,
+    unseal,
 )
 from paropt.protocol import Minimum
 from paropt.result import Setting, Standing

@@ -2,21 +2,57 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 
 from paropt.goal import Goal
 from paropt.goal.limits import Sizes
-from paropt.journal.lines import Record
 from paropt.protocol import Array, Minimum
 from paropt.result import Setting, Standing, Status
 from paropt.result.ledger import Ledger
 from paropt.result.means import Means, confirm
 from paropt.space import KINDS, Kind, Space
 from paropt.text.formatting import encodable
+
+Record = dict[str, Any]
+
+_BEGINNING = re.compile(rb'\{"type":"')
+_ENDING = re.compile(rb',"crc":"[0-9a-f]{8}"\}')
+_ENDING_SIZE = len(b',"crc":"00000000"}')
+
+
+def seal(record: Record) -> bytes:
+    """``record`` begins with its ``type``."""
+    body = orjson.dumps(record)[:-1]
+    return b'%b,"crc":"%08x"}\n' % (body, zlib.crc32(body))
+
+
+def unseal(text: bytes) -> Record | None:
+    """The record, if ``text`` is exactly one and is whole."""
+    if text[-_ENDING_SIZE:] == b',"crc":"%08x"}' % zlib.crc32(text[:-_ENDING_SIZE]):
+        with contextlib.suppress(orjson.JSONDecodeError):
+            return orjson.loads(text)
+    return None
+
+
+def salvage(line: bytes) -> list[Record]:
+    """The whole records inside a damaged line, as when a line end was overwritten."""
+    records, done = [], 0
+    for ending in _ENDING.finditer(line):
+        for beginning in _BEGINNING.finditer(line, done, ending.start()):
+            if (record := unseal(line[beginning.start() : ending.end()])) is not None:
+                records.append(record)
+                break
+        done = ending.end()
+    return records
+
 
 FILE_NAME = "journal.jsonl"
 FORMAT = "paropt-journal"

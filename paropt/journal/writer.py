@@ -16,14 +16,15 @@ import numpy as np
 from paropt._version import __version__
 from paropt.errors import RunError
 from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome, Outputs
-from paropt.journal.lines import Record, seal
 from paropt.journal.reader import Source, Stored
 from paropt.journal.records import (
     Asked,
     Header,
     Leg,
+    Record,
     header_to_record,
     leg_to_record,
+    seal,
     standing_to_record,
 )
 from paropt.protocol import Array

@@ -7,17 +7,175 @@ import math
 import time
 from collections import Counter, deque
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import cast
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
 
 from paropt.backends.base import Backend, Chunk, Reply
-from paropt.errors import ObjectiveError
-from paropt.evaluation import CRASH, NAN, OK, Detail, Outcome
-from paropt.journal.kept_folders import discard
-from paropt.result.points import from_rows
-from paropt.scheduler.point import Point, Share, shares
-from paropt.scheduler.recorder import Recorder
+from paropt.errors import ObjectiveError, warn
+from paropt.evaluation import CRASH, NAN, OK, TIMEOUT, Detail, Outcome
+from paropt.journal.kept_folders import KeptFolders, discard
+from paropt.journal.writer import Journal, case_record
+from paropt.protocol import Array
+from paropt.result.evaluations import Evaluations, Finished
+from paropt.result.ledger import Ledger
+from paropt.result.points import from_rows, point_key
 from paropt.scheduler.signals import Interrupts
+from paropt.simulation.failure import after_time_out
+
+NAMED_BY_KEY = 1 << 52
+"""Ids from here up are made from a point's key. JSON is exact up to twice this."""
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    id: int
+    ticket: int
+    x: bytes
+    """The user's point; emptied once it is finished."""
+
+    waiters: tuple[Any, ...] = ()
+    """The batches that hold it."""
+
+    gradient: bool = False
+    answer: Any = None
+    """Its row in the ledger, or a gradient's array. ``None`` until it is finished."""
+
+    attempts: int = 1
+    losses: int = 0
+    sent: float = 0.0
+    """When the chunk that it leads went to a worker."""
+
+
+@dataclass(slots=True, eq=False)
+class Share(Point):
+    """One of a point's several evaluations, with an id, retries and losses of its own."""
+
+    whole: Point = field(kw_only=True)
+    case: int = field(kw_only=True)
+
+
+def shares(point: Point, count: int, done: Evaluations) -> list[Share]:
+    """A share for each of the point's ``count`` cases that has not finished."""
+    finished = done.unfinished[point.id].parts if point.id in done.unfinished else {}
+    ids = range(point.id * count, (point.id + 1) * count)
+    return [
+        Share(id if id < NAMED_BY_KEY else id_of(id), point.ticket, point.x, whole=point, case=case)
+        for case, id in enumerate(ids)
+        if case not in finished
+    ]
+
+
+def id_of(key: int) -> int:
+    return NAMED_BY_KEY | key % NAMED_BY_KEY
+
+
+class Recorder:
+    def __init__(self, ledger: Ledger, folders: KeptFolders, journal: Journal | None) -> None:
+        self._space, self._sign = ledger.space, ledger.goal.sign
+        self.ledger, self.folders, self.journal = ledger, folders, journal
+        self._warned = False
+
+    def record(self, points: list[Point], outcomes: list[Outcome], worker: str) -> list[Point]:
+        """Takes evaluations of one chunk, and gives the points that now have their answer."""
+        if type(points[0]) is Share:
+            return self._record_shares(cast(list[Share], points), outcomes, worker)
+        if points[0].gradient:
+            for point, outcome in zip(points, outcomes, strict=True):
+                self._record_gradient(point, outcome, worker)
+            return points
+        x = self._add(points, outcomes, worker)
+        if self.journal is not None:
+            self.journal.evaluations(self.ledger, x, outcomes)
+        return points
+
+    def reorder(self, row: int, ticket: int) -> None:
+        self.ledger.reorder(row, ticket)
+        if self.journal is not None:
+            self.journal.reorder(self.ledger.id[row], ticket)
+
+    def known_gradient(self, key: int, x: bytes) -> Array | None:
+        """In the solver's coordinates."""
+        gradient = self.ledger.gradients.get(key)
+        return (
+            None
+            if gradient is None
+            else self._space.gradient_to_solver(np.frombuffer(x), self._sign * gradient)
+        )
+
+    def _add(self, points: list[Point], outcomes: list[Outcome], worker: str) -> Array:
+        """Puts whole points in the ledger and their folders in place. Gives their coordinates."""
+        ledger, first = self.ledger, len(self.ledger)
+        with_folders = [
+            (first + i, points[i].id, outcome[3])
+            for i, outcome in enumerate(outcomes)
+            if outcome[3] is not None and outcome[3].folder is not None
+        ]
+        for _, id, detail in with_folders:
+            if detail.status != OK:
+                _explain_time_out(detail)
+                self.folders.failed(id, detail)
+        x = from_rows([point.x for point in points])
+        ids, tickets = [point.id for point in points], [point.ticket for point in points]
+        attempts = [point.attempts for point in points]
+        ledger.add(x, ids, tickets, attempts, [worker] * len(points), outcomes)
+        for row, id, detail in with_folders:
+            if ledger.status[row] == OK:
+                self.folders.succeeded(row, detail)
+            elif detail.folder is not None:  # only the ledger judges lengths, and joined cases
+                detail.error = ledger.errors[row]
+                self.folders.failed(id, detail)
+                ledger.errors[row] = detail.error
+        for row, point in enumerate(points, first):
+            point.answer, point.x = row, b""
+        return x
+
+    def _record_shares(
+        self, shares: list[Share], outcomes: list[Outcome], worker: str
+    ) -> list[Point]:
+        ledger, finished, records = self.ledger, [], []
+        for share, outcome in zip(shares, outcomes, strict=True):
+            point, detail = share.whole, outcome[3]
+            if detail is not None and detail.folder is not None:
+                _explain_time_out(detail)
+                self.folders.hold(point.id, share.case, detail)
+            part = Finished(share.attempts, worker, outcome)
+            whole = ledger.evaluations.add(point.id, point.ticket, share.x, share.case, part)
+            if whole is not None:
+                assert whole.outcome[3] is not None
+                point.attempts = whole.attempts
+                whole.outcome[3].folder = self.folders.held(point.id)
+                self._add([point], [whole.outcome], whole.worker)
+                finished.append(point)
+            if self.journal is not None:
+                place = (share.id, point.id, point.ticket, share.case)
+                records.append(case_record(ledger, place, share.x, part, point.answer))
+        if self.journal is not None:
+            self.journal.write(records)
+        return finished
+
+    def _record_gradient(self, point: Point, outcome: Outcome, worker: str) -> None:
+        x, key, detail = np.frombuffer(point.x), point_key(point.x), outcome[3]
+        assert detail is not None
+        discard(detail)
+        self.ledger.gradients[key] = np.array(detail.gradient or [np.nan] * len(x))
+        if self.journal is not None:
+            self.journal.gradient(x, point.attempts, worker, outcome)
+        point.answer = self.known_gradient(key, point.x)
+        if detail.status != OK and not self._warned:
+            self._warned = True
+            warn(
+                f"The gradient failed at {self._space.params(x)}; the run goes on.\n{detail.error}"
+            )
+
+
+def _explain_time_out(detail: Detail) -> None:
+    if detail.status == TIMEOUT and (said := after_time_out(Path(str(detail.folder)))):
+        detail.error = f"{detail.error}\n{said}"
+
 
 MOST_LOSSES = 5
 _LARGEST_CHUNK = 2000

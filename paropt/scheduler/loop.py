@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -19,19 +21,14 @@ from paropt.protocol import Minimum, Problem, Search
 from paropt.result import Progress, Result, Setting, Standing, Status, Watcher
 from paropt.result.equalities import smaller_sizes
 from paropt.result.ledger import Ledger
-from paropt.scheduler.blas import OneThread
-from paropt.scheduler.budget import Budget
-from paropt.scheduler.cache import Cache
+from paropt.scheduler.budget import Budget, Cache, Replay
 from paropt.scheduler.confirmation import Confirmations, Stop, repeating, verdict
-from paropt.scheduler.dispatch import Dispatcher
-from paropt.scheduler.minima import distinct_minima
+from paropt.scheduler.dispatch import Dispatcher, Recorder
+from paropt.scheduler.legs import next_leg, unfinished_points
 from paropt.scheduler.probation import Probation, patience
-from paropt.scheduler.recorder import Recorder
-from paropt.scheduler.replay import Replay, next_leg, unfinished_points
 from paropt.scheduler.signals import Interrupts
-from paropt.scheduler.stall import Stall
-from paropt.scheduler.stepper import Stepper
-from paropt.scheduler.streams import Streams
+from paropt.scheduler.stepper import Stall, Stepper
+from paropt.scheduler.strand import Streams
 
 _TICK = 0.1  # seconds between looks at the clock, the signals and the display
 _CHECK_AFTER = (
@@ -380,3 +377,67 @@ class Scheduler:
             self._plan.watcher.update(self.progress(self.standing()))
             spent = time.monotonic() - began
             self._next_display = began + max(2 * _TICK, 20 * spent)
+
+
+class OneThread:
+    """A context manager that is cheap enough to enter for every batch."""
+
+    def __enter__(self) -> None:
+        self._earlier = []
+        for library in _libraries():
+            if (threads := library.get_num_threads() or 1) > 1:
+                self._earlier.append((library, threads))
+                library.set_num_threads(1)
+
+    def __exit__(self, *_: object) -> None:
+        for library, threads in self._earlier:
+            library.set_num_threads(threads)
+
+
+@functools.cache
+def _libraries() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+_SEPARATION = 1e-3  # of the box, where the solver names none
+
+
+def distinct_minima(
+    problem: Problem, ledger: Ledger, converged: bool, earlier: Sequence[Minimum]
+) -> list[Minimum]:
+    """As the user's points and values, like the ``earlier`` ones. The first is the run's best."""
+    if ledger.best is None:
+        return []
+    space, goal, best_x = ledger.space, ledger.goal, ledger.best_x()
+    noted = list(problem.notes.minima.values())
+    noted += [
+        Minimum(space.to_solver(m.x), goal.sign * m.fun, m.converged, m.searches) for m in earlier
+    ]
+    noted = [note for note in noted if math.isfinite(note.fun) and goal.is_feasible(note.fun)]
+    noted.sort(key=lambda note: (note.fun, list(note.x)))  # strands write them in any order
+    is_minimum = converged and not noted and bool(goal.is_feasible(ledger.best_value))
+    best = Minimum(space.to_solver(best_x), ledger.objectives[0][ledger.best], is_minimum, 0)
+    separation = problem.notes.separation
+    if separation is None:
+        sides = problem.upper - problem.lower
+        separation = _SEPARATION * np.where(np.isfinite(sides), sides, np.maximum(1, abs(best.x)))
+    kept, places = [best], np.tile(best.x, (len(noted) + 1, 1))
+    for note in noted:
+        near = np.flatnonzero((np.abs(places[: len(kept)] - note.x) <= separation).all(axis=1))
+        if len(near):
+            same = kept[near[0]]
+            kept[near[0]] = dataclasses.replace(
+                same,
+                converged=same.converged or note.converged,
+                searches=same.searches + note.searches,
+            )
+        else:
+            places[len(kept)] = note.x
+            kept.append(note)
+    points = [best_x, *space.to_user(places[1 : len(kept)])]
+    return [
+        Minimum(x, goal.sign * float(note.fun), bool(note.converged), int(note.searches))
+        for x, note in zip(points, kept, strict=True)
+    ]

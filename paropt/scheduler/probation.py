@@ -16,7 +16,7 @@ from paropt.goal.goal import GAPS
 from paropt.result import Setting
 from paropt.result.failures import headline_of
 from paropt.result.ledger import Ledger
-from paropt.scheduler.point import Point
+from paropt.scheduler.dispatch import Point
 
 _FEWEST_WITH_CASES = 8  # points; one or two could fail by bad luck
 _SHARE = 8  # of the budget, for one error: a model that runs in 5 % of its box needs 100 points

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 import operator
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,52 @@ from paropt.errors import InputError
 from paropt.protocol import Array, Collect, Fork, Gradient, Measure, Problem, Search
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows
-from paropt.scheduler.budget import Budget
-from paropt.scheduler.collection import Collection
-from paropt.scheduler.point import Point
-from paropt.scheduler.replay import Diverged
-from paropt.scheduler.requests import answer_to, checked_generator, points_of
-from paropt.scheduler.stall import Stall
-from paropt.scheduler.strand import Batch, Strand, share_out
-from paropt.scheduler.streams import Streams
+from paropt.scheduler.budget import Budget, Diverged
+from paropt.scheduler.dispatch import Point
+from paropt.scheduler.strand import Batch, Collection, Strand, Streams, share_out
+
+_GAIN = 1e-6
+"""Of the best value, or of the gain since the first if that is less. Larger would stop too soon in
+a long valley, and smaller would wait for digits that nobody reads."""
+
+_FRONT_GAIN = 1e-2  # of a front's extent: there is always a gap to fill, but not a wide one
+
+
+class Stall:
+    def __init__(self, ledger: Ledger, rounds: int) -> None:
+        self._ledger, self.rounds = ledger, rounds
+        self._first: float | None = None
+        self._best = np.inf
+        self._front: Array = np.empty((0, len(ledger.objectives)))
+        self._gained_at: int | None = None
+
+    def is_reached(self, rows: list[int], now: int) -> bool:
+        """Takes the rows that the solver is sent in round ``now``."""
+        if any([self._gains(row) for row in rows]):  # noqa: C419, since each must be seen
+            self._gained_at = now
+        return self._gained_at is not None and now - self._gained_at >= self.rounds
+
+    def _gains(self, row: int) -> bool:
+        ledger, value = self._ledger, self._ledger.value[row]
+        feasible = ledger.goal.is_feasible(value)
+        if feasible and ledger.goal.is_front:
+            self._best = min(self._best, value)
+            return self._widens_front(np.array([column[row] for column in ledger.objectives]))
+        size = min(abs(value), np.inf if self._first is None else self._first - value)
+        if not (value < self._best and self._best - value > _GAIN * size):
+            return False
+        self._best = value
+        if feasible and self._first is None:
+            self._first = value
+        return True
+
+    def _widens_front(self, point: Array) -> bool:
+        front = self._front
+        if len(front) and (front <= point + _FRONT_GAIN * np.ptp(front, axis=0)).all(axis=1).any():
+            return False
+        self._front = np.vstack([front[~(point <= front).all(axis=1)], point])
+        return True
+
 
 IDLE_LIMIT = 2000
 """A strand that asks for nothing new this many times in a row is not resumed."""
@@ -262,3 +301,54 @@ class Stepper:
         if self._collection.is_awaited and self._collection.has_answer:
             self._collection.is_awaited = False
             self._ready.append(self._root)
+
+
+def checked_generator(generator: Any, subject: str) -> Search[Any]:
+    if not isinstance(generator, Generator):
+        raise InputError(
+            f"{subject} gave a {type(generator).__name__}, not a generator. "
+            "It must be the call of a function that yields batches of points."
+        )
+    return generator
+
+
+def points_of(request: Any, problem: Problem) -> Array:
+    if isinstance(request, Gradient) and not problem.has_gradient:
+        raise InputError("The solver yielded Gradient, but no `gradient` was given.")
+    given = request.points if isinstance(request, Gradient | Measure | Collect) else request
+    try:
+        points, dim = np.asarray(given, dtype=float), problem.dim
+    except (TypeError, ValueError):
+        points, dim = np.empty(()), problem.dim
+    if points.shape in ((dim,), (0,)) or (dim == 1 and points.ndim == 1):
+        points = points.reshape(-1, dim) if dim else np.empty((1, 0))
+    if points.ndim != 2 or points.shape[1] != dim:
+        raise InputError(
+            f"The solver yielded a {type(given).__name__} of shape {points.shape}. Yield an "
+            f"array of shape (m, {dim}), a row for each point and a column for each free variable, "
+            "or a paropt.Fork."
+        )
+    if (
+        not np.isfinite(points).all()
+        and not np.isfinite(points.clip(problem.lower, problem.upper)).all()
+    ):
+        raise InputError("The solver yielded a point with a NaN or infinite coordinate.")
+    return points
+
+
+def answer_to(batch: Batch, ledger: Ledger, dim: int) -> Any:
+    """For a batch that is whole."""
+    answers, known = batch.answers, batch.known
+    if batch.kind is Gradient:
+        return np.array(answers, dtype=float).reshape(-1, dim)
+    if known is not None:
+        inside = iter(answers)
+        measured = ledger.measured([None if value else next(inside) for value in known.tolist()])
+        measured = dataclasses.replace(measured, values=np.where(known, known, measured.values))
+    elif batch.kind is None:
+        return np.array([ledger.value[row] for row in answers])
+    else:
+        measured = ledger.measured(answers)
+    if batch.kind is None:
+        return measured.values
+    return (batch.index, measured) if batch.kind is Collect else measured

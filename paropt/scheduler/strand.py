@@ -11,12 +11,15 @@ Nothing here depends on timing, which is what makes a run repeatable:
 
 from __future__ import annotations
 
+import heapq
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
 
 from paropt.protocol import Array, Gradient, Search
-from paropt.scheduler.point import Point
+from paropt.scheduler.dispatch import Point
 
 
 @dataclass(slots=True, eq=False)
@@ -139,3 +142,62 @@ def share_out(budget: int, strands: Sequence[Strand]) -> None:
     """Deals the budget round by round, so a larger one only adds to each strand's share."""
     for j, strand in enumerate(strands):
         strand.quota = budget // len(strands) + (j < budget % len(strands))
+
+
+class Owner(Protocol):
+    stream: Mapping[str, Any] | None
+
+
+class Streams(np.random.Generator):
+    _owner: Owner | None = None
+
+    def switch(self, owner: Owner) -> None:
+        if owner is not self._owner:
+            if self._owner is not None:
+                self._owner.stream = self.bit_generator.state
+            if owner.stream is not None:
+                self.bit_generator.state = owner.stream
+            self._owner = owner
+
+    def branch(self, count: int) -> list[Mapping[str, Any]]:
+        """New streams, drawn from the current one."""
+        blank = {"bit_generator": "PCG64", "has_uint32": 0, "uinteger": 0}
+        return [
+            {**blank, "state": {"state": a << 64 | b, "inc": c << 64 | d | 1}}
+            for a, b, c, d in self.bit_generator.random_raw((count, 4)).tolist()
+        ]
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        """NumPy's own counts the calls of all strands together."""
+        seeds = self.bit_generator.random_raw((n_children, 4))
+        return [np.random.default_rng(seed) for seed in seeds]
+
+
+_NOT_EVALUATED = -1  # the place of a point outside the known constraints: it is answered at once
+
+
+class Collection:
+    """Each point is a batch of its own."""
+
+    def __init__(self, asynchronous: bool) -> None:
+        self._asynchronous = asynchronous
+        self.started = self.answered = self.evaluated = 0
+        self.is_awaited = False
+        """Whether the solver is waiting here."""
+
+        self._finished: list[tuple[int, int, Batch]] = []  # a heap
+
+    @property
+    def has_answer(self) -> bool:
+        finished = self._finished
+        return bool(finished) and (self._asynchronous or finished[0][0] == self.answered)
+
+    def finish(self, batch: Batch) -> None:
+        assert batch.index is not None
+        place = next(iter(batch.answers), _NOT_EVALUATED) if self._asynchronous else batch.index
+        heapq.heappush(self._finished, (place, batch.index, batch))
+        self.evaluated += batch.charged
+
+    def take(self) -> Batch:
+        self.answered += 1
+        return heapq.heappop(self._finished)[2]

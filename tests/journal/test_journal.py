@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import paropt
-from paropt.journal.lines import seal
+from paropt.journal.records import seal
 from paropt.study import read_study
 
 

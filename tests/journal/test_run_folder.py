@@ -10,8 +10,8 @@ import pytest
 from core_helpers import batches, serial, wait_for
 
 import paropt
-from paropt.journal import kept_folders, lease
-from paropt.journal.lines import seal, unseal
+from paropt.journal import kept_folders, run_folder
+from paropt.journal.records import seal, unseal
 
 SCRIPT = "echo {{x0}} > in; echo f = {{x0}}; echo g = -{{x0}}; test {{x0}} != 9.0"
 OUTPUTS = {name: paropt.Output(after=name) for name in "fg"}
@@ -118,11 +118,11 @@ def test_a_lease_from_another_machine_lapses_unless_it_is_renewed(tmp_path, monk
     path.write_text(json.dumps({"host": "elsewhere", "process": [os.getpid(), 0]}))
     with monkeypatch.context() as patch:
         patch.setattr(time, "sleep", lambda _: os.utime(path, (time.time() + 1,) * 2))
-        with pytest.raises(FileExistsError), lease.leased(path):
+        with pytest.raises(FileExistsError), run_folder.leased(path):
             pass
-    os.utime(path, (time.time() - lease.TERM + 0.1,) * 2)
-    with lease.leased(path):
-        assert lease.is_held(path)
+    os.utime(path, (time.time() - run_folder.TERM + 0.1,) * 2)
+    with run_folder.leased(path):
+        assert run_folder.is_held(path)
     assert not path.exists()
 
 

@@ -12,8 +12,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from paropt.api.assembly import Problems
 from paropt.api.entry_points import optimize
-from paropt.api.plan import Problems
 from paropt.api.request import Request
 from paropt.errors import ParoptError
 from paropt.evaluation import Outputs

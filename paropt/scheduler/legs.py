@@ -7,9 +7,8 @@ for them again, and is answered from the ledger.
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -22,19 +21,13 @@ from paropt.goal.limits import Sizes
 from paropt.journal.records import Leg
 from paropt.protocol import Array, Earlier, Measured, Minimum, Problem
 from paropt.result.ledger import Ledger
-from paropt.result.points import as_rows, point_key
-from paropt.scheduler.cache import Cache
-from paropt.scheduler.point import Point
+from paropt.scheduler.dispatch import Point
 
 _NOBODY = SimpleNamespace(waiting=math.inf)
 """Stands in for a batch. The stepper does not queue a point again if it has a waiter."""
 
 _USUAL_GAP = 0.8
 """A quantile. It is near the largest gap of a rig that rounds, and ignores a single slip."""
-
-
-class Diverged(Exception):
-    """The solver asks for another point than the one that the journal has in that place."""
 
 
 def unfinished_points(ledger: Ledger) -> list[Point]:
@@ -101,56 +94,3 @@ def _as_solver_sees(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Meas
     space = ledger.space
     points = [space.to_solver(x) for slab in ledger.points.slabs(rows) for x in slab]
     return np.reshape(points, (len(rows), len(space.free))), ledger.measured(rows.tolist())
-
-
-def _stand_ins(ledger: Ledger, first_ticket: int) -> Iterator[tuple[int, int]]:
-    """The keys of points for which a row of an earlier leg is the answer, with that row."""
-    space, outside = ledger.space, ledger.outside or ()
-    rows = {id: row for row, id in enumerate(ledger.id) if ledger.ticket[row] < first_ticket}
-    # The user could not set such a point exactly, so asking for it again would repeat that row.
-    yield from ((point_key(x), rows[id]) for x, id in ledger.moved.items() if id in rows)
-    if any(kind.logarithmic for kind in space.variables.values()):
-        # A solver that asks for an earlier point gets exp(log(x)), which may differ from x.
-        inside = np.array([row for row in rows.values() if row not in outside], dtype=np.intp)
-        for row, x in zip(inside.tolist(), ledger.points.take(inside), strict=True):
-            yield point_key(space.nearest(x).tobytes()), row
-
-
-class Replay:
-    """Points before ``first_ticket`` are of an earlier leg, and go straight into the cache."""
-
-    def __init__(
-        self, ledger: Ledger, under_way: Sequence[Point], first_ticket: int, cache: Cache
-    ) -> None:
-        self._rows: dict[int, int | Point] = {}
-        self.first_ticket, self.stored = first_ticket, len(ledger) + len(under_way)
-        tickets = [*ledger.ticket, *(point.ticket for point in under_way)]
-        self._taken = {*tickets, *ledger.id, *(point.id for point in under_way)}
-        self._last_taken = max(tickets, default=-1)
-        slabs = map(as_rows, ledger.points.slabs(np.arange(len(ledger))))
-        xs = itertools.chain(itertools.chain.from_iterable(slabs), (p.x for p in under_way))
-        stored = itertools.chain[int | Point](range(len(ledger)), under_way)
-        for row, ticket, key in zip(stored, tickets, map(point_key, xs), strict=True):
-            if ticket >= first_ticket:
-                self._rows[key if cache.enabled else key ^ ticket] = row
-            elif cache.enabled:
-                cache.settled[key] = row
-        inside = (row for row in cache.settled.values() if row not in (ledger.outside or ()))
-        self.surplus = self.stored - len(self._rows) - sum(1 for _ in inside)
-        """The earlier points that cover no more of a grid: repeats, and those outside it."""
-        if cache.enabled and first_ticket:
-            for key, row in _stand_ins(ledger, first_ticket):
-                cache.settled.setdefault(key, row)
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def is_over(self, ticket: int) -> bool:
-        return not self._rows and ticket > self._last_taken
-
-    def take(self, key: int, ticket: int) -> int | Point | None:
-        """The ledger's row for this point, the point if it was unfinished, or ``None`` if new."""
-        row = self._rows.pop(key, None)
-        if row is None and ticket in self._taken:
-            raise Diverged
-        return row
