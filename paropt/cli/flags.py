@@ -1,4 +1,4 @@
-"""The arguments and flags that several commands take. Those of ``[run]`` override the file."""
+"""The arguments and flags that several commands share."""
 
 from __future__ import annotations
 
@@ -11,65 +11,67 @@ from typing import Annotated, Any, TypeAlias
 import typer
 
 
-def _option(name: str, value: str, help: str) -> Any:
-    return typer.Option(name, metavar=value, help=help, show_default=False)
+def option(names: str, metavar: str, help: str) -> Any:
+    """Declares a flag that takes a value. ``names`` holds its spellings, as in "--output -o"."""
+    return typer.Option(*names.split(), metavar=metavar, help=help, show_default=False)
 
 
 StudyFile = Annotated[
     Path, typer.Argument(metavar="STUDY", help="A study file, or a folder with a study.toml.")
 ]
-RunDir = Annotated[
-    Path | None,
-    _option("--run-dir", "DIR", "Where the run is stored; by default runs/NAME beside NAME.toml."),
+Backend = Annotated[
+    str | None, option("--backend", "NAME", "Where evaluations run: processes, serial or ray.")
 ]
-Backend = Annotated[str | None, _option("--backend", "NAME", "processes, serial or ray.")]
-Address = Annotated[str | None, _option("--address", "HOST:PORT", "A running Ray to attach to.")]
-Workers = Annotated[int | None, _option("--workers", "N", "How many evaluations run at once.")]
-Width = Annotated[int | None, _option("--width", "N", "How many points the solver plans for.")]
-MaxEvals = Annotated[int | None, _option("--max-evals", "N", "The budget of evaluations.")]
-MaxTime = Annotated[float | None, _option("--max-time", "SECONDS", "Stop after this long.")]
-Target = Annotated[float | None, _option("--target", "VALUE", "Stop at a value this good.")]
-Seed = Annotated[int | None, _option("--seed", "N", "With the width, it fixes the run.")]
-Solver = Annotated[str | None, _option("--solver", "NAME", "Such as auto, cmaes or gcdvsbi.")]
-Stall = Annotated[int | None, _option("--stall", "N", "Stop after N rounds with no real gain.")]
-Asynchronous = Annotated[
-    bool | None,
-    typer.Option(
-        "--asynchronous/--no-asynchronous",
-        help="Keep every worker busy; the seed then no longer fixes the run.",
-        show_default=False,
-    ),
+Address = Annotated[
+    str | None, option("--address", "HOST:PORT", "Evaluate on the running Ray with this head.")
 ]
-WarmStart = Annotated[
-    Path | None, _option("--warm-start", "PATH", "Begin from an earlier run folder or CSV file.")
+Fresh = Annotated[
+    bool, typer.Option("--fresh", help="Start again, and keep the old run in a subfolder.")
 ]
-Fresh = Annotated[bool, typer.Option("--fresh", help="Start again; the old run is set aside.")]
 AcceptChanges = Annotated[
     bool, typer.Option("--accept-changes", help="Resume although the objective has changed.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 Overrides: TypeAlias = dict[str, Any]
-"""Those of the flags below that were given, as the keywords of ``StudyFile.with_flags``."""
+"""The flags of ``_OVERRIDES`` that the user gave, as keywords for ``StudyFile.with_flags``."""
 
 _OVERRIDES = {
-    "workers": Workers,
-    "width": Width,
-    "max_evals": MaxEvals,
-    "max_time": MaxTime,
-    "target": Target,
-    "stall": Stall,
-    "seed": Seed,
-    "asynchronous": Asynchronous,
-    "solver": Solver,
+    "workers": Annotated[int | None, option("--workers", "N", "Run N evaluations at once.")],
+    "width": Annotated[int | None, option("--width", "N", "Plan rounds of N points.")],
+    "max_evals": Annotated[int | None, option("--max-evals", "N", "Stop after N evaluations.")],
+    "max_time": Annotated[float | None, option("--max-time", "SECONDS", "Stop after this long.")],
+    "target": Annotated[float | None, option("--target", "VALUE", "Stop at a value this good.")],
+    "stall": Annotated[
+        int | None, option("--stall", "N", "Stop after N rounds with no real gain.")
+    ],
+    "seed": Annotated[
+        int | None, option("--seed", "N", "The same seed and width give the same run.")
+    ],
+    "asynchronous": Annotated[
+        bool | None,
+        typer.Option(
+            "--asynchronous/--no-asynchronous",
+            help="Keep every worker busy. The same seed then no longer gives the same run.",
+            show_default=False,
+        ),
+    ],
+    "solver": Annotated[
+        str | None, option("--solver", "NAME", "The method, such as auto, cmaes or gcdvsbi.")
+    ],
 }
+"""The flags with which both ``run`` and ``submit`` override the study file."""
 
 
 def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
-    """Puts the flags that ``run`` and ``submit`` share in place of the parameter ``overrides``."""
+    """Gives a command the flags of ``_OVERRIDES``, which it receives as the dict ``overrides``.
+
+    Typer makes a flag of each parameter in a function's signature. So the wrapper's signature has
+    one parameter for each shared flag, in the place of ``overrides``.
+    """
 
     @functools.wraps(command)
-    def gathering(**arguments: Any) -> None:
+    def wrapper(**arguments: Any) -> None:
         flags = {name: arguments.pop(name) for name in _OVERRIDES}
         command(**arguments, overrides={k: v for k, v in flags.items() if v is not None})
 
@@ -81,6 +83,6 @@ def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
     parameters: list[inspect.Parameter] = []
     for own in inspect.signature(command, eval_str=True).parameters.values():
         parameters += shared if own.name == "overrides" else [own.replace(kind=keyword)]
-    gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    gathering.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return gathering
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import os
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Annotated, TextIO
 
 import typer
 
-from paropt.cli.flags import Json
+from paropt.cli.flags import Json, option
 from paropt.cli.terminal import say, tell
 from paropt.errors import InputError
 from paropt.text.formatting import counted
@@ -30,7 +32,7 @@ def export(
     run_dir: RunDir,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="F.csv", help="By default, standard output."),
+        option("--output -o", "F.csv", "The file to write; by default standard output."),
     ] = None,
 ) -> None:
     """Write every point of a run as a row of a CSV file."""
@@ -41,44 +43,86 @@ def export(
     if output is None or output == Path("-"):
         write_csv(result.history, sys.stdout)
         return
-    row = "point" if result.goal.cases else "evaluation"
-    with _created(output, counted(len(result.history), row)) as file:
+    with _created(output) as file:
         write_csv(result.history, file)
+    row = "point" if result.goal.cases else "evaluation"
+    tell(f"Wrote {counted(len(result.history), row)} to {output}")
 
 
 def report(
-    run_dir: RunDir,
+    name: Annotated[
+        str, typer.Argument(metavar="RUN_DIR|JOB", help="A run's folder, or a job on a cluster.")
+    ],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="F.html", help="By default, RUN_DIR/report.html."),
+        option("--output -o", "F.html", "The file to write; by default RUN_DIR/report.html."),
+    ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Keep the page up to date until the run ends.")
+    ] = False,
+    address: Annotated[
+        str | None,
+        option("--address", "URL", "For a job, its dashboard; by default RAY_API_SERVER_ADDRESS."),
     ] = None,
 ) -> None:
-    """Draw a run as one HTML page that needs no network."""
-    from paropt.report import render
+    """Draw a run as one HTML page that needs no network.
 
-    folder = run_dir.parent if run_dir.is_file() else run_dir
-    output = output or folder / "report.html"
-    page = render(folder.expanduser(), output.expanduser().parent)
-    with _created(output, "the report") as file:
-        file.write(page)
+    With --follow, an open browser shows each new page by itself, and the run need not have begun.
+    A job's run folder is copied to runs/JOB first, as by `paropt fetch`.
+    """
+    from paropt.cli.follow import JobRun, LocalRun, follow_run
+
+    run = JobRun(name, address) if address is not None or _is_job(name) else LocalRun(name)
+    path = (output or run.folder / "report.html").expanduser()
+
+    def write(page: str) -> None:
+        with _created(path, atomic=follow) as file:
+            file.write(page)
+
+    if follow:
+        follow_run(run, path, write)
+    else:
+        write(run.render(path.parent))
+    tell(f"Wrote the report to {path}")
+
+
+def _is_job(name: str) -> bool:
+    """Whether the name is one that ``submit`` would give, on a cluster that the environment names.
+
+    Any other name is taken for a run folder, even if no such folder exists yet.
+    """
+    has_cluster = bool(os.environ.get("RAY_API_SERVER_ADDRESS"))
+    return (
+        has_cluster and bool(re.fullmatch(r"[\w-]+-[0-9a-f]{6}", name)) and not Path(name).exists()
+    )
 
 
 @contextlib.contextmanager
-def _created(path: Path, contents: str) -> Iterator[TextIO]:
+def _created(path: Path, atomic: bool = False) -> Iterator[TextIO]:
+    """Opens the file that ``-o`` names for writing, and makes its folder.
+
+    If ``atomic``, the text goes to a draft that then replaces the file, so that a reader never
+    sees a part of it.
+    """
     from paropt.journal.records import FILE_NAME
 
     path = path.expanduser()
-    if path.resolve().name.lower() == FILE_NAME:
+    target = path.resolve()
+    if target.name.lower() == FILE_NAME:
         raise InputError(f"Writing to {path} would destroy a journal. Name another file with -o.")
+    if atomic and path.exists() and not path.is_file():
+        raise InputError(f"--follow cannot rewrite {path}. Name an ordinary file with -o.")
+    draft = target.with_name(f".{target.name}.{os.getpid()}") if atomic else path
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("w", encoding="utf-8", newline="") as file:
+        with draft.open("w", encoding="utf-8", newline="") as file:
             yield file
+        if atomic:
+            draft.replace(target)
     except OSError as error:
         raise InputError(
             f"{path} cannot be written: {error.strerror or error}. Name another file with -o."
         ) from None
-    tell(f"Wrote {contents} to {path}")
 
 
 COMMANDS = (show, export, report)

@@ -18,16 +18,22 @@ import typer
 from paropt.errors import InputError, ParoptError, ParoptWarning
 from paropt.text.formatting import plain
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit codes
 
 
 def with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
+    """Wraps a command so that paropt's errors end it with a message and an exit code.
+
+    Its warnings are printed without a source line, and SIGTERM acts like Ctrl-C. A character that
+    the terminal cannot encode is printed as an escape.
+    """
+
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
-        earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = functools.partial(_show_warning, warnings.showwarning)
@@ -39,13 +45,13 @@ def with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
             tell("Interrupted.")
             raise typer.Exit(INTERRUPTED) from None
         finally:
-            signal.signal(signal.SIGTERM, earlier)
+            signal.signal(signal.SIGTERM, earlier_handler)
 
     return guarded
 
 
 def exit_as_the_run_ended(status: str, has_best: bool) -> None:
-    """Returns only if the run has a point that the user can take."""
+    """Exits with an error code, unless the run has ended with a feasible best point."""
     if status == "interrupted":
         raise typer.Exit(INTERRUPTED)
     if status in ("failed", "infeasible") or not has_best:
@@ -53,21 +59,23 @@ def exit_as_the_run_ended(status: str, has_best: bool) -> None:
 
 
 def say(text: str) -> None:
-    """To standard output. Users' text cannot steer the terminal."""
+    """Prints to standard output. Control characters are spelled out, so that they do nothing."""
     print(plain(text), flush=True)
 
 
 def tell(text: str) -> None:
-    """``say``, to standard error."""
+    """Prints like ``say``, but to standard error."""
     with contextlib.redirect_stdout(sys.stderr):
         say(text)
 
 
 @contextlib.contextmanager
 def json_output() -> Iterator[dict[str, Any]]:
-    """Prints the dict that it gives when the block ends, and keeps all else off standard output.
+    """Gives the block a dict to fill, and prints that dict as JSON when the block ends.
 
-    The descriptor is never put back: C and Fortran empty their buffers as the process exits.
+    All other output goes to standard error, even what the objective's compiled code prints. File
+    descriptor 1 stays redirected afterwards, because C and Fortran flush their buffers only when
+    the process exits.
     """
     answer: dict[str, Any] = {}
     with contextlib.ExitStack() as exits:
