@@ -15,7 +15,7 @@ provider:
 auth:
   ssh_user: your-user
 
-# The number of worker_ips, twice: the machines are there anyway.
+# Set both to the number of worker_ips. The machines are there anyway, so nothing needs to scale.
 min_workers: 2
 max_workers: 2
 
@@ -25,7 +25,7 @@ setup_commands:
   - ~/ray-env/bin/pip install "ray[default]==2.61.0"
   - grep -q ray-env ~/.bashrc || echo 'export PATH=~/ray-env/bin:$PATH' >> ~/.bashrc
 
-# The variable gives pip half an hour for a study's requirements.
+# RAY_JOB_START_TIMEOUT_SECONDS gives pip half an hour for a study's requirements.
 head_start_ray_commands:
   - ray stop
   - >-

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Runs a study on several SLURM nodes:  sbatch slurm.sh path/to/study.toml [flags of paropt run]
-# Activate the environment with paropt first. It and the study must be on a shared disk.
+# First activate the environment that has paropt. Keep that and the study on a shared disk.
 # When the time is up, the same sbatch again resumes. On one node, plain `paropt run` will do.
 #
 #SBATCH --job-name=paropt
@@ -8,7 +8,7 @@
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=32
 #SBATCH --time=12:00:00
-# Ray takes a node's whole memory to be its own.
+# Ray assumes that it has a node's whole memory, so ask for whole nodes.
 #SBATCH --exclusive
 #SBATCH --mem=0
 # If a node other than the first fails, the study goes on with the rest.
@@ -33,8 +33,8 @@ else
 fi
 port=$(free_port)
 
-# With --block, Ray stays within its job step, and SLURM ends it with the job. It has nothing to
-# save, and would take half a minute to stop by itself.
+# With --block, Ray stays within its job step, and SLURM ends it with the job. Ray is killed
+# outright, because it has nothing to save and would take half a minute to stop by itself.
 on_node='
   set -m
   mkdir -p -m 700 "$RAY_TMPDIR"

@@ -7,7 +7,7 @@ FIRST_YEAR, YEARS, STEPS_A_YEAR = 1900, 20, 10
 
 
 def populations(p):
-    """Both curves, by the classical Runge-Kutta method. ``p`` holds the variables by name."""
+    """Integrates the model by the Runge-Kutta method. ``p`` holds the variables by name."""
     a, b, c, d, hare, lynx = (p[name] for name in ("a", "b", "c", "d", "hare0", "lynx0"))
     step = 1 / STEPS_A_YEAR
     half, sixth = step / 2, step / 6
@@ -30,7 +30,10 @@ def populations(p):
 
 
 def loss(p):
-    """The same fit as one number, which tells a solver less. The study does not use it."""
+    """Returns the fit's sum of squares, for solvers that take only one number.
+
+    The study does not use this function, because the curves tell a solver more than their sum.
+    """
     model = populations(p)
     with Path(__file__).with_name("lynx_hare.csv").open(newline="") as file:
         return sum(
