@@ -1,9 +1,11 @@
-"""Any program as an objective: templates in, a fresh folder, numbers out.
+"""Makes any program an objective: it fills in the input files, runs the program, and reads numbers.
 
-``command`` leads through an evaluation. Before it, ``arguments`` and ``words`` check what was
-given, and ``bundle`` carries the files. ``template`` and ``variables`` fill in the placeholders,
-``process`` runs a program while ``watch`` follows what it prints, ``outputs`` reads the numbers,
-and ``failure`` words what went wrong. ``repeats`` finds an output that several steps give.
+- ``command`` has the class ``Command``, which leads through one evaluation. Start reading there.
+- ``arguments`` checks what ``Command`` is given, and ``output`` has the class ``Output``.
+- ``bundle`` carries the input files to the workers, and ``template`` fills in their placeholders.
+- ``process`` runs and watches the program, and ``outputs`` reads the numbers that it has written.
+- ``failure`` writes the message of a failed evaluation.
+- ``repeats`` finds, for ``paropt check``, an output that several steps have written.
 """
 
 from paropt.simulation.command import Command

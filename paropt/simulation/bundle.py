@@ -1,4 +1,8 @@
-"""The files that a ``Command`` carries: read once on the driver, written for every attempt."""
+"""The input files of a ``Command``.
+
+The driver reads them once, and they travel to the workers inside the ``Command``. A worker writes
+them into a fresh folder for each evaluation, so no shared disk is needed.
+"""
 
 from __future__ import annotations
 
@@ -10,21 +14,24 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from paropt.errors import InputError, suggest
+from paropt.errors import InputError
 from paropt.simulation.template import FileTemplate
+from paropt.text.decoding import suggest_file
 
 MOST_BYTES = 256 * 2**20
 MOST_FILES = 10_000
-_LONG_AGO = 1_000_000_000  # a Unix time that no file has if a program has just written it
+# No file that a program has just written has this Unix time.
+_LONG_AGO = 1_000_000_000
 
 Source: TypeAlias = str | os.PathLike[str]
 Sources: TypeAlias = Source | Iterable[Source] | Mapping[str, Source]
 
 
 class Bundle:
-    """Names are relative to an attempt's folder.
+    """The contents of the templates and files, by their paths in an evaluation's folder.
 
-    ``results`` are the files that outputs are read from. No copy of one is carried: it is stale.
+    ``results`` names the files that outputs are read from. A copy of such a file is never carried,
+    because an old result could then be taken for a new one.
     """
 
     def __init__(self, templates: Sources, files: Sources, results: Collection[str]) -> None:
@@ -32,17 +39,20 @@ class Bundle:
         self.templates: dict[str, FileTemplate] = {}
         self._modes: dict[str, int] = {}
         self._names: dict[str, str] = {}
-        copied = _places(files, "files", {})
-        marked = _places(templates, "templates", copied)
-        self.folders = {up.as_posix() for name in (*copied, *marked) for up in Path(name).parents}
+        copied = _sources_by_name(files, "files", {})
+        filled = _sources_by_name(templates, "templates", copied)
+        self.folders = {up.as_posix() for name in (*copied, *filled) for up in Path(name).parents}
         stale = {name.casefold() for name in results}  # some file systems ignore case
         walks = itertools.chain.from_iterable(_walk(*place, ()) for place in copied.items())
         wanted = (entry for entry in walks if entry[0].casefold() not in stale)
-        self._carry(itertools.chain(wanted, marked.items()), marked)
+        self._carry(itertools.chain(wanted, filled.items()), filled)
 
     def include(self, source: Source, role: str) -> str:
-        """Gives the name of a file, and carries it unless it is a template or file already."""
-        name = self.name_of(source) or _inner(source) or os.path.basename(source)
+        """Adds a file unless the bundle has it already, and returns its name in the folder.
+
+        ``role`` names the argument that gave the file, for messages.
+        """
+        name = self.name_of(source) or _relative_name(source) or os.path.basename(source)
         if name not in self.contents:
             self.folders.add(Path(name).parent.as_posix())
             self._carry([(name, _existing(source, role))], ())
@@ -71,13 +81,14 @@ class Bundle:
             self.templates[name] = FileTemplate(self.contents[name], name)
 
     def name_of(self, source: Source) -> str | None:
-        """``None`` if it is not carried."""
+        """Returns the name under which a file is carried, or ``None`` if it is not carried."""
         return self._names.get(os.path.realpath(source))
 
     def is_runnable(self, name: str) -> bool:
         return os.name == "nt" or bool(self._modes[name] & stat.S_IXUSR)
 
     def write(self, folder: Path, values: Mapping[str, Any]) -> None:
+        """Writes all files into the folder, and fills the templates with the values."""
         for name in self.folders - {"."}:
             os.makedirs(folder / name, exist_ok=True)
         for name, data in self.contents.items():
@@ -88,17 +99,18 @@ class Bundle:
                 file.write(data)
 
     def backdate(self, folder: Path) -> None:
-        """Lets ``overwritten`` tell, even if a program writes the same bytes again."""
+        """Gives the copied files an old date, so that ``overwritten`` can notice any write."""
         for name in self.contents.keys() - self.templates:
             os.utime(folder / name, (_LONG_AGO, _LONG_AGO))
 
     def overwritten(self, folder: Path) -> list[str]:
+        """Returns the copied files that the program has written to since ``backdate``."""
         copies = (name for name in self.contents if name not in self.templates)
         kept = (name for name in copies if os.path.isfile(folder / name))
         return [name for name in kept if os.path.getmtime(folder / name) != _LONG_AGO]
 
     def oddities(self) -> list[str]:
-        """A sentence for each template that is saved in a way which many programs cannot read."""
+        """Returns a warning for each template whose encoding or line ends may trouble a program."""
         return [
             f"The template {name} {template.oddity}. If the program cannot read that, "
             "save it as plain UTF-8 with LF line ends."
@@ -107,17 +119,20 @@ class Bundle:
         ]
 
 
-def _places(given: Any, role: str, folders: Mapping[str, Path]) -> dict[str, Path]:
-    """Each source by its name in an attempt's folder. One in ``folders`` keeps its place there."""
+def _sources_by_name(given: Any, role: str, folders: Mapping[str, Path]) -> dict[str, Path]:
+    """Reads the argument ``templates`` or ``files`` as a dict from a name in the folder to a path.
+
+    A source that lies within one of the copied ``folders`` keeps its place in that folder.
+    """
     if isinstance(given, Mapping):
-        pairs = [(_inner(name), _existing(source, role)) for name, source in given.items()]
+        pairs = [(_relative_name(name), _existing(source, role)) for name, source in given.items()]
         if not all(name for name, _ in pairs):
             raise InputError(f"A key of {role} leads outside the folder. Give a relative path.")
     else:
         is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes)
         listed = given if is_list else [] if given is None else [given]
-        sources = [_existing(match, role) for item in listed for match in _matches(item)]
-        pairs = [(_name(source, folders), source) for source in sources]
+        sources = [_existing(match, role) for item in listed for match in _glob_matches(item)]
+        pairs = [(_name_in_folder(source, folders), source) for source in sources]
     found: dict[str, Path] = {}
     for name, source in pairs:
         if not found.setdefault(name, source).samefile(source):
@@ -128,7 +143,8 @@ def _places(given: Any, role: str, folders: Mapping[str, Path]) -> dict[str, Pat
     return found
 
 
-def _matches(source: Any) -> list[Any]:
+def _glob_matches(source: Any) -> list[Any]:
+    """Expands a pattern such as ``*.lib``. Anything else is returned as a list of one."""
     is_pattern = isinstance(source, str) and not os.path.lexists(source)
     return (sorted(glob.glob(source)) if is_pattern else []) or [source]
 
@@ -138,30 +154,31 @@ def _existing(source: Any, role: str) -> Path:
         raise InputError(f"{role} holds {source!r}. Give paths.")
     path = Path(source).expanduser()
     if not os.path.exists(path):
-        beside = sorted(
-            os.path.basename(p) for p in glob.glob(f"{glob.escape(str(path.parent))}/*")
-        )
-        hint = suggest(path.name, beside[:200]) if beside else "Check the path."
+        hint = suggest_file(path, "*")
         raise InputError(f"{role} names {path}, and there is no {os.path.abspath(path)}. {hint}")
     return path
 
 
-def _inner(path: Source) -> str:
-    """Its plain form, if it leads down from a folder; or else nothing."""
+def _relative_name(path: Source) -> str:
+    """Normalizes a relative path. Returns "" for a path that is absolute or leads upwards."""
     name = Path(os.path.normpath(path))
     return "" if name.anchor or name.parts[:1] == ("..",) else name.as_posix()
 
 
-def _name(source: Path, folders: Mapping[str, Path]) -> str:
+def _name_in_folder(source: Path, folders: Mapping[str, Path]) -> str:
     whole = Path(os.path.abspath(source))
     for name, folder in folders.items():
         if whole.is_relative_to(os.path.abspath(folder)):
             return Path(name, whole.relative_to(os.path.abspath(folder))).as_posix()
-    return _inner(source) or whole.name
+    return _relative_name(source) or whole.name
 
 
 def _walk(name: str, source: Path, above: tuple[Path, ...]) -> Iterator[tuple[str, Path]]:
-    """Links are followed, since another node may not have what they point to."""
+    """Yields a source and all that is in it, each with its name.
+
+    Links are followed, because another machine may not have their targets. The folders ``above``
+    are tracked to stop at a cycle.
+    """
     if not source.is_dir():
         yield name, source
     elif (real := source.resolve()) not in above:
@@ -171,12 +188,12 @@ def _walk(name: str, source: Path, above: tuple[Path, ...]) -> Iterator[tuple[st
 
 
 def _is_input(path: Path) -> bool:
-    """Not a run folder, say, which would grow with every run."""
+    """Leaves out version control, caches, and run folders, which would grow with every run."""
     return path.name not in (".git", "__pycache__") and not os.path.exists(path / "journal.jsonl")
 
 
 def _within_limits(entries: Iterable[tuple[str, Path]]) -> dict[str, Path]:
-    """It reads nothing, and stops at the first entry too many."""
+    """Collects the entries, and raises ``InputError`` as soon as they are too many or too large."""
     sources: dict[str, Path] = {}
     sizes: dict[str, int] = {}
     total = 0

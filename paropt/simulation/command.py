@@ -1,4 +1,7 @@
-"""``Command``: a program with its input files, as an objective."""
+"""``Command`` makes a program with its input files into an objective.
+
+One evaluation writes the files into a fresh folder, runs each step there, and reads the outputs.
+"""
 
 from __future__ import annotations
 
@@ -14,23 +17,36 @@ from paropt.errors import EvaluationError, InputError, warn
 from paropt.evaluation import ATTEMPT, Evaluation, current_evaluation
 from paropt.simulation import arguments
 from paropt.simulation.bundle import Bundle, Sources
-from paropt.simulation.failure import failure, suspicions
+from paropt.simulation.failure import failure, likely_causes
 from paropt.simulation.output import Output
 from paropt.simulation.outputs.reading import Value, read
-from paropt.simulation.process import execute, shorten_logs
+from paropt.simulation.process import (
+    Watch,
+    execute,
+    shell_line,
+    shorten_logs,
+    why_not_executable,
+    why_not_found,
+)
 from paropt.simulation.repeats import StepCopies, repeated
-from paropt.simulation.template import ID, SEED, Template
-from paropt.simulation.variables import check_expressions, check_placeholders, unused, values_of
-from paropt.simulation.watch import Watch
-from paropt.simulation.words import not_runnable, shell_line, why_not_found
+from paropt.simulation.template import (
+    ID,
+    SEED,
+    Template,
+    check_expressions,
+    check_placeholders,
+    values_of,
+    warn_of_unused,
+)
 from paropt.system.process_tree import ending, guarded
 from paropt.text.formatting import listed, one_line
 
 
 class Command:
-    """Runs a program for each point, in a fresh folder, and reads numbers from what it leaves.
+    """An objective that runs a program in a fresh folder, and reads numbers from its output.
 
-    The files are read now, relative to the working folder, and travel with the object.
+    The files are read when the object is made, relative to the working folder. They travel to the
+    workers with the object.
 
     Args:
         command: A string, split like a shell's words, or a list, taken as it is. No shell runs.
@@ -82,7 +98,7 @@ class Command:
             words[0] = arguments.program(words[0], self._bundle)
         self._stdin = arguments.standard_input(stdin, self._bundle)
         parameters = [word for words in self._steps for word in words[1:]]
-        self._notes = list(suspicions(parameters, self._bundle, results))
+        self._notes = list(likely_causes(parameters, self._bundle, results))
         self._step_templates = [[Template(w, "the command") for w in s] for s in self._steps]
         self._env_templates = {k: Template(v, f"env {k}") for k, v in self._env.items()}
         texts = [word for words in self._step_templates for word in words]
@@ -90,21 +106,22 @@ class Command:
         self._fields = [field for text in texts for field in text.fields]
         self._expressions = [expression for text in texts for expression in text.expressions]
         self.placeholders = frozenset(field.name for field in self._fields) - {ID, SEED}
-        """The names that a point must have."""
+        """The names in the placeholders, which a point must give values for."""
 
     def __repr__(self) -> str:
         return f"Command(steps={self._steps})" if self._steps[1:] else f"Command({self._steps[0]})"
 
     @property
     def text(self) -> str:
-        """What runs, on one line and as a shell would have it."""
+        """The steps on one line, as one would type them in a shell."""
         return " && ".join(one_line(shell_line(words, self._stdin)) for words in self._steps)
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
-        """A number, or with ``outputs`` a dict of numbers and vectors.
+        """Evaluates one point, and returns a number or, with ``outputs``, a dict of them.
 
-        A list's items are named x0, x1, ..., and the fields of a nested dict ``outer.inner``.
-        Outside a run, a failure raises a ``ParoptError`` that names the folder, which is kept.
+        The items of a list are named x0, x1 and so on, and the fields of a nested dict are named
+        ``outer.inner``. Outside a run, a failure raises a ``ParoptError``, and the folder that the
+        error names is kept.
         """
         if (attempt := ATTEMPT.get()) is not None:
             values = values_of(point, current_evaluation(), self._fields, self._expressions)
@@ -120,6 +137,11 @@ class Command:
                 raise EvaluationError(f"{error}\nIts folder is kept in {kept}") from None
 
     def _evaluate(self, values: Mapping[str, Any], folder: Path, mark: str) -> Any:
+        """Evaluates in an empty folder.
+
+        ``mark`` is the environment variable by which the program's processes are found and killed
+        if this process dies.
+        """
         steps = [[word.fill(values) for word in words] for words in self._step_templates]
         env = {name: template.fill(values) for name, template in self._env_templates.items()}
         self._bundle.write(folder, values)
@@ -140,8 +162,9 @@ class Command:
             shorten_logs(folder)
 
     def _run(self, steps: list[list[str]], folder: Path, env: Mapping[str, str]) -> None:
+        """Runs the steps in turn, and raises ``EvaluationError`` at the first that fails."""
         watch = Watch(folder, self._fail_if)
-        copies = StepCopies(folder, self._read_outputs) if self._copies_steps else None
+        copies = StepCopies(folder, self._outputs_to_read) if self._copies_steps else None
         for index, words in enumerate(steps):
             name = os.path.basename(words[0])
             name += f" (step {index + 1} of {len(steps)})" if steps[1:] else ""
@@ -156,32 +179,33 @@ class Command:
                 copies.take(index)
 
     @property
-    def _read_outputs(self) -> Mapping[str, Output]:
+    def _outputs_to_read(self) -> Mapping[str, Output]:
         return self.outputs or ({} if self.postprocess else {"the value": Output()})
 
     def copying_steps(self) -> Command:
-        """The same command, whose folders show ``repeat_warnings`` what each step has written."""
+        """Returns a copy that records what each step writes, for ``repeat_warnings``."""
         twin = copy.copy(self)
         twin._copies_steps = bool(self._steps[1:])
         return twin
 
     def repeat_warnings(self, folder: Path) -> list[str]:
-        """A sentence for each output that several steps gave in this evaluation's folder."""
+        """Returns a warning for each output that several steps wrote in this folder."""
         programs = [words[0] for words in self._steps]
         return [
             f"Several steps ({listed(list(map(str, steps)))}) printed or wrote "
-            f"{'the table of ' * (self._read_outputs[name].way == 'table')}{name!r}, and only the "
-            "last is read. If the steps are load cases or conditions, make them [cases]: each then "
-            "runs on its own, and a limit holds in all."
-            for name, steps in repeated(folder, self._read_outputs, programs)
+            f"{'the table of ' * (self._outputs_to_read[name].way == 'table')}{name!r}, and only "
+            "the last is read. If the steps are load cases or conditions, make them [cases]: each "
+            "then runs on its own, and a limit holds in all."
+            for name, steps in repeated(folder, self._outputs_to_read, programs)
         ]
 
     def _is_built(self, step: int) -> bool:
-        """Whether the step's program can only come from an earlier step."""
+        """Whether the step's program is not carried, and so must come from an earlier step."""
         program = self._steps[step][0]
         return step > 0 and program.startswith("./") and program[2:] not in self._bundle.contents
 
     def _read(self, name: str | None, folder: Path) -> Value:
+        """Reads the named output, or with ``None`` the last number on standard output."""
         output = Output() if name is None else self.outputs[name]
         try:
             return read(output, folder).value
@@ -196,7 +220,7 @@ class Command:
         derived: Collection[str] = (),
         used: Collection[str] | None = None,
     ) -> None:
-        """Raises or warns, before any worker starts, if the variables do not fit.
+        """Checks, before any worker starts, that the variables and the placeholders fit.
 
         Args:
             names: The variables.
@@ -208,17 +232,16 @@ class Command:
         if used is None:
             has_formula = any(name in self.placeholders for name in derived if "." not in name)
             used = names if has_formula else ()
-        if idle := unused(self._fields, names, used):
-            warn(idle)
+        warn_of_unused(self._fields, names, used)
         if missing := self.missing_program():
             warn(f"{missing} That does no harm if the workers' machines have it.")
 
     def encoding_warnings(self) -> list[str]:
-        """A sentence for each template that is saved in a way which many programs cannot read."""
+        """Returns a warning for each template whose encoding or line ends may trouble a program."""
         return self._bundle.oddities()
 
     def missing_program(self) -> str | None:
-        """Why a program cannot be run on this machine; ``None`` if all can."""
+        """Says why a step's program cannot be run on this machine, or returns ``None``."""
         return next(filter(None, map(self._why_missing, range(len(self._steps)))), None)
 
     def _why_missing(self, step: int) -> str | None:
@@ -227,13 +250,14 @@ class Command:
         if self._step_templates[step][0].fields or self._is_built(step):
             return None
         if name != program and name in self._bundle.contents:
-            return None if self._bundle.is_runnable(name) else not_runnable(program)
+            return None if self._bundle.is_runnable(name) else why_not_executable(program)
         return why_not_found(program, {**os.environ, **self._env})
 
     def fingerprint(self) -> dict[str, object]:
-        """What decides its values, by a name for users. Nothing in it varies by machine.
+        """Returns all that decides the command's values, for a resumed run to compare.
 
-        An argument that is added later counts only where it is used, so that stored runs resume.
+        The keys are words for messages. Nothing in the result differs between machines. An argument
+        that earlier releases lack is listed only if it is used, so that their runs still resume.
         """
         outputs = {name: output.fingerprint() for name, output in sorted(self.outputs.items())}
         first, *later = self._steps

@@ -1,4 +1,8 @@
-"""The message of a failed attempt: the cause first, then what the program said of it."""
+"""Writes the message of a failed evaluation: the cause, the command, and what the program printed.
+
+The message quotes the end of each log, and any earlier lines that sound like the cause. Stack
+frames are left out, because they would push the useful lines out of view.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +20,17 @@ from paropt.simulation.process import COMMAND, shorten_logs
 from paropt.text.decoding import decode
 
 _TITLES = {STDOUT: "standard output", STDERR: "standard error"}
-_OWN_LOGS = (".log", ".err", ".msg")
-_MOST_WINDOWS = 12  # of a log that are searched for complaints; a shortened log has fewer
-_MOST_COMPLAINTS = 6
+_LOG_SUFFIXES = (".log", ".err", ".msg")
+# This many windows of a log are searched for errors, which covers a shortened log.
+_MOST_WINDOWS = 12
+_MOST_MESSAGES = 6
 
 _ALARMS = (
     *("error", "fatal", "fail", "abort", "diverg", "converge", "singular", "cannot", "can't"),
     *("could not", "unable", "invalid", "illegal", "exception", "signal", "not found", "no such"),
     *("too small", "too large", "denied", "out of memory", "licen", "warning"),
 )
+# These phrases have an alarming word and report no fault, as in "0 errors" and "converged".
 _HARMLESS = re.compile(
     r"""\b(?:no|0|without)\ (?:errors?|warnings?|failures?)
       | (?:errors?|warnings?|failures?) [^\w\n]* [-+]?\.?\d[-+.\de]* (?:\s*$|[,;]|\ \ )
@@ -47,14 +53,18 @@ _STACK_FRAME = re.compile(
 def failure(
     cause: str, folder: Path, notes: Sequence[str], source: object = None
 ) -> EvaluationError:
-    """``source`` is the file that could not be read, if it is not standard output."""
+    """Returns the error for a failed evaluation.
+
+    ``notes`` are the ``likely_causes``, and ``source`` is the file that could not be read, if that
+    was not standard output.
+    """
     shorten_logs(folder)
     ran = [f"Command: {line}" for line in command_line(folder)[-1:]]
-    return EvaluationError("\n".join([cause, *ran, *notes, *_printed(folder, source)]))
+    return EvaluationError("\n".join([cause, *ran, *notes, *_log_excerpts(folder, source)]))
 
 
 def after_time_out(folder: Path) -> str:
-    """What to add to the message of a point that was killed; nothing if it ran no program."""
+    """Returns what to add to the message of a time-out. It is "" if no program was run."""
     with contextlib.suppress(OSError):
         if notes := [*folder.glob(COMMAND), *folder.glob(f"call-*/{COMMAND}")]:
             latest = max(notes, key=os.path.getmtime).parent
@@ -63,7 +73,7 @@ def after_time_out(folder: Path) -> str:
 
 
 def command_line(folder: Path) -> list[str]:
-    """What was run there, a line for each step; nothing if the program has removed the note."""
+    """Returns the commands that were run in the folder, unless their record has been removed."""
     try:
         text = decode((folder / COMMAND).read_bytes())
     except OSError:
@@ -71,21 +81,25 @@ def command_line(folder: Path) -> list[str]:
     return re.findall(r"""(?:'[^']*'|"'"|[^\n])+""", text)  # a quoted word may hold line ends
 
 
-def _printed(folder: Path, source: object) -> Iterator[str]:
+def _log_excerpts(folder: Path, source: object) -> Iterator[str]:
     counts = {STDOUT: 5, STDERR: 12} | ({str(source): 5} if source else {})
-    own_logs = sorted(path.name for path in folder.glob("*") if path.suffix in _OWN_LOGS)
+    own_logs = sorted(path.name for path in folder.glob("*") if path.suffix in _LOG_SUFFIXES)
     for name in dict.fromkeys([*counts, *own_logs[:3]]):
         title = _TITLES.get(name, name)
         lines = [line for line in last_lines(folder / name, 500) if not _STACK_FRAME.match(line)]
         end = lines[-counts[name] :] if name in counts else []
-        if earlier := [line for line in _complaints(folder / name) if line not in end]:
+        if earlier := [line for line in _alarming_lines(folder / name) if line not in end]:
             yield from (f"In {title}:", *(f"    {line}" for line in earlier))
         if end:
             yield from (f"The end of {title}:", *(f"    {line}" for line in end))
 
 
-def _complaints(path: Path) -> list[str]:
-    """The first and the last lines that sound like a cause. Warnings count if nothing else does."""
+def _alarming_lines(path: Path) -> list[str]:
+    """Returns the first and the last messages of a log that sound like the cause of a failure.
+
+    Messages that differ only in their numbers count once. Warnings count only if there is nothing
+    else.
+    """
     found: dict[str, list[str]] = {}
     if path.is_file():
         with contextlib.suppress(OSError):
@@ -93,12 +107,12 @@ def _complaints(path: Path) -> list[str]:
                 for lines in _messages(window.text):
                     found.setdefault(re.sub(r"[-+.\d\s]+", " ", lines[0].lower()), lines)
     kept = [lines for kind, lines in found.items() if "warning" not in kind] or [*found.values()]
-    del kept[_MOST_COMPLAINTS // 2 : -_MOST_COMPLAINTS // 2]
+    del kept[_MOST_MESSAGES // 2 : -_MOST_MESSAGES // 2]
     return [shortened(line) for lines in kept for line in lines]
 
 
 def _messages(text: str) -> Iterator[list[str]]:
-    """Each line with an alarming word, and up to two further indented ones that go on with it."""
+    """Yields each line that has an alarming word, with up to two lines that continue it."""
     lines = text.split("\n")
     lowered = text.lower()
     if not (alarms := [word for word in _ALARMS if word in lowered]):
@@ -120,8 +134,12 @@ def _indent(line: str) -> int:
     return len(line) - len(line.lstrip())
 
 
-def suspicions(words: Iterable[str], bundle: Bundle, results: Collection[str]) -> Iterator[str]:
-    """Notes for a failure's message: common causes that only the driver can see."""
+def likely_causes(words: Iterable[str], bundle: Bundle, results: Collection[str]) -> Iterator[str]:
+    """Yields notes on common causes of failure that only the driver can see.
+
+    One such cause is a file that the command names, but that is not carried to the evaluation's
+    folder.
+    """
     nested = {os.path.basename(name): name for name in bundle.contents}
     for word in dict.fromkeys(words):
         name = Path(os.path.normpath(word)).as_posix()

@@ -1,4 +1,4 @@
-"""``Output``: where a simulator leaves a number, or a vector of them."""
+"""``Output`` describes where a program writes a number or a vector."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ _TABLE_KEYS = ("table", "row", "column")
 
 @dataclass(frozen=True)
 class Output:
-    """A number or a vector in a file, found in one way; with none, it is the file's last number.
+    """Says where a number or a vector stands in the output of a ``Command``.
 
-    With several matches, the last one counts.
+    Give ``after``, ``regex`` or ``json``, or any of ``table``, ``row`` and ``column``. With none of
+    them, the value is the last number in the file. With several matches, the last one counts.
 
     Args:
         file: A path in the evaluation's folder. By default, standard output.
@@ -46,9 +47,9 @@ class Output:
         if len(given) > 1:
             advice = "Keep one of them." if ways[1:] else "A table is found by table= alone."
             raise InputError(f"An output has both {given[0]} and {given[1]}. {advice}")
-        self._check_place("row", "a whole number")
+        self._check_position("row", "a whole number")
         if not (isinstance(self.column, str) and self.column.strip()):
-            self._check_place("column", "a name in the header, or a whole number")
+            self._check_position("column", "a name in the header, or a whole number")
         if isinstance(self.table, str) and "\n" in self.table:
             raise InputError(f"An output has table={self.table!r}. Give text from one line.")
         for name in ("file", "table", *ways):
@@ -73,24 +74,33 @@ class Output:
             except re.error as error:
                 raise InputError(f"The regex {self.regex!r} is not valid: {error}.") from None
 
-    def _check_place(self, key: str, kind: str) -> None:
-        if (place := getattr(self, key)) is None:
+    def _check_position(self, key: str, kind: str) -> None:
+        """Checks that ``row`` or ``column`` is a whole number other than 0, if it is given."""
+        if (position := getattr(self, key)) is None:
             return
-        if isinstance(place, bool) or not isinstance(place, numbers.Integral) or place == 0:
+        if (
+            isinstance(position, bool)
+            or not isinstance(position, numbers.Integral)
+            or position == 0
+        ):
             raise InputError(
-                f"An output has {key}={place!r}. Give {kind}: 1 is the first, and -1 the last."
+                f"An output has {key}={position!r}. Give {kind}: 1 is the first, and -1 the last."
             )
-        object.__setattr__(self, key, int(place))
+        object.__setattr__(self, key, int(position))
 
     @property
     def way(self) -> str:
-        """The name of its reader in ``outputs.reading``."""
+        """How the value is found. This is the key of its reader in ``outputs.reading.READERS``."""
         if any(getattr(self, key) is not None for key in _TABLE_KEYS):
             return "table"
         return next((way for way in _WAYS if getattr(self, way) is not None), "last")
 
     def fingerprint(self) -> list[object]:
-        """A key that is added later counts only where it is used, so that stored runs resume."""
+        """Returns the fields that a resumed run compares with the stored run.
+
+        Fields that earlier releases lack are listed only if they are used, so that their runs still
+        resume.
+        """
         regex = getattr(self.regex, "pattern", self.regex)
         table = [self.table, self.row, self.column] if self.way == "table" else []
         return [self.file, self.after, regex, self.json, self.decimal, *table]

@@ -1,6 +1,7 @@
-"""Finds an output that several steps of a command give. Only the last of them is read.
+"""Finds an output that several steps of a command write, of which only the last would be read.
 
-For ``paropt check``, a worker sets aside what each step has added to the outputs' files.
+This is for ``paropt check``. After each step, the worker copies what that step has added to the
+outputs' files. The driver then tries to read each output from each step's copies.
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ from paropt.simulation.outputs.reading import read
 from paropt.simulation.outputs.scan import STDOUT
 
 _BY_STEP = "paropt.steps"
-_LARGEST = 2**26  # bytes of a file; a larger one is not worth holding in memory for this
+# A file of more bytes is not copied, since it would have to be held in memory.
+_LARGEST = 2**26
 
 
 class StepCopies:
@@ -27,6 +29,7 @@ class StepCopies:
         self._seen = {str(each.file or STDOUT): (0, b"") for each in outputs.values()}
 
     def take(self, step: int) -> None:
+        """Copies what has changed since the previous step into a subfolder for this step."""
         for name, (written, before) in self._seen.items():
             with contextlib.suppress(OSError):
                 status = (self._folder / name).stat()
@@ -44,7 +47,7 @@ class StepCopies:
 def repeated(
     folder: Path, outputs: Mapping[str, Output], programs: Sequence[str]
 ) -> Iterator[tuple[str, list[int]]]:
-    """Each such output, with its steps from 1. The copies are removed."""
+    """Yields each output that several steps wrote, with their numbers, and removes the copies."""
     for name, output in outputs.items():
         steps = []
         for step in range(len(programs)):
@@ -52,7 +55,7 @@ def repeated(
                 read(output, folder / _BY_STEP / str(step))
                 steps.append(step)
         if not (output.after or output.regex or output.json or output.table):
-            # With no label, any program's chatter would pass for the output.
+            # Without a label any number would do, so only steps of the same program are compared.
             steps = [step for step in steps if programs[step] == programs[steps[-1]]]
         if steps[1:]:
             yield name, [step + 1 for step in steps]

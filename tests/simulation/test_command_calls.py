@@ -13,7 +13,7 @@ import pytest
 from studies import executable, shell
 
 from paropt import Command, InputError, ObjectiveError, Output, ParoptError, ParoptWarning
-from paropt.simulation import watch
+from paropt.simulation import process
 from paropt.simulation.bundle import MOST_BYTES
 
 pytestmark = pytest.mark.usefixtures("own_folders")
@@ -158,7 +158,7 @@ def test_a_step_may_run_what_an_earlier_one_built():
     ],
 )
 def test_fail_if_fails_the_point_wherever_the_text_stands(script, monkeypatch):
-    monkeypatch.setattr(watch, "_GRACE", 0)
+    monkeypatch.setattr(process, "_GRACE", 0)
     steps = [["sh", "-c", script], "touch later"]
     text, folder = failure_of(Command(steps=steps, fail_if=["*ERROR", "Convergence failed"]))
     assert "which fail_if names: " in text.partition("\n")[0] and not (folder / "later").exists()
@@ -170,14 +170,14 @@ def test_fail_if_is_plain_text():
 
 @pytest.mark.parametrize("script", ["yes", "yes >&2"])
 def test_a_program_that_prints_for_ever_is_stopped(script, monkeypatch):
-    monkeypatch.setattr(watch, "MOST_PRINTED", 2**20)
+    monkeypatch.setattr(process, "MOST_PRINTED", 2**20)
     text, folder = failure_of(shell(script.replace("yes", f"yes {'1' * 500}")))
     assert "was stopped, since it printed over" in text
     assert sum(path.stat().st_size for path in folder.iterdir()) < 13e6
 
 
 def test_a_program_that_fills_the_disk_is_stopped_and_no_other(monkeypatch):
-    monkeypatch.setattr(watch, "_RESERVE", 1000)
+    monkeypatch.setattr(process, "_RESERVE", 1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=10))
     assert "all but filled the disk" in failure_of(shell("seq 1000 > out; sleep 600"))[0]
     assert shell("sleep 0.1; echo 1")({}) == 1

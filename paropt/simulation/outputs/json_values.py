@@ -1,4 +1,9 @@
-"""Reads from JSON: one document, one a line, or documents among the lines of a log."""
+"""Reads a value from JSON. The file may be one document, or have documents among the lines of a
+log.
+
+The last document that has the key decides. A broken document that mentions the key is an error, so
+that an earlier and outdated value cannot take its place.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +21,11 @@ import numpy as np
 from paropt.errors import EvaluationError, suggest
 from paropt.simulation.output import Output
 from paropt.simulation.outputs.numerals import numerals
-from paropt.simulation.outputs.scan import as_shown, line_at, windows
+from paropt.simulation.outputs.scan import line_at, windows, without_colours
 from paropt.text.decoding import double_byte_readings
 
-_LARGEST = 2**25  # bytes from the file's end
+# Only this much of the file's end is read.
+_MOST_BYTES = 2**25
 _OBJECT = re.compile(r"\{\s*[\"']")
 _OBJECT_OR_LIST = re.compile(
     rf"{_OBJECT.pattern}|^\[\s*([\[{{\"]|[-+.\deE]+\s*[,\]])", re.MULTILINE
@@ -31,37 +37,51 @@ _TEXT_OR_NOT_FINITE = re.compile(rf'"(?:[^"\\]|\\.)*+"|({_NOT_FINITE.pattern})',
 _DECODER = json.JSONDecoder(parse_int=float, strict=False)
 
 
-class _Absent(EvaluationError):
-    """The document does not have the key; another one may."""
+class _KeyAbsent(EvaluationError):
+    """This document does not have the key, but an earlier document may have it."""
 
 
 def read_json(path: Path, output: Output) -> tuple[Any, str]:
-    """The value in the last document that has the key, and a line that shows it."""
-    key, window = str(output.json), next(windows(path, _LARGEST))
-    found = _last(window.text, key)
-    if isinstance(found, Exception) and not window.text.isascii():
+    """Returns the value in the last document that has the key, and a line that shows it."""
+    key, errors = str(output.json), []
+    for text in _decodings(path):
+        try:
+            found = _last_value(text, key)
+        except EvaluationError as error:
+            errors.append(error)
+        else:
+            return _number_or_vector(found, key, output.decimal), f"{key}: {reprlib.repr(found)}"
+    raise errors[0]
+
+
+def _decodings(path: Path) -> Iterator[str]:
+    """Yields the end of the file as it is usually decoded, and then in East Asian code pages."""
+    window = next(windows(path, _MOST_BYTES))
+    yield window.text
+    if not window.text.isascii():
         with path.open("rb") as file:
             file.seek(window.offset)
-            others = (_last(as_shown(text), key) for text in double_byte_readings(file.read()))
-            found = next((other for other in others if not isinstance(other, Exception)), found)
-    if isinstance(found, Exception):
-        raise found
-    return _value(found, key, output.decimal), f"{key}: {reprlib.repr(found)}"
+            yield from map(without_colours, double_byte_readings(file.read()))
 
 
-def _last(text: str, key: str) -> Any:
-    """The value, or the error to raise."""
-    found: Any = None
+def _last_value(text: str, key: str) -> Any:
+    """Returns what the last document that has the key holds there."""
+    first_error = None
     for document in reversed(list(_documents(text, key))):
+        if isinstance(document, EvaluationError):
+            raise document
+        is_one_step = isinstance(document, dict) and key in document  # A key may contain dots.
         try:
-            return document if isinstance(document, Exception) else _look_up(document, key)
-        except _Absent as absent:
-            found = found or absent
-    return found or _Absent(f"it holds no JSON document (in its last {_LARGEST >> 20} MB).")
+            return _follow(document, [key] if is_one_step else _steps(key), key)
+        except _KeyAbsent as absent:
+            first_error = first_error or absent
+    raise first_error or _KeyAbsent(
+        f"it holds no JSON document (in its last {_MOST_BYTES >> 20} MB)."
+    )
 
 
-def _value(found: Any, key: str, decimal: str) -> Any:
-    """A list of one is a number. Lists in a list follow each other in the vector."""
+def _number_or_vector(found: Any, key: str, decimal: str) -> Any:
+    """Converts a JSON value. Nested lists are flattened, and a list of one item is a number."""
     if not isinstance(found, list) or not found:
         return _number(found, repr(key), decimal)
     while all(isinstance(item, list) and item for item in found):
@@ -71,6 +91,7 @@ def _value(found: Any, key: str, decimal: str) -> Any:
 
 
 def _number(found: Any, name: str, decimal: str) -> float:
+    """Returns a finite number, which may have been written as a JSON string."""
     if isinstance(found, str) and len(inside := list(numerals(found, decimal))) == 1:
         found = inside[0].value() if inside[0].text == found.strip() else found
     if not isinstance(found, float) or not math.isfinite(found):
@@ -79,7 +100,11 @@ def _number(found: Any, name: str, decimal: str) -> float:
 
 
 def _documents(text: str, key: str) -> Iterator[Any]:
-    """Those that may hold the key, in order, or else the last one. A broken one is an error."""
+    """Yields the documents that may hold the key, in order, and an error for each broken one.
+
+    If no document may hold the key, the last one is yielded, so that a message can suggest its
+    keys.
+    """
     position, first_step = 0, _steps(key)[0]
     openings = _OBJECT_OR_LIST if _INDEX.fullmatch(first_step) else _OBJECT
     mention = re.compile(rf"(?<!\w){re.escape(first_step)}(?!\w)")
@@ -90,7 +115,7 @@ def _documents(text: str, key: str) -> Iterator[Any]:
             document, position = _decode(text, start)
         except (json.JSONDecodeError, RecursionError) as error:
             fault = start + getattr(error, "pos", 0)
-            position = _after_broken(text, start, max(fault, opening.end()))
+            position = _end_of_broken(text, start, max(fault, opening.end()))
             if opening[0][0] == "[" or mention.search(text, start, position):
                 reason = getattr(error, "msg", "it is nested many hundreds deep")
                 line = line_at(text, fault)
@@ -107,7 +132,11 @@ def _documents(text: str, key: str) -> Iterator[Any]:
 
 
 def _decode(text: str, start: int) -> tuple[Any, int]:
-    """The document and its end. It works on a piece, since an error counts the lines before it."""
+    """Parses the document that begins at ``start``, and returns it with the position of its end.
+
+    The parser gets a piece of the text, which grows as needed. On the whole text, each parse error
+    would count all the lines before it, and a long log would take quadratic time.
+    """
     size = 2**10
     while True:
         piece = text[start : start + size]
@@ -122,7 +151,7 @@ def _decode(text: str, start: int) -> tuple[Any, int]:
 
 
 def _decode_with_nan(text: str) -> tuple[Any, int]:
-    """C and Python print ``nan`` and ``inf``, which JSON does not have."""
+    """Parses JSON that may hold ``nan`` and ``inf``, as C and Python print them."""
     try:
         return _DECODER.raw_decode(text)
     except json.JSONDecodeError as error:
@@ -132,8 +161,11 @@ def _decode_with_nan(text: str) -> tuple[Any, int]:
     return _DECODER.raw_decode(mended)
 
 
-def _after_broken(text: str, start: int, fault: int) -> int:
-    """Where the next document may begin. What is nested in the broken one must not pass for it."""
+def _end_of_broken(text: str, start: int, fault: int) -> int:
+    """Returns where the next document may begin after a broken one.
+
+    An object that is nested in the broken document must not be taken for a document itself.
+    """
     with contextlib.suppress(ValueError):
         line = text[start : text.index("\n", start, start + 2**12)]
         if line.count("{") + line.count("[") == line.count("}") + line.count("]"):
@@ -143,30 +175,27 @@ def _after_broken(text: str, start: int, fault: int) -> int:
 
 
 def _steps(key: str) -> list[str]:
+    """Splits a path such as ``modes[0].hz`` into its keys and indices."""
     return re.findall(r"[^./\[\]]+", key.removeprefix("$")) or [key]
 
 
-def _look_up(document: Any, key: str) -> Any:
-    is_plain = isinstance(document, dict) and key in document
-    return _follow(document, [key] if is_plain else _steps(key), key)
-
-
 def _follow(value: Any, steps: list[str], key: str) -> Any:
+    """Follows the steps into the value. The step ``*`` follows the rest in each item of a list."""
     for index, step in enumerate(steps):
         if isinstance(value, dict) and step in value:
             value = value[step]
         elif isinstance(value, list) and step == "*":
             try:
                 return [_follow(item, steps[index + 1 :], key) for item in value]
-            except _Absent as absent:  # an earlier document must not stand in for this list
+            except _KeyAbsent as absent:  # The list is here, so no earlier document may be used.
                 raise EvaluationError(str(absent)) from None
         elif isinstance(value, list) and _INDEX.fullmatch(step):
             if not -len(value) <= int(step) < len(value):
-                raise _Absent(f"its JSON has no {key!r}: the list has {len(value)} items.")
+                raise _KeyAbsent(f"its JSON has no {key!r}: the list has {len(value)} items.")
             value = value[int(step)]
         else:
             hint = (
                 f" {suggest(step, list(value)[:50])}" if isinstance(value, dict) and value else ""
             )
-            raise _Absent(f"its JSON has no {key!r}.{hint}")
+            raise _KeyAbsent(f"its JSON has no {key!r}.{hint}")
     return value

@@ -21,8 +21,8 @@ from paropt.result.failures import headline_of
 from paropt.simulation import Command, Output
 from paropt.simulation.failure import command_line
 from paropt.simulation.outputs.reading import read
-from paropt.simulation.outputs.scan import last_lines
-from paropt.simulation.process import COMMAND, STDERR, STDOUT
+from paropt.simulation.outputs.scan import STDERR, STDOUT, last_lines
+from paropt.simulation.process import COMMAND
 from paropt.space import Space
 from paropt.study.dry_run.trials import Trial
 from paropt.text.decoding import read_text

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from paropt import InputError, Output, ParoptWarning
 from paropt.errors import EvaluationError
-from paropt.simulation.outputs import lines
+from paropt.simulation.outputs import scan
 from paropt.simulation.outputs.reading import read
-from paropt.simulation.outputs.tables import search
+from paropt.simulation.outputs.tables import reader
 
 pytestmark = pytest.mark.usefixtures("own_folders")
 
@@ -335,8 +335,8 @@ def test_the_reading_shows_its_rows():
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "latin-1", "utf-16", "utf-16-be", "utf-32"])
 def test_encodings_and_line_ends_across_chunks(encoding, newline, monkeypatch):
-    monkeypatch.setattr(lines, "_CHUNK", 5)
-    monkeypatch.setattr(search, "_FIRST_REACH", 9)
+    monkeypatch.setattr(scan, "_CHUNK", 5)
+    monkeypatch.setattr(reader, "_FIRST_REACH", 9)
     data = "durée µ\n1 2.5\n2 3.5\n3 4.5\n".replace("\n", newline).encode(encoding)
     assert value(data, column="µ") == value(data, table="durée", column=2) == [2.5, 3.5, 4.5]
 
@@ -360,7 +360,7 @@ def test_any_paged_table_reads_back_wherever_the_walk_starts(rows, style, page, 
         text += f"\fRESULTS\n{(between or ' ').join('nab')}\n" * (index % page == 0)
         text += between.join([str(index), *map(write, row)]) + "\n"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "_FIRST_REACH", reach)
+        patch.setattr(reader, "_FIRST_REACH", reach)
         assert value(text * prints, column="a") == [a for a, _ in rows]
         assert value(text * prints, table="RESULTS", column=3, row=1) == rows[0][1]
 

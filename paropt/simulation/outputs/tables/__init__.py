@@ -1,10 +1,12 @@
-"""Reads a cell, a row or a column of a table, as programs print them.
+"""Reads a cell, a row or a column from a table in a program's output.
 
-``search`` picks one of the tables that ``walk`` finds in a file. ``cells`` splits one line,
-``rows`` tells rows from text, and ``layout`` holds what they share. ``table`` gathers them,
-``pages`` decides whether a run goes on with the one before, and ``header`` finds a named column.
+Such a table has no markup. It stands among other text, may be printed again for each time step,
+and may run over several pages. The reader goes down the file and asks these questions:
+
+- ``layout``: How does a line split into cells, and what do the rows of one table have in common?
+- ``boundaries``: Does a table begin at this line? Does it go on, even after a page break?
+- ``header``: Which column does a name stand over?
+- ``reader``: Which table does the ``Output`` mean, and what is its value? Start reading here.
+
+Where an answer is in doubt, the evaluation fails with the reason, so that no wrong number is read.
 """
-
-from paropt.simulation.outputs.tables.search import read_table
-
-__all__ = ["read_table"]

@@ -1,4 +1,9 @@
-"""Finds the column that a name stands over, or says why that is in doubt."""
+"""Finds the column that a name in a table's header stands over, or says why that is in doubt.
+
+A header may have several lines, and a column's name may be spread over them. Each line is matched
+with the columns by count, if it has one name for each column. Otherwise it is matched by the places
+of its *phrases*, which are runs of words with single spaces between them.
+"""
 
 from __future__ import annotations
 
@@ -7,22 +12,23 @@ import re
 from collections.abc import Iterator, Sequence
 
 from paropt.errors import EvaluationError, suggest
-from paropt.simulation.outputs.scan import shortened
-from paropt.simulation.outputs.tables.cells import COMMENT, SPACES, Span, is_rule, split
-from paropt.simulation.outputs.tables.layout import Layout
+from paropt.simulation.outputs.scan import quoted
+from paropt.simulation.outputs.tables.layout import COMMENT, SPACES, Layout, Span, is_rule, split
 from paropt.text.formatting import listed
 
+# A header has at most this many lines.
 _MOST_LINES = 8
 _UNIT = r"(?:\([^()]*\)|\[[^\[\]]*\])"
 _NAME = re.compile(rf"[^\s|]+(?: {_UNIT}(?!\S))*")
 PHRASE = re.compile(r"[^\s|]+(?: [^\s|]+)*")
-_GROUP = re.compile(r"[-=<*]{2,} ?(.*?) ?[-=>*]{2,}")  # ---- POWER GAINS ----
+# This matches a title over several columns, such as "---- POWER GAINS ----".
+_GROUP = re.compile(r"[-=<*]{2,} ?(.*?) ?[-=>*]{2,}")
 _NUMERAL = re.compile(r"[-+]?[.\d]+(?:[EeDd][-+]?\d+)?")
 _BY_NUMBER = "Give the column's number."
 
 
 def header_of(heading: Sequence[str]) -> list[str]:
-    """The block of lines right above the rows, with its rules."""
+    """Returns the header among the lines above a table: the last block of text, with its rules."""
     lines: list[str] = []
     for line in reversed(heading):
         if line.strip():
@@ -32,8 +38,8 @@ def header_of(heading: Sequence[str]) -> list[str]:
     return lines[:_MOST_LINES][::-1]
 
 
-def splits(line: str, separator: str) -> Iterator[list[str]]:
-    """The ways in which a line may be a list of names, the surest first."""
+def name_lists(line: str, separator: str) -> Iterator[list[str]]:
+    """Yields each way in which the line can be split into names, beginning with the surest."""
     line = _uncommented(line)
     for mark in dict.fromkeys([separator, "|", ";", "\t", ","]):
         if mark and mark in re.sub(_UNIT, "", line):
@@ -51,21 +57,24 @@ def splits(line: str, separator: str) -> Iterator[list[str]]:
         yield names
     if inside := re.search(r"\(([^()]+,[^()]+)\)", line):  # CalculiX: "forces (fx,fy,fz) for"
         names = [name.strip() for name in inside[1].split(",")]
-        yield from (names, ["", *names])  # the node's number has no name
+        yield from (names, ["", *names])  # The first column, a node's number, has no name.
 
 
 def column_named(name: str, header: Sequence[str], layout: Layout) -> int:
-    """From 0. The name may leave out a unit, and may join the parts on several lines."""
+    """Returns the index of the named column, or raises ``EvaluationError``.
+
+    The name may leave out a unit, and may join the parts that stand on several lines of the header.
+    """
     wanted, texts = " ".join(name.split()), [line for line in header if not is_rule(line)]
-    spans = _widened(layout, header)
-    parts = [_parts(line, layout, spans) for line in texts]
+    spans = _column_spans(layout, header)
+    parts = [_names_by_column(line, layout, spans) for line in texts]
     mention = re.compile(rf"(?<!\w){re.escape(wanted)}(?!\w)")
     for bottom in reversed(range(len(texts))):
         known = [line for line in parts[: bottom + 1] if line]
-        columns = _matching(wanted, known) if parts[bottom] else []
+        columns = _matching_columns(wanted, known) if parts[bottom] else []
         if len(columns) == 1:
             return columns[0]
-        shown = repr(shortened(texts[bottom].strip()))
+        shown = quoted(texts[bottom])
         if columns:
             numbers = listed([str(column + 1) for column in columns])
             raise EvaluationError(
@@ -75,8 +84,7 @@ def column_named(name: str, header: Sequence[str], layout: Layout) -> int:
         if not parts[bottom] and mention.search(" ".join(texts[bottom].split())):
             raise EvaluationError(
                 f"the column {name!r} is in doubt: the names in {shown} do not line up with "
-                f"the {layout.width} cells of {shortened(layout.first.line.strip())!r}. "
-                + _BY_NUMBER
+                f"the {layout.width} cells of {quoted(layout.first.line)}. " + _BY_NUMBER
             )
     names = [" ".join(filter(None, c)) for c in zip(*filter(None, parts), strict=True)]
     if not any(names):
@@ -84,8 +92,11 @@ def column_named(name: str, header: Sequence[str], layout: Layout) -> int:
     raise EvaluationError(f"its table has no column {name!r}. {suggest(name, filter(None, names))}")
 
 
-def _matching(wanted: str, lines: Sequence[list[str]]) -> list[int]:
-    """The columns whose name ends on the last of the lines. One with its unit beats one without."""
+def _matching_columns(wanted: str, lines: Sequence[list[str]]) -> list[int]:
+    """Returns the columns that have the wanted name, ending on the last of the header's lines.
+
+    Units are ignored only if no column matches with its unit.
+    """
     columns = [[" ".join(p.split()) for p in parts] for parts in zip(*lines, strict=True)]
     names = [
         {" ".join(filter(None, parts[top:])) for top in range(len(parts))} if parts[-1] else set()
@@ -96,10 +107,10 @@ def _matching(wanted: str, lines: Sequence[list[str]]) -> list[int]:
     return exact or [index for index, column in enumerate(bare) if wanted in column]
 
 
-def _parts(line: str, layout: Layout, spans: list[Span] | None) -> list[str] | None:
-    """What the line has for each column: by the count of its names, or else by their places."""
+def _names_by_column(line: str, layout: Layout, spans: list[Span] | None) -> list[str] | None:
+    """Returns the text that a header line has for each column, or ``None`` if that is unclear."""
     counted = None
-    for names in splits(line, layout.separator):
+    for names in name_lists(line, layout.separator):
         names += [""] * (layout.ends_in_separator and len(names) == layout.width - 1)
         if len(names) == layout.width:
             counted = names
@@ -108,15 +119,15 @@ def _parts(line: str, layout: Layout, spans: list[Span] | None) -> list[str] | N
         return counted
     line = _uncommented(line).expandtabs()
     if counted is None:
-        return _by_place(line, spans)
-    return None if _stands_elsewhere(line, spans) else counted
+        return _names_by_place(line, spans)
+    return None if _count_is_chance(line, spans) else counted
 
 
-def _stands_elsewhere(line: str, spans: Sequence[Span]) -> bool:
-    """Whether a line that is laid out over the columns has as many words as they by chance."""
+def _count_is_chance(line: str, spans: Sequence[Span]) -> bool:
+    """Whether a line has one word for each column only by chance, as the words' places show."""
     phrases = list(PHRASE.finditer(line))
     places = [
-        _under(name.span(), spans) or _under(phrase.span(), spans)
+        _columns_under(name.span(), spans) or _columns_under(phrase.span(), spans)
         for phrase in phrases
         for name in _NAME.finditer(line, *phrase.span())
     ]
@@ -124,15 +135,20 @@ def _stands_elsewhere(line: str, spans: Sequence[Span]) -> bool:
     return is_laid_out and any(under and i not in under for i, under in enumerate(places))
 
 
-def _by_place(line: str, spans: Sequence[Span]) -> list[str] | None:
-    """``None`` unless each phrase stands over columns of its own."""
+def _names_by_place(line: str, spans: Sequence[Span]) -> list[str] | None:
+    """Gives each phrase to the columns below it.
+
+    Returns ``None`` if a phrase has no column of its own, or if the line is a sentence.
+    """
     parts = [""] * len(spans)
     phrases = list(PHRASE.finditer(line))
     for phrase in phrases:
-        columns = _under(phrase.span(), spans)
+        columns = _columns_under(phrase.span(), spans)
         if not columns or any(parts[column] for column in columns):
             return None
-        words = [(w[0], _under(w.span(), spans)) for w in _NAME.finditer(line, *phrase.span())]
+        words = [
+            (w[0], _columns_under(w.span(), spans)) for w in _NAME.finditer(line, *phrase.span())
+        ]
         if group := _GROUP.fullmatch(phrase[0]):
             words = [(group[1], columns)]
         elif len(columns) == 1 or not all(len(under) == 1 for _, under in words):
@@ -147,12 +163,15 @@ def _by_place(line: str, spans: Sequence[Span]) -> list[str] | None:
     return parts
 
 
-def _under(span: Span, spans: Sequence[Span]) -> list[int]:
+def _columns_under(span: Span, spans: Sequence[Span]) -> list[int]:
     return [i for i, (start, end) in enumerate(spans) if start < span[1] and span[0] < end]
 
 
-def _widened(layout: Layout, header: Sequence[str]) -> list[Span] | None:
-    """The columns' places, with the room that a rule or a full line of names gives them."""
+def _column_spans(layout: Layout, header: Sequence[str]) -> list[Span] | None:
+    """Returns the columns' places, widened by any rule or line of names with a piece for each.
+
+    Returns ``None`` if the rows do not line up.
+    """
     spans = layout.spans() if layout.separator == SPACES else None
     if spans is None:
         return None
@@ -170,8 +189,8 @@ def _widened(layout: Layout, header: Sequence[str]) -> list[Span] | None:
 
 
 def _uncommented(line: str) -> str:
-    """The other characters keep their places."""
+    """Replaces a leading comment mark by spaces, so that the names keep their places."""
     found = COMMENT.match(line)
     if found is None or re.match(r" *[,;]|\w*\t.*%|%?\w*[,;].*%", line[found.end() :]):
-        return line  # the sign is a name or a unit
+        return line  # The # or % is itself a name or a unit.
     return re.sub(r"\S", " ", found[0]) + line[found.end() :]
