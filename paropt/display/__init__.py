@@ -1,13 +1,12 @@
-"""Tells people how a run goes and how it ended. It reads results and changes nothing.
+"""Tells people how a run is going and how it ended. It reads results and changes nothing.
 
-While it goes on: ``live`` picks one of the ``screens`` or the ``terminal``, which draw a
-``snapshot``. Afterwards: ``text_summary`` and ``json_summary``. The other modules work out what
-those and the report all say.
+During a run, ``live`` draws a ``snapshot`` in a terminal, a log or a notebook. After a run,
+``text_summary`` and ``json_summary`` give the result. The other modules make the tables and
+sentences that the summaries share with the HTML report.
 """
 
 from paropt.display.json_summary import as_json
 from paropt.display.live import watcher_for
 from paropt.display.text_summary import summary
-from paropt.text.formatting import plain
 
-__all__ = ["as_json", "plain", "summary", "watcher_for"]
+__all__ = ["as_json", "summary", "watcher_for"]

@@ -15,20 +15,33 @@ from paropt.result import Result
 
 
 def as_json(result: Result) -> dict[str, Any]:
-    """Strict JSON, with every key whatever the goal. A number that is not finite is null.
+    """The result as strict JSON, which has every key whatever the goal.
 
-    Why it is so stands beside it: in ``status`` for ``fun`` and ``x``, in ``not_finite`` for an
-    output, and in ``undetermined``, ``held`` or ``no_stderr`` for a standard error.
+    A number that is not finite becomes null, and another key gives the reason: ``status`` for
+    ``fun`` and ``x``, ``not_finite`` for an output, and ``undetermined``, ``held`` or ``no_stderr``
+    for a standard error. ``intervals`` has the 95 % interval of each limited output of a noisy run,
+    as ``[low, high]``.
     """
-    found = bool(result.params)
+    errors, ends = result.uncertainty, result.means.intervals if result.means else {}
+    intervals = {name: [_strict(end) for end in pair] for name, pair in ends.items()}
     return {
         "fun": _strict(result.fun),
-        **(_point(result, result.x) if found else {"params": {}, "x": None}),
+        **(_point(result, result.x) if result.params else {"params": {}, "x": None}),
         **_outputs(result.outputs),
-        **_means(result),
+        "noisy": result.goal.noisy,
+        "replicates": result.replicates,
+        "fun_stderr": result.fun_stderr and _strict(result.fun_stderr),
+        "fun_interval": intervals.pop(None, None),
+        "outputs_stderr": {name: _strict(e) for name, e in result.outputs_stderr.items()},
+        "intervals": intervals,
         "feasible": bool(result.feasible),
         "constraints": {margins.name: _limit(margins) for margins in margins_of(result)},
-        **_standard_errors(result),
+        "stderr": errors and _strict(errors.stderr),
+        "covariance": errors and _strict(errors.covariance),
+        "correlation": errors and _strict(errors.correlation),
+        "undetermined": errors.undetermined if errors else [],
+        "held": errors.held if errors else [],
+        "no_stderr": why_no_errors(result),
         "front": [
             {
                 **_point(result, point.x),
@@ -70,36 +83,30 @@ def as_json(result: Result) -> dict[str, Any]:
     }
 
 
-def _means(result: Result) -> dict[str, Any]:
-    """``intervals`` are the 95 % intervals of the limited outputs, as ``[low, high]``."""
-    ends = result.means.intervals if result.means else {}
-    intervals = {name: [_strict(end) for end in pair] for name, pair in ends.items()}
-    return {
-        "noisy": result.goal.noisy,
-        "replicates": result.replicates,
-        "fun_stderr": result.fun_stderr and _strict(result.fun_stderr),
-        "fun_interval": intervals.pop(None, None),
-        "outputs_stderr": {name: _strict(e) for name, e in result.outputs_stderr.items()},
-        "intervals": intervals,
-    }
-
-
 def _point(result: Result, x: Array) -> dict[str, Any]:
     return {"params": result.space.labels(x), "x": x.tolist()}
 
 
 def _outputs(outputs: Outputs) -> dict[str, Any]:
-    odd: dict[str, str] = {}
+    not_finite: dict[str, str] = {}
     for name, value in outputs.items():
         if not isinstance(value, float):
-            odd |= {f"{name}[{i}]": str(value[i]) for i in np.flatnonzero(~np.isfinite(value))}
+            not_finite |= {
+                f"{name}[{i}]": str(value[i]) for i in np.flatnonzero(~np.isfinite(value))
+            }
         elif not math.isfinite(value):
-            odd[name] = str(value)
-    return {"outputs": {name: _strict(value) for name, value in outputs.items()}, "not_finite": odd}
+            not_finite[name] = str(value)
+    return {
+        "outputs": {name: _strict(value) for name, value in outputs.items()},
+        "not_finite": not_finite,
+    }
 
 
 def _limit(found: Margins) -> dict[str, Any]:
-    """For a vector, these are lists with an entry for each element. ``case`` governs it."""
+    """One limit's entry. For a vector, the value, the margin and the states are lists.
+
+    ``case`` is the case of the worst element.
+    """
     parts = {
         "value": _strict(found.values),
         "margin": _strict(found.margins),
@@ -112,19 +119,8 @@ def _limit(found: Margins) -> dict[str, Any]:
     return found.limit.record() | own
 
 
-def _standard_errors(result: Result) -> dict[str, Any]:
-    found = result.uncertainty
-    return {
-        "stderr": found and _strict(found.stderr),
-        "covariance": found and _strict(found.covariance),
-        "correlation": found and _strict(found.correlation),
-        "undetermined": found.undetermined if found else [],
-        "held": found.held if found else [],
-        "no_stderr": why_no_errors(result),
-    }
-
-
 def _strict(values: float | Array) -> Any:
+    """A number or a list for JSON, with ``None`` in the place of NaN and the infinities."""
     if isinstance(values, float):
         return float(values) if math.isfinite(values) else None
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]

@@ -1,6 +1,6 @@
-"""What every live display says of a moment of a run, in words.
+"""The texts that a live display shows for one moment of a run.
 
-A run may have millions of points, so only those that are new since the last look are read.
+A run may have millions of points, so each update reads only the points that are new.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paropt.display.means import with_error
+from paropt.display.standard_errors import with_error
 from paropt.display.wording import other_outputs, output_text
 from paropt.evaluation import OK
 from paropt.result import Progress, Result
@@ -21,14 +21,16 @@ from paropt.text.formatting import counted, duration, listed, number, one_line
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TREND_WIDTH = 16
-_MOST_STEPS = 1000  # of the best value, from which the trend is drawn
+_MOST_STEPS = 1000  # improvements of the best value that are kept to draw the trend
 _MOST_OUTPUTS = 6
-_FAILURES_A_LOOK = 200  # a flood of failures is sampled, since reading each would slow the run
-_FLAT_AFTER = 10  # equal values. Fewer may be a solver's first small steps
+_FAILURES_READ = 200  # in one update; reading all of a flood of failures would slow the run
+_FLAT_AFTER = 10  # equal values bring a warning; fewer may be a solver's first small steps
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The parts of a live display. A text is empty if there is nothing to say."""
+
     best: str
     trend: str
     """The best value against evaluations, as a row of bars."""
@@ -51,17 +53,20 @@ class Snapshot:
 
 
 class Tracker:
-    """Remembers how the run came to be where it is. Only ``add`` reads the run's ledger."""
+    """Follows a run from update to update, and makes snapshots of it.
+
+    Only ``add`` reads the ledger, so ``snapshot`` may be called while the scheduler changes it.
+    """
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._seen = progress, 0
+        self._progress, self._seen = progress, 0  # the latest update, and the points read so far
         self._best, self._outputs, self._name = "no value yet", "", ""
-        self._shown: tuple[int | None, float] | None = None
-        self._steps: list[tuple[int, float]] = []
+        self._shown: tuple[int | None, float] | None = None  # the best point's row and value
+        self._steps: list[tuple[int, float]] = []  # each improvement's nfev and value
         self._improved_at: float | None = None
         self._pace = math.inf  # seconds for each evaluation
         self._front = np.arange(0)
-        self._is_flat = True
+        self._is_flat = True  # whether all points so far have the same value
         self._causes, self._failures_seen = Counter[str](), 0
         self._headlines: dict[str, str] = {}
         self.add(progress)
@@ -70,7 +75,7 @@ class Tracker:
         result = progress.result
         if result.params:
             has_front = result.goal.is_front and result.feasible and not result.goal.noisy
-            follow = self._follow_front if has_front else self._follow
+            follow = self._follow_front if has_front else self._follow_best
             if follow(result) and self._shown is not None:
                 self._improved_at = progress.elapsed
             self._is_flat = self._is_flat and self._stays_flat(result)
@@ -82,7 +87,7 @@ class Tracker:
         self._progress = progress
 
     def snapshot(self, since: float) -> Snapshot:
-        """``since`` seconds after the latest news."""
+        """The state of the run ``since`` seconds after the latest update."""
         progress, result = self._progress, self._progress.result
         elapsed, max_evals = progress.elapsed + since, progress.max_evals
         shares, left = [], math.inf
@@ -115,8 +120,8 @@ class Tracker:
             warning=f"no variable has changed the {self._name} so far" if is_flat else "",
         )
 
-    def _follow(self, result: Result) -> bool:
-        """Takes in the best point, and tells whether it is a better one."""
+    def _follow_best(self, result: Result) -> bool:
+        """Updates the texts on the best point, and returns whether that point has improved."""
         if self._shown == (result.row, result.fun):
             return False
         self._name, outputs = result.goal.titles(result.outputs)[0], other_outputs(result)
@@ -140,14 +145,11 @@ class Tracker:
         return True
 
     def _follow_front(self, result: Result) -> bool:
+        """Updates the front and its texts, and returns whether the front has changed."""
         if self._seen == len(result.history):
             return False
-        ledger, names, before = (
-            result.history.ledger,
-            result.goal.titles(result.outputs),
-            self._front,
-        )
-        new = np.arange(self._seen, len(result.history))
+        ledger, names = result.history.ledger, result.goal.titles(result.outputs)
+        before, new = self._front, np.arange(self._seen, len(result.history))
         self._front = ledger.non_dominated(np.append(before, new))
         spans = (
             f"{name} {output_text(sign * np.array([column[row] for row in self._front]), 5)}"
@@ -163,10 +165,10 @@ class Tracker:
         return all(ledger.objectives[0][row] == result.goal.sign * fun for row in rows)
 
     def _count_failures(self, result: Result) -> None:
-        new = min(max(0, result.failures - self._failures_seen), _FAILURES_A_LOOK)
+        new = min(max(0, result.failures - self._failures_seen), _FAILURES_READ)
         for text in itertools.islice(reversed(result.history.ledger.errors.values()), new):
             headline, pattern = headline_of(text)
-            if pattern in self._causes or len(self._causes) < _FAILURES_A_LOOK:
+            if pattern in self._causes or len(self._causes) < _FAILURES_READ:
                 self._causes[pattern] += 1
                 self._headlines[pattern] = headline
         self._failures_seen = result.failures

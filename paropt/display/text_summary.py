@@ -2,38 +2,42 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 from paropt.display.advice import next_step, repeated_by
-from paropt.display.by_case import case_table, origin
-from paropt.display.margins import limits_count, limits_table, margins_of
-from paropt.display.means import FRONT_NOTE, means_caption, means_table
-from paropt.display.standard_errors import correlation_table, fit_notes
+from paropt.display.margins import limits_count, limits_states, limits_table, margins_of
+from paropt.display.standard_errors import (
+    FRONT_NOTE,
+    correlation_table,
+    fit_notes,
+    means_caption,
+    means_table,
+)
 from paropt.display.wording import (
+    case_table,
     evenly,
     front_table,
     minima_text,
+    origin,
     other_outputs,
     output_in_full,
 )
 from paropt.result import Result
 from paropt.result.failures import causes
-from paropt.result.history import running_time
-from paropt.result.means import Means
-from paropt.text.formatting import LONGEST_NAME, counted, duration, number, one_line, plain
+from paropt.text.formatting import LONGEST_NAME, counted, duration, listed, number, one_line, plain
 
-# What fits on a screen or two. `--json` has everything.
+# These keep the summary to a screen or two. `--json` has everything.
 _MOST_VARIABLES, _MOST_LIMITS, _MOST_OUTPUTS, _MOST_CORRELATED = 30, 20, 10, 8
 _FRONT_ROWS, _FRONT_VARIABLES = 20, 6
 _MOST_CASES, _CASE_OUTPUTS = 12, 4
 _INDENT = "  "
 
 Paragraph = Sequence[str | None]
+"""The lines of a paragraph. Empty lines and ``None`` are left out, and so is an empty paragraph."""
 
 
 def summary(result: Result) -> str:
-    """Plain text that is safe for a terminal, with no line end after it."""
+    """The summary as plain text that is safe for a terminal, with no line end after it."""
     title = ": ".join(one_line(text) for text in (result.name, result.command) if text)
     paragraphs: list[Paragraph] = [
         [title, f"Status: {result.status}. {plain(result.message)}"],
@@ -45,10 +49,18 @@ def summary(result: Result) -> str:
 
 
 def _findings(result: Result) -> list[Paragraph]:
+    """The paragraphs on the answer: a noisy run's means, a front, or else the best point."""
     if not result.params:
         return [["No evaluation has succeeded."]]
     if result.means is not None:
-        return _means(result, result.means)
+        table = means_table(result, result.means, _MOST_LIMITS + _MOST_OUTPUTS)
+        return [
+            [*_front(result), FRONT_NOTE] if len(result.history.front) else [],
+            ["Recommended point:", result.variables_table(_MOST_VARIABLES).as_text(_INDENT)],
+            [f"{means_caption(result)}:", table.as_text(_INDENT)],
+            _cases(result),
+            fit_notes(result),
+        ]
     if result.goal.is_front and result.feasible:
         return [_front(result), _limits(result, "At the front's first point: ")]
     correlated = correlation_table(result, _MOST_CORRELATED)
@@ -57,17 +69,6 @@ def _findings(result: Result) -> list[Paragraph]:
         _cases(result),
         _limits(result),
         [*fit_notes(result), correlated.as_text(_INDENT) if correlated else None],
-    ]
-
-
-def _means(result: Result, means: Means) -> list[Paragraph]:
-    table = means_table(result, means, _MOST_LIMITS + _MOST_OUTPUTS)
-    return [
-        [*_front(result), FRONT_NOTE] if len(result.history.front) else [],
-        ["Recommended point:", result.variables_table(_MOST_VARIABLES).as_text(_INDENT)],
-        [f"{means_caption(result)}:", table.as_text(_INDENT)],
-        _cases(result),
-        fit_notes(result),
     ]
 
 
@@ -92,26 +93,27 @@ def _cases(result: Result) -> Paragraph:
 
 
 def _outputs(result: Result) -> str | None:
-    """Those that are limited have a table of their own."""
+    """The line with the best point's other outputs. The limited ones have a table of their own."""
     outputs = {n: v for n, v in other_outputs(result).items() if n not in result.goal.limits}
     if result.goal.is_front:
         outputs = {str(name): result.outputs[str(name)] for name in result.goal.names[1:]} | outputs
-    first = itertools.islice(outputs.items(), _MOST_OUTPUTS)
     errors = {name: e for name, e in result.outputs_stderr.items() if isinstance(e, float)}
     texts = [
         f"{one_line(name, LONGEST_NAME)} = {output_in_full(value)}"
         + (f" +/- {number(errors[name], 3)}" if name in errors else "")
-        for name, value in first
+        for name, value in outputs.items()
     ]
-    rest = f" and {len(outputs) - len(texts):,} more" if len(outputs) > len(texts) else ""
-    return f"Outputs there: {', '.join(texts)}{rest}" if texts else None
+    return f"Outputs there: {listed(texts, _MOST_OUTPUTS)}" if texts else None
 
 
 def _limits(result: Result, where: str = "") -> Paragraph:
     found = margins_of(result)
     if not found:
         return []
-    return [f"{where}{limits_count(found)}:", limits_table(found, _MOST_LIMITS).as_text(_INDENT)]
+    return [
+        f"{where}{limits_count(found)}, {limits_states(found)}:",
+        limits_table(found, _MOST_LIMITS).as_text(_INDENT),
+    ]
 
 
 def _front(result: Result) -> Paragraph:
@@ -122,7 +124,7 @@ def _front(result: Result) -> Paragraph:
     return [
         f"Front of {counted(len(front), 'point')} that no other beats:",
         front_table(result, shown, _FRONT_VARIABLES).as_text(_INDENT),
-        f"These are {' and '.join(parts)}. --json and the export have all." if parts else None,
+        f"These are {' and '.join(parts)}. --json and the export have them all." if parts else None,
     ]
 
 
@@ -132,7 +134,7 @@ def _effort(result: Result) -> str:
     return (
         f"{counted(result.nfev, 'evaluation')}{points}{gradients} in "
         f"{counted(result.rounds, 'round')} and "
-        f"{duration(running_time(result.history))}; workers {result.utilization:.0%} busy."
+        f"{duration(result.history.running_time)}; workers {result.utilization:.0%} busy."
     )
 
 

@@ -1,9 +1,9 @@
-"""What is wanted. The objective measures, and the ``Goal`` alone judges what is better.
+"""What the user wants. The objective only measures, and the ``Goal`` judges which point is better.
 
-``arguments`` makes one from what a user gives. It is plain data, so the journal can store it: its
-``limits``, ``fits``, ``loss``, ``cases``, and ``formulas`` with their ``functions``. ``known``
-checks the limits that need no evaluation. ``measured`` lays outputs out for a solver, and
-``envelopes`` finds the numbers behind a worst case for it.
+``arguments`` builds a goal from the user's arguments. A goal is plain data, so that the journal can
+store it. Its parts are ``limits``, ``fits``, ``cases``, and ``formulas``, which may use
+``functions``. ``known`` checks the limits that need no evaluation. ``measured`` arranges outputs
+for a solver, and ``envelopes`` gives a solver the numbers behind a worst case.
 """
 
 from paropt.goal.cases import Cases

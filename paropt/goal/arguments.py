@@ -1,8 +1,10 @@
-"""Reads ``output`` and ``constraints``, in any of their forms; or says what is wrong."""
+"""Builds a ``Goal`` from ``output``, ``constraints`` and the other arguments that say what is best.
+
+Each argument has several forms, including SciPy's constraints. A wrong one raises ``InputError``.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -30,23 +32,27 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class ConstraintFunction:
-    """One of SciPy's constraints. It measures, as the objective does; its limit is in the goal."""
+    """The function of one of SciPy's constraints.
+
+    It measures an output, as the objective does. The limit on that output is in the goal.
+    """
 
     function: Callable[..., Any] | Array
-    """Or the matrix of a linear one."""
+    """The user's function, or the matrix of a linear constraint."""
 
     args: tuple[Any, ...] = ()
     known: bool = False
+    """SciPy's ``keep_feasible``: no point that breaks the constraint may be evaluated."""
 
     def __call__(self, space: Space, x: Array) -> Any:
         if not callable(self.function):
             return (self.function * x).sum(axis=1)  # rounds alike in the driver and on a worker
-        point = _ByNameOrPlace(space.arguments(x)) if space.named else space.array(x)
+        point = _ByNameOrIndex(space.arguments(x)) if space.named else space.array(x)
         return self.function(point, *self.args)
 
 
-class _ByNameOrPlace(dict[Any, Any]):
-    """The dict that the objective gets, which also serves a function written for SciPy's array."""
+class _ByNameOrIndex(dict[Any, Any]):
+    """A point as a dict by name, which a function written for SciPy can also use as an array."""
 
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(key) if isinstance(key, str) else np.asarray(self)[key]
@@ -69,7 +75,7 @@ def read_goal(
     f_scale: Any = 1.0,
     absolute_sigma: bool = False,
 ) -> tuple[Goal, dict[str, ConstraintFunction]]:
-    """The goal, and the functions among the constraints by the name of their output."""
+    """The goal, and the functions of SciPy's constraints by the names of their outputs."""
     names, signs = _objectives(output, -1.0 if maximize else 1.0)
     least_squares = bool(least_squares or fits)
     if least_squares and signs != (1.0,):
@@ -95,15 +101,17 @@ def read_goal(
         cases.check_names(space.field_names(), formulas)
         formulas = _unnamed_formulas([*filter(None, names), *limits], space, cases) | {**formulas}
     parsed = Formulas(formulas, space.field_names(), cases)
-    return Goal(
+    goal = Goal(
         names, signs, limits, parsed, least_squares, tuple(fits), loss, bool(absolute_sigma)
-    ), functions
+    )
+    return goal, functions
 
 
 def _unnamed_formulas(names: Iterable[str], space: Space, cases: Cases) -> dict[str, str]:
-    """The formulas that stand in a name's place, such as ``max(drag)`` or ``drag.a+drag.b``.
+    """Those of the ``names`` that are really formulas, such as ``max(drag)`` or ``drag.a+drag.b``.
 
-    ``L/D``, ``L/D.gust`` and ``v(out)`` are names of outputs.
+    A run with cases allows these in ``output`` and ``constraints``. Texts such as ``L/D``,
+    ``L/D.gust`` and ``v(out)`` remain the names of outputs.
     """
     found, fields = {}, {*space.field_names(), *cases.columns}
     for text in names:
@@ -121,6 +129,7 @@ def _unnamed_formulas(names: Iterable[str], space: Space, cases: Cases) -> dict[
 
 
 def _objectives(output: Any, sign: float) -> tuple[tuple[str | None, ...], tuple[float, ...]]:
+    """The names of the objectives, and their signs. ``sign`` is the default direction."""
     if output is None or isinstance(output, str):
         return (output,), (sign,)
     names = tuple(output) if isinstance(output, list | tuple | Mapping) else ()
@@ -143,44 +152,45 @@ def _objectives(output: Any, sign: float) -> tuple[tuple[str | None, ...], tuple
 
 
 def _constraints(given: Any, space: Space) -> tuple[dict[str, Limit], dict[str, Any]]:
+    """The limits, and the functions of SciPy's constraints. Both are by the output's name."""
     limits, functions = {}, {}
     items = given if isinstance(given, list | tuple) else [] if given is None else [given]
     for index, item in enumerate(items):
-        if isinstance(item, Mapping) and not _is_scipys(item):
+        if isinstance(item, Mapping) and not _is_scipy_dict(item):
             for name, limit in item.items():
                 if not isinstance(name, str) or name in limits:
                     raise InputError(f"constraints has the key {name!r}. Name each output once.")
                 limits[name] = read_limit(name, limit)
         else:
             name = f"{FUNCTION_PREFIX}{index}]"
-            functions[name], limit = _scipys(name, item, space)
+            functions[name], limit = _scipy_constraint(name, item, space)
             limits[name] = limit.checked(name)
     return limits, functions
 
 
-def _is_scipys(item: Mapping[Any, Any]) -> bool:
+def _is_scipy_dict(item: Mapping[Any, Any]) -> bool:
     return callable(item.get("fun")) or isinstance(item.get("type"), str)
 
 
-def _scipys(name: str, item: Any, space: Space) -> tuple[ConstraintFunction, Limit]:
+def _scipy_constraint(name: str, item: Any, space: Space) -> tuple[ConstraintFunction, Limit]:
+    """Reads SciPy's dict, ``NonlinearConstraint`` or ``LinearConstraint``."""
     if isinstance(item, Mapping):
         kind, args = str(item.get("type")).lower(), tuple(item.get("args", ()))
         if kind not in ("eq", "ineq") or not callable(item.get("fun")):
             raise InputError(f"{name} needs a 'type' of 'eq' or 'ineq', and a function as 'fun'.")
-        function = ConstraintFunction(item["fun"], args, bool(item.get("keep_feasible")))
-        return function, Limit(0.0, 0.0 if kind == "eq" else None)
+        limit = Limit(0.0, 0.0 if kind == "eq" else None)
+        return ConstraintFunction(item["fun"], args, bool(item.get("keep_feasible"))), limit
     if callable(getattr(item, "fun", None)):
-        function = ConstraintFunction(item.fun)
+        function = item.fun
     elif hasattr(item, "A") and hasattr(item, "lb"):
         dense = item.A.toarray() if hasattr(item.A, "toarray") else item.A
-        matrix = np.atleast_2d(np.array(dense, dtype=float))
-        if matrix.shape[1] != len(space.names):
+        function = np.atleast_2d(np.array(dense, dtype=float))
+        if function.shape[1] != len(space.names):
             raise InputError(
-                f"The matrix of {name} has {matrix.shape[1]} columns for {len(space.names)} "
+                f"The matrix of {name} has {function.shape[1]} columns for {len(space.names)} "
                 "variables. Give one for each, fixed variables included."
             )
-        function = ConstraintFunction(matrix)
     else:
         raise InputError(f"constraints holds a {type(item).__name__}. {_FORMS}")
     known = bool(np.any(item.keep_feasible))
-    return dataclasses.replace(function, known=known), Limit(item.lb, item.ub)
+    return ConstraintFunction(function, known=known), Limit(item.lb, item.ub)

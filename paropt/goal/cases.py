@@ -32,7 +32,7 @@ FUNCTION_PREFIX = "constraints["
 the point, and to no case."""
 
 MOST_CASES = 100_000
-_NO_LISTS = (str, bytes, set, frozenset)  # a set has another order in each process
+_NO_LISTS = (str, bytes, set, frozenset)  # no lists of cases; a set's order differs by process
 _DEEPEST = 4  # levels of a nested dict that have fields; a dict may contain itself
 
 Fields = dict[str, Any]
@@ -40,11 +40,14 @@ Fields = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """Plain data, without the user's own objects. It is empty in a run that has no cases."""
+    """The names and the fields of a run's cases. It is empty, and false, in a run without cases.
+
+    This is plain data. The user's own objects go to the objective by another way.
+    """
 
     names: tuple[str, ...] = ()
     fields: tuple[Fields, ...] = ()
-    """For each case, its numbers and texts by their names in a template."""
+    """For each case, its numbers and texts, by the names that a template uses: ``case.speed``."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -74,7 +77,7 @@ class Cases:
         }
 
     def why_missing(self, field: str, as_number: bool = False) -> str | None:
-        """Why a field such as ``case.speed`` cannot be used in every case; ``None`` if it can."""
+        """Why a field like ``case.speed`` cannot be used in every case, or ``None`` if it can."""
         if field in (self.columns if as_number else self.shared_fields):
             return None
         key, pairs = field.partition(".")[2], list(zip(self.names, self.fields, strict=True))
@@ -88,7 +91,10 @@ class Cases:
         return f"{field} is text in the case {listed(texts)}. Use a field that is a number."
 
     def check_names(self, variables: Collection[str], formulas: Collection[str]) -> None:
-        """Refuses a name that would mean two things. ``variables`` include ``material.E``."""
+        """Refuses a variable or a formula whose name clashes with the cases.
+
+        ``variables`` includes the fields of choices, such as ``material.E``.
+        """
         for kind, names in (("variable", variables), ("formula", formulas)):
             for name in (name for name in names if name.partition(".")[0] == CASE):
                 raise InputError(
@@ -111,6 +117,7 @@ class Cases:
         return name, None
 
     def of_each(self, name: str) -> list[str]:
+        """The names of an output in each case, such as ``drag.cruise`` and ``drag.gust``."""
         return [f"{name}.{case}" for case in self.names]
 
     def without_parts(self, names: Iterable[str], wholes: Container[str]) -> list[str]:
@@ -119,7 +126,10 @@ class Cases:
         return [name for name, whole, case in splits if case is None or whole not in wholes]
 
     def join(self, parts: Sequence[Outputs]) -> Outputs:
-        """A point's outputs from those of its cases. Only what all cases give is joined."""
+        """A point's outputs, from the outputs of its cases in ``parts``.
+
+        An output gets a joined vector only if every case has given it.
+        """
         joined: Outputs = {}
         for name in dict.fromkeys(name for part in parts for name in part):
             if name.startswith(FUNCTION_PREFIX) and name in parts[0]:
@@ -137,7 +147,7 @@ class Cases:
         return joined
 
     def record(self) -> dict[str, Any]:
-        """For the journal. Of the fields it keeps the numbers, which formulas may use."""
+        """The cases for the journal. Only the numeric fields are kept, which formulas may use."""
         columns = {key: vector_to_json(column) for key, column in self.columns.items()}
         return {"names": list(self.names), "numbers": columns}
 
@@ -162,9 +172,9 @@ def end_to_end(values: Sequence[float | Array]) -> float | Array:
 
 
 def read_cases(given: Any) -> tuple[Cases, tuple[Any, ...]]:
-    """The cases, and what the objective gets for each; or an ``InputError``.
+    """Reads the ``cases`` argument. Returns the cases, and what the objective gets for each.
 
-    A list of distinct texts names its cases itself. Any other list numbers them from 0.
+    In a list of distinct texts, each text is its case's name. Any other list is numbered from 0.
     """
     if given is None:
         return NO_CASES, ()
@@ -201,7 +211,10 @@ def _name(key: Any) -> str:
 
 
 def _fields(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
-    """The numbers and texts in a case, which may be a dict, a dataclass or a named tuple."""
+    """Yields the numbers and texts in a case, with their dotted names.
+
+    The case may be a dict, a dataclass or a named tuple, nested up to ``depth`` levels.
+    """
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {each.name: getattr(value, each.name, None) for each in dataclasses.fields(value)}
     elif isinstance(value, tuple) and hasattr(value, "_asdict"):

@@ -1,7 +1,12 @@
-"""Sees through a formula such as ``max(abs(v))`` to the numbers of which it is the largest.
+"""Takes a formula such as ``max(abs(v))`` apart into the numbers of which it is the largest.
 
 The largest of several smooth functions has a kink wherever two of them cross, and a worst case
-usually has its minimum on such a kink. A solver that gets the *elements* can model each of them.
+usually has its minimum on such a kink. A solver that gets these functions, the *elements*, can
+model each of them. The elements of ``2 * max(abs(v)) + c`` are those of ``2 * v + c`` and of ``-2 *
+v + c``.
+
+The module works on a formula's steps, which are in postfix order. So the last step is the outermost
+operation, and each operand is a run of steps before it.
 """
 
 from __future__ import annotations
@@ -18,15 +23,15 @@ from paropt.goal.formulas import Formula, Formulas, Step
 from paropt.goal.functions import FUNCTIONS, OPERATORS
 from paropt.protocol import INFEASIBLE, Array
 
-_OPENED = {
+_MAXIMA = {
     1.0: (FUNCTIONS["max"].call, FUNCTIONS["maximum"].call),
     -1.0: (FUNCTIONS["min"].call, FUNCTIONS["minimum"].call),
 }
-"""By the sign: the functions whose value, times that sign, is the largest of their arguments'."""
+"""For each sign, the functions that are a maximum when multiplied by it: -min(v) is max(-v)."""
 
 Steps = tuple[Step, ...]
 Piece = tuple[float, Formula, Steps]
-"""A factor of 1 or -1, and a part of a formula."""
+"""An argument of a maximum: a factor of 1 or -1, a formula, and some of that formula's steps."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,11 @@ class Envelope:
     """The steps before and after the maximum, which add to it or scale it."""
 
     def elements(self, values: Mapping[str, Any], count: int | None = None) -> Array:
-        """Cut or padded to ``count``, if a vector has changed its length. The largest is kept."""
+        """The elements at a point whose outputs and fields are ``values``.
+
+        If a vector has changed its length, the elements are cut or padded to ``count``. The largest
+        is always kept.
+        """
         try:
             with np.errstate(all="ignore"):
                 parts = [
@@ -61,9 +70,10 @@ class Envelope:
 
 
 def envelope(formulas: Formulas, name: str | None, sign: float) -> Envelope | None:
-    """``None`` unless ``name`` is a formula that, times ``sign``, rises with a maximum.
+    """The envelope of ``sign`` times the formula ``name``, or ``None`` if it has none.
 
-    Of a sum of several maxima, the first is opened.
+    The search goes inwards from the outermost operation, through sums and constant factors, until
+    it meets a maximum. Of a sum of several maxima, only the first is taken apart.
     """
     if name not in formulas.parsed:
         return None
@@ -85,9 +95,10 @@ def envelope(formulas: Formulas, name: str | None, sign: float) -> Envelope | No
 
 
 def _monotonic_operands(steps: Steps) -> Iterator[tuple[float, Steps, Steps, Steps]]:
-    """The operands with which the last step only rises (1) or falls (-1), the first one last.
+    """Yields the operands in which the last step is monotonic, from right to left.
 
-    Each comes with the steps before and after it.
+    Each comes as: 1 if the step rises with it or -1 if it falls, its own steps, the steps before
+    it, and the steps after it.
     """
     last = steps[-1]
     function: Any = last[0] if isinstance(last, tuple) else None
@@ -115,7 +126,10 @@ def _sign(steps: Steps) -> float:
 
 
 def _pieces(formulas: Formulas, whole: Piece) -> list[Piece]:
-    """The pieces whose largest element is ``whole``. There are none if it is no maximum."""
+    """The pieces of which ``whole`` is the maximum. There are none if it is no maximum.
+
+    Nested maxima are flattened, and ``abs(v)`` within one counts as ``max(v, -v)``.
+    """
     pending, pieces, seen, is_extreme = [whole], [], set(), False
     while pending:
         factor, formula, steps = piece = pending.pop()
@@ -126,7 +140,7 @@ def _pieces(formulas: Formulas, whole: Piece) -> list[Piece]:
         function = last[0] if isinstance(last, tuple) else None
         if isinstance(last, str) and last in formulas.parsed:
             pending.append((factor, formulas.parsed[last], tuple(formulas.parsed[last].steps)))
-        elif function in _OPENED[factor]:
+        elif function in _MAXIMA[factor]:
             pending += [(factor, formula, operand) for operand in _operands(steps)]
             is_extreme = True
         elif function is FUNCTIONS["abs"].call and factor > 0:
@@ -139,6 +153,7 @@ def _pieces(formulas: Formulas, whole: Piece) -> list[Piece]:
 
 
 def _value(formula: Formula, steps: Steps, values: Mapping[str, Any]) -> Any:
+    """The value of some steps. A whole formula's value is looked up, and not worked out again."""
     is_whole = steps == tuple(formula.steps)
     return values[formula.name] if is_whole else formula.part(steps, values)
 

@@ -1,4 +1,8 @@
-"""``Fit``: an output that is to match measurements. ``Curve``: its residuals at one point."""
+"""The parts of a least-squares goal.
+
+A ``Fit`` pairs an output with the measurements that it is to match. A ``Curve`` holds one output's
+residuals at one point. A ``Loss`` turns residuals into the objective.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +22,15 @@ from paropt.text.arguments import is_number
 from paropt.text.formatting import LONGEST_NAME, number, one_line
 from paropt.text.vectors import vector_from_json, vector_to_json
 
-_RANGE_SLACK = 1e-9  # of the model's range: rounding, and no extrapolation
+_RANGE_SLACK = 1e-9  # data may lie this share of the model's range outside it, for rounding
 _VECTORS = ("measured", "sigma", "abscissae")
 
 MASKED = np.uint64(0x7FF8_0000_0000_0A5C)
-"""The bits of the NaN that stands for a masked element of an output. It keeps the vector's
-indices, and the journal stores it exactly. A residual with these bits is left out."""
+"""The bits of the NaN that stands for a masked element of an output.
+
+A residual with these bits is left out. Unlike dropping the element, the NaN keeps the vector's
+indices, and the journal stores it exactly.
+"""
 
 
 _FORMS: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
@@ -36,12 +43,15 @@ _FORMS: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
     ),
     "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) / (1 + z)),
 }
-"""For each loss, from z: rho, its derivative, and the derivative of the influence by r."""
+"""Each loss as a function of z, which gives rho(z), rho'(z) and psi'(r). See ``Loss``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The residuals are ``(model - measured) / sigma``. A row with a NaN in it is left out."""
+    """An output that is to match measurements.
+
+    The residuals are ``(model - measured) / sigma``. A row of the data that has a NaN is left out.
+    """
 
     output: str
     measured: Array
@@ -51,20 +61,20 @@ class Fit:
 
     abscissae: Array | None = None
     source: str = "the data"
-    """For messages, such as the file's name."""
+    """What messages call the data, such as the file's name."""
 
     by_case: bool = False
-    """Whether ``by`` picked its rows. Several rows may then measure the same number."""
+    """Whether the rows were picked for one case by ``by``. They may then all measure one number."""
 
     lines: Array | None = None
-    """Where each row stands in the file."""
+    """The line number of each row in the file."""
 
     headers: tuple[str, str] = ("", "")
     """What the file calls the abscissae and the measured values, with their units."""
 
     @cached_property
     def kept(self) -> NDArray[np.bool_]:
-        """The rows that give a residual."""
+        """Whether each row of the data gives a residual."""
         parts = [getattr(self, name) for name in _VECTORS]
         return np.isfinite(sum(part for part in parts if part is not None))
 
@@ -74,6 +84,7 @@ class Fit:
 
     @property
     def needs(self) -> list[str]:
+        """The outputs that the fit reads."""
         return [self.output] if self.at is None else [self.output, self.at]
 
     @cached_property
@@ -101,6 +112,7 @@ class Fit:
         return values[self.kept[: len(values)]]
 
     def interpolated(self, outputs: Outputs, wanted: Array) -> Array:
+        """The model's values at the abscissae ``wanted``, by linear interpolation."""
         places, values = np.atleast_1d(outputs[str(self.at)], outputs[self.output])
         if len(places) != len(values) or not len(places):
             raise ObjectiveError(
@@ -151,7 +163,10 @@ class Curve:
 
     @classmethod
     def of_vector(cls, name: str, values: float | Array) -> Curve:
-        """The journal keeps no mask on a single number, so there a mask counts as a NaN."""
+        """The curve of an output that holds residuals, without its masked elements.
+
+        A single masked number counts as a NaN, since the journal does not keep its mask.
+        """
         vector = np.atleast_1d(values)
         rows = np.flatnonzero((vector.view(np.uint64) != MASKED) | (len(vector) == 1))
         return cls(name, vector[rows], rows)
@@ -161,17 +176,13 @@ class Curve:
         return self.fit is not None and self.fit.sigma is not None
 
     @property
-    def has_abscissae(self) -> bool:
-        return self.fit is not None and self.fit.abscissae is not None
-
-    @property
     def abscissae(self) -> Array:
-        """Or else the indices."""
+        """The abscissa of each residual, or its index if the data have no abscissae."""
         own = self.fit.abscissae if self.fit else None
         return self.rows.astype(float) if own is None else own[self.rows]
 
     def place(self, index: int) -> str:
-        """Where the user finds a residual."""
+        """A text that tells the user where to find a residual, and its value."""
         fit, row = self.fit, self.rows[index]
         if fit is None:
             value = number(float(self.residuals[index]), 4)
@@ -182,6 +193,13 @@ class Curve:
 
 @dataclass(frozen=True)
 class Loss:
+    """What each residual adds to the objective, as in SciPy's ``least_squares``.
+
+    A residual r adds s² rho(z), where z = (r / s)² and s is ``f_scale``. Half the derivative of
+    that term is the *influence* psi = r rho'(z). A robust loss bounds the influence, so that an
+    outlier has little pull on the fit.
+    """
+
     name: str = "linear"
     f_scale: float = 1.0
 
@@ -201,12 +219,12 @@ class Loss:
         return self.name != "linear"
 
     def terms(self, residuals: Array) -> Array:
-        """The objective is their sum."""
+        """Each residual's term. The objective is the sum of the terms."""
         squares = np.square(residuals / self.f_scale)
         return self.f_scale**2 * _FORMS[self.name](squares)[0] if self.is_robust else squares
 
     def for_solver(self, residuals: Array) -> Array:
-        """The residuals whose plain sum of squares is the objective."""
+        """Rescales residuals so that their plain sum of squares is the objective."""
         if not self.is_robust:
             return residuals
         return np.copysign(np.sqrt(self.terms(residuals)), residuals)

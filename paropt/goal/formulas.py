@@ -1,7 +1,8 @@
 """Named formulas over variables, outputs and each other.
 
-Python's parser reads them, and a stack machine that knows only ``functions`` works them out. So a
-formula in a study file or a journal can do nothing but arithmetic.
+Python's parser reads a formula. Its tree is turned into steps for a stack machine, which can call
+only what the module ``functions`` lists. So a formula in a study file or a journal can do nothing
+but arithmetic.
 """
 
 from __future__ import annotations
@@ -23,22 +24,30 @@ from paropt.goal.functions import CONSTANTS, FUNCTIONS, OPERATORS, chain, elemen
 from paropt.text.formatting import listed, one_line
 
 LONGEST = 20_000  # characters
-_ONLY = "A formula has arithmetic, indexing and functions such as sqrt and max, and nothing else."
-_FREE_ELEMENTS = 10**5  # that any point's formulas may handle: about a millisecond and a megabyte
-_MOST_GROWTH = 16  # an average step may handle this many times the numbers that the point gives
-_MOST_PASSES = 10**4  # and all steps together this many times, however long the formulas are
+_WHAT_IS_ALLOWED = (
+    "A formula has arithmetic, indexing and functions such as sqrt and max, and nothing else."
+)
+_FREE_ELEMENTS = 10**5  # any point's formulas may handle this many: a millisecond and a megabyte
+_MOST_GROWTH, _MOST_PASSES = 16, 10**4
+"""Beyond the free elements, an average step may handle ``_MOST_GROWTH`` times as many numbers as
+the point has. All steps together may handle ``_MOST_PASSES`` times as many at most."""
 _ROUNDING = ("round", "floor", "ceil")
 _QUOTED_OR_DOTTED = re.compile(r""""[^"]*"|'[^']*'|\b([^\W\d]\w*)\.(\w+(?:\.\w+)*)(?![\w.(])""")
 
 Step = str | float | None | tuple[Callable[..., Any], int]
-"""Push a name's value or a constant; or replace so many values with a function of them."""
+"""One instruction of the stack machine.
+
+A name pushes its value. A number or ``None`` pushes itself. A function with a count replaces that
+many values on the stack with its result.
+"""
 
 
 class Allowance:
-    """Counts the elements that a point's formulas handle, before each step is taken.
+    """Limits the number of elements that the formulas of one point may handle.
 
-    Formulas that double each other's length would let a few lines of a journal fill the memory. No
-    step gives more elements than its operands have, so this count bounds both memory and time.
+    Formulas that each double the length of the one before would let a few lines of a journal fill
+    the memory. No step gives more elements than its operands have, so counting the operands before
+    each step bounds both memory and time.
     """
 
     def __init__(self, formulas: Mapping[str, Formula], values: Mapping[str, Any]) -> None:
@@ -48,7 +57,7 @@ class Allowance:
     def spend(self, operands: Iterable[Any]) -> None:
         for operand in operands:
             self._spent += getattr(operand, "size", 1)
-        if self._spent > self._most == _FREE_ELEMENTS:
+        if self._spent > self._most == _FREE_ELEMENTS:  # only now is the full allowance worked out
             given = sum(
                 np.size(v) for name, v in self._values.items() if name not in self._formulas
             )
@@ -62,7 +71,10 @@ class Allowance:
 
 
 class Formula:
-    """``fields`` are the names that a point gives, such as ``wall`` and ``material.E``."""
+    """One formula, parsed into ``steps`` in postfix order. A bad one raises ``InputError``.
+
+    ``fields`` are the names that a point's variables give, such as ``wall`` and ``material.E``.
+    """
 
     def __init__(
         self, name: str, text: Any, fields: Collection[str], cases: Cases = NO_CASES
@@ -77,7 +89,7 @@ class Formula:
             pending: list[ast.AST | None] = [ast.parse(line, mode="eval").body]
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             cause = getattr(error, "msg", "it is nested too deeply")
-            raise self._refusal(f"It cannot be read: {cause}. {_ONLY}") from None
+            raise self._refusal(f"It cannot be read: {cause}. {_WHAT_IS_ALLOWED}") from None
         self.steps: list[Step] = []
         self._rounds = getattr(getattr(pending[0], "func", None), "id", "") in _ROUNDING
         self._keeps_whole = not any(map(_may_give_fraction, ast.walk(pending[0])))  # type: ignore[arg-type]
@@ -89,6 +101,7 @@ class Formula:
 
     @property
     def names(self) -> list[str]:
+        """The names that the formula uses, each once."""
         return list(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
 
     def __call__(self, values: Mapping[str, Any], allowance: Allowance | None = None) -> Any:
@@ -97,7 +110,9 @@ class Formula:
     def part(
         self, steps: Sequence[Step], values: Mapping[str, Any], allowance: Allowance | None = None
     ) -> Any:
-        """The number or vector that some of its steps give."""
+        """Runs ``steps``, which may be only a part of the formula, and returns a number or a
+        vector.
+        """
         stack: list[Any] = []
         allowance = allowance or Allowance({self.name: self}, values)
         try:
@@ -131,7 +146,10 @@ class Formula:
         return own
 
     def is_whole(self, values: Mapping[str, Any]) -> bool:
-        """Whether it counts something: not by chance, but whatever these values' sizes."""
+        """Whether the formula gives a whole number by its form, and not by chance.
+
+        That holds if it ends by rounding, or if it combines integers without any division or power.
+        """
         of_whole = all(isinstance(values.get(name), int) for name in self.names)
         return self._rounds or (self._keeps_whole and of_whole)
 
@@ -154,7 +172,7 @@ class Formula:
         return np.asarray(value, dtype=float)
 
     def _step(self, node: ast.AST | None) -> tuple[Step, list[Any]]:
-        """What to do for a node, once its operands have been worked out."""
+        """The step for a node of the syntax tree, and the nodes of its operands."""
         match node:
             case None:
                 return None, []
@@ -187,10 +205,12 @@ class Formula:
                 return (join, len(items)), items
             case ast.Call(func=ast.Name(id=name), args=items, keywords=[]):
                 return (self._function(name, len(items)), len(items)), items
-        raise self._refusal(f"{_ONLY} Write a function by its short name, with no `np.`.")
+        raise self._refusal(
+            f"{_WHAT_IS_ALLOWED} Write a function by its short name, with no `np.`."
+        )
 
     def _dotted(self, name: str, key: str) -> str:
-        """A field of a variable or of the cases, or an output or formula in one case."""
+        """Checks a name with a dot: a field of a choice or of the cases, or a value in one case."""
         dotted, cases = f"{name}.{key}", self._cases
         if dotted in self._fields or (name != CASE and key in cases.index):
             return dotted
@@ -201,19 +221,22 @@ class Formula:
     def _function(self, name: str, count: int) -> Callable[..., Any]:
         if name not in FUNCTIONS:
             raise self._refusal(f"There is no function {name!r}. {suggest(name, FUNCTIONS)}")
-        function = FUNCTIONS[name]
-        if not function.least <= count <= function.most:
-            raise self._refusal(f"{name} takes {function.least} argument(s), and has {count}.")
-        return function.call
+        call, least, most = FUNCTIONS[name]
+        if not least <= count <= most:
+            takes = least if least == most else f"{least} or {most if most < np.inf else 'more'}"
+            raise self._refusal(f"{name} takes {takes} argument(s), and has {count}.")
+        return call
 
 
 class Formulas:
-    """A name that is no field of a point, formula or constant is taken to be an output.
+    """All formulas of a study, which may use each other.
 
-    With cases, ``sag.gust`` is the formula ``sag`` worked out on the case ``gust`` alone. It exists
-    only if another formula uses it or it is among ``wanted``, since there may be many cases.
-    A formula that fails on the joined outputs, as ``stress / case.limit`` does for vectors, is
-    worked out case by case, and those values are joined.
+    A name that is no variable, formula or constant is taken to be an output.
+
+    With cases, ``sag.gust`` is the formula ``sag`` worked out on the case ``gust`` alone. There may
+    be many cases, so such a copy exists only if another formula uses it or if it is among
+    ``wanted``. A formula that fails on the joined outputs, as ``stress / case.limit`` does for
+    vectors, is worked out case by case, and those values are joined.
     """
 
     def __init__(
@@ -228,6 +251,8 @@ class Formulas:
         for name in self.fields.intersection(self.written):
             raise InputError(f"{name!r} is both a variable and a formula. Rename the formula.")
         parsed = {n: Formula(n, text, self.fields, cases) for n, text in self.written.items()}
+        """The formulas, in an order in which each comes after those that it uses."""
+
         pending = [*sorted(wanted), *(n for each in parsed.values() for n in each.names)]
         for name in pending if cases else ():
             whole, case = cases.split(name)
@@ -250,7 +275,7 @@ class Formulas:
 
         self._by_case: dict[str, list[Formula]] = {}
         self.derived: list[str] = []
-        """Those that need no output."""
+        """The names of the formulas that need no output, and so are known without an evaluation."""
 
         given = {*self.fields, *(name for name in CONSTANTS if name not in parsed)}
         for name, formula in self.parsed.items():
@@ -266,7 +291,7 @@ class Formulas:
 
     @property
     def names(self) -> set[str]:
-        """All that any of them uses."""
+        """All names that any formula uses."""
         return {name for formula in self.parsed.values() for name in formula.names}
 
     def outputs_used(self) -> dict[str, str]:
@@ -276,7 +301,7 @@ class Formulas:
         return {used: name for used, name in pairs if used not in known}
 
     def only(self, names: Iterable[str]) -> Formulas:
-        """Those among ``names``, with the formulas that they use."""
+        """The formulas that are among ``names``, together with the formulas that they use."""
         wanted, needed = list(names), set[str]()
         pending = wanted.copy()
         for name in pending:
@@ -307,7 +332,7 @@ class Formulas:
     def by_case(
         self, name: str, values: Mapping[str, Any], allowance: Allowance | None = None
     ) -> list[Any]:
-        """A written formula's value in each case; nothing if it fails in one."""
+        """The value of the user's formula ``name`` in each case, or no values if any case fails."""
         names, results = self.cases.of_each(name), dict[str, Any]()
         if name not in self._by_case:
             needed = self.only(names).parsed.items()
@@ -320,7 +345,10 @@ class Formulas:
         return []
 
     def inputs(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        """``fields`` and the formulas over them, for a template, where a count must stay whole."""
+        """``fields`` with the formulas' values added, for a template.
+
+        A formula that counts something gives an ``int``, so that a template writes 3 and not 3.0.
+        """
         values = dict(fields)
         for name, value in self.evaluate(fields).items():
             if not isinstance(value, float) or not np.isfinite(value):
@@ -333,7 +361,7 @@ class Formulas:
 
 
 def unknown_hint(name: str, known: Iterable[str], cases: Cases) -> str:
-    """What to do about a name that is not ``known``. It may be an output that some cases lack."""
+    """Advice on a name that is not ``known``: a similar name, or the cases that lack the output."""
     known = dict.fromkeys(known)
     has = {case: f"{name}.{case}" in known for case in cases.names}
     if not any(has.values()):

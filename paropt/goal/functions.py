@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MOST_ELEMENTS = 10**7
-"""Of a vector."""
+"""The most elements that a vector may have."""
 
 
 class Function(NamedTuple):
+    """A function for formulas, with the least and the most arguments that it takes."""
+
     call: Callable[..., Any]
     least: int = 1
     most: float = 1
-    """How many arguments it takes."""
 
 
 def join(*parts: Any) -> Any:
@@ -29,7 +30,7 @@ def join(*parts: Any) -> Any:
 
 
 def element(vector: Any, index: Any) -> Any:
-    """A vector of one element is stored as a number, so a number can be indexed too."""
+    """``vector[index]``. A number can be indexed too, since it may be a vector of one element."""
     found = np.atleast_1d(vector)[index if isinstance(index, slice) else _whole(index)]
     return found.ravel() if found.ndim > 1 else found  # a single truth value has added an axis
 
@@ -39,7 +40,7 @@ def section(*ends: Any) -> slice:
 
 
 def chain(comparisons: list[Callable[..., Any]]) -> Callable[..., Any]:
-    """As in ``0 < t <= 5``."""
+    """The function for a chain of comparisons, such as ``0 < t <= 5``."""
 
     def holds(*values: Any) -> Any:
         links = zip(comparisons, values, values[1:], strict=False)
@@ -57,7 +58,7 @@ def _whole(index: Any) -> Any:
 
 
 def _extreme(of_one: Callable[..., Any], of_two: np.ufunc) -> Function:
-    """Of one vector, as in NumPy; or of several values, as in Python."""
+    """``min`` or ``max``: of one vector as in NumPy, or of several values as in Python."""
     return Function(lambda *v: functools.reduce(of_two, v) if v[1:] else of_one(*v), 1, math.inf)
 
 
@@ -72,7 +73,7 @@ def _trapezoid(y: Any, x: Any = None) -> Any:
 
 
 def _interp(wanted: Any, places: Any, values: Any) -> Any:
-    """NaN outside the range, where NumPy's would repeat the end's value."""
+    """Linear interpolation. It gives NaN outside the range, where NumPy's repeats the end."""
     if places[0] > places[-1]:
         places, values = places[::-1], values[::-1]
     if not (np.diff(places) >= 0).all():

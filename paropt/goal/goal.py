@@ -1,4 +1,10 @@
-"""``Goal``: the one place that knows what makes a point better than another."""
+"""``Goal``: the one place that knows what makes a point better than another.
+
+``Goal.judge`` works out the formulas on a point's outputs, and reduces the objectives and limits to
+one number, of which lower is better. A feasible point has its first objective. A point that breaks
+limits has a value of at least ``INFEASIBLE``, which grows with the violation. A failed point has
+``inf``.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +28,8 @@ from paropt.space import Space
 from paropt.text.formatting import LONGEST_NAME, listed, one_line
 
 _VIOLATION_WEIGHT = 1e12  # lifts a violation of a float's last digit above the rounding of 1
-_ECHO = 1e-3  # a program may print its input with only four digits
-_MOST_GAPS = 10
+_ECHO = 1e-3  # an output this near its variable repeats it; a program may print only four digits
+_MOST_GAPS = 10  # residuals that are not finite, of which a message names the places
 GAPS = "Only some residuals are NaN, infinite or too large to square:"
 _LAST_FEASIBLE = math.nextafter(INFEASIBLE, 0)
 
@@ -32,32 +38,36 @@ class Verdict(NamedTuple):
     """What a goal makes of one point's outputs."""
 
     value: float
-    """The one number that ranks it: the first objective if it is feasible, ``inf`` if it failed."""
+    """The one number that ranks the point. The module's docstring defines it."""
 
     objectives: Sequence[float] = ()
-    """Each to be minimized."""
+    """The objectives, each with the sign that makes lower better."""
 
     derived: Outputs | None = None
     """The formulas' values."""
 
     lengths: tuple[int, ...] = ()
-    """Of each limited output and of the residuals. All points of a run must agree on them."""
+    """The length of each limited output, and then the number of residuals. All points of a run must
+    agree on them.
+    """
 
     status: int = OK
-    """``NAN`` for a number that is not finite, and ``ERROR`` for outputs that do not suit."""
+    """``NAN`` if a number is not finite, and ``ERROR`` if the outputs do not suit the goal."""
 
     error: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """By default, the least value of an objective that returns one number."""
+    """What to optimize, and under which limits. The default is to minimize a single number."""
 
     names: tuple[str | None, ...] = (None,)
-    """The outputs to optimize; in a fit, that of the residuals. ``None`` is the only output."""
+    """The outputs to optimize or, in a fit, the output that holds the residuals. ``None`` stands
+    for the objective's only output, whatever its name.
+    """
 
     signs: tuple[float, ...] = (1.0,)
-    """-1 for each that is maximized."""
+    """For each objective, 1 if it is minimized and -1 if it is maximized."""
 
     limits: Mapping[str, Limit] = field(default_factory=dict)
     formulas: Formulas = field(default_factory=Formulas)
@@ -74,7 +84,7 @@ class Goal:
             object.__setattr__(self, "formulas", formulas)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The envelopes hold the functions of formulas, some of which cannot be pickled."""
+        """Leaves out the cached envelopes, which hold functions that cannot be pickled."""
         return {key: value for key, value in vars(self).items() if key != "envelopes"}
 
     @property
@@ -91,12 +101,14 @@ class Goal:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether a bare number, times ``sign``, is all that there is to a verdict."""
+        """Whether the goal is only to minimize or maximize one number, which needs no judging."""
         return not any((self.is_front, self.limits, self.formulas, self.least_squares, self.cases))
 
     @cached_property
     def envelopes(self) -> dict[str | None, Envelope]:
-        """The worst-case formulas, by the name of their limit. The objective has ``None``."""
+        """The envelope of each limit that is a worst case. That of the objective has the key
+        ``None``.
+        """
         if self.noisy:  # The mean of a maximum is more than the largest mean of its elements.
             return {}
         found: dict[str | None, Envelope | None] = {}
@@ -110,11 +122,13 @@ class Goal:
 
     @cached_property
     def unsized(self) -> list[str]:
-        """The limits whose tolerance depends on the size of their output."""
+        """The limits with an equality at zero, whose tolerance depends on the output's size."""
         return [name for name, limit in self.limits.items() if limit.is_unsized.any()]
 
     def sized(self, sizes: Sizes) -> Goal:
-        """The same goal, with these sizes in the place of any that it has."""
+        """The same goal with new sizes for its equalities at zero. Any others return to a size of
+        1.
+        """
         limits = dict(self.limits)
         for name in self.unsized:
             ends = limits[name].low, limits[name].high
@@ -123,7 +137,7 @@ class Goal:
 
     @property
     def bare_name(self) -> str:
-        """The output under which any other goal records what comes in no dict."""
+        """The name of the output that holds a return value which is no dict."""
         return "residuals" if self.least_squares else "objective"
 
     @property
@@ -132,7 +146,7 @@ class Goal:
         return "point" if self.cases else "evaluation"
 
     def optimized(self, outputs: Outputs) -> list[str]:
-        """The outputs that are optimized or fitted; none if the objective returns a bare number."""
+        """The outputs that are optimized. There are none for a bare number or with ``fits``."""
         if self.fits:
             return []
         if self.names[0] is not None:
@@ -140,7 +154,7 @@ class Goal:
         return self.resolved(outputs) if outputs else []
 
     def titles(self, outputs: Outputs) -> list[str]:
-        """What to call each objective."""
+        """The name of each objective in a table or a message."""
         if self.least_squares:
             is_weighted = any(fit.sigma is not None for fit in self.fits)
             name = f"{self.loss.name} loss" if self.loss.is_robust else "sum of squares"
@@ -150,18 +164,21 @@ class Goal:
         return ["value"] if is_bare else [one_line(name, LONGEST_NAME) for name in names]
 
     def may_be_complex(self, name: str | None = None) -> bool:
-        """Whether an output may stand for its real and imaginary parts, as residuals may."""
+        """Whether an output may be complex. Only residuals may, and each then counts as two."""
         is_used = name in self.limits or name in self.formulas.names
         return self.least_squares and not self.fits and not is_used
 
     def is_feasible(self, value: Any) -> Any:
-        """Of a verdict's value, or an array of them."""
+        """Whether a verdict's value, or each of an array of them, is that of a feasible point."""
         return value < (INFEASIBLE if self.limits else math.inf)
 
     def judge(self, space: Space, x: Array, outputs: Outputs) -> Verdict:
+        """The verdict on the point ``x``. Outputs that do not suit give a verdict with an error."""
         value = outputs.get(self.names[0]) if self.is_plain and self.names[0] else None
         if type(value) is float and math.isfinite(value):
-            return Verdict(self.sign * value, (self.sign * value,), None, (0,))  # the quick way
+            return Verdict(
+                self.sign * value, (self.sign * value,), None, (0,)
+            )  # a shortcut for speed
         derived = None
         try:
             if self.formulas:
@@ -175,18 +192,18 @@ class Goal:
                             "Rename the output."
                         )
                 derived = self.formulas.evaluate({**outputs, **fields})
-            return self._weigh(outputs, derived)
+            return self._verdict(outputs, derived)
         except ObjectiveError as error:
             return Verdict(math.inf, derived=derived, status=ERROR, error=str(error))
 
     @property
     def needs(self) -> set[str]:
-        """The outputs and formulas that a verdict rests on, apart from an only output."""
+        """The outputs and formulas that the goal names: its objectives, limits and fits."""
         fitted = (name for fit in self.fits for name in fit.needs)
         return {*filter(None, self.names), *self.limits, *fitted}
 
     def check_names(self, outputs: Iterable[str]) -> None:
-        """Where the objective's outputs are known beforehand: an ``InputError`` for a misnomer."""
+        """Raises ``InputError`` if the goal uses a name that is not among these outputs."""
         known, cases = dict.fromkeys(outputs), self.cases
         for name in self.formulas.texts.keys() & known.keys():
             raise InputError(f"{name!r} is both an output and a formula. Rename one.")
@@ -211,7 +228,10 @@ class Goal:
             raise InputError(str(error)) from None
 
     def curves(self, outputs: Outputs) -> list[Curve]:
-        """A fit's residuals, in parts. Here and below, ``outputs`` include the formulas' values."""
+        """A fit's residuals, with a curve for each output or case.
+
+        Here and in the methods below, ``outputs`` includes the formulas' values.
+        """
         for name in (name for fit in self.fits for name in fit.needs):
             self._look_up(name, outputs, " to fit")
         if self.fits:
@@ -225,7 +245,7 @@ class Goal:
         return np.concatenate([curve.residuals for curve in self.curves(outputs)])
 
     def resolved(self, outputs: Mapping[str, Any]) -> list[str]:
-        """``names``, with the only output in the place of ``None``."""
+        """``names``, with the name of the only output in the place of ``None``."""
         if self.names[0] is not None:
             for name in self.names:
                 self._look_up(str(name), outputs)
@@ -243,7 +263,10 @@ class Goal:
         return own
 
     def limits_verdict(self, outputs: Outputs) -> tuple[float, tuple[int, ...]]:
-        """The violation of all limits, which is not finite if an output is not, and the lengths."""
+        """The summed violation of all limits, and the length of each limited output.
+
+        A NaN in a limited output makes the violation NaN.
+        """
         violation, lengths = 0.0, []
         for name, limit in self.limits.items():
             value = self._look_up(name, outputs, " to limit")
@@ -257,6 +280,7 @@ class Goal:
         return violation, tuple(lengths)
 
     def length_error(self, lengths: Sequence[int], expected: Sequence[int]) -> str:
+        """The message for a point whose ``Verdict.lengths`` differ from the first point's."""
         subjects = [*(f"The output {name!r}" for name in self.limits), "The vector of residuals"]
         subject, now, was = next(
             t for t in zip(subjects, lengths, expected, strict=True) if t[1] != t[2]
@@ -264,7 +288,7 @@ class Goal:
         return f"{subject} has the length {now}, and had {was} at the first point. It must keep it."
 
     def record(self) -> dict[str, Any]:
-        """For the journal. Goals with equal records are the same."""
+        """The goal for the journal. Two goals are the same if their records are equal."""
         return {
             "output": list(self.names),
             "maximize": [sign < 0 for sign in self.signs],
@@ -293,7 +317,7 @@ class Goal:
             noisy=bool(record.get("noisy")),
         )
 
-    def _weigh(self, outputs: Outputs, derived: Outputs | None) -> Verdict:
+    def _verdict(self, outputs: Outputs, derived: Outputs | None) -> Verdict:
         outputs, count = {**outputs, **derived} if derived else outputs, 0
         if self.least_squares:
             with np.errstate(all="ignore"):
@@ -307,18 +331,19 @@ class Goal:
             objectives = [sign * self._number(name, outputs[name]) for name, sign in names]
         violation, lengths = self.limits_verdict(outputs)
         if not all(map(math.isfinite, (violation, *objectives))):
-            error = self._not_finite(outputs, objectives) + self._case_not_finite(outputs)
+            error = self._not_finite_text(outputs, objectives) + self._case_not_finite_text(outputs)
             return Verdict(math.inf, (), derived, (), NAN, error)
         value = min(objectives[0], _LAST_FEASIBLE) if self.limits else objectives[0]
         return Verdict(
             rank(violation) if violation else value, objectives, derived, (*lengths, count)
         )
 
-    def _not_finite(self, outputs: Outputs, objectives: Sequence[float]) -> str:
+    def _not_finite_text(self, outputs: Outputs, objectives: Sequence[float]) -> str:
+        """A sentence that names the objective or the limited output that is not finite."""
         for name, sign, value in zip(self.names, self.signs, objectives, strict=True):
             if not math.isfinite(value):
                 if self.least_squares:
-                    return f"The residuals' sum of squares is {value}.{self._gaps(outputs)}"
+                    return f"The residuals' sum of squares is {value}.{self._gaps_text(outputs)}"
                 return f"The objective returned {sign * value}{f' for {name!r}' * self.is_front}."
         worst = max(
             self.limits,
@@ -326,8 +351,8 @@ class Goal:
         )
         return f"The limited output {worst!r} is NaN or infinite."
 
-    def _gaps(self, outputs: Outputs) -> str:
-        """Sentences that name the residuals that have no finite square, if the others have one."""
+    def _gaps_text(self, outputs: Outputs) -> str:
+        """Sentences that name the residuals without a finite square, if any others have one."""
         with np.errstate(all="ignore"):
             curves = self.curves(outputs)
             are_bad = [~np.isfinite(curve.residuals**2) for curve in curves]
@@ -344,8 +369,8 @@ class Goal:
             "numpy.ma.masked_invalid(data) in the place of the data."
         )
 
-    def _case_not_finite(self, outputs: Outputs) -> str:
-        """A sentence that names the first case with such a number in an output that counts."""
+    def _case_not_finite_text(self, outputs: Outputs) -> str:
+        """Names the first case in which an output that the goal uses is not finite."""
         if not self.cases:
             return ""
         needs = self.needs if self.fits else {*self.needs, *self.resolved(outputs)}
@@ -357,6 +382,7 @@ class Goal:
         return ""
 
     def _look_up(self, name: str, outputs: Mapping[str, Any], purpose: str = "") -> Any:
+        """``outputs[name]``, or an ``ObjectiveError`` with advice if there is no such output."""
         if name not in outputs:
             hint = unknown_hint(name, outputs, self.cases) if outputs else "Return a dict with it."
             if set(outputs) == {"objective"}:
@@ -376,7 +402,7 @@ class Goal:
 
 
 def rank(violation: float) -> float:
-    """The value of a point that breaks limits: from ``INFEASIBLE`` to 1e15 times that."""
+    """The value of a point that breaks limits. It lies from ``INFEASIBLE`` to 1e15 times it."""
     return INFEASIBLE * (1 + _VIOLATION_WEIGHT * math.asinh(violation))
 
 

@@ -1,4 +1,9 @@
-"""The constraints that need no evaluation, and the search for a start that meets them."""
+"""The *known* constraints, which can be checked without an evaluation.
+
+They are the limits on formulas that use no output, and SciPy's constraints with ``keep_feasible``.
+A point that breaks one is never evaluated. This module measures them for the scheduler and the
+solvers, and searches for a start that meets them.
+"""
 
 from __future__ import annotations
 
@@ -19,17 +24,18 @@ from paropt.space import Space
 from paropt.space.mapping import snap
 from paropt.text.formatting import listed
 
-_OUTSIDE = 1e16  # puts a point that is never evaluated below every rank of one that is
+_OUTSIDE = 1e16  # ranks a point that breaks a known constraint behind every evaluated point
 _STARTS, _SAMPLES = 12, 200  # each start after the first is the best of so many random points
-_STEPS = 40  # of Gauss-Newton, from each start
+_STEPS = 40  # the most Gauss-Newton steps from each start
 _MOST_CALLS = 40_000  # so that constraints which no point meets are refused within seconds
-_DIFFERENCE = 1e-7  # of a variable's size
+_DIFFERENCE = 1e-7  # the step of a finite difference, as a share of the variable's size
 _PROBES = (-1.0, -1e-3, 1e-3, 1.0)  # steps that show the size of a constraint, in variables' sizes
-_LENGTHS = np.array([1.0, 1.001, 1.1, 2.0, 0.5, 0.1, 0.01])  # a little more lands inside a limit
+_LENGTHS = np.array([1.0, 1.001, 1.1, 2.0, 0.5, 0.1, 0.01])
+"""The multiples of a step that are tried. Slightly more than a full step lands inside a limit."""
 
 
 class Known:
-    """Limits on formulas that use no output, and SciPy's constraints with ``keep_feasible``."""
+    """A run's known constraints. It is false if there are none."""
 
     def __init__(self, space: Space, goal: Goal, functions: Mapping[str, ConstraintFunction]):
         self._space = space
@@ -52,9 +58,11 @@ class Known:
         self._goal = self._goal.sized(sizes)
 
     def around(self, name: str, x: Array, scales: Array) -> tuple[Array, Array]:
-        """Points around a user's point, and a row of this constraint's values for each.
+        """Points around ``x``, in the user's variables, and the constraint ``name``'s values at
+        each.
 
-        The evaluated points cannot show how an equality changes, since all of them meet it.
+        ``result.equalities`` needs these to see how an equality changes. The evaluated points
+        cannot show that, since all of them meet it.
         """
         space, values = self._space, {}
         # A product of variables that are all 0 changes only along a diagonal.
@@ -71,11 +79,17 @@ class Known:
         return points[list(values)], np.reshape(list(values.values()), (-1, length))
 
     def __call__(self, points: Array) -> Measured:
-        """``Problem.known``. The value of a point inside is 0."""
+        """``measure`` for points in a solver's coordinates. A solver gets this as
+        ``Problem.known``.
+        """
         return self.measure(self._space.to_user(np.atleast_2d(points)))
 
     def measure(self, x: Array) -> Measured:
-        """Of a user's points. One at which a constraint cannot be worked out is outside."""
+        """The constraints at points in the user's variables. A point that meets them has the value
+        0.
+
+        A point at which a constraint cannot be worked out has the value ``inf``.
+        """
         values, rows = np.full(len(x), math.inf), list[Outputs | None]([None] * len(x))
         self._calls += len(x)
         for i, point in enumerate(x):
@@ -91,10 +105,13 @@ class Known:
         return measured(self._goal, values, np.empty((len(x), 0)), rows, self._lengths)
 
     def start(self, problem: Problem) -> Array:
-        """``x0`` if it meets them, or else a point near it that does; or an ``InputError``."""
+        """A start that meets the constraints: ``x0`` if it does, and otherwise a point near ``x0``.
+
+        If the search finds no such point, it raises ``InputError``.
+        """
         budget, nearest, least = self._calls + _MOST_CALLS, problem.x0, math.inf
         for start in _starts(problem, self):
-            x, value = _descend(problem, self, start)
+            x, value = _restore_feasibility(problem, self, start)
             if value == 0:
                 return x
             if value < least:
@@ -125,7 +142,10 @@ class Known:
 
 
 def _starts(problem: Problem, known: Callable[[Array], Measured]) -> Iterator[Array]:
-    """The same for every seed, so that a refusal does not come and go."""
+    """Yields ``x0``, and then the best of some random points from ever wider boxes around it.
+
+    The points do not depend on the run's seed, so that a study is either always refused or never.
+    """
     yield problem.x0
     rng, size = np.random.default_rng(0), np.maximum(1.0, np.abs(problem.x0))
     for attempt in range(1, _STARTS):
@@ -136,8 +156,12 @@ def _starts(problem: Problem, known: Callable[[Array], Measured]) -> Iterator[Ar
         yield points[known(points).values.argmin()]
 
 
-def _descend(problem: Problem, known: Known, x: Array) -> tuple[Array, float]:
-    """Gauss-Newton on the broken constraints, beside single steps of the integers."""
+def _restore_feasibility(problem: Problem, known: Known, x: Array) -> tuple[Array, float]:
+    """Moves ``x`` towards the feasible region, and returns the last point with its value.
+
+    Each iteration tries Gauss-Newton steps on all constraints that have been broken so far, and a
+    unit step in each integer variable.
+    """
     here = known(x)
     held = np.zeros(len(here.lower), dtype=bool)
     for _ in range(_STEPS):
@@ -154,7 +178,7 @@ def _descend(problem: Problem, known: Known, x: Array) -> tuple[Array, float]:
         slopes = np.array([known(x + step).constraints[0] for step in _axes(steps)]) - level
         slopes = np.nan_to_num(slopes.T[held] * (size / steps))
         moves = [
-            size * _least_move(problem, x, slopes * free, (aim - level)[held])
+            size * _least_norm_step(problem, x, slopes * free, (aim - level)[held])
             for free in (1.0, ~problem.integer)
         ]
         trials = [x + length * move for move in moves for length in _LENGTHS]
@@ -171,12 +195,12 @@ def _descend(problem: Problem, known: Known, x: Array) -> tuple[Array, float]:
 
 
 def _axes(steps: Array) -> Iterator[Array]:
-    """The step of each variable that has one, as a vector."""
+    """Yields a step along each axis whose entry in ``steps`` is not zero."""
     return (np.where(np.arange(len(steps)) == i, steps, 0.0) for i in np.flatnonzero(steps))
 
 
-def _least_move(problem: Problem, x: Array, slopes: Array, gaps: Array) -> Array:
-    """The shortest that closes the gaps, with the variables held that a bound blocks."""
+def _least_norm_step(problem: Problem, x: Array, slopes: Array, gaps: Array) -> Array:
+    """The shortest step that closes the ``gaps``. A variable that a bound blocks does not move."""
     norms = np.linalg.norm(slopes, axis=1) + math.ulp(0.0)
     slopes, free = slopes / norms[:, None], np.ones(len(x), dtype=bool)
     with np.errstate(over="ignore"):

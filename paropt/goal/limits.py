@@ -1,4 +1,4 @@
-"""``Limit``: the values that one output may take."""
+"""``Limit``: the values that one output may take, and by how much a value violates them."""
 
 from __future__ import annotations
 
@@ -16,19 +16,20 @@ from paropt.protocol import Array
 from paropt.text.arguments import is_number
 from paropt.text.formatting import number
 
-EQUAL_WITHIN = 1e-6  # of an equality's size
+EQUAL_WITHIN = 1e-6  # an equality's default tolerance, as a share of its size
 
 Sizes = dict[str, tuple[float, ...]]
-"""By the name of an equality at zero: the size that a run has found for each of its elements."""
+"""The sizes that a run has found for its equalities at zero: by name, one for each element."""
 
 
 @dataclass(frozen=True)
 class Limit:
-    """An output must lie between ``low`` and ``high``; ``None`` is no limit on that side.
+    """An output must lie between ``low`` and ``high``. ``None`` means no limit on that side.
 
-    ``low == high`` is an equality, which by default holds within 1e-6 of its size. At zero that
-    size is 1, or the output's own if the run finds it to be far smaller. ``tolerance`` is in the
-    output's units. For a vector, each end is one number or one for each element.
+    ``tolerance`` is how far the output may pass an end, in the output's units. ``low == high`` is
+    an equality, whose default tolerance is 1e-6 of its size. At zero, that size is 1, or the
+    output's own size if the run finds it to be far smaller. For a vector, each end is one number
+    for all elements, or a sequence with a number for each.
     """
 
     low: Any = None
@@ -36,7 +37,10 @@ class Limit:
     tolerance: float | None = None
 
     def checked(self, name: str) -> Limit:
-        """With each end a float, a tuple of them or ``None``; or an ``InputError``."""
+        """The same limit with each end a float, a tuple of floats or ``None``.
+
+        A limit that makes no sense raises ``InputError``, whose message calls the output ``name``.
+        """
         subject = f"The limit on {name!r}"
         low, high = _end(subject, self.low, -math.inf), _end(subject, self.high, math.inf)
         if low.ndim and high.ndim and len(low) != len(high):
@@ -55,7 +59,7 @@ class Limit:
 
     @cached_property
     def ends(self) -> tuple[Array, Array]:
-        """``low`` and ``high``, infinite where there is none, and of one shape."""
+        """``low`` and ``high`` as arrays of one shape. A side without a limit is infinite."""
         low, high = np.broadcast_arrays(
             _end("", self.low, -math.inf), _end("", self.high, math.inf)
         )
@@ -84,13 +88,16 @@ class Limit:
 
     @cached_property
     def sizes(self) -> tuple[Array, Array]:
-        """The yardstick of a violation at each end, so that units do not count."""
+        """For each end, the number that a violation is divided by, so that units do not count.
+
+        It is the end's magnitude. An end at zero takes the other end's, or else 1.
+        """
         low, high = (np.where(np.isfinite(end), np.abs(end), 0.0) for end in self.ends)
         fallback = np.where(low + high > 0, low + high, 1.0)
         return np.where(low > 0, low, fallback), np.where(high > 0, high, fallback)
 
     def violation(self, values: float | Array) -> float:
-        """0 if it holds, and else the sum of the relative excesses. NaN for NaN."""
+        """0 if the limit holds, and otherwise the sum of the relative excesses. NaN gives NaN."""
         (lower, upper), (below, above) = self.edges, self.sizes
         with np.errstate(all="ignore"):
             if ((lower <= values) & (values <= upper)).all():
@@ -117,7 +124,7 @@ class Limit:
 
 @dataclass(frozen=True)
 class SizedLimit(Limit):
-    """An equality at zero whose output has turned out to be small."""
+    """An equality at zero whose output has turned out to be small. ``found`` has its sizes."""
 
     found: tuple[float, ...] = (1.0,)
 
@@ -127,10 +134,11 @@ class SizedLimit(Limit):
 
 
 def read_limit(name: str, given: Any) -> Limit:
+    """A checked ``Limit``, from a pair of ends, a dict of its fields or a ``Limit``."""
     if isinstance(given, Mapping) and set(given) <= {"low", "high", "tolerance"}:
         given = Limit(**given)
     if isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) == 2:
-        warn_of_pairs(name, *given)
+        _warn_of_pairs(name, *given)
         given = Limit(*given)
     if not isinstance(given, Limit):
         raise InputError(
@@ -140,8 +148,11 @@ def read_limit(name: str, given: Any) -> Limit:
     return given.checked(name)
 
 
-def warn_of_pairs(name: str, first: Any, second: Any) -> None:
-    """``[(0, 1), (2, 3)]`` is the lower ends and the upper ends, but looks like two ranges."""
+def _warn_of_pairs(name: str, first: Any, second: Any) -> None:
+    """Warns of a limit like ``[(0, 1), (2, 3)]``, which looks like a range for each element.
+
+    It is read as the two lower ends, and then the two upper ends.
+    """
     pairs = [np.array(end, dtype=object).tolist() for end in (first, second)]
     if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
         return

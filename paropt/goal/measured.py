@@ -1,4 +1,4 @@
-"""Lays out points' outputs as the arrays that a solver is sent for ``Measure``."""
+"""Arranges points' outputs as ``Measured``: the arrays that answer a solver's ``Measure``."""
 
 from __future__ import annotations
 
@@ -13,12 +13,17 @@ from paropt.goal.limits import Limit
 from paropt.protocol import INFEASIBLE, Array, Measured
 
 _MOST_COLUMNS = 4096
-"""For the elements of one limit. Both signs of 2,000 cases fit, and a whole mesh does not: there
-the solver's work on the limits would outweigh the rounds that they save."""
+"""The most elements into which a worst-case limit is taken apart. That is enough for both signs of
+2,000 cases. For a whole mesh, the solver's work on the elements would outweigh the rounds that they
+save.
+"""
 
 
 def element_counts(goal: Goal, values: Outputs) -> dict[str | None, int]:
-    """How many columns each of the goal's envelopes gets, from one point's outputs and fields."""
+    """The number of elements of each envelope that the solver gets, keyed as in ``Goal.envelopes``.
+
+    ``values`` are one point's outputs and fields.
+    """
     counts = {name: len(each.elements(values)) for name, each in goal.envelopes.items()}
     return {
         name: count
@@ -28,7 +33,7 @@ def element_counts(goal: Goal, values: Outputs) -> dict[str | None, int]:
 
 
 def limited(goal: Goal, values: Outputs, counts: Mapping[str | None, int]) -> list[Array]:
-    """Each limit's output as a vector; or its elements, if it is among the ``element_counts``."""
+    """Each limited output as a vector. A limit in ``counts`` gives its envelope's elements."""
     return [
         goal.envelopes[name].sign * goal.envelopes[name].elements(values, counts[name])
         if name in counts
@@ -45,9 +50,10 @@ def measured(
     lengths: Sequence[int],
     counts: Mapping[str | None, int] | None = None,
 ) -> Measured:
-    """``lengths`` are a verdict's, or empty before the first. A row is ``None`` if it failed.
+    """Builds ``Measured`` from the outputs of each point in ``rows``, where a failure is ``None``.
 
-    A limit that is among the ``element_counts`` is laid out as its elements.
+    ``lengths`` are those of a ``Verdict``, or empty while no point has succeeded. ``counts`` comes
+    from ``element_counts``.
     """
     *sizes, count = lengths or [0] * (len(goal.limits) + 1)
     counts, envelopes = counts or {}, goal.envelopes
@@ -72,7 +78,7 @@ def measured(
 
 @functools.lru_cache(maxsize=8)
 def _edges(limits: tuple[Limit, ...], sizes: tuple[int, ...]) -> Array:
-    """Three rows, with a column for each limited element: lower, upper, and if it is equal."""
+    """Three rows with a column for each limited element: its two edges, and 1 for an equality."""
     parts = [
         np.array([np.broadcast_to(part, size) for part in (*limit.edges, limit.equal)])
         for limit, size in zip(limits, sizes, strict=True)

@@ -1,4 +1,4 @@
-"""The report's fit: each model over its data with the residuals, and the correlations."""
+"""The report's section on a fit: each model over its data, the residuals and the correlations."""
 
 from __future__ import annotations
 
@@ -9,52 +9,50 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from paropt.display.by_case import sums_of_squares
 from paropt.display.standard_errors import correlation_table, fit_notes
-from paropt.display.wording import evenly
+from paropt.display.wording import evenly, sums_of_squares
 from paropt.evaluation import Outputs
 from paropt.goal import Cases, Fit
 from paropt.protocol import Array
-from paropt.report.canvas import (
+from paropt.report.charts import (
     BLUE,
     GREY,
     INK,
     ORANGE,
     RED,
-    ROUND,
+    TICK_STEPS,
     WIDE,
+    Dots,
     as_image,
     drawable,
     label,
     new_axes,
 )
-from paropt.report.dots import Dots
 from paropt.report.markup import Html, figure, joined, note, section, table, tag
 from paropt.result import Result
-from paropt.result.residual_checks import ResidualChecks
+from paropt.result.residual_checks import ResidualChecks, rms
 from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
 from paropt.text.tables import Table
 
 Mask = NDArray[np.bool_]
 Marked = tuple[Fit, Mask]
-"""A fit, and which of its residuals are outliers."""
+"""A curve that has measurements, and which of its residuals are outliers."""
 
 _MOST_FITS, _MOST_CORRELATED, _MOST_CURVES = 12, 12, 500
-_MANY = 300  # data, from which on they are small, drawn as pixels and without error bars
-_STRETCHES = 1000  # of a long curve, each drawn by its lowest and highest value
+_MANY = 300  # with this many data or more, they are small, rasterized and without error bars
+_STRETCHES = 1000  # a long curve is cut into this many parts, each drawn by its two extremes
 _LOGARITHMIC = 100  # the least ratio of the abscissae's ends for a logarithmic axis
 _CASE_COLOURS = (BLUE, ORANGE, "#2e9467", RED, "#7d54b8", "#1aa3b8", "#8c5a3c", "#d668b0")
-"""More than these could not be told apart."""
+"""The colours of the cases that fit worst. More colours could not be told apart."""
 
 
 def fit(dots: Dots) -> Html:
     result, history = dots.result, dots.result.history
-    if result.residuals is None:
+    checks = result.residual_checks
+    if checks is None:
         return Html()
     cases, has_start = result.goal.cases, np.isfinite(history.value[dots.start])
     start = history.ledger.outputs_at(history.rows[dots.start]) if has_start else None
-    checks = result.residual_checks
-    assert checks is not None
     fits: dict[str, list[Marked]] = {}  # an output's curves in all cases share a chart
     for curve, outliers in zip(checks.curves, checks.outliers_by_curve, strict=True):
         if curve.fit is not None:
@@ -94,6 +92,7 @@ def fit(dots: Dots) -> Html:
 
 
 def _all_residuals(checks: ResidualChecks, cases: Cases, colours: Mapping[str, str]) -> Html:
+    """The chart for a fit whose objective returns the residuals, so that no data are known."""
     axes, curves = new_axes(*WIDE), checks.curves
     owners = [cases.split(curve.name)[1] for curve in curves]
     own_colours = [colours.get(case, GREY) if case else BLUE for case in owners]
@@ -109,7 +108,11 @@ def _all_residuals(checks: ResidualChecks, cases: Cases, colours: Mapping[str, s
 def _model_over_data(
     marked: list[Marked], result: Result, colours: Mapping[str, str], start: Outputs | None
 ) -> Html:
-    """The fits are one output's, in one case each. Without abscissae they stand side by side."""
+    """The chart of one output over its data, with the residuals below it.
+
+    ``marked`` has a fit for each case. Fits without abscissae are drawn side by side. ``start`` has
+    the outputs at the start, unless that evaluation failed.
+    """
     fits, outliers = [each for each, _ in marked], np.concatenate([own for _, own in marked])
     cases, best = result.goal.cases, result.outputs
     first, own_cases = fits[0], [cases.split(each.output)[1] for each in fits]
@@ -124,9 +127,9 @@ def _model_over_data(
     if x.min() > 0 and x.max() > _LOGARITHMIC * x.min() and np.median(x) < x.max() / 10:
         above.set_xscale("log")
     else:
-        above.locator_params(axis="x", nbins=6, steps=ROUND)
+        above.locator_params(axis="x", nbins=6, steps=TICK_STEPS)
+    sigma = drawable(np.concatenate([each.sigmas for each in fits]))
     if first.sigma is not None and len(x) < _MANY:
-        sigma = drawable(np.concatenate([each.sigmas for each in fits]))
         above.vlines(x, measured - sigma, measured + sigma, list(shades), linewidth=0.7, alpha=0.5)
     _points(above, x, measured, shades, outliers)
     curves = [c for c in zip(fits, shifts, own_cases, own_colours, strict=True) if c[3] != GREY]
@@ -135,7 +138,7 @@ def _model_over_data(
         marker = "_" if len(places) == 1 else ""
         look: Any = {"color": colour if case else ORANGE, "linewidth": 1.2 if case else 1.8}
         above.plot(places + shift, values, marker=marker, markersize=12, **look)
-    above.set_ylim(above.get_ylim())  # A band or a start may be far off, and sets no scale.
+    above.set_ylim(above.get_ylim())  # The band and the start may be far off; they set no scale.
     for each, shift, case, colour in curves if result.uncertainty else ():
         places, low, high = band(each, result)
         look = {"color": colour if case else ORANGE, "alpha": 0.25, "linewidth": 0}
@@ -147,26 +150,20 @@ def _model_over_data(
             above.plot(places + shift, values, "--", linewidth=1, zorder=1.9, **look)
     above.tick_params(labelbottom=False)
     below.axhline(0, color=INK, linewidth=0.8)
-    _points(
-        below,
-        x,
-        drawable(np.concatenate([each.residuals(best) for each in fits])),
-        shades,
-        outliers,
-    )
+    residuals = np.concatenate([each.residuals(best) for each in fits])
+    _points(below, x, drawable(residuals), shades, outliers)
     output, at = cases.split(first.output)[0], cases.split(first.at or "row")[0]
     label(above, y=first.headers[1] or output)
     label(below, first.headers[0] or at, "residual" if first.sigma is None else "residual / sigma")
     name = one_line(output, LONGEST_NAME)
     image = as_image(above, f"The model of {name} over its data, and the residuals")
     sources = listed(list(dict.fromkeys(each.source for each in fits)), 3)
-    misfit = np.concatenate([each.residuals(best) * each.sigmas for each in fits])
-    spread = number(float(np.sqrt(np.mean(misfit**2))), 3)
+    spread = number(rms(residuals * sigma), 3)
     return figure(f"{name} against {one_line(sources)}: root mean square misfit {spread}", image)
 
 
 def band(fit: Fit, result: Result) -> tuple[Array, Array, Array]:
-    """Abscissae, and the ends between which the true curve lies there with 95 % confidence."""
+    """The 95 % confidence band of a fitted curve: its abscissae, and its lower and upper ends."""
     found, ledger = result.uncertainty, result.history.ledger
     assert found is not None
     places = _abscissae(fit) if fit.at is None else model_curve(fit, result.outputs)[0]
@@ -182,12 +179,12 @@ def band(fit: Fit, result: Result) -> tuple[Array, Array, Array]:
 
 
 def _misfits(checks: ResidualChecks) -> Table:
-    """Each curve's own, where there are several."""
+    """A table with the misfit of each curve. It is empty if there is only one curve."""
     rows = [
         (
             one_line(curve.name, LONGEST_NAME),
             f"{len(curve.residuals):,}",
-            number(float(np.sqrt(np.mean(curve.residuals**2))), 4) + " sigma" * curve.has_sigma,
+            number(rms(curve.residuals), 4) + " sigma" * curve.has_sigma,
             f"{outliers.sum():,}",
         )
         for curve, outliers in zip(checks.curves, checks.outliers_by_curve, strict=True)
@@ -197,12 +194,13 @@ def _misfits(checks: ResidualChecks) -> Table:
 
 
 def _abscissae(fit: Fit) -> Array:
+    """Where a fit's data are drawn: at their abscissae, or else at their row numbers."""
     has_own = fit.at is not None and fit.abscissae is not None
     return drawable((fit.abscissae if has_own else np.arange(1.0, len(fit.kept) + 1))[fit.kept])  # type: ignore[index]
 
 
 def model_curve(fit: Fit, outputs: Outputs) -> tuple[Array, Array]:
-    """With the model's own points between the data, where it has them."""
+    """The model's abscissae and values: at the data, and at its own points between the data."""
     x, y = _abscissae(fit), fit.model(outputs)
     if fit.at is not None:
         places, values = np.atleast_1d(outputs[fit.at]), np.atleast_1d(outputs[fit.output])
@@ -216,7 +214,7 @@ def model_curve(fit: Fit, outputs: Outputs) -> tuple[Array, Array]:
 
 
 def _points(axes: Axes, x: Any, y: Array, colours: NDArray[np.str_], outliers: Mask) -> None:
-    """The grey ones lie below the others, and an outlier has a ring around it."""
+    """Draws data or residuals, with the grey ones at the back and a ring around each outlier."""
     is_many = len(x) >= _MANY
     size = 1.5 if len(x) > 10 * _MANY else 2.5 if is_many else 4.5
     for colour in sorted(np.unique(colours).tolist(), key=GREY.__ne__):

@@ -1,16 +1,16 @@
-"""The report's answer to which variables matter most near the best point."""
+"""The report's section on which variables matter most near the best point.
+
+A table shows what a small step in each variable does to the objective and to the tightest limits.
+The figures come from a local model of the points that the run evaluated. See ``result.slopes``.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from paropt.display.margins import Margins
 from paropt.protocol import Array
-from paropt.report.dots import Dots
+from paropt.report.charts import Dots
 from paropt.report.markup import Html, note, section, table, tag
 from paropt.result import Result
 from paropt.result.history import x_in_slabs
@@ -19,50 +19,35 @@ from paropt.space.kind import NO_BOUND, Kind
 from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
 from paropt.text.tables import Table
 
-_STEP = 0.01  # of a range: small enough for the points nearby, and large enough to outdo rounding
+_STEP = 0.01  # share of a variable's range: within the points nearby, and well above rounding
 _MOST_VARIABLES, _MOST_LIMITS, _MOST_CHOICES = 200, 3, 200
-_SURE = 4.0  # standard errors that an effect must span to be given
-_FOREMOST = 0.7  # of the most influential variable's weight: those above it are named
-_SMALL = 0.1  # of the largest effect
+_SURE = 4.0  # an effect is given only if it spans this many standard errors
+_FOREMOST = 0.7  # the text names the variables with this share of the greatest influence
+_SMALL = 0.1  # an effect that is surely below this share of the largest one is called small
 
 
-class Effects(NamedTuple):
-    """Each has a row for each variable and a column for each response."""
-
-    changes: Array
-    errors: Array
-
-
-@dataclass(frozen=True, eq=False)
 class Influence:
-    """A row for each ordered, free variable; a column for the objective and each tight limit."""
+    """The effect of a step in each of the variables ``columns`` on each *response*.
 
-    columns: list[int]
-    steps: list[float]
-    """In the user's units."""
+    The responses are the objective, and the worst element of each of the ``limits``. The arrays
+    have a row for each variable and a column for each response.
+    """
 
-    responses: list[str]
-    effects: Effects
-
-    @property
-    def sure(self) -> NDArray[np.bool_]:
-        return np.abs(self.effects.changes) > _SURE * self.effects.errors
-
-    @property
-    def largest(self) -> Array:
-        return np.abs(self.effects.changes * self.sure).max(axis=0)
-
-    @property
-    def shares(self) -> Array:
-        return np.abs(self.effects.changes * self.sure) / np.where(self.largest, self.largest, 1)
-
-    @property
-    def order(self) -> list[int]:
-        """The rows, from that which matters most."""
-        return np.argsort(-self.shares.sum(axis=1), kind="stable").tolist()
+    def __init__(self, dots: Dots, columns: list[int], limits: list[Margins]) -> None:
+        result, kinds = dots.result, list(dots.result.variables.values())
+        there = result.x.copy()
+        there[columns] = [_stepped(kinds[i], result.x[i]) for i in columns]
+        self.columns, self.steps = columns, (there - result.x)[columns]
+        self.responses = [dots.names[0], *(limit.label(limit.worst) for limit in limits)]
+        self.changes, self.errors = _effects(result, columns, there, limits)
+        self.sure = abs(self.changes) > _SURE * self.errors
+        self.largest = abs(self.changes * self.sure).max(axis=0)
+        self.shares = abs(self.changes * self.sure) / np.where(self.largest, self.largest, 1)
+        self.order: list[int] = np.argsort(-self.shares.sum(axis=1), kind="stable").tolist()
+        """The rows, with the variable that matters most first."""
 
     def cell(self, row: int, response: int) -> str:
-        change, error = (float(part[row, response]) for part in self.effects)
+        change, error = self.changes[row, response], self.errors[row, response]
         if self.sure[row, response]:
             bar = f'<span class="bar"><i style="width:{self.shares[row, response]:.0%}"></i></span>'
             return Html(f"{bar}{float(f'{change:.2g}'):+g}")
@@ -70,26 +55,22 @@ class Influence:
 
 
 def estimate(dots: Dots, found: list[Margins]) -> Influence | None:
-    """``None`` if the points near the best tell nothing."""
-    result, space = dots.result, dots.result.space
-    kinds = list(space.variables.values())
-    columns = [i for i in space.free.tolist() if kinds[i].ordered]
+    """The influence of the ordered, free variables, or ``None`` if no effect is sure."""
+    kinds = list(dots.result.variables.values())
+    columns = [i for i in dots.result.space.free.tolist() if kinds[i].ordered]
     if not 0 < len(columns) <= _MOST_VARIABLES:
         return None
-    there = result.x.copy()
-    there[columns] = [_one_step_from(kinds[i], result.x[i]) for i in columns]
     tight = sorted((m for m in found if (m.active | m.broken).any()), key=lambda m: m.urgency)
-    tight = tight[:_MOST_LIMITS]
-    names = [dots.names[0], *(m.label(m.worst) for m in tight)]
-    steps = (there - result.x)[columns].tolist()
-    influence = Influence(columns, steps, names, _effects(result, columns, there, tight))
+    influence = Influence(dots, columns, tight[:_MOST_LIMITS])
     return influence if influence.sure.any() else None
 
 
-def _effects(result: Result, columns: list[int], there: Array, limits: list[Margins]) -> Effects:
-    """Of moving each variable to its value in ``there``: on the objective, and on each limit."""
+def _effects(
+    result: Result, columns: list[int], there: Array, limits: list[Margins]
+) -> tuple[Array, Array]:
+    """The changes and errors as each variable alone moves to its value in ``there``."""
     ledger, shape = result.history.ledger, (len(columns), 1 + len(limits))
-    effects = Effects(np.zeros(shape), np.full(shape, np.inf))
+    changes, errors = np.zeros(shape), np.full(shape, np.inf)
     scales = offsets(result.space, there, result.x)[columns]
     assert result.row is not None
 
@@ -101,19 +82,20 @@ def _effects(result: Result, columns: list[int], there: Array, limits: list[Marg
     for i in range(shape[1]):
         at = (result.history, result.row, np.array(columns), scales)
         if found := quadratic_at(*at, lambda row, i=i: responses(row)[[i]]):  # type: ignore[misc]
-            effects.changes[:, i] = found.slopes + found.squares
-            effects.errors[:, i] = found.slope_errors + found.square_errors
+            changes[:, i] = found.slopes + found.squares
+            errors[:, i] = found.slope_errors + found.square_errors
     if (fit := result.jacobian) is not None and (residuals := result.residuals) is not None:
-        # A fit's slopes tell its curvature too (Gauss-Newton), far better than its sums of squares.
+        # For a fit, the Gauss-Newton model is far more precise than a regression on the objective.
         real, loss = real_variables(result.space), result.goal.loss
         rows, steps = np.searchsorted(columns, real), (there - result.x)[real]
-        moves, doubts = fit.slopes * steps, np.sqrt(np.diag(fit.covariance)) * abs(steps)
+        moves, move_errors = fit.slopes * steps, np.sqrt(np.diag(fit.covariance)) * abs(steps)
         terms = loss.terms(residuals[:, None] + moves) - loss.terms(residuals)[:, None]
-        effects.changes[rows, 0] = terms.sum(axis=0)
-        along = np.sqrt(np.mean(loss.terms(residuals)))  # an error has no reason to align
-        errors = doubts * (2 * (along + np.linalg.norm(moves, axis=0)) + doubts)
-        effects.errors[rows, 0] = np.where(fit.probed, errors, np.inf)
-    return effects
+        changes[rows, 0] = terms.sum(axis=0)
+        # An error in the slopes points anywhere, so only a typical residual lies along it.
+        along = np.sqrt(np.mean(loss.terms(residuals)))
+        own = move_errors * (2 * (along + np.linalg.norm(moves, axis=0)) + move_errors)
+        errors[rows, 0] = np.where(fit.probed, own, np.inf)
+    return changes, errors
 
 
 def influence_section(dots: Dots, found: Influence | None) -> Html:
@@ -138,18 +120,20 @@ def influence_section(dots: Dots, found: Influence | None) -> Html:
     return section(
         title,
         note(
-            f"Most depends on {listed(foremost)}{', as far as the points tell' * has_doubt}.",
+            f"Most depends on {listed(foremost)}{', as far as the evaluations show' * has_doubt}.",
             f"The table estimates what a step in one variable changes: {_STEP:.0%} of its range,",
             "or of its size if it has no near bounds.",
-            "A question mark stands where the evaluations do not tell." if has_doubt else None,
+            "A question mark means that the evaluations are too few to tell."
+            if has_doubt
+            else None,
         ),
         table(Table(rows, ("variable", "step", *found.responses))),
         _choices(dots),
     )
 
 
-def _one_step_from(kind: Kind, x: float) -> float:
-    """Upwards, unless the bound is in the way."""
+def _stepped(kind: Kind, x: float) -> float:
+    """The value one step above ``x``, or one step below if the upper bound is in the way."""
     low, high, at = map(kind.coordinate, (kind.low, kind.high, x))
     size = max(abs(at), 1.0)
     step = _STEP * (high - low if high - low < NO_BOUND * size else size)
@@ -159,7 +143,7 @@ def _one_step_from(kind: Kind, x: float) -> float:
 
 
 def _choices(dots: Dots) -> Html:
-    """Names have no step between them, so each is given the best that was found with it."""
+    """The best value found with each choice of each categorical variable, which has no step."""
     result, history = dots.result, dots.result.history
     names, kinds = result.space.names, list(result.variables.values())
     columns = [i for i in result.space.free.tolist() if not kinds[i].ordered][:_MOST_CHOICES]

@@ -1,4 +1,4 @@
-"""The page's building blocks. Whatever is not ``Html`` is text, and is escaped on its way in."""
+"""The page's building blocks. Any string that is not ``Html`` is text, and is escaped on entry."""
 
 from __future__ import annotations
 
@@ -11,18 +11,18 @@ from pathlib import Path
 from paropt.text.formatting import one_line
 from paropt.text.tables import Table, text_width
 
-UNFOLDED = 30  # rows of a table; the rest are a click away
-_UNBROKEN = 24  # characters of a cell, up to which it stays on one line. Any number is shorter
-_LETTER, _GAP = 0.64, 1.5  # em
+UNFOLDED = 30  # rows of a table that are shown at once; the rest are a click away
+_UNBROKEN = 24  # a cell of up to this many characters, such as any number, stays on one line
+_LETTER, _GAP = 0.64, 1.5  # the widths of a letter and of the gap between columns, in em
 _BREAKPOINTS = (20, 26, 32, 38, 44, 50, 56, 62, 69, 76)
-"""In em, as in the style sheet. A table that its place is too narrow for becomes a list."""
+"""The widths in em that the style sheet knows. A table that lacks its width becomes a list."""
 
 
 class Html(str):
     """Markup that is ready for the page."""
 
 
-ALL_IN_JSON = Html("<code>paropt show --json</code> gives all.")
+ALL_IN_JSON = Html("<code>paropt show --json</code> gives them all.")
 
 
 def escaped(text: str, most: int = 2000) -> str:
@@ -34,7 +34,7 @@ def joined(parts: Iterable[str], separator: str = "") -> Html:
 
 
 def tag(name: str, *parts: str, style: str = "") -> Html:
-    """``style`` is a class of the style sheet. With no contents, there is no element."""
+    """An element whose class in the style sheet is ``style``, or nothing if it would be empty."""
     inner, attribute = joined(parts), f' class="{style}"' if style else ""
     return Html(f"<{name}{attribute}>{inner}</{name}>" if inner else "")
 
@@ -44,6 +44,7 @@ def note(*sentences: str | None) -> Html:
 
 
 def section(title: str, *parts: str) -> Html:
+    """A section with a heading, or nothing if all its parts are empty."""
     return tag("section", tag("h2", title), *parts) if any(parts) else Html()
 
 
@@ -56,7 +57,7 @@ def figure(caption: str, image: Html) -> Html:
 
 
 def folder_link(folder: Path, page_dir: Path) -> Html:
-    """Relative, so that it holds when the page and the run are moved together."""
+    """A relative link, which still works when the page and the run are moved together."""
     try:
         path = Path(os.path.relpath(folder.resolve(), page_dir.resolve())).as_posix()
         address = urllib.parse.quote(os.fsencode(path))
@@ -68,6 +69,7 @@ def folder_link(folder: Path, page_dir: Path) -> Html:
 
 
 def table(content: Table) -> Html:
+    """A table whose class tells the style sheet how much width it needs."""
     if not content.rows:
         return Html()
     columns = zip(content.header, zip(*content.rows, strict=True), strict=True)
@@ -103,4 +105,5 @@ def _wrapping(text: str) -> str:
 
 
 def _room(text: str) -> int:
+    """The number of letters that a cell needs. Markup and a text that wraps get a fixed width."""
     return 13 if isinstance(text, Html) or len(text) > _UNBROKEN else text_width(text)

@@ -8,29 +8,18 @@ from pathlib import Path
 
 from paropt._version import __version__
 from paropt.display.advice import next_step, repeated_by
-from paropt.display.margins import Margins, limits_count, margins_of
-from paropt.display.means import with_error
+from paropt.display.margins import Margins, limits_count, limits_states, margins_of
+from paropt.display.standard_errors import with_error
 from paropt.errors import ParoptWarning, warn
 from paropt.journal.load import load
-from paropt.report.best_point import (
-    best_point,
-    cases,
-    limits,
-    minima,
-    recommended_point,
-    single_runs,
-)
-from paropt.report.canvas import drawing
-from paropt.report.dots import Dots
-from paropt.report.failures import failures
+from paropt.report.answer import best_point, cases, front, limits, minima, recommended_point
+from paropt.report.charts import Dots, drawing
 from paropt.report.fit import fit
-from paropt.report.front import front
 from paropt.report.influence import estimate, influence_section
 from paropt.report.markup import Html, escaped, joined, note, section, tag
-from paropt.report.progress import progress, timeline
+from paropt.report.progress import failures, progress, single_runs, timeline
 from paropt.report.scatter import against_outputs, against_variables
 from paropt.result import Result
-from paropt.result.history import running_time
 from paropt.text.formatting import counted, duration, number
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -60,7 +49,7 @@ def render(run_dir: Path, page_dir: Path) -> str:
 
 
 def _load(run_dir: Path) -> tuple[Result, list[str]]:
-    """With what the reader said of a damaged journal, which belongs on the page too."""
+    """Loads the run, and collects the warnings about a damaged journal for the page."""
     with warnings.catch_warnings(record=True, action="always", category=ParoptWarning) as caught:
         result = load(run_dir)
     damage = [str(warning.message) for warning in caught or ()]
@@ -70,6 +59,7 @@ def _load(run_dir: Path) -> tuple[Result, list[str]]:
 
 
 def _findings(dots: Dots, margins: list[Margins], run_dir: Path, page_dir: Path) -> list[Html]:
+    """The sections for a noisy run, for a front, or else for a single best point."""
     result = dots.result
     if result.means is not None:
         return [
@@ -103,13 +93,12 @@ def _heading(title: str, result: Result, margins: list[Margins], damage: list[st
     if result.means is not None:
         figures.append(("confirming runs", f"{result.replicates:,}"))
     elif margins and not result.goal.is_front:
-        count, _, states = limits_count(margins).partition(", ")
-        figures.append((f"of {count}", states))
+        figures.append((f"of {limits_count(margins)}", limits_states(margins)))
     figures += [
         ("evaluations", f"{result.nfev:,}"),
         ("points failed" if result.goal.cases else "failed", f"{result.failures:,}"),
         ("rounds", f"{result.rounds:,}"),
-        ("running time", duration(running_time(result.history))),
+        ("running time", duration(result.history.running_time)),
         ("workers busy", f"{result.utilization:.0%}"),
     ]
     return tag(
@@ -123,6 +112,7 @@ def _heading(title: str, result: Result, margins: list[Margins], damage: list[st
 
 
 def _outcome(result: Result) -> tuple[str, str]:
+    """The label and the text of the heading's first figure."""
     name = result.goal.titles(result.outputs)[0]
     if result.means is not None and not len(result.history.front):
         return f"mean {name}", with_error(result.fun, result.fun_stderr)

@@ -1,4 +1,4 @@
-"""The charts of the objective against each other output, with its limits, and each variable."""
+"""Scatter charts of the objective against each other output, with its limits, and each variable."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormat
 from paropt.display.margins import Margins
 from paropt.display.wording import evenly, other_outputs
 from paropt.protocol import Array
-from paropt.report.canvas import (
+from paropt.report.charts import (
+    DPI,
     GREY,
     RED,
-    ROUND,
-    SHARP,
     SMALL,
+    TICK_STEPS,
+    Dots,
     Scale,
     as_image,
     chart_text,
@@ -25,17 +26,19 @@ from paropt.report.canvas import (
     label,
     new_axes,
 )
-from paropt.report.dots import Dots
 from paropt.report.markup import Html, figure, note, section, tag
 from paropt.result.history import x_in_slabs
 from paropt.space import Kind
 from paropt.text.formatting import LONGEST_NAME, counted, one_line
 
 _MOST_OUTPUTS, _MOST_VARIABLES = 9, 24  # each chart takes a tenth of a second
-_SHARP_UP_TO = 12  # charts; with more, fewer pixels bound the page's size
-_AROUND_LIMIT = 3  # times its size. Points further off would squeeze those that nearly meet it
+_SHARP_UP_TO = 12  # with more charts than this, each gets fewer pixels to keep the page small
+_AROUND_LIMIT = 3  # an axis reaches this many times a limit's size; more would squeeze its region
 _MOST_NAMES = 12  # choices that are named along an axis
-_NUMBERS_AT_ONCE, _NUMBERS_IN_ALL = 2**21, 2**25  # of a long vector, which then gets fewer dots
+_NUMBERS_AT_ONCE, _NUMBERS_IN_ALL = 2**21, 2**25
+"""How many numbers of a vector output are read at a time, and in all. A very long vector gets fewer
+dots.
+"""
 
 
 def against_outputs(dots: Dots, found: list[Margins]) -> Html:
@@ -53,26 +56,23 @@ def against_outputs(dots: Dots, found: list[Margins]) -> Html:
     count = len(limited) + len(numbers)
     return section(
         f"{dots.names[0]} against the other outputs",
-        *[
-            note(
-                "Red lines are limits, with the wrong side shaded." if limited else None,
-                f"These are {_MOST_OUTPUTS} of {count:,}." if count > _MOST_OUTPUTS else None,
-            ),
-            dots.legend(failures=False),
-            tag("div", *itertools.islice(charts, _MOST_OUTPUTS), style="narrow"),
-        ]
-        * bool(count),
+        note(
+            "Red lines are limits, with the wrong side shaded." if limited else None,
+            f"These are {_MOST_OUTPUTS} of {count:,}." if count > _MOST_OUTPUTS else None,
+        ),
+        dots.legend(failures=False) if count else "",
+        tag("div", *itertools.islice(charts, _MOST_OUTPUTS), style="narrow"),
     )
 
 
 def against_variables(dots: Dots, ranked: list[int]) -> Html:
-    """If there are too many, those of the ``ranked`` columns come first."""
+    """A chart for each free variable. If there are too many, the ``ranked`` columns go first."""
     space, history = dots.result.space, dots.result.history
     shown = sorted(list(dict.fromkeys([*ranked, *space.free.tolist()]))[:_MOST_VARIABLES])
     if not shown:
         return Html()
     x = np.vstack([slab[:, shown] for slab in x_in_slabs(history, dots.indices)])
-    dpi, figures = SHARP if len(shown) <= _SHARP_UP_TO else 100, []
+    dpi, figures = DPI if len(shown) <= _SHARP_UP_TO else 100, []
     for column, values in zip(shown, x.T, strict=True):
         name = one_line(space.names[column], LONGEST_NAME)
         axes = _against_variable(dots, space.variables[space.names[column]], values)
@@ -87,13 +87,16 @@ def against_variables(dots: Dots, ranked: list[int]) -> Html:
 
 
 def _numbers(dots: Dots, name: str) -> Array:
-    history, size = dots.result.history, dots.result.history.output_lengths[name] or 1
-    parts = np.array_split(dots.indices, -(-len(dots.indices) * size // _NUMBERS_AT_ONCE))
-    return np.concatenate([history.output(name, p).reshape(-1, size)[:, 0].copy() for p in parts])
+    """An output at each dot. Where a point gave a vector in its place, the first element."""
+    return dots.result.history.output(name, dots.indices).reshape(len(dots.indices), -1)[:, 0]
 
 
 def worst_elements(dots: Dots, found: Margins) -> Array:
-    """For each dot, the element with the least room; or that room, if the limits differ."""
+    """For each dot, the value of the limited output's element with the least margin.
+
+    If the elements have limits of their own, their values cannot be compared, and the least margin
+    itself is returned.
+    """
     history, (low, high) = dots.result.history, found.limit.ends
     size, worst = history.output_lengths[found.name] or 1, np.full(len(dots.indices), np.nan)
     marked = np.flatnonzero(np.isin(dots.indices, [dots.start, dots.best[0]]))
@@ -119,10 +122,14 @@ def _against_limited(dots: Dots, found: Margins) -> Html:
 def _against_output(
     dots: Dots, name: str, x: Array, ends: tuple[float, float] = (-np.inf, np.inf), what: str = ""
 ) -> Html:
-    axes, name = new_axes(*SMALL), one_line(name, LONGEST_NAME)
+    """The objective against the values ``x`` of an output whose limit has these ``ends``.
+
+    ``what`` labels the axis.
+    """
     for index, means in dots.result.history.means.items():
         if isinstance(mean := means.outputs.get(name), float):
             x = np.where(dots.indices == index, mean, x)
+    axes, name = new_axes(*SMALL), one_line(name, LONGEST_NAME)
     at_best = x[dots.indices == dots.best[0]][0]
     nearer = min(ends, key=lambda end: abs(end - at_best))
     reach = _AROUND_LIMIT * max(abs(nearer), abs(at_best)) if nearer else np.inf
@@ -146,14 +153,14 @@ def _against_variable(dots: Dots, kind: Kind, x: Array) -> Axes:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
     if is_log and 5 * kind.low <= kind.high < 200 * kind.low:  # too few powers of ten to mark
-        axes.xaxis.set_major_locator(LogLocator(subs=ROUND[:-1]))
+        axes.xaxis.set_major_locator(LogLocator(subs=TICK_STEPS[:-1]))
         axes.xaxis.set_major_formatter("{x:g}")
     elif not kind.ordered:
         _name_choices(axes, kind)
     elif not is_log or kind.high < 5 * kind.low:
         is_whole = kind.discrete and not kind.coded
         axes.xaxis.set_major_formatter(ScalarFormatter())
-        axes.xaxis.set_major_locator(MaxNLocator(5, steps=ROUND, integer=is_whole))
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=TICK_STEPS, integer=is_whole))
     x = drawable(x, is_log)
     dots.draw(axes, x)
     dots.mark(axes, x)

@@ -1,9 +1,10 @@
 """Checks that the default tolerance of an equality at zero suits its output at the best point.
 
-The tolerance is a fraction of the output's size, and zero tells no size, so a run begins by taking
-1. For the volume of a box minus 1e-6 m³, a box with no volume then passes. The start tells no size
-either. What counts is how much the output g changes near the answer x, when a variable changes by
-its own size:
+The default tolerance of an equality is a fraction of its value. An equality at zero has no such
+size, so a run begins with a size of 1. That is too loose for a small output: if the output is the
+volume of a box minus 1e-6 m³, a box with no volume passes. The output's value at the start is no
+guide either. What counts is how much the output g changes near the answer x, when a variable
+changes by its own size:
 
     size = max(|g(x)|, |g(y) - g(x)| / d(y) for each neighbour y),   d(y) = max_i |y_i - x_i| / s_i
 
@@ -23,24 +24,32 @@ from paropt.result.ledger import Ledger
 from paropt.space import Space
 
 _SMALL = 1e-3
-"""Only a size below this replaces 1. Above it the answer is right to 0.1 %, which is not worth a
-new start of the solver."""
+"""Only a size below this replaces the size of 1. With a larger size the answer is already right to
+0.1 %, and a tighter tolerance is not worth restarting the solver.
+"""
 
-_SMALLER = 0.1  # of the size in use, for the same reason
+_SMALLER = 0.1
+"""A new size must also be below this share of the size in use, for the same reason."""
+
 _FLOOR = 0.03
-"""Of a variable's start or range. An ordinary equality whose solution is x = 0 keeps the size 1."""
+"""The floor of s_i, as a share of the variable's start or range. With it, an ordinary equality
+whose solution is x = 0 keeps the size of 1.
+"""
 
 _SMOOTH, _NEAREST = 0.01, 3
-"""The nearest points that differ in the output must differ by less than this share of its largest
-value. Otherwise the output may be only the rounding noise of an equality that always holds."""
+"""At the ``_NEAREST`` points whose output differs, it must differ by less than the share
+``_SMOOTH`` of its largest value. Otherwise the output may be the rounding noise of an equality that
+always holds.
+"""
 
 _LATEST = 2000  # points among which the neighbours are sought, so that a check stays cheap
 
 
 def smaller_sizes(ledger: Ledger, known: Known | None, if_in_doubt: bool = False) -> Sizes:
-    """The new sizes of the limits that the best point meets only by too loose a default.
+    """New sizes for the equalities that the best point meets only because the default is too loose.
 
-    ``if_in_doubt`` includes those whose points are too far apart to tell a small output from noise.
+    The result is empty if there is no such equality. Where the points are too far apart to tell a
+    small output from noise, an equality gets a new size only with ``if_in_doubt``.
     """
     goal, best, found = ledger.goal, ledger.best, Sizes()
     if best is None or not goal.is_feasible(ledger.best_value):
@@ -83,7 +92,10 @@ def _scales(space: Space, x: Array) -> Array:
 
 
 def _evaluated(ledger: Ledger, name: str, length: int) -> tuple[Array, Array]:
-    """The latest successful points by ticket, which timing does not change, and their output."""
+    """The latest successful points, and their values of the output ``name``.
+
+    The points are chosen by ticket, so that timing does not change them.
+    """
     rows: NDArray[np.intp] = np.argsort(ledger.ticket, kind="stable")
     rows = rows[np.isfinite(ledger.value)[rows]][-_LATEST:]
     table = ledger.derived if name in ledger.derived.lengths else ledger.outputs
@@ -93,7 +105,12 @@ def _evaluated(ledger: Ledger, name: str, length: int) -> tuple[Array, Array]:
 def _size(
     value: float, others: Array, distances: Array, dim: int, if_in_doubt: bool, reach: float
 ) -> float:
-    """Infinite if the other points do not tell it. It takes more than ``dim`` of them."""
+    """The module's ``size`` of one element of an output, or ``inf`` if the points do not show it.
+
+    ``value`` is the element at the best point, and ``others`` are its values at the ``distances``.
+    More than ``dim`` of the others must differ from it. The size comes from all the points within
+    ``reach``, or from the nearest ``2 * dim + 2`` if those are more.
+    """
     # Where the output is level, as a volume is with two sides of 0, far points would overstate it.
     level = np.count_nonzero((others == value) & (distances > _SMOOTH) & (distances <= 1))
     order = np.argsort(distances, kind="stable")

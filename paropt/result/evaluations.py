@@ -1,4 +1,4 @@
-"""The single evaluations of a run in which a point takes several, and how they make up a point."""
+"""Collects the evaluations of a point, one for each case, and joins them when all have finished."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from paropt.goal import Cases
 from paropt.text.formatting import listed
 
 IN_CASE = "In the case {!r}:"
-"""How the error of a point begins, if one of its cases has failed."""
+"""The beginning of a point's error message if one of its cases has failed."""
 
 
 class Finished(NamedTuple):
@@ -26,7 +26,7 @@ class Finished(NamedTuple):
 
 @dataclass(slots=True)
 class Unfinished:
-    """A point with some of its evaluations, by the index of their case."""
+    """A point that still lacks some cases. ``parts`` has the finished ones, by the case's index."""
 
     ticket: int
     x: bytes
@@ -44,19 +44,19 @@ class Evaluations:
         self.start, self.seconds, self.status = array("d"), array("d"), array("B")
         self.worker: list[str] = []
         self.last = array("q")
-        """For each row of the ledger, the evaluation that completed it."""
+        """For each row of the ledger, the index here of the point's last evaluation."""
 
         self.errors: dict[tuple[int, int], str] = {}
-        """By the point's id and the case's index."""
+        """The message of each failed evaluation, by the point's id and the case's index."""
 
         self.unfinished: dict[int, Unfinished] = {}
-        """By the point's id."""
+        """The points that still lack some cases, by their id."""
 
     def __len__(self) -> int:
         return len(self.status)
 
     def add(self, id: int, ticket: int, x: bytes, case: int, part: Finished) -> Finished | None:
-        """Gives the point with this ``id`` if it is now whole, to be added to the ledger."""
+        """Records one case of the point ``id``. After the last case, returns the whole point."""
         _, start, seconds, detail = part.outcome
         assert detail is not None
         self.start.append(start)
@@ -65,7 +65,7 @@ class Evaluations:
         self.status.append(detail.status)
         if detail.status != OK:
             self.errors[id, case] = str(detail.error)
-        point = self.unfinished.get(id) or self.unfinished.setdefault(id, Unfinished(ticket, x))
+        point = self.unfinished.setdefault(id, Unfinished(ticket, x))
         point.ticket, point.parts[case] = min(ticket, point.ticket), part
         if len(point.parts) < len(self._cases):
             return None
@@ -82,7 +82,7 @@ class Evaluations:
         return Finished(max(part.attempts for part in parts), slowest.worker, outcome)
 
     def _joined(self, details: list[Detail]) -> Detail:
-        """If several cases failed, the first in the list is reported, whichever finished first."""
+        """Joins the cases' outputs, or reports the first failed case in the order of the cases."""
         pairs = zip(self._cases.names, details, strict=True)
         if failed := [(name, detail) for name, detail in pairs if detail.status != OK]:
             (name, first), others = failed[0], [repr(name) for name, _ in failed[1:]]

@@ -1,4 +1,7 @@
-"""Writes a run's history as CSV: numbers that read back exactly, and text that stays text."""
+"""A history as named columns, for ``to_dataframe()`` and for the CSV file of ``paropt export``.
+
+In the CSV file, numbers read back exactly, and a spreadsheet takes no text for a formula.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from paropt.result.history import History
 from paropt.text.formatting import listed, text_cell
 
 LONGEST_VECTOR = 5000
-"""A longer one would leave no room in a spreadsheet, which has 16,384 columns."""
+"""The most elements of an output that get a column each. A spreadsheet has 16,384 columns."""
 
 
 _CELLS_AT_ONCE = 2**21  # more would save little time, and a cell takes about 50 bytes
@@ -24,7 +27,7 @@ _NEEDS_QUOTES = re.compile(r'[,"\n]')
 
 
 class Columns:
-    """The variables, ``fun``, ``status``, the outputs, and how each point was evaluated."""
+    """The columns are the variables, ``fun``, ``status``, the outputs, and the timings."""
 
     def __init__(self, history: History) -> None:
         self._history, lengths = history, history.output_lengths
@@ -35,7 +38,7 @@ class Columns:
                 f"The vectors {listed(long)} have over {LONGEST_VECTOR:,} elements, too many for "
                 "columns, and are left out. `paropt.load(run_dir).history.outputs` has them."
             )
-        # What has its columns case by case does not get them once more for all cases joined.
+        # An output that has columns for each case gets no further columns for the joined vector.
         joined = {n for n in lengths if cases and all(f"{n}.{c}" in lengths for c in cases.names)}
         left_out = joined.union(long)
         self._outputs = cases.without_parts((n for n in lengths if n not in left_out), long)
@@ -47,6 +50,7 @@ class Columns:
         self.names = list(taken)
 
     def at(self, indices: NDArray[np.intp]) -> list[NDArray[Any]]:
+        """The values of each column for the points at these indices in the history."""
         return [column for _, column in self._named(indices)]
 
     def _named(self, indices: NDArray[np.intp]) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -85,14 +89,14 @@ class Columns:
 
 
 def free_name(name: str, taken: Container[str]) -> str:
-    """A column whose name an earlier one has taken gets underscores after it."""
+    """``name``, with enough underscores after it to differ from all ``taken`` names."""
     while name in taken:
         name += "_"
     return name
 
 
 def write_csv(history: History, file: TextIO) -> None:
-    """``file`` was opened with ``newline=""``."""
+    """Writes a header, and a line for each point. ``file`` must be opened with ``newline=""``."""
     columns = Columns(history)
     file.write(",".join(map(_cell, columns.names)) + "\n")
     step = max(1, _CELLS_AT_ONCE // max(len(columns.names), 100))
@@ -102,7 +106,7 @@ def write_csv(history: History, file: TextIO) -> None:
 
 
 def _pieces(columns: list[NDArray[Any]]) -> Iterator[list[str]]:
-    """Each row's text for one column, or for neighbouring columns of floats."""
+    """Yields the texts of one column at a time. Neighbouring columns of floats come as one."""
     for are_floats, group in itertools.groupby(columns, lambda column: column.dtype == float):
         if are_floats:
             yield list(map(_floats, np.column_stack(list(group))))
@@ -113,7 +117,10 @@ def _pieces(columns: list[NDArray[Any]]) -> Iterator[list[str]]:
 
 
 def _floats(row: NDArray[Any]) -> str:
-    """NaN is an empty cell. orjson writes floats ten times as fast as ``repr``, but no infinity."""
+    """Joins floats with commas, and writes NaN as an empty cell.
+
+    orjson is ten times as fast as ``repr``, but cannot write an infinity.
+    """
     if np.isinf(row).any():
         return ",".join(repr(value) if value == value else "" for value in row.tolist())
     text = orjson.dumps(np.ascontiguousarray(row), option=orjson.OPT_SERIALIZE_NUMPY)

@@ -1,4 +1,9 @@
-"""The points of a run as arrays, in an order that timing does not change."""
+"""``History``: the points of a run as arrays, in an order that does not depend on timing.
+
+The ledger holds the points in the order in which they finished. The history sorts them by ticket,
+which is the order in which the solver asked for them. Throughout the package, a *row* is a point's
+place in the ledger, and an *index* is its place in the history.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +21,12 @@ from paropt.result.ledger import Ledger
 from paropt.result.means import Means, Recommendation
 from paropt.result.points import gathered
 
-_PAUSE = 10.0  # seconds in which no evaluation ran
+_PAUSE = 10.0
+"""Seconds. A longer time without any evaluation, as before a resume, is not running time."""
 
 
 class Timings(NamedTuple):
-    """An entry for each evaluation. With cases, they stand in the order of finishing."""
+    """When and where each evaluation ran. With cases, the entries are in the order of finishing."""
 
     start: Array
     seconds: Array
@@ -29,15 +35,15 @@ class Timings(NamedTuple):
 
 
 class History:
-    """One entry for each point. Each array is built when first used.
+    """The points of a run. Each array has one entry for each point, and is built when first used.
 
     With cases, a point has the ``start`` of its first case, the ``seconds`` and the ``worker`` of
-    its slowest, and the most ``attempts`` that one of them took.
+    its slowest case, and the most ``attempts`` that any of its cases took.
     """
 
     def __init__(self, ledger: Ledger, recommendation: Recommendation | None = None) -> None:
         self.recommendation = recommendation
-        """That of a noisy run, in which an entry is a single run at a point."""
+        """The answer of a noisy run. In such a run, each repeat of a point has its own entry."""
 
         self.ledger, self._count, self._evaluations = ledger, len(ledger), len(ledger.timed)
 
@@ -49,14 +55,31 @@ class History:
 
     @cached_property
     def x(self) -> Array:
-        """``(points, n)``. Above 256 MB it is a read-only map of a temporary file."""
+        """The points, a row for each. Above 256 MB, this is a read-only map of a temporary file."""
         return self.ledger.points.take(self.rows)
+
+    def points(self, indices: Any) -> Array:
+        """``x[indices]``, without building the rest of ``x``."""
+        return self.ledger.points.take(self.rows[indices])
 
     @cached_property
     def fun(self) -> Array:
-        """The objective's values; NaN where it failed."""
+        """The objective's value at each point, or NaN where the evaluation failed."""
         ok = self._column(self.ledger.status) == OK
         return np.where(ok, self.ledger.goal.sign * self._column(self.ledger.objectives[0]), np.nan)
+
+    @cached_property
+    def objectives(self) -> Array:
+        """A column for each objective, with the user's sign. A point that cannot be the best
+        because it failed or lies outside the bounds has NaN.
+
+        In a noisy run, the recommended point and the points of the front have their means here.
+        """
+        columns = [self._column(column) for column in self.ledger.objectives]
+        values = np.column_stack(columns) * self.ledger.goal.signs
+        for index, means in self.means.items():
+            values[index] = means.objectives
+        return np.where(np.isfinite(self.value)[:, None], values, np.nan)
 
     @cached_property
     def value(self) -> Array:
@@ -65,12 +88,12 @@ class History:
 
     @cached_property
     def feasible(self) -> NDArray[np.bool_]:
-        """Which succeeded and meet every limit."""
+        """Whether each point succeeded and meets every limit."""
         return self.ledger.goal.is_feasible(self.value)
 
     @cached_property
     def front(self) -> NDArray[np.intp]:
-        """With several objectives: the indices of the feasible points that no other beats."""
+        """The indices of the Pareto front's points. With one objective, there are none."""
         if not self.ledger.goal.is_front:
             return np.arange(0)
         found = self.recommendation
@@ -85,21 +108,21 @@ class History:
 
     @cached_property
     def status(self) -> NDArray[np.str_]:
-        """``ok``, ``error``, ``nan``, ``timeout`` or ``crash``."""
+        """For each point: ``ok``, ``error``, ``nan``, ``timeout`` or ``crash``."""
         return np.array(STATUS_NAMES)[self._column(self.ledger.status)]
 
     @cached_property
     def outputs(self) -> dict[str, Array]:
-        """Each named output and formula; NaN where an evaluation did not give it."""
+        """The values of each named output and formula, with NaN where a point did not give one."""
         return {name: self.output(name) for name in self.output_lengths}
 
     @cached_property
     def output_lengths(self) -> dict[str, int | None]:
-        """By name: a vector's greatest length, or ``None`` for a number."""
+        """The greatest length of each output, or ``None`` for an output that is always a number."""
         return dict(sorted((self.ledger.outputs.lengths | self.ledger.derived.lengths).items()))
 
     def output(self, name: str, indices: NDArray[Any] | None = None) -> Array:
-        """``outputs[name][indices]``, without building the rest. A vector has a row for each."""
+        """``outputs[name][indices]``, without building the rest of ``outputs``."""
         ledger = self.ledger
         table = ledger.derived if name in ledger.derived.lengths else ledger.outputs
         rows, length = self.rows if indices is None else self.rows[indices], table.lengths[name]
@@ -114,7 +137,7 @@ class History:
 
     @cached_property
     def id(self) -> NDArray[np.int64]:
-        """As ``current_evaluation()`` gave it. With cases, it is the point's own id."""
+        """The id that ``current_evaluation()`` gave. With cases, it is the whole point's id."""
         return self._column(self.ledger.id)
 
     @cached_property
@@ -143,9 +166,15 @@ class History:
         start, seconds, status = (np.array(c[own]) for c in (each.start, each.seconds, each.status))
         return Timings(start, seconds, np.array(each.worker[own], dtype=object), status != OK)
 
+    @property
+    def running_time(self) -> float:
+        """The seconds from the first evaluation's start to the last one's end, without pauses."""
+        timings = self.timings
+        return float((start_times(timings) + timings.seconds).max(initial=0.0))
+
     @cached_property
     def rows(self) -> NDArray[np.intp]:
-        """Each entry's row in the ledger."""
+        """For each index in the history, the point's row in the ledger."""
         return np.argsort(self.ledger.ticket[: self._count], kind="stable")
 
     def _column(self, column: Any) -> NDArray[Any]:
@@ -153,44 +182,22 @@ class History:
 
 
 def x_in_slabs(history: History, indices: NDArray[Any] | None = None) -> Iterator[Array]:
-    """``history.x[indices]`` some megabytes at a time, without ever building ``history.x``."""
+    """Yields ``history.x[indices]`` a few megabytes at a time, without building ``history.x``."""
     rows = history.rows
     return history.ledger.points.slabs(rows if indices is None else rows[indices])
 
 
 def start_times(timings: Timings) -> Array:
-    """When each evaluation began, in seconds, leaving out pauses such as that before a resume."""
-    if not len(timings.start):
-        return np.empty(0)
+    """When each evaluation began, in seconds since the first. Long pauses are left out."""
     order = np.argsort(timings.start, kind="stable")
-    starts = timings.start[order] - timings.start[order[0]]
+    starts = timings.start[order] - timings.start.min(initial=np.inf)
     gaps = starts[1:] - np.maximum.accumulate(starts + timings.seconds[order])[:-1]
     starts[1:] -= np.cumsum(np.where(gaps > _PAUSE, gaps, 0.0))
-    times = np.empty_like(starts)
-    times[order] = starts
-    return times
+    return starts[np.argsort(order)]
 
 
 def end_times(history: History) -> Array:
-    """When each point of the history was whole, on the clock of ``start_times``."""
+    """When the last evaluation of each point ended, on the clock of ``start_times``."""
     ledger, timings = history.ledger, history.timings
     ends = start_times(timings) + timings.seconds
     return ends[np.array(ledger.evaluations.last)[history.rows]] if ledger.goal.cases else ends
-
-
-def running_time(history: History) -> float:
-    timings = history.timings
-    return float((start_times(timings) + timings.seconds).max(initial=0.0))
-
-
-def objectives(history: History) -> Array:
-    """``(points, objectives)``, with the signs that the user knows; NaN where it failed.
-
-    The recommended point and the front of a noisy run have their means here.
-    """
-    ledger = history.ledger
-    columns = [np.array(column[: len(history)])[history.rows] for column in ledger.objectives]
-    values = np.column_stack(columns) * ledger.goal.signs
-    for index, means in history.means.items():
-        values[index] = means.objectives
-    return np.where(np.isfinite(history.value)[:, None], values, np.nan)

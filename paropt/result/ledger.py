@@ -1,4 +1,9 @@
-"""Every finished point of a run and the goal's verdict on it, in the order of finishing."""
+"""``Ledger``: every finished point of a run, with the goal's verdict on it.
+
+The scheduler adds points as they finish, and a journal's reader adds them as they were stored. The
+ledger keeps what was measured, asks the goal to judge it, and tracks the best point. ``add`` is on
+the path of every point, so a batch of plain numbers is stored without a loop in Python.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,11 @@ from paropt.space import Space
 
 
 class Ledger:
-    """By column. A row's *ticket* is its place in the history, which timing does not change."""
+    """A table with a row for each point, in the order of finishing. Each column is an attribute.
+
+    A row's *ticket* gives its place in the history, which does not depend on timing. So wherever
+    two rows tie, or one has to count as the first, the lower ticket decides.
+    """
 
     def __init__(self, space: Space, goal: Goal) -> None:
         self.space, self.goal = space, goal
@@ -34,39 +43,48 @@ class Ledger:
         """The number that ranks a row: the lower the better, and ``inf`` for a failure."""
 
         self.objectives = [array("d") for _ in goal.names]
-        """Each to be minimized, feasible or not."""
+        """A column for each objective, with the sign that makes lower better, and without regard to
+        the limits.
+        """
 
         self.status = array("B")
         self.worker: list[str] = []
         self.errors: dict[int, str] = {}
         self.unusable: set[int] = set()
-        """The failed rows whose objective returned, but nothing that the goal can use."""
+        """The failed rows at which the objective did return, but nothing that the goal can use."""
 
         self.outside: dict[int, float] | None = None
-        """In a resumed run: the rows outside today's bounds, and the values that they would have.
-        Their ``value`` is ``inf``, so they cannot be the best."""
+        """In a resumed run, the rows outside the present bounds, each with the value that it would
+        otherwise have. Their ``value`` is ``inf``, so they cannot be the best.
+        """
 
         self.moved: dict[bytes, int] = {}
-        """For each point that an ``AskTell``'s user ran at other settings: its id."""
+        """The id of each trial that an ``AskTell``'s user ran at other settings, by the bytes of
+        the point that was asked for.
+        """
 
         self.outputs, self.derived = OutputTable(), OutputTable()
+        """``outputs`` holds what the objective returned, and ``derived`` the formulas' values."""
+
         self.evaluations = Evaluations(goal.cases)
-        """With cases: the single evaluations, of the rows and of unfinished points."""
+        """With cases, the single evaluations of all points, whether those are finished or not."""
 
         self.gradients: dict[int, Array] = {}
-        """The user's gradient by the key of its point; NaN where it failed."""
+        """What the user's gradient function gave, by ``point_key``. A failed call gives NaN."""
 
         self.best: int | None = None
-        """The row of the lowest value; of equals, that with the lowest ticket."""
+        """The row with the lowest value, or ``None`` while no point has succeeded."""
 
         self.best_value = math.inf
         self.lengths: tuple[int, ...] = ()
-        """Those of the vectors that the goal uses, at the successful row with the lowest ticket."""
+        """The lengths of the limited outputs and of the residuals. The successful row with the
+        lowest ticket sets them, and a row with other lengths fails.
+        """
 
         self._lengths_ticket, self._lengths_row = math.inf, 0
-        self._counts: dict[str | None, int] | None = None  # of elements, at that row
+        self._counts: dict[str | None, int] | None = None  # the element_counts at that row
         self._best_x: tuple[int | None, Array] = (None, np.full(len(space.names), np.nan))
-        self._texts: dict[str, str] = {}
+        self._texts: dict[str, str] = {}  # lets equal error messages share one string
 
     def __len__(self) -> int:
         return len(self.value)
@@ -89,7 +107,10 @@ class Ledger:
         workers: Sequence[str],
         outcomes: Sequence[Outcome],
     ) -> None:
-        """An outcome with outputs is judged here, whatever its own value and status."""
+        """Adds a row for each point of ``x``.
+
+        An outcome that has outputs is judged here, whatever value and status it came with.
+        """
         first = len(self.value)
         values, starts, seconds, details = zip(*outcomes, strict=True)
         if has_details := any(details):
@@ -123,31 +144,35 @@ class Ledger:
                     self._add_detail(first + i, x[i], outcomes[i][0], detail)
 
     def reorder(self, row: int, ticket: int) -> None:
-        """Gives a row the earlier ticket of another strand that asked for the same point."""
+        """Lowers a row's ticket, since an earlier strand has asked for the same point."""
         self.ticket[row] = min(ticket, self.ticket[row])
         self._rank(row)
 
     def use_sizes(self, sizes: Sizes) -> None:
-        """Judges every row again, with these sizes for the equalities at zero."""
+        """Judges every row again, with new sizes for the equalities at zero. See ``equalities``."""
         lengths = dict(zip(self.goal.limits, self.lengths, strict=False))
         self.goal = self.goal.sized({n: s for n, s in sizes.items() if len(s) == lengths.get(n)})
         self._judge_again(len(self) - 1)
 
+    def point(self, row: int) -> Array:
+        return self.points.take(np.array([row]))[0]
+
     def best_x(self) -> Array:
-        """The best point; NaN while there is none."""
-        if self._best_x[0] != self.best:
-            self._best_x = (self.best, self.points.take(np.array([self.best]))[0])
+        """A copy of the best point, which is all NaN while no point has succeeded."""
+        if self.best is not None and self._best_x[0] != self.best:
+            self._best_x = (self.best, self.point(self.best))
         return self._best_x[1].copy()
 
     def first_error(self, rows: Any = None) -> str:
+        """The error with the lowest ticket among these failed rows, by default among all."""
         return self.errors[min(rows or self.errors, key=self.ticket.__getitem__)]
 
     def outputs_at(self, row: int) -> Outputs:
-        """With the formulas' values."""
+        """A row's outputs, together with the values of the formulas."""
         return self.outputs.row(row) | self.derived.row(row)
 
     def measured(self, rows: Sequence[int | None]) -> Measured:
-        """For a solver. ``None`` stands for a point that was not evaluated."""
+        """These rows as a solver is sent them. ``None`` is a point that was not evaluated."""
         good = [None if row is None or self.status[row] != OK else row for row in rows]
         values = np.array([math.inf if row is None else self.value[row] for row in good])
         objectives = np.array(
@@ -161,7 +186,7 @@ class Ledger:
         return measured(self.goal, values, objectives, outputs, self.lengths, self._counts)
 
     def non_dominated(self, rows: NDArray[Any]) -> NDArray[np.intp]:
-        """The feasible ones among ``rows`` that no other beats, sorted by the first objective."""
+        """The Pareto front of the feasible points among ``rows``, sorted by the first objective."""
         import moocore
 
         feasible = [row for row in rows.tolist() if self.goal.is_feasible(self.value[row])]
@@ -175,10 +200,10 @@ class Ledger:
 
     def _with_fields(self, row: int) -> Outputs:
         """The row's outputs, variables and case fields, which a formula may use."""
-        [x] = self.points.take(np.array([row]))
-        return self.goal.cases.columns | self.outputs_at(row) | self.space.fields(x)
+        return self.goal.cases.columns | self.outputs_at(row) | self.space.fields(self.point(row))
 
     def _add_detail(self, row: int, x: Array, value: float, detail: Detail) -> None:
+        """Completes a row whose outcome is more than a plain number."""
         if detail.outputs:
             self.outputs.put(row, detail.outputs)
             self._judge(row, x, detail.outputs, detail.error)
@@ -189,7 +214,11 @@ class Ledger:
             self._fail(row, detail.status, str(detail.error), detail.unusable)
 
     def _judge(self, row: int, x: Array, outputs: Outputs, told: str | None) -> None:
-        """``told`` is an earlier verdict's error, which may go on to say where the folder is."""
+        """Stores the goal's verdict on a row.
+
+        ``told`` is the error of an earlier verdict on the same outputs. It is kept if it begins
+        with the new error, since it may go on to name the evaluation's folder.
+        """
         verdict = self.goal.judge(self.space, x, outputs)
         if verdict.derived:
             self.derived.put(row, verdict.derived)
@@ -214,8 +243,7 @@ class Ledger:
         for row in range(last + 1):
             if outputs := self.outputs.row(row):
                 self.status[row], self.value[row] = OK, math.inf
-                [x] = self.points.take(np.array([row]))
-                self._judge(row, x, outputs, self.errors.pop(row, None))
+                self._judge(row, self.point(row), outputs, self.errors.pop(row, None))
 
     def _fail(self, row: int, status: int, error: str, unusable: bool = False) -> None:
         self.status[row], self.errors[row] = status, self._texts.setdefault(error, error)
@@ -223,6 +251,7 @@ class Ledger:
             self.unusable.add(row)
 
     def _rank(self, row: int) -> None:
+        """Makes the row the best one if it is, and keeps a row outside the bounds from being so."""
         value, best = self.value[row], self.best
         if self.outside and row in self.outside:
             self.outside[row], self.value[row] = min(value, self.outside[row]), math.inf

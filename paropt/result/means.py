@@ -27,19 +27,22 @@ from paropt.protocol import Array
 from paropt.result.ledger import Ledger
 
 FEWEST_RUNS = 2
-"""One run has no standard error."""
+"""The fewest runs that confirm a point. A single run has no standard error."""
 
-_RISK = 0.05
+_RISK = 0.05  # the chance that a true mean lies outside its interval
 _HIDDEN_SKEWNESS, _SKEWNESS_FACTOR = 15.0, 3.0
-"""The module's a and b. With them the risk just holds for lognormal noise of skewness 6."""
+"""a and b in the module's formula. They just keep the risk for lognormal noise of skewness 6."""
 
 _PASSING_SHARE, _TRIALS = 0.85, 1000
-"""``room_to_pass`` is the room that this share of so many simulated confirmations needs."""
+"""``room_to_pass`` simulates ``_TRIALS`` confirmations, of which this share must pass."""
 
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """What is known of one point's true means. All values have the user's sign."""
+    """The means of a point's objectives and outputs, with their standard errors.
+
+    All values have the user's sign.
+    """
 
     row: int
     """A row of the ledger that holds a run at the point."""
@@ -48,7 +51,7 @@ class Means:
     objectives_stderr: Array
     outputs: Outputs
     stderr: Outputs
-    """NaN for an output of which there is only a single run."""
+    """The standard errors of ``outputs``. An output that only one run gave has NaN."""
 
     confirming: Sequence[int] = ()
     """The rows of the successful confirming runs. Without any, the means are estimates."""
@@ -57,7 +60,9 @@ class Means:
     """How many of the confirming runs failed."""
 
     intervals: dict[str | None, tuple[Any, Any]] = field(default_factory=dict)
-    """After a confirmation, the 95 % interval of each limited output. ``None`` is the objective."""
+    """After a confirmation, the 95 % interval of each limited output. The objective's interval has
+    the key ``None``.
+    """
 
     unmet: Sequence[str] = ()
     """The limits that no confirmation has shown to hold."""
@@ -65,14 +70,17 @@ class Means:
 
 @dataclass(frozen=True, eq=False)
 class Recommendation:
-    """The answer of a noisy run."""
+    """The answer of a noisy run: the recommended point and, with several objectives, the front."""
 
     point: Means
     front: Sequence[Means] = ()
 
 
 def confirm(ledger: Ledger, rows: Sequence[int], failed_tests: int) -> Means | None:
-    """The means of the confirming runs in ``rows``; ``None`` if too many of them failed."""
+    """The means of the confirming runs in ``rows``, or ``None`` if too many of those runs failed.
+
+    ``failed_tests`` counts the earlier confirmations that did not pass. See ``reach``.
+    """
     goal, good = ledger.goal, [row for row in rows if ledger.status[row] == OK]
     if len(good) < max(FEWEST_RUNS, len(rows) / 2):
         return None
@@ -93,7 +101,7 @@ def confirm(ledger: Ledger, rows: Sequence[int], failed_tests: int) -> Means | N
 
 
 def _is_event(ledger: Ledger, name: str) -> bool:
-    """Whether the limit is on a probability: it lies between 0 and 1, the output's only values."""
+    """Whether a limit is on a probability: the output is always 0 or 1, the limit between."""
     if not any(((end > 0) & (end < 1)).all() for end in ledger.goal.limits[name].ends):
         return False
     seen = set[float]()
@@ -105,7 +113,10 @@ def _is_event(ledger: Ledger, name: str) -> bool:
 
 
 def samples_of(ledger: Ledger, rows: Sequence[int]) -> dict[str, Array]:
-    """A row for each run, of each output that all these runs gave with the same length."""
+    """The values of each output in these rows, with the runs along the first axis.
+
+    An output is left out unless all the runs gave it with the same length.
+    """
     runs = [ledger.outputs_at(row) for row in rows]
     return {
         name: np.array([run[name] for run in runs])
@@ -121,7 +132,10 @@ def output_means(samples: dict[str, Array]) -> tuple[Outputs, Outputs]:
 
 
 def mean_and_stderr(sample: Array) -> tuple[Any, Any]:
-    """Of a number or a vector. Equal runs give their own value and an error of exactly 0."""
+    """The mean along the first axis, and its standard error.
+
+    If all runs are equal, the mean is exactly their value and the error is exactly 0.
+    """
     count = len(sample)
     with np.errstate(all="ignore"):
         # A running sum rounds alike for one case's number and for the vector over all cases.
@@ -133,7 +147,7 @@ def mean_and_stderr(sample: Array) -> tuple[Any, Any]:
 
 
 def interval(sample: Array, failed_tests: int = 0) -> tuple[Any, Any]:
-    """The true mean lies between these ends with a confidence of at least 95 %."""
+    """The ends between which the true mean lies with a confidence of at least 95 %."""
     (mean, stderr), count = mean_and_stderr(sample), len(sample)
     with np.errstate(all="ignore"):
         skewness = np.nan_to_num((((sample - mean) / stderr) ** 3).mean(axis=0)) / count**1.5
@@ -142,10 +156,10 @@ def interval(sample: Array, failed_tests: int = 0) -> tuple[Any, Any]:
 
 
 def reach(count: int, failed_tests: int = 0, skewness: Any = 0.0) -> Any:
-    """How many standard errors the interval for a mean of ``count`` runs reaches to one side.
+    """The distance from a mean of ``count`` runs to one end of its interval, in standard errors.
 
-    Each test that a run has failed halves the risk of the next, since a run that tried often
-    enough would pass by luck.
+    ``skewness`` is the sample's skewness towards that end. Each confirmation that has failed before
+    halves the risk allowed for the next, since enough attempts would otherwise pass by luck.
     """
     risk = _RISK / 2**failed_tests
     t = student(count - 1, risk)

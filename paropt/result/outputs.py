@@ -1,4 +1,4 @@
-"""The named numbers and vectors of a run's evaluations, at 8 bytes a number."""
+"""Stores the named outputs of a run's points, at 8 bytes a number."""
 
 from __future__ import annotations
 
@@ -18,19 +18,24 @@ _MOST_IN_MEMORY = 2**25  # numbers, or 256 MB; later rows go to a temporary file
 _NUMBER = -1  # in the place of a vector's length
 
 Layout = dict[str, tuple[int, int]]
-"""Where each output begins in a row, and its length."""
+"""For each output's name: where its values begin in a row, and how many there are."""
 
 
 class OutputTable:
-    """A row is its values end to end. Rows with the same names and lengths share a layout."""
+    """A table in which each row is a dict of numbers and vectors.
+
+    The values of all rows stand end to end in one array, which continues in a temporary file once
+    it is large. Rows with the same names and lengths share a ``Layout``, which says what each value
+    is.
+    """
 
     def __init__(self) -> None:
         self.lengths: dict[str, int | None] = {}
-        """Each name's greatest length; ``None`` if it was always a number."""
+        """The greatest length of each output, or ``None`` for one that was always a number."""
 
-        self._layouts: list[tuple[Layout, int]] = [({}, 0)]  # each with its size
-        self._numbered: dict[tuple[Any, ...], int] = {}
-        self._layout, self._start = array("i"), array("q")  # by row
+        self._layouts: list[tuple[Layout, int]] = [({}, 0)]  # each with the size of its rows
+        self._numbered: dict[tuple[Any, ...], int] = {}  # a layout's index, by names and lengths
+        self._layout, self._start = array("i"), array("q")  # each row's layout and first value
         self._values, self._size = array("d"), 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()  # a display may read from a thread of its own
@@ -39,6 +44,7 @@ class OutputTable:
         return _rebuilt, ([self.row(row) for row in range(len(self._layout))],)
 
     def put(self, row: int, outputs: Outputs) -> None:
+        """Sets a row. Rows may come in any order, and a row that was never set is empty."""
         values: Any = list(outputs.values())
         key: tuple[Any, ...]
         if set(map(type, values)) <= {float}:
@@ -69,7 +75,10 @@ class OutputTable:
         }
 
     def column(self, name: str, rows: NDArray[Any]) -> Array:
-        """``(rows,)`` for a number and ``(rows, length)`` for a vector; NaN where there is none."""
+        """One output in these rows, with NaN where it is missing.
+
+        The shape is ``(rows,)`` for a number and ``(rows, length)`` for a vector.
+        """
         longest = self.lengths[name]
         column = np.full((len(rows), 1 if longest is None else longest), np.nan)
         places = np.array([layout.get(name, (0, 0)) for layout, _ in self._layouts])
@@ -77,6 +86,7 @@ class OutputTable:
             stored = np.flatnonzero(rows < len(self._layout))
             at, lengths = places[np.frombuffer(self._layout, np.intc)[rows[stored]]].T
             starts, lengths = np.frombuffer(self._start, np.int64)[rows[stored]] + at, abs(lengths)
+            # Single numbers in memory are copied in one step, and all others one row at a time.
             quick = (lengths == 1) & (starts < len(self._values))
             column[stored[quick], :1] = np.frombuffer(self._values)[starts[quick], None]
         for i in np.flatnonzero(~quick & (lengths > 0)):

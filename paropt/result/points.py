@@ -1,4 +1,4 @@
-"""An append-only table of points that stays small when neighbours share coordinates."""
+"""Stores the points of a run compactly, and converts points to bytes and keys for the cache."""
 
 from __future__ import annotations
 
@@ -12,26 +12,26 @@ from numpy.typing import NDArray
 
 from paropt.protocol import Array
 
-_BLOCK = 1024  # rows
-_SLAB = 2**21  # numbers
+_BLOCK = 1024  # points that are compressed together
+_SLAB = 2**21  # numbers that are read at a time from a large table
 _LARGEST_IN_MEMORY = 256 * 2**20  # bytes
 
 point_key = xxhash.xxh3_128_intdigest
-"""The digest of a row's bytes, which stands for the point in the cache."""
+"""Hashes the bytes of a point. The hash stands for the point in the cache."""
 
 
 def as_rows(x: Array) -> list[bytes]:
-    """Bytes are several times quicker than small arrays to make, digest and join."""
+    """Each point as bytes, which are several times quicker than arrays to make, hash and join."""
     return np.ascontiguousarray(x).view(f"V{8 * x.shape[1]}").ravel().tolist()
 
 
 def from_rows(rows: list[bytes]) -> Array:
-    """Read-only."""
+    """The inverse of ``as_rows``. The array is read-only."""
     return np.frombuffer(b"".join(rows)).reshape(len(rows), -1)
 
 
 def gathered(gather: Callable[[NDArray[Any]], Array], rows: NDArray[Any], columns: int) -> Array:
-    """``gather(rows)``; or, if that is very large, a read-only map of a temporary file."""
+    """Returns ``gather(rows)``. A very large result is a read-only map of a temporary file."""
     if len(rows) * columns * 8 <= _LARGEST_IN_MEMORY:
         return gather(rows)
     with tempfile.TemporaryFile(prefix="paropt-history-") as file:
@@ -43,9 +43,10 @@ def gathered(gather: Callable[[NDArray[Any]], Array], rows: NDArray[Any], column
 
 
 class PointTable:
-    """Each full block is run-length coded down its columns, where that makes it smaller.
+    """An append-only table of points, which is small if successive points share coordinates.
 
-    A coordinate search in 100 variables then costs about 30 bytes a point in place of 800.
+    Each full block of points is run-length coded down its columns, if that makes it smaller. A
+    coordinate search in 100 variables then costs about 30 bytes a point in place of 800.
     """
 
     def __init__(self, columns: int) -> None:
@@ -63,16 +64,17 @@ class PointTable:
                 self._seal()
 
     def take(self, rows: NDArray[Any]) -> Array:
-        """The given rows."""
+        """The points in these rows."""
         return gathered(self._gather, rows, self._columns)
 
     def slabs(self, rows: NDArray[Any]) -> Iterator[Array]:
-        """The given rows, some megabytes at a time."""
+        """Yields the points in these rows, a few megabytes at a time."""
         step = max(_BLOCK, _SLAB // self._columns)
         for first in range(0, len(rows), step):
             yield self._gather(rows[first : first + step])
 
     def _gather(self, rows: NDArray[Any]) -> Array:
+        """Reads the rows block by block, so that each block is decoded only once."""
         x = np.empty((len(rows), self._columns))
         blocks = rows // _BLOCK
         by_block = np.argsort(blocks, kind="stable")
@@ -82,6 +84,7 @@ class PointTable:
         return x
 
     def _seal(self) -> None:
+        """Moves the open block, which is full, to the sealed ones."""
         flat = self._open.T.flatten()
         starts = np.flatnonzero(np.concatenate(([True], flat[1:] != flat[:-1])))
         if 2 * len(starts) < len(flat):

@@ -1,8 +1,10 @@
 """Checks that a fit's residuals look like noise. Each finding is a text of ``Result.warnings``.
 
-Nothing here knows why a fit is wrong. A mark for a missing value shows as an *outlier*. Pooled
-curves, a wrong abscissa, a wrong model and a wrong minimum all show as a *pattern*. The checks
-allow the noise to vary along a curve, as it does in counts or in a decay over several decades.
+The checks see only the residuals, and not why a fit is wrong. A number that marks a missing value,
+such as -99, shows as an *outlier*. Several curves pooled into one, a wrong abscissa, a wrong model
+and a wrong minimum all show as a *pattern*. A third check compares the misfit with the given
+``sigma``. The checks allow the noise to vary along a curve, as it does in counts or in a decay over
+several decades.
 """
 
 from __future__ import annotations
@@ -22,28 +24,36 @@ from paropt.text.formatting import LONGEST_NAME, listed, number, one_line
 
 _LEVEL = 0.002  # the chance of a false alarm in each test
 _SPARE = 6  # a check needs twice as many residuals as variables, and this many more
-_NEGLIGIBLE = 1e-4  # of the model's variation: a smaller misfit is rounding or a solver's tolerance
-_ROUNDING = 1e-10  # the same, of the model's largest term
+_NEGLIGIBLE, _ROUNDING = 1e-4, 1e-10
+"""A misfit is only a solver's tolerance or rounding if it is below the first share of the model's
+variation, or below the second share of the model's largest term."""
 
 _MOST_OUTLIERS, _LARGEST_SHARE = 100, 0.2  # more bad rows than these are a pattern
 _WORK = 2e8  # multiplications in the search for outliers, which takes about a second
 _NEIGHBOURS, _ABOVE_NEIGHBOURS = 12, 6.0
-"""An outlier exceeds the noise of the nearest residuals by this factor. With less, the loud part
-of a curve raises false alarms."""
+"""An outlier must exceed the noise of its ``_NEIGHBOURS`` nearest residuals by the factor
+``_ABOVE_NEIGHBOURS``. With a smaller factor, the noisiest part of a curve raises false alarms.
+"""
 
-_MOST_LOUDER = 10.0  # a larger allowance hides a gross outlier to which the model has bent
+_MOST_LOUDER = 10.0
+"""The most by which a row's noise is taken to exceed its neighbours' because the model is larger
+there. A larger allowance would hide a gross outlier towards which the model has bent.
+"""
 
 _LAGS = 8  # curves whose rows alternate in a file are correlated at a lag of their number
 _LEAST_CORRELATION = 0.25  # a weaker one changes the standard errors by under a third
-_GENEROUS = 1.4  # finds a bump over a tenth of a curve; more raises false alarms on uneven noise
-_FAR_LARGER = 2.0  # times sigma, or times the noise within a sweep
-_MOST_CURVES = 100  # that are checked one by one, as well as together
+_FAR_LARGER = 2.0  # a misfit is reported above this many times sigma, or the noise within a sweep
+_MOST_CURVES = 100  # up to this many curves are checked one by one, as well as together
+_GENEROUS = 1.4
+"""A factor on the effective sample size in the test of correlation. With it, the test finds a bump
+over a tenth of a curve. A larger factor raises false alarms on uneven noise."""
 
 
 class ResidualChecks:
-    """The findings at a point with these ``outputs``, whose real variables are ``x``.
+    """The checks at a point with these ``outputs``, whose real variables have the values ``x``.
 
-    The Jacobian lets a check fit part of the data again. Without one, the residuals stay as given.
+    With the Jacobian, a check can fit the linearized model to a part of the data. Without a
+    Jacobian, the residuals are checked as they are.
     """
 
     def __init__(self, goal: Goal, outputs: Outputs, x: Array, jacobian: Jacobian | None) -> None:
@@ -83,7 +93,7 @@ class ResidualChecks:
         return [text for text in found if text]
 
     def _groups(self) -> Iterator[NDArray[np.intp]]:
-        """All residuals together, and then each curve's; where there are enough to check."""
+        """Yields the indices of all residuals, then those of each curve, if there are enough."""
         everything = np.arange(len(self._residuals))
         curves = np.split(everything, self._starts[1:-1])
         for rows in [everything, *curves * (1 < len(curves) <= _MOST_CURVES)]:
@@ -113,20 +123,25 @@ class ResidualChecks:
         )
 
     def _pattern_text(self) -> str | None:
+        """The warning about the first group whose residuals are correlated, or that pools curves.
+
+        Residuals are compared in the order of the data, and in the order of their abscissae.
+        """
         groups = [rows[~self.outliers[rows]] for rows in self._groups()]
         for rows in groups:
             curve, is_whole = self.curves[self._curve_of(rows)[0]], rows is groups[0]
             level = _LEVEL if is_whole else _LEVEL / len(groups)
-            key = self._abscissae if curve.has_abscissae else self._model
+            key = self._abscissae if curve.fit and curve.fit.abscissae is not None else self._model
             order = np.lexsort((key[rows], self._curve_of(rows)))
             residuals = self._goal.loss.influence(self._residuals[rows])[0]
-            # Other curves' noise shifts a curve smoothly, and so does a search's last small error.
-            if not is_whole or _rms(residuals) < _NEGLIGIBLE * self._model.std():
+            # The noise of other curves shifts this curve smoothly, and so does a search's last
+            # small error. Neither is a pattern, so a linear fit removes the shift.
+            if not is_whole or rms(residuals) < _NEGLIGIBLE * self._model.std():
                 residuals = _refitted(residuals, self._slopes[rows])[0]
             lags = range(2, min(_LAGS, len(rows) // 4) + 1)
             tests = [(residuals, 1, level), (residuals[order], 1, level)]
             tests += [(residuals, lag, level / len(lags)) for lag in lags]
-            if _rms(residuals) > self._floor and (
+            if rms(residuals) > self._floor and (
                 any(_is_correlated(*test) for test in tests) or self._is_pooled(rows, level)
             ):
                 is_named = not is_whole or (curve.fit and len(self.curves) == 1)
@@ -141,9 +156,10 @@ class ResidualChecks:
         return None
 
     def _is_pooled(self, rows: NDArray[np.intp], level: float) -> bool:
-        """Whether one curve's rows pass over the abscissae several times, and disagree each time.
+        """Whether one curve's rows sweep over the abscissae several times, and the sweeps disagree.
 
-        That shows in too few rows for a correlation. It must hold for even and for relative noise.
+        This test needs fewer rows than that of correlation. The sweeps must disagree both if the
+        noise is constant and if it is in proportion to the model.
         """
         first, last = self._curve_of(rows[[0, -1]])
         fit, own = self.curves[first].fit, rows - self._starts[first]
@@ -153,11 +169,15 @@ class ResidualChecks:
         model = abs(self._residuals[rows] + (fit.measured[fit.kept] / fit.sigmas)[own])
         weightings = [np.ones(len(rows)), 1 / np.fmax(model / model.max(), _NEGLIGIBLE)]
         return any(
-            all(_differ(residuals * w, slopes * w[:, None], sweeps, level) for w in weightings)
+            all(
+                _sweeps_differ(residuals * w, slopes * w[:, None], sweeps, level)
+                for w in weightings
+            )
             for sweeps in _sweeps(self._abscissae[rows])
         )
 
     def _sigma_text(self) -> str | None:
+        """The warning that the misfit is far larger than the given ``sigma``, if it is."""
         is_given = [self._goal.absolute_sigma or curve.has_sigma for curve in self.curves]
         for rows in reversed(list(self._groups())):  # a single curve is the more useful finding
             rows = rows[~self.outliers[rows] & np.array(is_given)[self._curve_of(rows)]]
@@ -168,7 +188,7 @@ class ResidualChecks:
                 names = {self.curves[i].name for i in self._curve_of(rows).tolist()}
                 is_named = len(names) == 1 and (self._goal.fits or self.curves[1:])
                 subject = f" of {one_line(names.pop(), LONGEST_NAME)}" if is_named else ""
-                effect = "are too small" if self._goal.absolute_sigma else "follow the misfit"
+                effect = "are too small" if self._goal.absolute_sigma else "allow for the misfit"
                 return (
                     f"The misfit{subject} is {number(ratio, 3)} times the given sigma (a reduced "
                     f"chi-square of {number(ratio**2, 3)}). Either sigma is too small, or the "
@@ -178,10 +198,11 @@ class ResidualChecks:
 
 
 def _outliers(residuals: Array, slopes: Array, sizes: Array, level: float) -> list[int]:
-    """Rosner's generalized test on the studentized residuals of the linearized fit.
+    """The indices of the outliers, by Rosner's generalized test on the studentized residuals.
 
-    The worst residual is deleted and the rest are fitted again, many times over, since one outlier
-    hides another. All that were deleted up to the last significant one are outliers.
+    One outlier can hide another. So the worst residual is deleted and the linearized model is
+    fitted to the rest, many times over. All residuals that were deleted up to the last significant
+    one are outliers. ``sizes`` has the size of the model in each row.
     """
     kept, deleted, count = np.arange(len(residuals)), list[int](), 0
     most = min(_MOST_OUTLIERS, _LARGEST_SHARE * len(kept), 3 + _WORK / slopes.size / len(slopes.T))
@@ -196,12 +217,12 @@ def _outliers(residuals: Array, slopes: Array, sizes: Array, level: float) -> li
         around = slice(first, first + _NEIGHBOURS)
         # Noise may grow with the model's size, so a quiet neighbour's is scaled up to this row's.
         louder = np.fmax(1.0, sizes[deleted[-1]] / sizes[kept[around]]).clip(max=_MOST_LOUDER)
-        noise = _rms(louder * misfits[around] / np.sqrt(1 - leverages[around]))
+        noise = rms(louder * misfits[around] / np.sqrt(1 - leverages[around]))
         freedom = len(kept) - leverages.sum()
         # This is Wallace's normal score of Student's t.
         ratio = studentized[worst] / np.linalg.norm(misfits)
         z = math.sqrt((freedom - 0.5) * math.log1p(ratio**2))
-        if misfit > _ABOVE_NEIGHBOURS * noise and 2 * _tail(z) * len(residuals) < level:
+        if misfit > _ABOVE_NEIGHBOURS * noise and 2 * _normal_tail(z) * len(residuals) < level:
             count = len(deleted)
     return deleted[:count]
 
@@ -215,13 +236,17 @@ def _refitted(residuals: Array, slopes: Array) -> tuple[Array, Array]:
 
 
 def _sweeps(abscissae: Array) -> list[NDArray[np.intp]]:
-    """Two ways to deal the rows to sweeps: in blocks, and by how often an abscissa has occurred."""
+    """Two guesses at the sweep to which each row belongs.
+
+    Either a new sweep begins wherever the abscissa falls, or the k-th row with a given abscissa
+    belongs to the k-th sweep.
+    """
     order, repeats = np.argsort(abscissae, kind="stable"), np.empty(len(abscissae), dtype=np.intp)
     repeats[order] = np.arange(len(order)) - np.searchsorted(abscissae[order], abscissae[order])
     return [np.cumsum(np.diff(abscissae, prepend=-np.inf) < 0), repeats]
 
 
-def _differ(residuals: Array, slopes: Array, sweeps: NDArray[np.intp], level: float) -> bool:
+def _sweeps_differ(residuals: Array, slopes: Array, sweeps: NDArray[np.intp], level: float) -> bool:
     """Chow's test of whether the sweeps fit far better with a set of variables for each."""
     if not 0 < sweeps.max() < _LAGS:
         return False
@@ -233,13 +258,14 @@ def _differ(residuals: Array, slopes: Array, sweeps: NDArray[np.intp], level: fl
     root = np.cbrt((together @ together / (apart @ apart) - 1) * freedom / added)
     a, b = 2 / (9 * added), 2 / (9 * freedom)
     z = ((1 - b) * root - (1 - a)) / np.sqrt(b * root**2 + a)
-    return bool(min(added, freedom) > 0.5 and root**3 > _FAR_LARGER**2 and _tail(z) < level)
+    return bool(min(added, freedom) > 0.5 and root**3 > _FAR_LARGER**2 and _normal_tail(z) < level)
 
 
 def _is_correlated(residuals: Array, lag: int, level: float) -> bool:
     """Fisher's test of the correlation between residuals that lie ``lag`` rows apart.
 
-    Where the noise varies, the loud residuals decide it, so fewer of them count as a sample.
+    Where the noise varies, the largest residuals decide the correlation, so the effective sample
+    size is smaller than the number of residuals.
     """
     residuals = residuals / abs(residuals).max()
     later, earlier = residuals[lag:], residuals[:-lag]
@@ -248,12 +274,12 @@ def _is_correlated(residuals: Array, lag: int, level: float) -> bool:
     # With even noise, the quotient is the number of residuals. With a sine, it is half of that.
     count = np.fmin(len(products), _GENEROUS * squares**2 / (products @ products))
     z = np.arctanh(correlation) * np.sqrt(count)
-    return bool(correlation > _LEAST_CORRELATION and _tail(z) < level)
+    return bool(correlation > _LEAST_CORRELATION and _normal_tail(z) < level)
 
 
-def _tail(z: float) -> float:
+def _normal_tail(z: float) -> float:
     return math.erfc(z / math.sqrt(2)) / 2
 
 
-def _rms(values: Array) -> float:
+def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))

@@ -1,10 +1,13 @@
-"""What a run returns, and what a display is told while it goes on."""
+"""``Result``, which a run returns, and ``Progress``, which a display is told while it goes on.
+
+``Setting.result`` builds a result from the ledger and a ``Standing``. That is cheap, since a
+display asks for it several times a second. All that takes work is a property of the result.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -37,11 +40,11 @@ from paropt.text.formatting import LONGEST_NAME, counted, listed, number, one_li
 from paropt.text.tables import Table
 
 STALLED = "There was no real gain"
-"""The message of a run that ``stall`` ends begins so, in the journals of all releases."""
+"""The beginning of the message of a run that ``stall`` ends. Stored journals hold these words."""
 
 
 class Status(StrEnum):
-    """Why a run stopped; ``running`` while it has not."""
+    """Why a run stopped, or ``running`` if it has not."""
 
     CONVERGED = "converged"
     TARGET = "target"
@@ -56,7 +59,7 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class FrontPoint:
-    """A feasible point that no other beats in every objective."""
+    """A point of the Pareto front: it is feasible, and no other point dominates it."""
 
     x: Array
     params: dict[str, Any]
@@ -66,36 +69,44 @@ class FrontPoint:
     """In a noisy run, ``outputs`` are estimates of the means, and these are their errors."""
 
     replicates: int = 0
-    """How many runs on fresh seeds have confirmed them. Only ``Result.x`` gets such runs."""
+    """How many runs on fresh seeds have confirmed the outputs. Only ``Result.x`` gets such runs."""
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """``x`` and ``fun`` are the best point really evaluated; NaN if none has succeeded.
+    """What a run has found.
 
-    It is the best feasible point or, if there is none, the one that breaks the limits least.
-    With ``noisy``, ``x`` is the recommended point, and ``fun`` the mean of its confirming runs.
+    ``x`` is the best feasible point that was really evaluated, and ``fun`` is its value. If no
+    point is feasible, ``x`` is the one that breaks the limits least. If no evaluation has
+    succeeded, both are NaN. With ``noisy``, ``x`` is the recommended point, and ``fun`` is the mean
+    of its confirming runs.
     """
 
     x: Array
     fun: float
     params: dict[str, Any]
+    """The best point by the variables' names. It is empty if no evaluation has succeeded."""
+
     success: bool
-    """The solver converged or met the target; or a budget or ``stall`` ended the run after a search
-    had converged at the best point. A fit is no success if its residuals refute that."""
+    """Whether the solver converged or met the target. A run that a budget or ``stall`` ends is a
+    success if a search had converged at the best point. A fit is no success if its residuals show
+    that the point is no minimum.
+    """
 
     status: Status
     message: str
     nfev: int
-    """Evaluations. With cases, a point takes one for each."""
+    """The number of evaluations. With cases, a point takes one for each case."""
 
     njev: int
     nit: int
     failures: int
-    """Points that failed."""
+    """The number of points that failed."""
 
     rounds: int
-    """The run's length in evaluations one after another, with workers for ``width`` points."""
+    """The run's length, counted in evaluations one after another, with workers for ``width`` points
+    at a time.
+    """
 
     seed: int
     width: int
@@ -109,17 +120,19 @@ class Result:
     variables: dict[str, Kind]
     feasible: bool = True
     repeatable: bool = True
-    """Whether ``seed`` and ``width`` repeat the run. Not after a change, or if asynchronous."""
+    """Whether ``seed`` and ``width`` repeat the run. They do not if the run is asynchronous, or if
+    it was resumed after a change.
+    """
 
     asynchronous: bool = False
     name: str | None = None
-    """The study file's."""
+    """The name of the study, if the run came from a study file."""
 
     command: str | None = None
-    """What the objective runs."""
+    """The command line that the objective runs, if it is a ``Command``."""
 
     row: int | None = field(default=None, repr=False)
-    """The best point's, in the ledger."""
+    """The best point's row in the ledger."""
 
     def __post_init__(self) -> None:
         if self.success and self._refutation:
@@ -157,7 +170,7 @@ class Result:
 
     @cached_property
     def front(self) -> list[FrontPoint]:
-        """With several objectives: the trade-off, sorted by the first. Otherwise it is empty."""
+        """The Pareto front, sorted by the first objective. With one objective, it is empty."""
         ledger, rows = self.history.ledger, self.history.rows[self.history.front]
         points = [
             FrontPoint(x, self.space.params(x), ledger.outputs_at(row), ledger.id[row])
@@ -172,19 +185,19 @@ class Result:
 
     @cached_property
     def residuals(self) -> Array | None:
-        """Those of a fit's best point."""
+        """The residuals at the best point, or ``None`` unless the run is a fit that has one."""
         is_fit = self.goal.least_squares and self.row is not None
         return self.goal.residuals(self.outputs) if is_fit else None
 
     @cached_property
     def jacobian(self) -> Jacobian | None:
-        """That of a fit's residuals at the best point, if the points nearby tell it."""
+        """The Jacobian of a fit's residuals at the best point, if nearby points determine it."""
         is_fit = self.goal.least_squares and not self.goal.noisy
         return jacobian_at(self.history, self.row) if is_fit and self.row is not None else None
 
     @cached_property
     def active(self) -> Active:
-        """The limits and bounds that hold the best point back. It needs a best point."""
+        """The limits and bounds that are active at the best point. There must be a best point."""
         assert self.row is not None
         return active_at(self.history, self.row, self.outputs, self.jacobian)
 
@@ -196,7 +209,7 @@ class Result:
 
     @property
     def uncertainty(self) -> Uncertainty | None:
-        """``None`` unless it is a fit, with enough evaluations near its minimum."""
+        """The errors of a fit's variables, or ``None`` without enough points near its minimum."""
         return self._estimate if isinstance(self._estimate, Uncertainty) else None
 
     @property
@@ -216,12 +229,16 @@ class Result:
 
     @property
     def covariance(self) -> Array | None:
-        """In the order of ``x`` and the user's units."""
+        """The covariance of a fit's variables, in the order of ``x`` and in the user's units."""
         return None if self.uncertainty is None else self.uncertainty.covariance
 
     @property
     def stderr(self) -> Array | None:
-        """Infinite where the data do not determine a variable; NaN on a bound or if discrete."""
+        """The standard errors of a fit's variables, in the order of ``x``.
+
+        An error is infinite if the data do not determine the variable, and NaN if the variable is
+        discrete or on a bound.
+        """
         return None if self.uncertainty is None else self.uncertainty.stderr
 
     @cached_property
@@ -260,10 +277,19 @@ class Result:
         )
 
     def variables_table(self, most: int) -> Table:
-        return point_table(self.space, self.x, most, self.active.bounds, self.stderr)
+        """The first ``most`` variables, each with its value, its standard error and its bounds."""
+        rows, stderr = [], self.stderr
+        for i, (name, kind) in enumerate(list(self.space.variables.items())[:most]):
+            is_fixed, side = kind.low == kind.high, self.active.bounds.get(name)
+            error = [] if stderr is None else ["" if is_fixed else _error_text(stderr[i])]
+            ends = kind.range_text() + (f" (on the {side} bound)" if side else "")
+            label, value = one_line(name, LONGEST_NAME), kind.text(float(self.x[i]))
+            rows.append((label, value, *error, "fixed" if is_fixed else ends))
+        header = ("variable", "value", *["standard error"] * (stderr is not None), "bounds")
+        return Table(rows, header, len(self.x) - len(rows))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The parts that are worked out from the history hold functions, so they are left out."""
+        """Leaves out the cached properties, since some hold functions that cannot be pickled."""
         return {k: v for k, v in vars(self).items() if k in self.__dataclass_fields__}
 
     def __repr__(self) -> str:
@@ -300,7 +326,10 @@ class Result:
 
 @dataclass(frozen=True)
 class Standing:
-    """The part of a ``Result`` that the evaluations do not tell. Minima are the user's points."""
+    """The part of a ``Result`` that comes from the scheduler and the solver, not from the ledger.
+
+    The minima are in the user's variables.
+    """
 
     status: Status
     message: str
@@ -310,7 +339,7 @@ class Standing:
     minima: Sequence[Minimum] = field(default_factory=list)
     repeatable: bool = True
     recommendation: Recommendation | None = None
-    """That of a noisy run. The journal does not store it, since it follows from the evaluations."""
+    """The answer of a noisy run. The journal does not store it, since the evaluations give it."""
 
 
 @dataclass(frozen=True)
@@ -336,7 +365,7 @@ class Setting:
             settled = any(best.converged for best in standing.minima[:1])
         if standing.recommendation is not None:
             point = standing.recommendation.point
-            [x], best = ledger.points.take(np.array([point.row])), point.row
+            x, best = ledger.point(point.row), point.row
             fun, feasible = float(point.objectives[0]), not point.unmet
             settled = settled and bool(point.confirming)
         return Result(
@@ -370,11 +399,11 @@ class Setting:
 
 @dataclass(frozen=True)
 class Progress:
-    """A moment of a run."""
+    """The state of a run at one moment."""
 
     result: Result
     elapsed: float
-    """Seconds since this call began."""
+    """The seconds since the run was started or resumed."""
 
     resumed: int
     """How many of the evaluations came from the journal."""
@@ -391,22 +420,7 @@ class Watcher(Protocol):
     def update(self, progress: Progress) -> None: ...
 
     def close(self, progress: Progress | None) -> None:
-        """Always called, once: with the final state, or ``None`` if the run ends in an error."""
-
-
-def point_table(
-    space: Space, x: Array, most: int, bounds: Mapping[str, str], stderr: Array | None
-) -> Table:
-    """The first ``most`` variables. ``bounds`` has the side of each active bound."""
-    rows = []
-    for i, (name, kind) in enumerate(itertools.islice(space.variables.items(), most)):
-        is_fixed, side = kind.low == kind.high, bounds.get(name)
-        error = [] if stderr is None else ["" if is_fixed else _error_text(stderr[i])]
-        ends = kind.range_text() + (f" (on the {side} bound)" if side else "")
-        value = kind.text(float(x[i]))
-        rows.append((one_line(name, LONGEST_NAME), value, *error, "fixed" if is_fixed else ends))
-    header = ("variable", "value", *["standard error"] * (stderr is not None), "bounds")
-    return Table(rows, header, len(x) - len(rows))
+        """Is always called once, with the final state or with ``None`` if the run has raised."""
 
 
 def _error_text(error: float) -> str:

@@ -1,12 +1,14 @@
-"""The slopes of outputs at one point, from the points around it.
+"""Estimates the slopes of outputs at one point, from the points that the run evaluated around it.
 
-They come from one weighted regression, which needs no particular stencil and evaluates nothing. A
-neighbour at distance d strays from the tangent plane by noise and by curvature, that is in
-proportion to crossover² + d². The crossover is the one under which the neighbours are likeliest
-(restricted maximum likelihood).
+The slopes come from a weighted linear regression, which needs no particular stencil and evaluates
+nothing. A neighbour at distance d strays from the tangent plane through noise, which is constant,
+and through curvature, which grows with d². So its error is taken to be in proportion to c² + d².
+The *crossover* c is the distance at which curvature overtakes noise. Several values of c are tried,
+and the one under which the neighbours are likeliest is kept (restricted maximum likelihood).
 
-``jacobian_at`` serves a fit, and measures distances by each variable's effect on the residuals. A
-single number has no slope at its minimum, so ``quadratic_at`` adds the terms of second order.
+``jacobian_at`` serves a fit. It measures distances by each variable's *effect*, which is how far a
+unit step in that variable moves the residuals. ``quadratic_at`` serves a single output. Such an
+output has no slope at its minimum, so that regression has terms of second order too.
 """
 
 from __future__ import annotations
@@ -24,39 +26,46 @@ from paropt.result.history import History
 from paropt.space import Space
 
 MOST_VARIABLES = 500  # the work grows with the cube
-_CANDIDATES = 4000  # points are looked at: those whose objective is nearest to the best one's
+_CANDIDATES = 4000  # the most neighbours; those with the nearest value of the objective are taken
 _SKETCH = 64  # numbers that stand for a long vector of residuals while weights are chosen
 _NUMBERS_AT_ONCE = 2**22
 _PASSES = 3  # the distances need the slopes, and the slopes the distances
-_CROSSOVERS = 12  # that are tried; a finer choice hardly changes the slopes
-_MOST_SLACK = 8.0  # in the log determinant: a direction that no point has moved in adds more
-_MOST_HIDDEN = 0.02  # of the signal: the effect that a variable may have and pass for having none
-_LINEAR = 1e-3  # of a change: what a linear model may miss through errors in its slopes
+_CROSSOVERS = 12  # values of c that are tried; a finer choice hardly changes the slopes
 _ROUNDING = float(np.finfo(float).eps)
-_UNMOVED = 1e-9  # a direction with a smaller share of the steps has only their rounding
+_UNMOVED = 1e-9  # a smaller singular value of the normalized steps is only their rounding
+_MOST_SLACK = 8.0
+"""A nearer set of neighbours is preferred while the log determinant of its covariance exceeds the
+least by no more than this. A direction in which no point has moved adds more."""
+
+_MOST_HIDDEN = 0.02
+"""A variable counts as probed if the errors could hide an effect of at most this share of the
+signal. See ``_Regression.signal``."""
+
+_LINEAR = 1e-3
+"""Residuals count as linear if the slopes predict a far point's change to within this share."""
 
 
 RESOLVED = 5.0  # an effect counts if it is this many times its own error
 INVOLVED = 1e-2  # the least part that a variable plays in a direction for it to count
 
-# For the terms of second order. Distances are in units of the variables' scales.
-_POINTS, _POINTS_A_VARIABLE = 250, 4
-_MOST_SQUARED, _MOST_CROSSED = 200, 12  # variables; the terms' number grows with their square
-_NEAR = 4.0  # in each variable. With hardly any points this near, a model is an extrapolation
-_FURTHEST = 1e12  # and its inverse the nearest: beyond these the terms overflow
-_BLOW_UP = 1e3  # times the usual change at a distance: such a point is a penalty or a blow-up
-_NOISES = (1e-9, 1e-6, 1e-4, 1e-2, 1.0, 1e2)  # crossover², from rounding to a rough simulator
+# These are for ``quadratic_at``. Distances are in units of the variables' scales.
+_POINTS, _POINTS_A_VARIABLE = 250, 4  # the most neighbours, and so many more for each variable
+_MOST_SQUARED, _MOST_CROSSED = 200, 12  # the most variables for squares, and for cross terms
+_NEAR = 4.0  # with hardly any points this near in each variable, a model is an extrapolation
+_FURTHEST = 1e12  # at distances above this or below its inverse, the terms overflow
+_BLOW_UP = 1e3  # a change of this many times the usual one is a penalty value or a blow-up
+_NOISES = (1e-9, 1e-6, 1e-4, 1e-2, 1.0, 1e2)  # values of c², from rounding to a rough simulator
 _LENGTHS = (3.0, 100.0, 1e4, 1e8)  # how much smaller than the squares the omitted terms may be
 
 Reader = Callable[[int], Array]
-"""Gives some outputs at a row of the ledger, end to end."""
+"""A function from a row of the ledger to some of that point's outputs, joined into one vector."""
 
 
 class Directions(NamedTuple):
     """The singular value decomposition of a fit's Jacobian. Each direction is a column."""
 
     right_vectors: Array
-    """How the variables move, in the units that were given."""
+    """How the variables move, in the ``units`` that were given to ``Jacobian.directions``."""
 
     steps: Array
     """The right vectors in the user's units."""
@@ -72,19 +81,22 @@ class Directions(NamedTuple):
 
     @property
     def resolution(self) -> Array:
+        """The least singular value that the errors of the slopes and rounding cannot explain."""
         return RESOLVED * self.errors + len(self.right_vectors) * _ROUNDING
 
     @property
-    def is_seen(self) -> NDArray[np.bool_]:
+    def is_resolved(self) -> NDArray[np.bool_]:
         return self.singular_values > self.resolution
 
     def involves(self, which: Any = slice(None)) -> NDArray[np.bool_]:
-        """The variables that these directions move."""
+        """Whether the directions ``which``, by default all, move each variable."""
         return np.linalg.norm(self.right_vectors[:, which], axis=1) > INVOLVED
 
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
+    """The slopes of a fit's residuals at one point, and how well they are known."""
+
     slopes: Array
     """A row for each residual, and a column for each real variable."""
 
@@ -95,7 +107,7 @@ class Jacobian:
     """The length of the error in one vector of residuals."""
 
     probed: NDArray[np.bool_]
-    """The variables that have been moved far enough for an effect to show, if they have one."""
+    """Whether the run has moved each variable far enough for an effect to show, if it has one."""
 
     slopes_of: Callable[[Reader], Array]
     """Gives the slopes of other outputs, from the same points."""
@@ -103,10 +115,13 @@ class Jacobian:
     is_linear: bool = False
     """Whether the slopes also predict the residuals at the worst of the neighbours."""
 
-    def directions(self, units: Array, barred: Array) -> Directions:
-        """The directions at right angles to each row of ``barred``, with variables in ``units``."""
-        norms = np.linalg.norm(barred, axis=1)
-        _, singular_values, right_vectors = _svd(barred[norms > 0] / norms[norms > 0, None])
+    def directions(self, units: Array, held: Array) -> Directions:
+        """The decomposition within the null space of ``held``, with the variables in ``units``.
+
+        Each row of ``held`` is the normal of a limit or a bound that must stay as it is.
+        """
+        norms = np.linalg.norm(held, axis=1)
+        _, singular_values, right_vectors = _svd(held[norms > 0] / norms[norms > 0, None])
         null_space = right_vectors[singular_values < INVOLVED**2].T
         left_vectors, singular_values, right_vectors = _svd(self.slopes * units @ null_space)
         steps = units[:, None] * (right_vectors := null_space @ right_vectors.T)
@@ -115,7 +130,11 @@ class Jacobian:
 
 
 class Quadratic(NamedTuple):
-    """A row for each output and a column for each variable, in units of its entry in ``scales``."""
+    """The coefficients of a quadratic model, without its cross terms.
+
+    Each array but ``scales`` has a row for each output and a column for each variable. A variable
+    is measured in units of its entry in ``scales``.
+    """
 
     scales: Array
     slopes: Array
@@ -127,6 +146,8 @@ class Quadratic(NamedTuple):
 
 
 class _Regression(NamedTuple):
+    """One weighted regression of the neighbours' changes on their steps."""
+
     misfit: float
     """Minus twice the log-likelihood, up to a constant."""
 
@@ -134,16 +155,19 @@ class _Regression(NamedTuple):
     """The logarithm of the determinant of ``covariance``."""
 
     weights: Array
-    """Times the neighbours' changes, they give the slopes."""
+    """The matrix that, multiplied by the neighbours' changes, gives the slopes."""
 
     covariance: Array
     noise: float
     signal: float
+    """How far the residuals move if the variables change by their own size."""
+
     worst: float
     """The largest misfit of a row, in units of its error."""
 
 
 def real_variables(space: Space) -> NDArray[np.intp]:
+    """The columns of the variables that are neither fixed nor discrete."""
     return space.free[~space.integer[space.free]]
 
 
@@ -156,11 +180,14 @@ def offsets(space: Space, points: Array, x: Array) -> Array:
 
 @np.errstate(all="ignore")
 def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacobian | None:
-    """The Jacobian of ``read``, by default a fit's residuals, if the points tell it."""
+    """The Jacobian at the ledger's ``row``, or ``None`` if the points nearby do not determine it.
+
+    ``read`` gives the outputs to differentiate. By default these are the residuals of a fit.
+    """
     ledger, real = history.ledger, real_variables(history.ledger.space)
     if not 0 < len(real) <= MOST_VARIABLES or len(rows := neighbours(history, row, real)) < 2:
         return None
-    [x] = ledger.points.take(np.array([row]))
+    x = ledger.point(row)
 
     def residuals(row: int) -> Array:
         return read(row) if read else ledger.goal.residuals(ledger.outputs_at(row))
@@ -173,7 +200,7 @@ def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacob
         misfit = np.linalg.norm(np.minimum(here, _BLOW_UP * np.quantile(here, 0.75)))
         # In this unit, the fourth powers in the regression neither overflow nor vanish.
         unit = np.ldexp(1.0, np.frexp(max(misfit, np.median(abs(sketches))))[1])
-        chosen = _choose(steps, sketches / unit, np.abs(x[real]), float(misfit / unit))
+        chosen = _choose_neighbours(steps, sketches / unit, np.abs(x[real]), float(misfit / unit))
     if chosen is None:
         return None
     near, regression = chosen
@@ -195,19 +222,22 @@ def jacobian_at(history: History, row: int, read: Reader | None = None) -> Jacob
 def quadratic_at(
     history: History, row: int, columns: NDArray[np.intp], scales: Array | None, read: Reader
 ) -> Quadratic | None:
-    """A model that holds for ``offsets`` of about ``scales`` in these variables.
+    """Fits a quadratic model of the outputs that ``read`` gives, around the ledger's ``row``.
 
-    By default, a variable's scale is the geometric mean of its steps to the better points. Where
-    the points leave a term of second order open, it is taken to be as large as the misfit.
+    The model is in the variables ``columns``, and holds for ``offsets`` of about ``scales``. By
+    default, a variable's scale is the geometric mean of its steps to the better half of the points.
+    Where the points leave a term of second order open, a prior takes that term to be as large as
+    the misfit. The result is ``None`` if too few points are near.
     """
     ledger, count = history.ledger, len(columns)
     if not 0 < count <= _MOST_SQUARED:
         return None
-    [x], rows = ledger.points.take(np.array([row])), neighbours(history, row, columns)
+    x, rows = ledger.point(row), neighbours(history, row, columns)
     steps = offsets(ledger.space, ledger.points.take(rows), x)[:, columns]
     if scales is None:
         scales = np.exp(np.ma.log(abs(steps[: len(rows) // 2 + count])).mean(axis=0).filled(0.0))
     distances = np.linalg.norm(steps := steps / scales, axis=1)
+    # The most useful points are those at a distance of about 1, neither far nearer nor far further.
     remote = np.append(0.0, np.abs(np.log(distances[1:])))
     near = np.argsort(remote, kind="stable")[: _POINTS + _POINTS_A_VARIABLE * count]
     near = near[remote[near] < np.log(_FURTHEST)]
@@ -226,12 +256,14 @@ def quadratic_at(
         [[np.ones((len(steps), 1)), steps, terms], [np.zeros((len(prior), 1 + count)), prior]]
     )
     changes = np.pad(changes / sizes, [(0, len(prior)), (0, 0)])
+    # Each trial takes a row's error to be some noise, plus the terms that the model leaves out.
     rests = [distances**2, *(distances ** (2 + is_crossed) / length for length in _LENGTHS)]
     deviations = (np.append(noise + rest, prior.diagonal()) for noise in _NOISES for rest in rests)
     with contextlib.suppress(np.linalg.LinAlgError):
         trials = (_regress(design, changes, each, _ROUNDING**2, 0.0) for each in deviations)
         best = min(trials, key=lambda trial: trial.misfit)
-        # By the point that fits worst: a mean would drown it in near repeats of the others.
+        # The errors are scaled by the point that fits worst. A mean over the points would be
+        # dominated by near repeats, which all fit well.
         errors = np.sqrt(np.diag(best.covariance))[:, None] * max(1.0, best.worst / 2**0.5)
         found = best.weights @ changes
         parts = (part[i * count :][:count] for part in (found, errors) for i in (0, 1))
@@ -240,7 +272,10 @@ def quadratic_at(
 
 
 def neighbours(history: History, row: int, columns: NDArray[np.intp]) -> NDArray[np.intp]:
-    """``row``, and then the best points that agree with it in all but these variables."""
+    """``row``, and then the rows that differ from it in no variables but ``columns``.
+
+    They are sorted by how near their objective is to that of ``row``.
+    """
     ledger, fun = history.ledger, history.fun
     remoteness = np.abs(fun - ledger.goal.sign * ledger.objectives[0][row])
     rows = history.rows[np.argsort(remoteness, kind="stable")[: np.isfinite(fun).sum()]]
@@ -261,7 +296,7 @@ def _changes(read: Reader, rows: NDArray[Any]) -> Iterator[tuple[slice, Array]]:
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """Gives a singular value and vector for every column, even if there are fewer rows."""
+    """The singular value decomposition, with a value for each column even with fewer rows."""
     count, columns = matrix.shape
     padded = np.vstack([matrix, np.zeros((max(0, columns - count), columns))])
     left, singular_values, right_vectors = np.linalg.svd(padded, full_matrices=False)
@@ -269,7 +304,10 @@ def _svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def _sketch(vectors: Array) -> Array:
-    """Sums with random signs, which keep lengths and angles roughly (a count sketch)."""
+    """Shortens each vector to sums with random signs, which roughly keep its length and angles.
+
+    This is known as a count sketch.
+    """
     length = vectors.shape[1]
     if length <= _SKETCH:
         return vectors
@@ -277,24 +315,30 @@ def _sketch(vectors: Array) -> Array:
     return np.add.reduceat(vectors * signs, np.arange(_SKETCH) * length // _SKETCH, axis=1)
 
 
-def _choose(
+def _choose_neighbours(
     steps: Array, changes: Array, sizes: Array, misfit: float
 ) -> tuple[NDArray[np.intp], _Regression] | None:
-    """The neighbours, with the point itself first, and the regression on them."""
+    """Chooses the neighbours to regress on, and returns their indices with the regression.
+
+    ``steps`` and ``changes`` have a row for each candidate, and the point itself comes first.
+    ``sizes`` are the sizes of the variables, and ``misfit`` is the length of the point's residuals.
+    """
     lengths = np.linalg.norm(changes, axis=1)
     effects, chosen = _first_effects(np.ascontiguousarray(steps), changes), None
-    # Rounding hides a short step. Only the longest that changed nothing says anything.
+    # A short step may change nothing because the outputs are rounded. So of the steps that changed
+    # nothing, only the longest in each variable is used.
     unchanged = np.abs(steps * (lengths == 0)[:, None]).argmax(axis=0)
     informative = np.union1d(np.flatnonzero(lengths), np.append(unchanged, 0))
     for _ in range(_PASSES):
         distances = np.linalg.norm(steps * effects, axis=1)
         signal = max(float(np.linalg.norm(sizes * effects)), misfit)
         order = informative[np.argsort(distances[informative], kind="stable")]
-        sets = [order[:count] for count in _counts(steps.shape[1] + 3, len(order))]
+        sets = [order[:count] for count in _set_sizes(steps.shape[1] + 3, len(order))]
         if not sets or not 0 < signal < np.inf or not distances[sets[0]].max() > 0:
             break
         fits = [_likeliest(steps[near], changes[near], distances[near], signal) for near in sets]
-        # The nearest set that tells almost as much as any: far away, the model of errors fails.
+        # The model of the errors fails far away, so the nearest set that is almost as precise as
+        # the most precise one is taken.
         enough = min(fit.log_determinant for fit in fits) + min(len(sizes), _MOST_SLACK)
         if np.isnan(enough):
             break
@@ -309,9 +353,10 @@ def _choose(
 def _first_effects(steps: Array, changes: Array) -> Array:
     """A first guess at how far a unit step in each variable moves the residuals.
 
-    It comes from pairs of points that differ in that variable alone, as those of a stencil do.
-    Without such pairs it comes from all points, and errs on the large side, since a point that is
-    taken to be nearer than it is misleads the regression.
+    The guess comes from pairs of points that differ in that variable alone, as the points of a
+    finite difference do. Such pairs are found by a hash of the other coordinates. Without any pair,
+    the guess comes from all points and errs on the large side, since a point that is taken to be
+    nearer than it is misleads the regression.
     """
     digests = steps.view(np.uint64) * (2 * np.arange(steps.shape[1], dtype=np.uint64) + 1)
     effects, whole = np.zeros(steps.shape[1]), digests.sum(axis=1)
@@ -329,19 +374,20 @@ def _first_effects(steps: Array, changes: Array) -> Array:
     return effects
 
 
-def _counts(least: int, most: int) -> list[int]:
+def _set_sizes(least: int, most: int) -> list[int]:
     """The sizes of the sets of neighbours to try."""
     doublings = [least * 2**power for power in range(most.bit_length())]
     return [count for count in doublings if count < most] + [most] * (most >= least)
 
 
 def _likeliest(steps: Array, changes: Array, distances: Array, signal: float) -> _Regression:
-    """``signal`` is how far the residuals move if the variables change by their own size."""
+    """The linear regression with the likeliest crossover. ``signal`` is as in ``_Regression``."""
     least = np.sqrt(_ROUNDING) * signal  # below it, floats themselves are noise
     crossovers = np.geomspace(max(distances.max(), least), least, _CROSSOVERS)
     design = np.column_stack([np.ones(len(steps)), steps])
     # A model is taken to bend over the size of its variables, unless there are enough points to
-    # show that it is straighter. A line through time stamps has errors only if it is known to be.
+    # show that it is straighter. A line through time stamps, whose variables are huge, gets
+    # standard errors only once it is known to be straight.
     are_few = len(design) < 3 * design.shape[1]
     trials = (
         _regress(
@@ -359,7 +405,11 @@ def _likeliest(steps: Array, changes: Array, distances: Array, signal: float) ->
 def _regress(
     design: Array, changes: Array, deviations: Array, least: float, signal: float
 ) -> _Regression:
-    """``deviations`` are the rows' errors up to one factor, whose square is at least ``least``."""
+    """Weighted least squares of ``changes`` on ``design``, whose first column is the intercept.
+
+    ``deviations`` are the rows' errors up to one common factor. That factor is estimated, and its
+    square is at least ``least``.
+    """
     design = design / deviations[:, None]
     norms = np.linalg.norm(design, axis=0)
     norms[norms == 0] = 1.0

@@ -1,11 +1,15 @@
 """Standard errors of a fit, from the evaluations that the run made near its minimum.
 
-The covariance is s² (JᵀJ)⁻¹ in the directions that no active limit or bound bars. For a plain sum
-of squares, s² is the residual variance. For a robust loss with the influence psi, it is Huber's
+The covariance is s² (JᵀJ)⁻¹, within the directions that keep every active limit and bound as it is.
+For a plain sum of squares, s² is the residual variance. For a robust loss with the influence
+function psi, it is Huber's
 
     s² = K² · sum(psi²) / (m - p) / mean(psi')²,   K = 1 + p / m · var(psi') / mean(psi')²,
 
 with m residuals and p variables (Robust Statistics, section 7.6).
+
+J is itself an estimate (see ``slopes``). If a singular value of J cannot be told from zero, the
+variables that move along its direction are *undetermined*, and their errors are infinite.
 """
 
 from __future__ import annotations
@@ -27,29 +31,35 @@ from paropt.result.means import student
 from paropt.result.slopes import INVOLVED, RESOLVED, Jacobian, Reader, jacobian_at, real_variables
 
 _SHARP = 0.05
-"""An effect that is lost in an error below this share of the variables' own is truly absent.
-Above it, the evaluations are too few or too rough to tell."""
+"""A singular value that cannot be told from zero counts as zero if its error is below this. Each
+variable's own effect is 1. With a larger error, the evaluations are too few or too rough to tell.
+"""
 
-_AT_MINIMUM = 1.0  # standard errors that a Gauss-Newton step from the best point may span
-_FAINT = 1e-4  # a search finds a direction of a larger singular value, as far as its tolerance asks
-_MOST_LEFT = 0.5  # of the misfit: no error in the slopes predicts so large a reduction
-_MOST_APART, _MOST_OUTPUTS = 12, 200
-"""The first dozen outputs get a Jacobian of their own, which takes some 30 ms. Among more outputs
-than the second number, reading the points that often would take seconds."""
+_AT_MINIMUM = 1.0  # at a minimum, the Gauss-Newton step spans at most this many standard errors
+_FAINT = 1e-4  # a search can miss a direction only if its singular value is below this
+_MOST_LEFT = 0.5  # errors in the slopes cannot predict a reduction by this share of the misfit
+_MOST_OWN_JACOBIANS, _MOST_OUTPUTS = 12, 200
+"""The first few outputs each get a Jacobian of their own, which takes some 30 ms. With more than
+``_MOST_OUTPUTS`` outputs none does, since reading the points that often would take seconds.
+"""
 
-_BEYOND_NOISE = 4.0  # given sigmas; a larger residual is an outlier's
+_BEYOND_NOISE = 4.0
+"""A residual of more than this many given sigmas is taken for an outlier."""
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """In the order of ``x``. The errors hold with each held variable and limit where it is."""
+    """The covariance of a fit's variables, in the order of ``x``.
+
+    It takes the held variables and the active limits as exact.
+    """
 
     covariance: Array
     undetermined: list[str]
     """The variables that the data do not determine. Their errors are infinite."""
 
     held: list[str]
-    """Those that are on a bound, discrete, or pinned by limits. Their errors are NaN."""
+    """The variables that are on a bound, discrete, or pinned by limits. Their errors are NaN."""
 
     limited: bool
     """Whether an active limit narrows the errors."""
@@ -59,17 +69,19 @@ class Uncertainty:
 
     _jacobian: Jacobian = field(repr=False)
     _root: Array = field(repr=False)
-    """A root of the real variables' covariance, in the directions that the data determine."""
+    """R such that R Rᵀ is the real variables' covariance, in the directions that are determined."""
 
     _units: Array = field(repr=False)
     _unknown: Array = field(repr=False)
     """The undetermined directions, as columns of length 1 with the variables in ``_units``."""
 
     def stderr_of(self, read: Reader, own: Jacobian | None = None) -> Array:
-        """The errors of some outputs: ``inf`` for one that changes along an unknown direction.
+        """The standard errors of the outputs that ``read`` gives, propagated from the variables.
 
-        An output may have fewer digits than the residuals, and hide the short steps that give
-        their slopes. So its ``own`` Jacobian counts where that clearly differs.
+        An output that changes along an undetermined direction gets ``inf``. An output may be
+        printed with fewer digits than the residuals, so that it does not change over the short
+        steps that give their slopes. So if a Jacobian of its ``own`` clearly differs, that one is
+        used.
         """
         with np.errstate(all="ignore"):
             slopes = self._jacobian.slopes_of(read)
@@ -88,17 +100,17 @@ class Uncertainty:
 
     @property
     def correlation(self) -> Array:
-        """NaN for a variable with no finite error."""
+        """The correlation matrix, with NaN for a variable that has no finite error."""
         with np.errstate(invalid="ignore"):
             return (self.covariance / np.outer(self.stderr, self.stderr)).clip(-1, 1)
 
 
 @dataclass(frozen=True)
 class Descent:
-    """Stands in the place of the errors where a search has missed a direction that gains.
+    """The finding that a point is no minimum: the search has missed a direction of descent.
 
-    Only a linear model proves that. At a true minimum of a curved one, the slopes may promise a
-    reduction that the curvature takes back.
+    Only residuals that are linear in the variables prove this. At a true minimum of curved
+    residuals, the slopes may predict a reduction that the curvature takes back.
     """
 
     share: float
@@ -108,61 +120,72 @@ class Descent:
 def estimate(
     ledger: Ledger, row: int, jacobian: Jacobian, active: Active
 ) -> Uncertainty | Descent | None:
-    """The errors at the ledger's ``row``, or ``None`` if the evaluations do not tell them."""
+    """The uncertainty of the fit at the ledger's ``row``.
+
+    The result is a ``Descent`` if the point is provably no minimum, and ``None`` if the evaluations
+    are too few or too rough to show that it is one.
+    """
     space, goal, real = ledger.space, ledger.goal, real_variables(ledger.space)
     residuals, axes = goal.residuals(ledger.outputs_at(row)), np.eye(len(real))
     on_bound = np.array([space.names[i] in active.bounds for i in real])
-    x, effects = (
-        ledger.points.take(np.array([row]))[0, real],
-        np.linalg.norm(jacobian.slopes, axis=0),
-    )
-    is_idle = effects <= RESOLVED * np.sqrt(np.diag(jacobian.covariance))
-    if (is_idle & ~jacobian.probed & ~on_bound).any():
+    x, effects = ledger.point(row)[real], np.linalg.norm(jacobian.slopes, axis=0)
+    has_no_effect = effects <= RESOLVED * np.sqrt(np.diag(jacobian.covariance))
+    if (has_no_effect & ~jacobian.probed & ~on_bound).any():
         return None
-    units = 1 / np.where(is_idle, np.inf, effects)  # in which each moves the residuals by 1
+    # In these units, a step of 1 in any variable moves the residuals by 1.
+    units = 1 / np.where(has_no_effect, np.inf, effects)
     limits = jacobian.slopes_of(active.read) * units
     # These are the directions that remain with every active limit and bound held.
-    held = jacobian.directions(units, np.vstack([axes[is_idle | on_bound], limits]))
-    seen, (influence, slopes) = held.is_seen, goal.loss.influence(residuals)
+    held = jacobian.directions(units, np.vstack([axes[has_no_effect | on_bound], limits]))
+    resolved, (influence, slopes) = held.is_resolved, goal.loss.influence(residuals)
     # With too small an f_scale, only the few residuals that the fit passes through have a slope.
     is_too_robust = slopes.sum() < min(len(slopes) / 2, 2 * len(real) + 2)
-    if (held.errors[~seen] > _SHARP).any() or is_too_robust:
+    if (held.errors[~resolved] > _SHARP).any() or is_too_robust:
         return None
 
-    freedom = len(residuals) - int(seen.sum())
+    freedom = len(residuals) - int(resolved.sum())
     variance = _variance(goal, residuals, freedom)
-    step_length = np.linalg.norm(influence @ held.left_vectors[:, seen]) / slopes.mean()
+    step_length = np.linalg.norm(influence @ held.left_vectors[:, resolved]) / slopes.mean()
     if step_length > max(_AT_MINIMUM * np.sqrt(variance), RESOLVED * jacobian.noise):
-        missed = influence @ held.left_vectors[:, seen & (held.singular_values < _FAINT)]
+        missed = influence @ held.left_vectors[:, resolved & (held.singular_values < _FAINT)]
         share = missed @ missed / (influence @ influence)
         return Descent(float(share)) if jacobian.is_linear and share > _MOST_LEFT else None
-    root = np.sqrt(variance) * held.steps[:, seen] / held.singular_values[seen]
-    # A valley with a level floor may end on a bound, which then pins nothing.
-    loose = jacobian.directions(units, np.vstack([axes[is_idle], limits[active.equal]]))
-    level = ~loose.is_seen & (loose.errors < _SHARP)
-    is_lost = held.involves(~seen) | loose.involves(level) | (is_idle & jacobian.probed)
+    root = np.sqrt(variance) * held.steps[:, resolved] / held.singular_values[resolved]
+    # A valley with a level floor may end on a bound. That bound determines nothing, so level
+    # directions are also sought with the bounds and the inequalities released.
+    unbounded = jacobian.directions(units, np.vstack([axes[has_no_effect], limits[active.equal]]))
+    level = ~unbounded.is_resolved & (unbounded.errors < _SHARP)
+    is_undetermined = (
+        held.involves(~resolved) | unbounded.involves(level) | (has_no_effect & jacobian.probed)
+    )
     is_noise_unknown = freedom <= 0 and not goal.absolute_sigma
-    is_lost |= held.involves() & is_noise_unknown
+    is_undetermined |= held.involves() & is_noise_unknown
 
     covariance, variances = np.zeros((len(space.names),) * 2), np.zeros(len(space.names))
     covariance[np.ix_(real, real)], variances[space.free] = root @ root.T, np.nan
     variances[real] = np.where(
-        is_lost, np.inf, np.where(held.involves(), np.sum(root**2, 1), np.nan)
+        is_undetermined, np.inf, np.where(held.involves(), np.sum(root**2, 1), np.nan)
     )
-    lost, fixed = np.isinf(variances), np.isnan(variances)
-    covariance[lost | fixed] = covariance[:, lost | fixed] = np.nan
+    infinite, fixed = np.isinf(variances), np.isnan(variances)
+    covariance[infinite | fixed] = covariance[:, infinite | fixed] = np.nan
     np.fill_diagonal(covariance, variances)
     names = np.array(space.names, dtype=object)
     unknown = np.hstack(
-        [held.right_vectors[:, ~seen], loose.right_vectors[:, level], axes[:, is_idle & is_lost]]
+        [
+            held.right_vectors[:, ~resolved],
+            unbounded.right_vectors[:, level],
+            axes[:, has_no_effect & is_undetermined],
+        ]
     )
     if is_noise_unknown:
         unknown = np.hstack([unknown, held.right_vectors])
-    # An idle variable has no effect to measure it by, so its own size stands in.
-    units[is_idle] = np.where(x, abs(x), 1.0)[is_idle] / (np.linalg.norm(effects * x) or 1.0)
+    # A variable without an effect is measured by its own size.
+    units[has_no_effect] = np.where(x, abs(x), 1.0)[has_no_effect] / (
+        np.linalg.norm(effects * x) or 1.0
+    )
     return Uncertainty(
         covariance,
-        names[lost].tolist(),
+        names[infinite].tolist(),
         names[fixed].tolist(),
         bool(len(limits)),
         NormalDist().inv_cdf(0.975) if goal.absolute_sigma else student(max(1, freedom), 0.025),
@@ -174,7 +197,9 @@ def estimate(
 
 
 def _variance(goal: Goal, residuals: Array, freedom: int) -> float:
-    """The module's s². With ``absolute_sigma``, it is that of standard normal residuals."""
+    """s² in the module's formula. With ``absolute_sigma``, the residuals are taken to be standard
+    normal, apart from the outliers that a robust loss has set aside.
+    """
     if goal.absolute_sigma:
         normal = np.array([NormalDist().inv_cdf(share) for share in np.arange(0.5, 500) / 500])
         outliers = residuals[(abs(residuals) > _BEYOND_NOISE) & goal.loss.is_robust]
@@ -189,8 +214,10 @@ def _variance(goal: Goal, residuals: Array, freedom: int) -> float:
 
 
 def outputs_stderr(history: History, row: int, found: Uncertainty) -> Outputs:
-    """The errors of all outputs but the fitted ones. An error is NaN if its output is not finite,
-    or changes its length, at a point nearby."""
+    """The standard errors of all outputs and formulas but the fitted ones.
+
+    An error is NaN if its output is not finite, or has another length, at a point nearby.
+    """
     ledger = history.ledger
     outputs, goal = ledger.outputs_at(row), ledger.goal
     fitted = goal.optimized(outputs)
@@ -205,7 +232,7 @@ def outputs_stderr(history: History, row: int, found: Uncertainty) -> Outputs:
 
     ends = np.cumsum([np.size(value) for value in own.values()])
     errors = dict(zip(own, np.split(found.stderr_of(read), ends[:-1]), strict=True)) if own else {}
-    for name in list(own)[: _MOST_APART * (len(own) <= _MOST_OUTPUTS)]:
+    for name in list(own)[: _MOST_OWN_JACOBIANS * (len(own) <= _MOST_OUTPUTS)]:
         read_one = partial(read, names=[name])
         if errors[name].size and np.isfinite(errors[name]).all():
             errors[name] = found.stderr_of(read_one, jacobian_at(history, row, read_one))

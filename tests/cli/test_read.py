@@ -15,7 +15,7 @@ from everyday import (
 )
 
 import paropt
-from paropt.display import plain
+from paropt.text.formatting import plain
 
 
 def test_a_live_run_can_be_read(tmp_path):

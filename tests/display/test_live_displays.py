@@ -13,7 +13,7 @@ from everyday import BEAM, LIMITS, NASTY, beam, bowl, run, trade_off, visiting
 
 import paropt
 from paropt.display import watcher_for
-from paropt.display.screens import Notebook
+from paropt.display.live import Notebook
 from paropt.display.snapshot import Tracker
 from paropt.result import Progress
 

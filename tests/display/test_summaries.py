@@ -23,9 +23,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import paropt
-from paropt.display import as_json, plain, summary
+from paropt.display import as_json, summary
 from paropt.display.margins import margins_of
 from paropt.result.failures import causes
+from paropt.text.formatting import plain
 
 
 @given(st.text(st.characters(max_codepoint=0x2100)))

@@ -41,6 +41,14 @@ def test_a_formula_has_numpys_meaning(text, expected):
 
 
 @pytest.mark.parametrize(
+    ("text", "takes"), [("sqrt(a, a)", "1"), ("round(a, 1, 2)", "1 or 2"), ("max()", "1 or more")]
+)
+def test_a_wrong_call_is_told_how_many_arguments_the_function_takes(text, takes):
+    with pytest.raises(InputError, match=f"takes {takes} argument"):
+        value(text)
+
+
+@pytest.mark.parametrize(
     "text",
     [
         "a.__class__",

@@ -10,7 +10,7 @@ from studies import shell
 
 import paropt
 from paropt.display import as_json, summary
-from paropt.display.means import with_error
+from paropt.display.standard_errors import with_error
 
 
 def warns_of_noise(result):

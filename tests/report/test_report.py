@@ -32,12 +32,10 @@ from paropt.api.request import Request
 from paropt.display.margins import margins_of
 from paropt.goal import Fit
 from paropt.report import render
-from paropt.report.canvas import Scale, drawing, new_axes
-from paropt.report.dots import Dots
+from paropt.report.charts import Dots, Scale, drawing, new_axes
 from paropt.report.fit import band, model_curve
-from paropt.report.front import hypervolumes
 from paropt.report.influence import estimate
-from paropt.report.progress import best_so_far, busy_shares
+from paropt.report.progress import best_so_far, busy_shares, hypervolume_so_far
 from paropt.report.scatter import worst_elements
 from paropt.text.formatting import plain
 
@@ -169,9 +167,10 @@ def test_the_line_of_progress_leaves_out_points_that_break_a_limit():
 
 def test_the_hypervolume_grows_with_the_front():
     dots = Dots(trade_off(solver=visiting([0, 0], [0.5, 1], [1, 0], [0.5, 0])))
-    moments, shares = hypervolumes(dots, np.arange(1.0, 5))
-    assert moments.tolist() == [0, 1, 3, 4]
-    assert shares == pytest.approx(np.array([0, 0.11, 0.21, 0.46]) / 0.46)
+    line = hypervolume_so_far(new_axes(4, 3), dots, np.arange(1.0, 5)).lines[-1]
+    moments, shares = line.get_data()
+    assert moments.tolist() == [0, 1, 3, 4, 4]
+    assert shares == pytest.approx(np.array([0, 0.11, 0.21, 0.46, 0.46]) / 0.46)
 
 
 def test_the_effects_of_a_step_are_the_true_ones():
@@ -188,7 +187,7 @@ def test_the_effects_of_a_step_are_the_true_ones():
     for row, name in enumerate(list(bounds)[:3]):
         moved = objective(result.params | {name: result.params[name] + found.steps[row]})
         true = [moved["mass"] - result.fun, moved["stress"][1] - result.outputs["stress"][1]]
-        assert found.effects.changes[row, columns] == pytest.approx(true, rel=0.05, abs=0.02)
+        assert found.changes[row, columns] == pytest.approx(true, rel=0.05, abs=0.02)
     assert found.order[-1] == 3 and found.cell(3, 0) == "small"
 
 
@@ -199,7 +198,7 @@ def test_a_fits_effects_hold_across_a_narrow_valley():
     result = run(residuals, [(0, 1), (0, 2)], paropt.least_squares, solver="auto", max_evals=150)
     found = estimate(Dots(result), [])
     true = [np.sum(residuals(result.x + step) ** 2) - result.fun for step in np.diag(found.steps)]
-    assert found.sure.all() and found.effects.changes[:, 0] == pytest.approx(true, rel=0.15)
+    assert found.sure.all() and found.changes[:, 0] == pytest.approx(true, rel=0.15)
 
 
 def test_no_effect_is_extrapolated_from_far_points():

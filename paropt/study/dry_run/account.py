@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from paropt.display.by_case import case_table
+from paropt.display.wording import case_table
 from paropt.errors import EvaluationError, InputError
 from paropt.evaluation import Outputs
 from paropt.goal import Goal

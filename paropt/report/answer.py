@@ -1,4 +1,8 @@
-"""The report's answer: the best point beside the start, its limits, and the other minima."""
+"""The report's sections on the answer: the best point, its cases and limits, minima and the front.
+
+Each public function returns one section, which is empty if the run has nothing for it. Links to
+kept folders lead from ``page_dir`` into ``run_dir``.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +15,36 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from paropt.display.by_case import Origin, case_table
-from paropt.display.margins import Margins, limits_count, limits_table
-from paropt.display.means import means_caption, means_table
-from paropt.display.wording import output_text, point_texts
+from paropt.display.margins import Margins, limits_count, limits_states, limits_table
+from paropt.display.standard_errors import FRONT_NOTE, means_caption, means_table
+from paropt.display.wording import (
+    Origin,
+    case_table,
+    evenly,
+    front_table,
+    output_text,
+    point_texts,
+    titles_with_aims,
+)
 from paropt.journal.kept_folders import best_folder, kept_in
-from paropt.report.canvas import (
+from paropt.report.charts import (
     BLUE,
     GREY,
     ORANGE,
     RED,
-    ROUND,
     SMALL,
+    TICK_STEPS,
     WIDE,
+    Dots,
     as_image,
     chart_text,
     drawable,
     label,
     new_axes,
 )
-from paropt.report.dots import Dots
 from paropt.report.markup import (
     ALL_IN_JSON,
+    UNFOLDED,
     Html,
     figure,
     folded,
@@ -44,7 +56,6 @@ from paropt.report.markup import (
     tag,
 )
 from paropt.result import Result
-from paropt.result.history import x_in_slabs
 from paropt.result.means import Means
 from paropt.text.formatting import LONGEST_NAME, counted, number, one_line
 from paropt.text.tables import Table
@@ -52,13 +63,17 @@ from paropt.text.tables import Table
 _MOST_ROWS, _MOST_MINIMA, _MOST_COLUMNS = 5000, 100, 30
 _MOST_VECTORS, _MOST_ELEMENTS = 6, 30
 _MOST_NAMED = 6  # cases along an axis
-_MANY = 200  # elements, from which on they are small and drawn as pixels
+_MANY = 200  # with more elements than this, they are small and rasterized
+
+
+MOST_OBJECTIVES = 4  # the pairs grow with the square, and a hypervolume's work faster still
+_OVERVIEW, _FRONT_ROWS = 15, 500  # points of a long front: in its first table, and in the second
 
 
 def best_point(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
     result = dots.result
     title = "best" if result.feasible else "least violating"
-    [start] = next(x_in_slabs(result.history, np.array([dots.start])))
+    [start] = result.history.points([dots.start])
     at_best = result.variables_table(_MOST_ROWS)
     pairs = zip(at_best.rows, point_texts(result.space, start, _MOST_ROWS).values(), strict=True)
     rows = [(name, text, *rest) for (name, *rest), text in pairs]
@@ -74,7 +89,7 @@ def best_point(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
             _start_verdict(dots),
             joined(["Kept folders: ", joined(links, ", ")]) if links else None,
         ),
-        tag("div", table(variables), table(_outputs(dots, title)), style="tables"),
+        tag("div", table(variables), table(_outputs_table(dots, title)), style="tables"),
     )
 
 
@@ -96,17 +111,17 @@ def limits(result: Result, found: list[Margins]) -> Html:
     where = "front's first" if result.goal.is_front else "best"
     vectors = sorted((m for m in found if len(m.values) > 1), key=lambda m: m.urgency)
     vectors = vectors[:_MOST_VECTORS]
-    elements = [m.cells(i) for m in vectors for i in m.tightest(_MOST_ELEMENTS // len(vectors))]
-    tightest = table(_marked(Table(elements, found[0].header)))
+    elements = [m.cells(i) for m in vectors for i in m.tightest[: _MOST_ELEMENTS // len(vectors)]]
+    tightest = table(_with_coloured_states(Table(elements, found[0].header)))
     return section(
         "Limits",
         note(
             f"At the {where if result.feasible else 'least violating'} point:",
-            f"{limits_count(found)}. The margin is the room that is left, and a limit is active",
-            "if it stops the step to a better point.",
+            f"{limits_count(found)}, {limits_states(found)}. The margin is the distance to the",
+            "limit, and a limit is active if it stops the step to a better point.",
         ),
-        table(_marked(limits_table(found, _MOST_ROWS))),
-        tag("div", *map(_elements, vectors), style="narrow"),
+        table(_with_coloured_states(limits_table(found, _MOST_ROWS))),
+        tag("div", *map(_elements_chart, vectors), style="narrow"),
         folded("The tightest elements", tightest),
     )
 
@@ -144,7 +159,8 @@ def _start_verdict(dots: Dots) -> str | None:
     return None if history.feasible[dots.start] else "The start breaks a limit."
 
 
-def _outputs(dots: Dots, title: str) -> Table:
+def _outputs_table(dots: Dots, title: str) -> Table:
+    """The objectives and the other outputs, at the start and at the best point."""
     result, history = dots.result, dots.result.history
     before = history.ledger.outputs_at(history.rows[dots.start])
     values = list(
@@ -158,7 +174,7 @@ def _outputs(dots: Dots, title: str) -> Table:
         for name in itertools.islice(others, _MOST_ROWS)
     ]
     rows: list[tuple[str, ...]] = [
-        (_with_length(name, now), _text(was), _text(now), _change(was, now))
+        (_with_length(name, now), _value_text(was), _value_text(now), _change(was, now))
         for name, was, now in values
     ]
     header = ["output", "start", title, "change"]
@@ -169,7 +185,7 @@ def _outputs(dots: Dots, title: str) -> Table:
     return Table(rows, header, max(0, len(others) - _MOST_ROWS))
 
 
-def _text(value: Any) -> str:
+def _value_text(value: Any) -> str:
     if not isinstance(value, float):
         return output_text(value, 5)
     return "none" if math.isnan(value) else number(value, 7)
@@ -180,13 +196,14 @@ def _with_length(name: str, value: Any) -> str:
 
 
 def _change(was: Any, now: Any) -> str:
+    """The change of a number in per cent, or as a difference if a percentage would mislead."""
     if not (isinstance(was, float) and isinstance(now, float) and math.isfinite(now - was)):
         return ""
     has_ratio = was != 0 and 1e-3 < now / was < 1e3
     return f"{100 * (now - was) / abs(was):+.3g} %" if has_ratio else f"{now - was:+.3g}"
 
 
-def _marked(content: Table) -> Table:
+def _with_coloured_states(content: Table) -> Table:
     def state(text: str) -> str:
         is_active = text.endswith("active") and not text.endswith("none active")
         style = "state broken" if "BROKEN" in text else "state" if is_active else ""
@@ -196,7 +213,8 @@ def _marked(content: Table) -> Table:
     return Table(rows, content.header, content.left_out)
 
 
-def _elements(found: Margins) -> Html:
+def _elements_chart(found: Margins) -> Html:
+    """A chart of a limited vector's elements, with their limits."""
     axes, places, values = new_axes(*SMALL), np.arange(len(found.values)), drawable(found.values)
     is_many = len(places) > _MANY
     for end in found.limit.ends:
@@ -209,7 +227,7 @@ def _elements(found: Margins) -> Html:
     for chosen, colour in ((free, BLUE), (found.active, ORANGE), (found.broken, RED)):
         look: Any = {"markersize": 2 if is_many else 6, "mew": 0, "rasterized": is_many}
         axes.plot(places[chosen], values[chosen], "o", color=colour, **look)
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=ROUND, integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=TICK_STEPS, integer=True))
     label(axes, "element")
     if found.origin and 1 < len(found.origin.cases) <= _MOST_NAMED:
         _name_cases(axes, found.origin)
@@ -218,7 +236,7 @@ def _elements(found: Margins) -> Html:
 
 
 def _name_cases(axes: Axes, origin: Origin) -> None:
-    """Gives each case its stretch of the axis."""
+    """Labels the axis with the cases, each under the stretch of its own elements."""
     edges = np.array(origin.edges) - 0.5
     texts = [chart_text(name, 40 // len(origin.cases)) for name in origin.cases]
     axes.set_xticks((edges[1:] + edges[:-1]) / 2, texts, parse_math=False)
@@ -229,6 +247,7 @@ def _name_cases(axes: Axes, origin: Origin) -> None:
 
 
 def recommended_point(result: Result, means: Means, run_dir: Path, page_dir: Path) -> Html:
+    """The section that a noisy run has in the place of ``best_point``."""
     folder = best_folder(run_dir) if result.replicates else None
     link = (
         joined(["The folder of one such run: ", folder_link(folder, page_dir)]) if folder else None
@@ -241,15 +260,54 @@ def recommended_point(result: Result, means: Means, run_dir: Path, page_dir: Pat
     )
 
 
-def single_runs(dots: Dots) -> Html:
-    """It has no line for the best value so far, which would follow the luckiest draws."""
-    axes, counts = new_axes(*WIDE), (dots.indices + 1.0) * dots.result.goal.cases.per_point
-    dots.draw(axes, counts)
-    dots.mark(axes, counts)
-    label(axes, "evaluations", dots.names[0])
-    return section(
-        "Progress",
-        note("Here and in the charts below, a dot is a single run, and a diamond is a mean."),
-        dots.legend(),
-        tag("div", as_image(axes, f"{dots.names[0]} against evaluations"), style="single"),
+def front(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
+    """The section on a front: a chart for each pair of objectives, and a table of the points."""
+    count = min(len(dots.names), MOST_OBJECTIVES)
+    charts = [_pair(dots, *pair) for pair in itertools.combinations(range(count), 2)]
+    text = (
+        f"The front has {counted(len(dots.best), 'point')} that no other beats in every objective."
     )
+    return section(
+        "The trade-off",
+        note(text, f"The charts show the first {count}." if count < len(dots.names) else None),
+        note(FRONT_NOTE if dots.result.goal.noisy else None),
+        dots.legend(failures=False),
+        tag("div", *charts, style="single" if count == 2 else "narrow"),
+        *_front_tables(dots, run_dir, page_dir),
+    )
+
+
+def _pair(dots: Dots, across: int, up: int) -> Html:
+    axes = new_axes(*(WIDE if len(dots.names) == 2 else SMALL))
+    x, scale = dots.objectives[dots.indices, across], dots.scales[across]
+    dots.draw(axes, x, up, scale)
+    dots.mark(axes, scale.place(x), up)
+    titles = titles_with_aims(dots.result)
+    label(axes, titles[across], titles[up])
+    return as_image(axes, f"{dots.names[up]} against {dots.names[across]}")
+
+
+def _front_tables(dots: Dots, run_dir: Path, page_dir: Path) -> list[Html]:
+    """The front as a table. A long front gets an overview, and a full table a click away."""
+    kept = {path.name: path for path in kept_in(run_dir, "points", "front")}
+    folders = [kept.get(str(id)) for id in dots.result.history.id[dots.best].tolist()]
+    links = [folder_link(folder, page_dir) if folder else "" for folder in folders]
+
+    def table_of(places: np.ndarray, left_out: int = 0) -> Html:
+        content = front_table(dots.result, dots.best[places], _MOST_COLUMNS)
+        if not any(links):
+            return table(Table(content.rows, content.header, left_out))
+        rows = [(*row, links[place]) for row, place in zip(content.rows, places, strict=True)]
+        return table(Table(rows, (*content.header, "folder"), left_out))
+
+    every = np.arange(len(dots.best))
+    many = np.union1d(evenly(every, _FRONT_ROWS), np.flatnonzero(list(map(bool, links))))
+    is_long, is_cut = len(every) > UNFOLDED, len(dots.result.variables) > _MOST_COLUMNS
+    return [
+        note(
+            f"{_OVERVIEW} of them, from end to end." if is_long else None,
+            f"These are the first {_MOST_COLUMNS} variables." if is_cut else None,
+        ),
+        table_of(evenly(every, _OVERVIEW) if is_long else every),
+        folded("The whole front", table_of(many, len(every) - len(many)) if is_long else Html()),
+    ]
