@@ -1,9 +1,13 @@
-"""The study file: ``read_study(path)`` checks it, and ``StudyFile.run()`` imports and optimizes.
+"""The study file, which describes an optimization in TOML.
 
-``document`` parses the TOML, ``schema`` and ``values`` declare its keys, ``complaints`` words what
-they refuse, and ``references`` checks the names across tables. None of them runs the user's code:
-``imports`` does. ``case_table`` and ``measurements`` read the sheets that a study names.
-``starter`` is behind ``paropt init``, and ``dry_run`` behind ``paropt check``.
+``read_study(path)`` reads and checks the file without running any of the user's code.
+``StudyFile.run()`` then imports that code and optimizes.
+
+- ``schema`` declares the tables and keys, and ``document`` parses the file and words its errors.
+- ``study_file`` checks the names across tables, and turns a study into the arguments of a run.
+- ``imports`` loads the user's functions. ``case_table`` and ``measurements`` read a study's data.
+- ``starter`` and ``shell_line`` implement ``paropt init``, and ``dry_run`` implements ``paropt
+  check``.
 """
 
 from paropt.study.schema import OVERRIDES

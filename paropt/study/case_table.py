@@ -11,14 +11,16 @@ from paropt.errors import InputError, warn
 from paropt.text.formatting import one_line
 from paropt.text.sheets import Row, Sheet, is_empty, readings, without_unit
 
-_PADDED = re.compile(r"0\d+")  # such as 007, which is a name, and must reach a program as it is
+# A cell such as 007 is a name, and must reach the program with its zeros.
+_PADDED = re.compile(r"0\d+")
 _SUMMARY = re.compile(r"(?i)(totals?|sum|mean|average)\W*")
 
 
 def read_case_table(path: Path) -> dict[str, dict[str, Any]]:
-    """Each case's fields by its name, which is in the first column. An empty cell is no field.
+    """Returns the fields of each case by the case's name, which stands in the first column.
 
-    The first column is a field too if it holds numbers, or if there is no other.
+    An empty cell gives no field. The first column is also a field if it holds numbers, or if it is
+    the only column.
     """
     sheet = Sheet(path, has_header=True)
     rows = [row for row in sheet.rows() if any(row.cells) and not row.cells[0].startswith("```")]
@@ -51,7 +53,7 @@ def read_case_table(path: Path) -> dict[str, dict[str, Any]]:
 
 
 def _values(sheet: Sheet, rows: Sequence[Row], column: int) -> list[Any]:
-    """Numbers, which stay whole if they are written so; texts; and ``None`` for empty cells."""
+    """Reads one column. A cell becomes an ``int``, a ``float``, a ``str``, or ``None`` if empty."""
     cells = {row.line: row.cells[column] for row in rows}
     is_padded = any(map(_PADDED.fullmatch, cells.values()))
     numeric = [] if is_padded else [row for row in rows if readings(row.cells[column])]

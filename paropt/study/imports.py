@@ -17,11 +17,16 @@ from typing import Any
 
 from paropt.errors import InputError, ParoptError, suggest
 from paropt.system.user_code import is_user_file
+from paropt.text.decoding import suggest_file
 
 
 @contextlib.contextmanager
 def inside(folder: Path) -> Iterator[None]:
-    """Works in ``folder``. Its modules are then forgotten: the next study may share a name."""
+    """Makes the folder the working folder, and puts it on the import path.
+
+    On exit the modules that were imported from it are forgotten, because another study may have
+    modules of the same names.
+    """
     path, known = sys.path[:], set(sys.modules)
     _add_to_path(folder)
     try:
@@ -37,7 +42,11 @@ def inside(folder: Path) -> Iterator[None]:
 
 
 def _add_to_path(folder: Path) -> None:
-    """First, unless a file such as ``signal.py`` would then break Python in every worker."""
+    """Puts the folder first on the import path.
+
+    It goes last if it has a file such as ``signal.py``, which would hide a standard module and so
+    break every worker.
+    """
     needed = sys.stdlib_module_names & sys.modules.keys()
     shadows = any(file.stem in needed for file in folder.glob("*.py"))
     sys.path.insert(len(sys.path) if shadows else 0, str(folder))
@@ -45,7 +54,10 @@ def _add_to_path(folder: Path) -> None:
 
 
 def load_function(reference: str) -> Callable[..., Any]:
-    """``"folder/file.py:name"`` or ``"package.module:name"``. Call it ``inside`` a folder."""
+    """Imports ``"folder/file.py:name"`` or ``"package.module:name"``.
+
+    Call this within ``inside``.
+    """
     source, _, name = (part.strip() for part in reference.rpartition(":"))
     found: Any = _import(source)
     for part in name.split("."):
@@ -60,6 +72,7 @@ def load_function(reference: str) -> Callable[..., Any]:
 
 
 def _import(source: str) -> ModuleType:
+    """Imports a file or a module. An error shows only the user's own frames of the traceback."""
     try:
         if source.endswith(".py") or "/" in source:
             return _import_file(source)
@@ -76,10 +89,10 @@ def _import(source: str) -> ModuleType:
 
 
 def _import_file(source: str) -> ModuleType:
+    """Imports a file under its natural name if that is possible, and as part of its package."""
     file = Path(os.path.abspath(Path(source).expanduser()))
     if file.suffix != ".py" or not file.is_file():
-        known = sorted(path.name for path in file.parent.glob("*.py"))
-        hint = suggest(file.name, known) if known else "Give a path relative to the study file."
+        hint = suggest_file(file, "*.py", "Give a path relative to the study file.")
         raise InputError(f"There is no Python file {source} in {Path.cwd()}. {hint}")
     root, name = file.parent, file.stem
     while (root / "__init__.py").exists() and root != Path.cwd() and root.name.isidentifier():
@@ -95,6 +108,7 @@ def _import_file(source: str) -> ModuleType:
 
 
 def _leads_to(name: str, file: Path) -> bool:
+    """Whether importing the name would load this very file."""
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):
@@ -103,7 +117,9 @@ def _leads_to(name: str, file: Path) -> bool:
 
 
 def _import_under_another_name(file: Path) -> ModuleType:
-    """For ``random.py`` or ``model.v2.py``. Workers get such a module by its source."""
+    """Imports a file whose name is taken or is no module name, such as ``random.py`` or
+    ``a.v2.py``. Workers cannot import such a module, and are sent its source.
+    """
     for count in itertools.count():
         name = f"paropt_study_{count}"
         if name not in sys.modules:

@@ -1,4 +1,8 @@
-"""Reads the measured data that a study's ``[fit.NAME]`` tables name, and deals it to the cases."""
+"""Reads the measured data that the ``[fit.NAME]`` tables of a study name.
+
+The rows of a sheet pass through three stages. Rows of statistics, such as a mean, are dropped. The
+condition ``rows`` selects among the rest. The column ``by`` then assigns each row to a case.
+"""
 
 from __future__ import annotations
 
@@ -22,30 +26,38 @@ from paropt.text.formatting import listed, number, one_line
 from paropt.text.sheets import Row, Sheet, is_empty, loose, readings, without_unit
 from paropt.text.sheets.sheet import seconds_by_line
 
-_AGAINST_TEXT = re.compile(r"""([^\W\d]\w*)\s*([=!])=\s*(?:"([^"]*)"|'([^']*)')""")
+_TEXT_COMPARISON = re.compile(r"""([^\W\d]\w*)\s*([=!])=\s*(?:"([^"]*)"|'([^']*)')""")
 _STATISTIC = re.compile(
     r"(?i)(?:(?P<sure>mean|average|avg|median|sum|total|s\.?d|s\.?e\.?m|std|st(?:an)?d?(?:ard)?"
     r"[ ._]*(?:dev(?:iation)?|err(?:or)?))|min(?:imum)?|max(?:imum)?|n|count|se|cv|rsd"
     r"|var(?:iance)?)[ .:]*(?:value|\(.*\))?"
 )
-"""The label of a row of statistics. One that is not ``sure`` could also name a sample."""
+"""Matches the label of a row of statistics.
+
+A label outside the group ``sure`` could also be the name of a sample.
+"""
 
 
 def read_fits(tables: Mapping[str, FitTable], folder: Path, cases: Cases) -> list[Fit]:
-    """A table with ``by`` gives a fit for each case that it has data for."""
-    fits = [fit for name, table in tables.items() for fit in _read(name, table, folder, cases)]
+    """Returns a ``Fit`` for each table, or with ``by`` one for each case that has data."""
+    fits = [
+        fit for name, table in tables.items() for fit in _read_table(name, table, folder, cases)
+    ]
     fitted = {cases.split(fit.output)[1] for fit in fits}
-    idle = [repr(name) for name in cases.names if name not in fitted]
-    if idle and None not in fitted and (by := [t.data for t in tables.values() if t.by]):
+    without_data = [repr(name) for name in cases.names if name not in fitted]
+    if without_data and None not in fitted and (by := [t.data for t in tables.values() if t.by]):
         raise InputError(
-            f"The case {listed(idle)} has no data in {listed(list(dict.fromkeys(by)))}. Add its "
+            f"The case {listed(without_data)} has no data in {listed(list(dict.fromkeys(by)))}. Add its "
             "rows, or remove the case."
         )
     return fits
 
 
-def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
-    """An empty cell is NaN, so that the rows stay in step with the model's."""
+def _read_table(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
+    """Reads one fit's data.
+
+    An empty cell stays as NaN, so that the rows still match the model's.
+    """
     output, own_case = cases.split(name)
     if own_case is not None and table.by is not None:
         raise InputError(
@@ -54,8 +66,9 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
     keys = {"measured": table.column or output}
     if table.at is not None:
         keys["abscissae"] = table.at.column or cases.split(table.at.output)[0]
-    if isinstance(table.sigma, str | int):
-        keys["sigma"] = table.sigma
+    sigma: Any = table.sigma["column"] if isinstance(table.sigma, dict) else table.sigma
+    if isinstance(sigma, str | int):
+        keys["sigma"] = sigma
     names = [key for key in (*keys.values(), table.by) if isinstance(key, str)]
     sheet = Sheet(
         folder / Path(table.data).expanduser(), names, title=table.sheet, missing=table.missing
@@ -63,12 +76,10 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
     if table.column is None and sheet.width == 1 and not sheet.header:
         keys["measured"] = 1
     columns = sheet.columns(list(keys.values()))
-    everything = _without_summaries(sheet, list(sheet.rows()), table.by)
-    rows = _chosen(sheet, everything, table.rows) if table.rows else everything
-    numbers, lines = (
-        _numbers(sheet, everything, rows, columns),
-        np.array([row.line for row in rows]),
-    )
+    all_rows = _without_statistics(sheet, list(sheet.rows()), table.by)
+    rows = _rows_where(sheet, all_rows, table.rows) if table.rows else all_rows
+    numbers = _numbers(sheet, all_rows, rows, columns)
+    lines = np.array([row.line for row in rows])
     headers = {key: "".join(sheet.header[i : i + 1]) for key, i in zip(keys, columns, strict=True)}
     parts = dict(zip(keys, numbers.T, strict=True))
     is_complete = ~np.isnan(numbers.sum(axis=1))
@@ -86,7 +97,7 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
         return Fit(
             output if case is None else f"{output}.{case}",
             own["measured"],
-            own.get("sigma", table.sigma),
+            own.get("sigma", sigma),
             f"{at}.{case}" if at and case and not cases.split(at)[1] else at,
             own.get("abscissae"),
             f"{sheet.title(columns[0])} in {table.data}",
@@ -96,17 +107,18 @@ def _read(name: str, table: FitTable, folder: Path, cases: Cases) -> list[Fit]:
         )
 
     if table.by is not None:
-        owned = _by_case(sheet, rows, table.by, cases, is_complete)
-        return [fit(case, own) for case, own in owned.items() if is_complete[own].any()]
+        rows_by_case = _by_case(sheet, rows, table.by, cases, is_complete)
+        return [fit(case, own) for case, own in rows_by_case.items() if is_complete[own].any()]
     if cases and own_case is None:
         _check_order(sheet, rows, columns, cases, name)
     return [fit(own_case, slice(None))]
 
 
 def _numbers(sheet: Sheet, table: list[Row], rows: list[Row], columns: Sequence[int]) -> Array:
-    """Those in ``rows``. A column of times counts from the first row of the whole ``table``."""
+    """Reads the columns in ``rows``. Times count from the first row of the whole ``table``."""
     times = {i: found for i in columns if (found := seconds_by_line(sheet, table, i))}
     hint = ", or list that text under `missing` to leave its rows out"
+    # In a column of times, len only fills the place until the seconds are put in below.
     numbers, lines = sheet.numbers(rows, columns, (), dict.fromkeys(times, len), hint)
     for place, column in enumerate(columns):
         if column in times:
@@ -114,11 +126,12 @@ def _numbers(sheet: Sheet, table: list[Row], rows: list[Row], columns: Sequence[
     return numbers
 
 
-def _without_summaries(sheet: Sheet, rows: list[Row], by: str | int | None) -> list[Row]:
-    """Leaves out rows of statistics, which are no measurements.
+def _without_statistics(sheet: Sheet, rows: list[Row], by: str | int | None) -> list[Row]:
+    """Leaves out rows of statistics, with a warning, because they are not measurements.
 
-    A word like Mean labels one, unless it is a usual value in a column of text. In any language,
-    a row is one if it closes the table and begins with a word where the first row has a number.
+    A row counts as one if it has a label such as Mean that is not a usual value of its column. To
+    cover other languages, a row also counts if it closes the table, and begins with any word where
+    the first row has a number.
     """
     columns = sorted({*range(sheet.width)} - {*sheet.columns([by] if by else [])})
     texts = {i: Counter(row.cells[i] for row in rows) for i in columns if _is_word(rows, 0, i)}
@@ -149,7 +162,10 @@ def _is_word(rows: list[Row], index: int, column: int) -> bool:
 def _check_order(
     sheet: Sheet, rows: Sequence[Row], used: Collection[int], cases: Cases, name: str
 ) -> None:
-    """Without ``by``, rows are matched in the order of the cases. The data may name another."""
+    """Refuses data that name the cases in another order than the study does.
+
+    Without ``by``, the rows would be matched with the wrong cases.
+    """
     for column in (i for i in range(sheet.width) if i not in used):
         cells = [row.cells[column] for row in rows]
         are_names = set(cells) == set(cases.names) and not any(map(readings, cases.names))
@@ -160,8 +176,12 @@ def _check_order(
             )
 
 
-def _chosen(sheet: Sheet, rows: list[Row], condition: str) -> list[Row]:
-    """The rows for which a formula over the columns holds. It may compare a column with a text."""
+def _rows_where(sheet: Sheet, rows: list[Row], condition: str) -> list[Row]:
+    """Returns the rows for which a formula over the columns holds.
+
+    Formulas have no text, so each comparison of a column with a text is first replaced by a name
+    for its result.
+    """
     values: dict[str, Any] = {}
 
     def compared(found: re.Match[str]) -> str:
@@ -170,7 +190,7 @@ def _chosen(sheet: Sheet, rows: list[Row], condition: str) -> list[Row]:
         values[name] = [(row.cells[column] == text) == (found[2] == "=") for row in rows]
         return name
 
-    formula = Formula("rows", _AGAINST_TEXT.sub(compared, condition), ())
+    formula = Formula("rows", _TEXT_COMPARISON.sub(compared, condition), ())
     for name in formula.names:
         if name not in values and (name not in CONSTANTS or sheet.find([name])):
             values[name] = _numbers(sheet, rows, rows, sheet.columns([name]))[:, 0]
@@ -189,7 +209,12 @@ def _chosen(sheet: Sheet, rows: list[Row], condition: str) -> list[Row]:
 def _by_case(
     sheet: Sheet, rows: Sequence[Row], by: str | int, cases: Cases, is_complete: NDArray[np.bool_]
 ) -> dict[str, list[int]]:
-    """The indices of each case's rows. A cell is matched as it is, as a number, or loosely."""
+    """Returns the indices of the rows that belong to each case.
+
+    The column holds the value of a field of the cases, if one has the column's name, and otherwise
+    the case's name. A cell is matched first as it is, then as a number, and last in its loose
+    spelling.
+    """
     [column] = sheet.columns([by])
     spellings = [by] if isinstance(by, str) else []
     spellings += map(without_unit, sheet.header[column : column + 1])
@@ -202,12 +227,14 @@ def _by_case(
     labels = [each[field or CASE] for each in cases.fields]
     owners: dict[Any, list[str]] = {}
     for case, label in zip(cases.names, labels, strict=True):
-        for key in {key for own in ([label] if field else [label, case]) for key in _keys(own)}:
+        for key in {
+            key for own in ([label] if field else [label, case]) for key in _match_keys(own)
+        }:
             owners.setdefault(key, []).append(case)
     numeric = [row for row in rows if readings(row.cells[column])]
     values, lines = sheet.numbers(numeric, [column])
     numbers = dict(zip(lines, values[:, 0].tolist(), strict=True))
-    owned: dict[str, list[int]] = {case: [] for case in cases.names}
+    rows_by_case: dict[str, list[int]] = {case: [] for case in cases.names}
     for index, (line, cells) in enumerate(rows):
         cell = cells[column]
         if is_empty(cell) and cell not in owners and not is_complete[index]:
@@ -226,12 +253,15 @@ def _by_case(
             hint = hint or f"The cases have {listed(list(map(str, labels)), 10)}."
             why = f"which belongs to no case. {hint} Add the case, or leave the row out with `rows`"
             raise sheet.cell_error(line, column, cell, why)
-        owned[found[0]].append(index)
-    return owned
+        rows_by_case[found[0]].append(index)
+    return rows_by_case
 
 
-def _keys(label: Any) -> list[Any]:
-    """The ways in which a cell may match it. A loose spelling is in a tuple, to keep it apart."""
+def _match_keys(label: Any) -> list[Any]:
+    """Returns the keys under which a cell may match a case's label.
+
+    The loose spelling is wrapped in a tuple, so that it cannot be taken for an exact one.
+    """
     if not isinstance(label, str):
         return [float(label)]
     return [label, *readings(label).values(), (loose(label),)]

@@ -1,17 +1,194 @@
-"""The tables and keys of a study file, and which keys go together."""
+"""Declares the tables and keys of a study file as pydantic models, with the rules for their values.
+
+A validator that refuses a value raises ``ValueError``, whose text tells the user what to write
+instead. ``document`` puts the file, the key and the value before that text.
+"""
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Callable
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
+from paropt.api.request import BACKEND_NAMES
+from paropt.errors import InputError, suggest
 from paropt.goal import Limit
 from paropt.space import Choice, Integer, Kind, Real
-from paropt.study import values
-from paropt.study.values import Amount, Count, Natural, Paths, PathText, Reference, Seconds, Text
+from paropt.text.arguments import is_number, memory
 from paropt.text.sheets import readings
+
+# Kinds of value -----------------------------------------------------------------------------------
+
+
+BACKSLASH = (
+    "Between double quotes a backslash starts an escape. Write a path with forward slashes, "
+    "and a pattern between 'single quotes'."
+)
+
+
+def _advice(text: str) -> WrapValidator:
+    """Returns an annotation that replaces pydantic's errors for a type with one piece of advice.
+
+    Pydantic reports each member of a union apart, in terms of Python's types. The advice of an
+    inner validator is more exact than ``text``, and is kept.
+    """
+
+    def validate(value: Any, handler: Callable[[Any], Any]) -> Any:
+        try:
+            return handler(value)
+        except ValidationError as error:
+            inner = [f["ctx"]["error"] for f in error.errors() if f["type"] == "value_error"]
+            raise ValueError(inner[0] if inner else text) from None
+
+    return WrapValidator(validate)
+
+
+def _whole(value: Any) -> Any:
+    """Lets a float such as 1e4 pass for an integer."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _listed(value: Any) -> Any:
+    """Lets a single item pass for a list of one."""
+    return value if isinstance(value, list) else [value]
+
+
+def _no_stray_escape(text: str) -> str:
+    """Refuses the control character that TOML makes of a backslash in a path or a pattern."""
+    if re.search(r"[\b\f\r]|\w\t\w", text):
+        raise ValueError(BACKSLASH)
+    return text
+
+
+def _path(text: str) -> str:
+    if re.search(r"[\x00-\x1f]", text):
+        raise ValueError(BACKSLASH)
+    return text.replace("\\", "/")
+
+
+def _reference(text: str) -> str:
+    if not re.fullmatch(r".+:\s*[\w.]+\s*", text):
+        raise ValueError('Give a file and a function in it, as in "model.py:loss".')
+    return text
+
+
+def _backend(name: str) -> str:
+    if name not in BACKEND_NAMES:
+        raise ValueError(suggest(name, BACKEND_NAMES))
+    return name
+
+
+def _memory(value: Any) -> Any:
+    try:
+        return memory("", value)
+    except InputError:
+        raise ValueError('Give an amount with its unit, such as "2 GB" or "512 MiB".') from None
+
+
+def _formula(value: Any) -> Any:
+    if is_number(value) and math.isfinite(value):
+        return repr(value)
+    if not isinstance(value, str):
+        raise ValueError('Give a formula in quotes, as in "outer - 2 * wall".')
+    return value
+
+
+def _end(value: Any) -> Any:
+    if value == [] or not all(is_number(item) and item == item for item in _listed(value)):
+        raise ValueError("Give a number without quotes, or a list with one for each element.")
+    return value
+
+
+_NOT_EMPTY = Field(min_length=1)
+
+Natural = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+Seconds = Annotated[float, Field(gt=0)]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Text = Annotated[str, AfterValidator(_no_stray_escape)]
+PathText = Annotated[str, AfterValidator(_path)]
+Reference = Annotated[PathText, AfterValidator(_reference)]
+ExitCodes = Annotated[list[int], BeforeValidator(_listed)]
+BackendName = Annotated[str, AfterValidator(_backend)]
+Memory = Annotated[Any, AfterValidator(_memory)]
+Formula = Annotated[Any, AfterValidator(_formula)]
+End = Annotated[Any, AfterValidator(_end)]
+
+NonBlank = Annotated[str, Field(pattern=r"\S")]
+Position = Annotated[int, Field(gt=0)] | Annotated[int, Field(lt=0)]
+Paths = Annotated[
+    dict[PathText, PathText] | Annotated[list[PathText], BeforeValidator(_listed)],
+    _advice('Give a list of paths, as in ["input.dat"].'),
+]
+Words = Annotated[Text | list[Any], _advice("Give text in quotes, or a list of words.")]
+Steps = Annotated[
+    list[Words],
+    _NOT_EMPTY,
+    _advice('Give a list of commands, as in ["mesher part.geo", "solver part.inp"].'),
+]
+Texts = Annotated[
+    list[NonBlank],
+    BeforeValidator(_listed),
+    _advice('Give a list of texts, as in ["ERROR", "not converged"].'),
+]
+Requirements = Annotated[
+    PathText | list[str] | tuple[()],
+    _advice('Give a list such as ["scipy>=1.11"], or the path of a requirements file.'),
+]
+Objectives = Annotated[
+    str | Annotated[list[str], _NOT_EMPTY] | Annotated[dict[str, str], _NOT_EMPTY],
+    _advice('Give "mass", ["mass", "sag"] or { mass = "min", range = "max" }.'),
+]
+Column = Annotated[
+    NonBlank | Position,
+    _advice('Give a "name" in the header, or a number: 1 is the first, -1 the last.'),
+]
+Row = Annotated[
+    Position, _advice("Give 1 for the first row or -1 for the last; or no row, for a vector.")
+]
+Choices = Annotated[
+    Annotated[list[str | bool | int | float], _NOT_EMPTY] | Annotated[dict[str, Any], _NOT_EMPTY],
+    _advice(
+        'Give a list of numbers or texts, as in ["steel", "brass"], or a table of names, '
+        "as in { steel = { E = 210e9 }, brass = { E = 100e9 } }."
+    ),
+]
+Cases = Annotated[
+    Annotated[str, _NOT_EMPTY, AfterValidator(_path)]
+    | Annotated[list[Any], _NOT_EMPTY]
+    | Annotated[dict[str, Any], _NOT_EMPTY],
+    _advice(
+        "Give a line for each case, as in gust = { speed = 180 }; or, above the first table, "
+        'cases = "conditions.csv".'
+    ),
+]
+Marks = Annotated[
+    list[str | int | float],
+    BeforeValidator(_listed),
+    _advice('Give a list of numbers and texts, as in [-99, "n.d."].'),
+]
+Sigma = Annotated[
+    Annotated[float, Field(gt=0, allow_inf_nan=False)]
+    | NonBlank
+    | Annotated[dict[Literal["column"], Column], _NOT_EMPTY],
+    _advice('Give a number above 0, a column\'s "name", or { column = 3 }.'),
+]
+"""A plain number is the uncertainty itself, so the number of a column has to stand in a table."""
+
+
+# Tables -------------------------------------------------------------------------------------------
 
 COMMAND_KEYS = (
     "command",
@@ -26,21 +203,28 @@ COMMAND_KEYS = (
     "postprocess",
     "keep_folders",
 )
-_MOST_STEPS = 10_000  # of an integer with a step, whose values are listed
+"""The keys of ``[objective]`` that are the arguments of ``Command``."""
+
+# An integer with a step becomes a list of choices, which may be this long.
+_MOST_STEPS = 10_000
 
 
 class Table(BaseModel):
+    """A table of the file. An unknown key is an error, and text is never converted to a number."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
 class OutputTable(Table):
+    """One entry of ``[objective.outputs]``, with the fields of ``Output``."""
+
     file: PathText | None = None
     after: Text | None = None
     regex: Text | None = None
     json_key: Text | None = Field(None, alias="json")
     table: Text | None = None
-    row: values.Row = None
-    column: values.Column = None
+    row: Row | None = None
+    column: Column | None = None
     decimal: str = "."
 
 
@@ -49,19 +233,19 @@ class ObjectiveTable(Table):
     gradient: Reference | None = None
     vectorized: bool = False
 
-    command: values.Words = None
-    steps: values.Steps = None
-    templates: Paths = ()
-    files: Paths = ()
+    command: Words | None = None
+    steps: Steps | None = None
+    templates: Paths = []
+    files: Paths = []
     outputs: dict[str, OutputTable] = {}
     stdin: PathText | None = None
-    fail_if: values.Texts = ()
-    ok_exit_codes: values.ExitCodes = [0]
+    fail_if: Texts = []
+    ok_exit_codes: ExitCodes = [0]
     env: dict[str, Any] = {}
     postprocess: Reference | None = None
     keep_folders: bool = False
 
-    output: values.Objectives = None
+    output: Objectives | None = None
     maximize: bool = False
     least_squares: bool = False
     loss: str = "linear"
@@ -75,10 +259,10 @@ class ObjectiveTable(Table):
 
     cpus: Amount | None = None
     gpus: Amount | None = None
-    memory: values.Memory = None
+    memory: Memory = None
     resources: dict[str, Amount] | None = None
     patience: Annotated[float, Field(ge=0)] | None = None
-    requirements: values.Requirements = ()
+    requirements: Requirements = ()
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
@@ -95,17 +279,20 @@ class ObjectiveTable(Table):
 
 
 class VariableTable(Table):
+    """One entry of ``[variables]``."""
+
     low: float | None = None
     high: float | None = None
     log: bool = False
     integer: bool = False
     step: float | None = None
-    choices: values.Choices = None
+    choices: Choices | None = None
     start: Any = None
 
     @model_validator(mode="before")
     @classmethod
     def _from_short_forms(cls, value: Any) -> Any:
+        """Expands a fixed number, one or more names, or a pair of bounds into a table."""
         if type(value) in (int, float):
             return {"low": value, "high": value, "integer": isinstance(value, int)}
         items = value if isinstance(value, list) else [value]
@@ -155,14 +342,16 @@ class VariableTable(Table):
 
 
 def _is_a_name(text: str) -> bool:
-    """Not a number or a range that was put in quotes."""
+    """Whether the text is a name, and not a number or a range that was put in quotes."""
     return any(map(str.isalpha, text)) and not readings(text) and not text[0].isdigit()
 
 
 class LimitTable(Table):
-    low: values.End = None
-    high: values.End = None
-    equal: values.End = None
+    """One entry of ``[constraints]``."""
+
+    low: End = None
+    high: End = None
+    equal: End = None
     tolerance: Amount | None = None
 
     @model_validator(mode="before")
@@ -186,8 +375,10 @@ class LimitTable(Table):
 
 
 class AbscissaTable(Table):
+    """The key ``at`` of a fit: the model's output and the data's column with the abscissae."""
+
     output: str
-    column: values.Column = None
+    column: Column | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -196,13 +387,15 @@ class AbscissaTable(Table):
 
 
 class FitTable(Table):
+    """One table ``[fit.NAME]``."""
+
     data: PathText
-    column: values.Column = None
+    column: Column | None = None
     at: AbscissaTable | None = None
-    sigma: values.Sigma = None
-    by: values.Column = None
+    sigma: Sigma | None = None
+    by: Column | None = None
     rows: str | None = None
-    missing: values.Marks = ()
+    missing: Marks = []
     sheet: str | None = None
 
     @model_validator(mode="before")
@@ -214,6 +407,8 @@ class FitTable(Table):
 
 
 class SolverTable(Table):
+    """``[solver]``. Its other keys are the solver's options, which the solver checks itself."""
+
     model_config = ConfigDict(extra="allow")
     name: PathText = "auto"
 
@@ -223,7 +418,7 @@ class RunTable(Table):
     max_time: Seconds | None = None
     target: Annotated[float, Field(allow_inf_nan=False)] | None = None
     seed: Natural | None = None
-    backend: values.BackendName | None = None
+    backend: BackendName | None = None
     address: str | None = None
     workers: Count | None = None
     width: Count | None = None
@@ -231,21 +426,23 @@ class RunTable(Table):
     stall: Count | None = None
 
     @model_validator(mode="after")
-    def _address_is_rays(self) -> Self:
+    def _has_address_only_for_ray(self) -> Self:
         if self.address is not None and self.backend not in (None, "ray"):
             raise ValueError(f"An address is for the backend 'ray', not {self.backend!r}.")
         return self
 
 
 OVERRIDES = ("solver", *(key for key in RunTable.model_fields if key not in ("backend", "address")))
-"""What both ``run`` and ``submit`` let a flag override."""
+"""The settings that a flag of ``paropt run`` and of ``paropt submit`` can override."""
 
 
 class Tables(Table):
+    """The whole study file."""
+
     objective: ObjectiveTable
     variables: dict[str, VariableTable]
-    cases: values.Cases = None
-    formulas: dict[str, values.Formula] = {}
+    cases: Cases | None = None
+    formulas: dict[str, Formula] = {}
     constraints: dict[str, LimitTable] = {}
     fit: dict[str, FitTable] = {}
     solver: SolverTable = SolverTable()
@@ -254,11 +451,11 @@ class Tables(Table):
     @model_validator(mode="before")
     @classmethod
     def _with_names_of_cases(cls, document: dict[str, Any]) -> dict[str, Any]:
-        """TOML reads a key such as ``stress.gust`` as a table within a table."""
+        """Restores keys like ``stress.gust``, which TOML has read as a table within a table."""
         if "cases" not in document:
             return document
         document = dict(document)
-        if "constraints" in document:  # no key of a limit takes a table, so a case may be "high"
+        if "constraints" in document:  # No key of a limit takes a table, so "high" may be a case.
             document["constraints"] = _undotted(
                 document["constraints"],
                 lambda k, v: (

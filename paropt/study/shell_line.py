@@ -1,4 +1,8 @@
-"""Turns a line as users type it in a shell into the keys of a study, where no shell runs."""
+"""Translates the shell command that is given to ``paropt init`` into the keys of a study.
+
+A study runs no shell. So ``&&`` and ``;`` become steps, ``<`` becomes ``stdin``, and assignments
+become ``env``. Whatever only a shell can do is refused, with the advice to write a script.
+"""
 
 from __future__ import annotations
 
@@ -24,16 +28,16 @@ _IS_LOG = re.compile(r"/dev/null|nul|.*\.(log|err)|(.*/)?log(\..*)?", re.IGNOREC
 @dataclass
 class ShellLine:
     steps: list[list[str]] = field(default_factory=list)
-    """The words of each, quoted as they were typed."""
+    """The words of each program, with the quotes that the user typed."""
 
     stdin: str | None = None
     env: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    """What is different now."""
+    """Sentences that tell the user how the study differs from the shell command."""
 
 
 def read_shell_line(text: str) -> ShellLine:
-    """What only a shell can do is refused."""
+    """Parses the command, and raises ``InputError`` if it cannot run without a shell."""
     line, commands = ShellLine(), list(_commands(text))
     for number, tokens in enumerate(commands, 1):
         words = _without_redirections(line, _without_pipes(tokens), number == len(commands))
@@ -65,6 +69,7 @@ def unquoted(word: str) -> str:
 
 
 def _commands(text: str) -> Iterator[list[str]]:
+    """Yields the tokens of each command between ``&&``, ``;`` and line ends."""
     tokens: list[str] = []
     for found in _TOKEN.finditer(text.replace("\\\n", "") + "\n"):
         token = found[0]
@@ -80,6 +85,7 @@ def _commands(text: str) -> Iterator[list[str]]:
 
 
 def _check_word(word: str) -> None:
+    """Refuses a word that has an unpaired quote, or that a shell would expand."""
     unquoted(word)
     parts = re.split(f"({_QUOTED})", word, flags=re.VERBOSE | re.DOTALL)
     bare = "".join(parts[::2])
@@ -89,7 +95,7 @@ def _check_word(word: str) -> None:
 
 
 def _without_pipes(tokens: list[str]) -> list[str]:
-    """``cat FILE |`` and ``| tee FILE`` are redirections in disguise."""
+    """Rewrites ``cat FILE |`` and ``| tee FILE`` as redirections, and refuses any other pipe."""
     match tokens:
         case ["cat", file, "|", *rest]:
             return _without_pipes(["<", file, *rest])
@@ -105,6 +111,7 @@ def _without_pipes(tokens: list[str]) -> list[str]:
 
 
 def _without_redirections(line: ShellLine, tokens: list[str], is_last: bool) -> list[str]:
+    """Returns the command's words, and records its redirections in ``line``."""
     words, rest = [], iter(tokens)
     for token in rest:
         if not re.fullmatch(r"<|[\d&]?>>?(&.)?", token):

@@ -1,4 +1,8 @@
-"""Writes a commented study file to start from."""
+"""Implements ``paropt init``, which writes a commented study file to start from.
+
+For a simulator, the variables and the cases are inferred from the placeholders in the templates and
+in the command.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,8 @@ from paropt.study.shell_line import ShellLine, read_shell_line, unquoted
 from paropt.text.decoding import decode
 from paropt.text.formatting import counted, listed
 
-_LARGEST_TEMPLATE = 2**24  # bytes; a larger file in the command is not searched for placeholders
+# A file of more bytes that the command names is not searched for placeholders.
+_LARGEST_TEMPLATE = 2**24
 
 _PYTHON = """\
 python = "model.py:loss"    # takes a dict of the variables; returns a number, or a dict of them
@@ -129,7 +134,7 @@ max_evals = 200             # run again with a larger budget to go on
 
 
 def write_starter(path: Path, templates: Sequence[Path], command: str | None) -> Iterator[str]:
-    """Tells what it has written."""
+    """Writes the study file, and yields the lines that tell the user what was written."""
     is_simulator, line = bool(templates or command), read_shell_line(command or "your-program")
     objective, variables = _PYTHON, {"x": "[-5.0, 5.0]", "y": "[-5.0, 5.0]"}
     cases, is_noisy = _NO_CASES, False
@@ -165,7 +170,7 @@ def write_starter(path: Path, templates: Sequence[Path], command: str | None) ->
 def _simulator(
     folder: Path, given: Sequence[Path], line: ShellLine, has_command: bool
 ) -> tuple[str, dict[str, list[Field]]]:
-    """The keys of ``[objective]``, and the placeholders of each variable, the case and the seed."""
+    """Returns the text of the keys of ``[objective]``, and the result of ``_uses``."""
 
     def from_study(path: str | Path) -> str:
         return Path(os.path.relpath(path, folder)).as_posix()
@@ -207,7 +212,7 @@ def _simulator(
 
 
 def _is_input(word: str) -> bool:
-    """Whether the word is a file or folder that the command would not find from a fresh folder."""
+    """Whether the word names a file or folder that must be copied to the evaluation's folder."""
     parts = Path(word).parts
     is_inner = bool(parts) and not os.path.isabs(word) and os.pardir not in parts
     return is_inner and os.path.exists(word)
@@ -222,6 +227,10 @@ def _has_placeholders(path: str) -> bool:
 
 
 def _uses(templates: Sequence[Template]) -> dict[str, list[Field]]:
+    """Groups the placeholders by the variable that they use.
+
+    The case and the seed have groups too.
+    """
     for expression in (found for template in templates for found in template.expressions):
         warn(f"{expression} is no name. Give it one under [formulas], and write that there.")
     uses: dict[str, list[Field]] = {}
@@ -233,13 +242,16 @@ def _uses(templates: Sequence[Template]) -> dict[str, list[Field]]:
 
 
 def _two_tables(fields: Sequence[Field]) -> list[str]:
-    """Examples with the properties that placeholders such as ``{{material.E}}`` name, if any."""
+    """Writes two example tables with the properties in placeholders such as ``{{material.E}}``.
+
+    Returns an empty list if the placeholders name no property.
+    """
     keys = sorted({field.name.partition(".")[2] for field in fields} - {""})
     return [f"{{ {', '.join(f'{_key(key)} = {n}.0' for key in keys)} }}" for n in (1, 2) if keys]
 
 
 def _bounds(fields: Sequence[Field]) -> str:
-    """A placeholder's format shows its kind, and ``{{material.E}}`` a choice with properties."""
+    """Writes an example range for a variable, of the kind that its placeholders suggest."""
     if tables := _two_tables(fields):
         return "{{ choices = {{ first = {}, second = {} }} }}".format(*tables)
     if any(field.spec.endswith("s") for field in fields):
@@ -254,7 +266,7 @@ def _key(name: str) -> str:
 
 
 def _quoted(text: str) -> str:
-    """JSON's escapes are TOML's too."""
+    """Writes a TOML string. The escapes of JSON are valid in TOML too."""
     return json.dumps(text, ensure_ascii=False)
 
 

@@ -1,7 +1,7 @@
-"""``paropt check``: evaluates a study's start and a few points more, and tells what happened.
+"""Implements ``paropt check``, which evaluates a study's start and a few more points.
 
-``trials`` evaluates on real workers, ``account`` words what one point did, and ``probes`` picks
-the further points and says what they show.
+``trials`` evaluates points on real workers, and ``describe`` shows what happened at the start.
+``probes`` chooses the further points, and says what they reveal.
 """
 
 from __future__ import annotations
@@ -12,33 +12,37 @@ from collections.abc import Callable
 
 from paropt.errors import RunError, warn
 from paropt.simulation import Command
-from paropt.study.dry_run import account, probes
-from paropt.study.dry_run.trials import Bench
+from paropt.study.dry_run import describe, probes
+from paropt.study.dry_run.trials import TrialRunner
 from paropt.study.study_file import StudyFile
 
 
 def dry_run(study: StudyFile, say: Callable[[str], None], keep: bool, start_only: bool) -> None:
-    """Raises ``RunError`` if the study cannot run as it is. A failed point's folder is kept."""
-    with study.opened() as arguments, Bench(arguments) as bench:
-        objective, goal = bench.request.objective, bench.request.goal
+    """Tries the study, and passes its report to ``say``.
+
+    Raises ``RunError`` if the study cannot run as it is. The folder of a failed point is always
+    kept, and with ``keep`` so is the folder of the start.
+    """
+    with study.opened() as arguments, TrialRunner(arguments) as runner:
+        objective, goal = runner.request.objective, runner.request.goal
         command = objective if isinstance(objective, Command) else None
         for warning in command.encoding_warnings() if command else ():
             warn(warning)
-        say("\n".join([*account.point(bench.request.space, bench.start), *account.data(goal)]))
-        start = bench.evaluate_start()
+        say("\n".join([*describe.point(runner.request.space, runner.start), *describe.data(goal)]))
+        start = runner.evaluate_start()
         folders = [folder for _, folder, _ in start.runs(goal.cases) if folder]
         repeats = [text for f in folders for text in command.repeat_warnings(f)] if command else []
-        for line in account.evaluations(command, goal, start):
+        for line in describe.evaluations(command, goal, start):
             say(line)
         for warning in dict.fromkeys(repeats):
             warn(warning)
         if start.error is not None:
-            bench.keep(start)
+            runner.keep(start)
             raise RunError(f"The evaluation failed.\n{start.error}")
-        say("\n".join(account.outcome(goal, start)))
+        say("\n".join(describe.outcome(goal, start)))
         try:
             if not start_only:
-                probes.probe(bench, start, say)
+                probes.probe(runner, start, say)
             say("\nThe study can run.")
         finally:
             if keep and start.folder is not None:

@@ -1,4 +1,7 @@
-"""Evaluates chosen points of a study as a run would, in folders that are removed afterwards."""
+"""Evaluates chosen points of a study through the ordinary scheduler and workers.
+
+Each batch of points is a small run of its own, in a temporary run folder.
+"""
 
 from __future__ import annotations
 
@@ -24,24 +27,37 @@ from paropt.result import Result, Status
 from paropt.simulation import Command
 from paropt.system.cpus import granted_cpus
 
+_TRIAL_SETTINGS = {
+    "progress": False,
+    "asynchronous": False,
+    "cache": False,
+    "retries": 0,
+    "max_time": None,
+    "target": None,
+    "stall": None,
+}
+"""With these settings each point is evaluated exactly once, and nothing ends the run early."""
+
 
 @dataclass(frozen=True)
 class Trial:
+    """The outcome of one point."""
+
     x: Array
     value: float
     outputs: Outputs
-    """With the formulas' values."""
+    """The outputs, together with the values of the formulas."""
 
     seconds: float
     error: str | None
     folder: Path | None
-    """A program's: of a failed point, or of the only one."""
+    """The folder in which a program ran. It is kept for a failed point or a batch of one."""
 
     run_dir: Path
     case_errors: dict[str, str] = field(default_factory=dict)
 
     def runs(self, cases: Cases) -> list[tuple[str | None, Path | None, str | None]]:
-        """Each of its evaluations: the case if there are any, the folder, and the error."""
+        """Returns the case, the folder and the error of each of the point's evaluations."""
         if not cases:
             return [(None, self.folder, self.error if not self.outputs else None)]
         folders = [self.folder and self.folder / name for name in case_folders(cases.names)]
@@ -51,7 +67,9 @@ class Trial:
         ]
 
 
-class _Visit(Solver):
+class _FixedPoints(Solver):
+    """A solver that asks for the given points once."""
+
     needs_box, finds_fronts = False, True
 
     def __init__(self, points: Array) -> None:
@@ -61,8 +79,11 @@ class _Visit(Solver):
         yield self._points
 
 
-class Bench:
-    """Making one checks the arguments as a run does, the study's own solver included."""
+class TrialRunner:
+    """Evaluates points of a study, and removes their run folders when the ``with`` block ends.
+
+    Making one checks the arguments as a run would, including the study's own solver.
+    """
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         self.request = Request(**arguments)
@@ -78,7 +99,7 @@ class Bench:
             shutil.rmtree(run_dir, ignore_errors=True)
 
     def keep(self, trial: Trial) -> None:
-        """Leaves its folder where its error says that it is."""
+        """Keeps the trial's folder, because its error message refers to it."""
         if trial.folder is not None:
             self._run_dirs.remove(trial.run_dir)
 
@@ -88,15 +109,22 @@ class Bench:
         return self.evaluate([self.start], objective=objective)[0]
 
     def evaluate(self, points: Sequence[Array], **options: Any) -> list[Trial]:
-        """The user's points, side by side. ``options`` replace those of the study."""
+        """Evaluates the points in parallel. ``options`` replace the study's arguments."""
         self._run_dirs.append(run_dir := Path(tempfile.mkdtemp(prefix="paropt-check-")))
         request, count = copy.copy(self.request), len(points)
         evaluations = count * request.goal.cases.per_point
-        solver = _Visit(np.array([request.space.to_solver(x) for x in points]))
-        vars(request).update(solver=solver, run_dir=run_dir, progress=False, asynchronous=False)
-        vars(request).update(max_evals=evaluations, max_time=None, target=None, stall=None)
-        vars(request).update(width=count, workers=_workers(request, evaluations), cache=False)
-        vars(request).update(retries=0, goal=replace(request.goal, noisy=False), **options)
+        solver = _FixedPoints(np.array([request.space.to_solver(x) for x in points]))
+        vars(request).update(
+            _TRIAL_SETTINGS,
+            solver=solver,
+            run_dir=run_dir,
+            goal=replace(request.goal, noisy=False),
+            max_evals=evaluations,
+            width=count,
+            # A point may take a licence or most of the memory, so use no more than a run would.
+            workers=min(evaluations, request.workers or granted_cpus()),
+            **options,
+        )
         try:
             result = optimize(request)
         except ParoptError as error:
@@ -106,11 +134,6 @@ class Bench:
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         return [_trial(result, index, run_dir) for index in range(len(result.history))]
-
-
-def _workers(request: Request, count: int) -> int:
-    """No more than a run would use, since a point may take a licence or most of the memory."""
-    return min(count, request.workers or granted_cpus())
 
 
 def _trial(result: Result, index: int, run_dir: Path) -> Trial:

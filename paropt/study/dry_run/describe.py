@@ -1,4 +1,8 @@
-"""Words what one evaluation was given, what it wrote, ran and read, and how the goal judges it."""
+"""Writes the sections of ``paropt check`` that describe one evaluated point.
+
+Each public function yields the lines of a section: the point, the measured data, what each
+evaluation wrote, ran and read, and how the goal judges the outcome.
+"""
 
 from __future__ import annotations
 
@@ -28,9 +32,11 @@ from paropt.study.dry_run.trials import Trial
 from paropt.text.decoding import read_text
 from paropt.text.formatting import counted, duration, listed, number, one_line
 
-_MOST_LINES = 100  # of one section
+# A section shows at most this many lines.
+_MOST_LINES = 100
 _MOST_ELEMENTS = 6
-_MOST_IN_FULL = 10  # cases whose files are shown; the others get a line each
+# The files of this many cases are shown. Each further case gets one line.
+_MOST_IN_FULL = 10
 
 
 def point(space: Space, x: Array) -> Iterator[str]:
@@ -61,7 +67,10 @@ def data(goal: Goal) -> Iterator[str]:
 
 
 def evaluations(command: Command | None, goal: Goal, trial: Trial) -> Iterator[str]:
-    """A Python objective has a folder too, if it calls a ``Command``."""
+    """Describes each case's evaluation.
+
+    A Python objective has a folder if it calls a ``Command``.
+    """
     first_failed = next((case for case in goal.cases.names if case in trial.case_errors), None)
     for index, (case, folder, error) in enumerate(trial.runs(goal.cases)):
         is_in_full = folder is not None and (index < _MOST_IN_FULL or case == first_failed)
@@ -72,26 +81,26 @@ def evaluations(command: Command | None, goal: Goal, trial: Trial) -> Iterator[s
             line = f"Case {case}: {listed(given, 10)}".removesuffix(": ") + failure
             yield "\n" * (is_in_full or index in (0, _MOST_IN_FULL)) + one_line(line, 400)
         if folder is not None and is_in_full:
-            # An error shows what was printed, and one case shows enough of it.
-            shows_rest = trial.error is None and not index
-            lines = "\n".join(_simulation(command, folder, error is None, shows_rest))
+            # The logs are shown for the first case only, and not if an error will quote them.
+            shows_logs = trial.error is None and not index
+            lines = "\n".join(_simulation(command, folder, error is None, shows_logs))
             yield lines if case is None else textwrap.indent(lines.removeprefix("\n"), "  ")
 
 
 def _simulation(
-    command: Command | None, folder: Path, has_run_through: bool, shows_rest: bool
+    command: Command | None, folder: Path, has_run_through: bool, shows_logs: bool
 ) -> Iterator[str]:
     if command is not None:
-        yield from _written(command, folder)
+        yield from _filled_templates(command, folder)
     if ran := command_line(folder):
         yield "\n  ".join(["\nRan", *ran])
-    if ran and shows_rest:
-        yield from _left(folder)
-    if command is not None and has_run_through and (lines := list(_read(command, folder))):
+    if ran and shows_logs:
+        yield from _logs_and_files(folder)
+    if command is not None and has_run_through and (lines := list(_outputs_read(command, folder))):
         yield "\n".join(["\nRead", *lines])
 
 
-def _written(command: Command, folder: Path) -> Iterator[str]:
+def _filled_templates(command: Command, folder: Path) -> Iterator[str]:
     for name, template in command.templates.items():
         with contextlib.suppress(InputError):  # the attempt failed before it was written
             lines = dict(enumerate(read_text(folder / name).split("\n"), 1))
@@ -100,7 +109,7 @@ def _written(command: Command, folder: Path) -> Iterator[str]:
             yield from _indented(f"{line:>4}: {lines[line]}" for line in filled)
 
 
-def _left(folder: Path) -> Iterator[str]:
+def _logs_and_files(folder: Path) -> Iterator[str]:
     for title, name in (("Standard output", STDOUT), ("Standard error", STDERR)):
         if end := last_lines(folder / name, 10):
             yield "\n  ".join([f"\n{title} ends with", *end])
@@ -109,7 +118,7 @@ def _left(folder: Path) -> Iterator[str]:
         yield f"\nThe folder holds\n  {listed(names, 30)}"
 
 
-def _read(command: Command, folder: Path) -> Iterator[str]:
+def _outputs_read(command: Command, folder: Path) -> Iterator[str]:
     last = {} if command.postprocess else {"the last number": Output()}
     for name, output in itertools.islice((command.outputs or last).items(), _MOST_LINES):
         with contextlib.suppress(EvaluationError):  # a long log has been shortened since
@@ -168,6 +177,7 @@ def _objectives(goal: Goal, trial: Trial) -> Iterator[str]:
 
 
 def _shown(value: Any) -> str:
+    """Writes a number in full, or the ends of a vector with its length."""
     if np.ndim(value) == 0:
         return repr(float(value))
     half = _MOST_ELEMENTS // 2
