@@ -47,8 +47,8 @@ def read_fits(tables: Mapping[str, FitTable], folder: Path, cases: Cases) -> lis
     without_data = [repr(name) for name in cases.names if name not in fitted]
     if without_data and None not in fitted and (by := [t.data for t in tables.values() if t.by]):
         raise InputError(
-            f"The case {listed(without_data)} has no data in {listed(list(dict.fromkeys(by)))}. Add its "
-            "rows, or remove the case."
+            f"The case {listed(without_data)} has no data in {listed(list(dict.fromkeys(by)))}. "
+            "Add its rows, or remove the case."
         )
     return fits
 

@@ -72,9 +72,7 @@ class Layout:
     """Rows that are surely data. They show the decimal mark, and which columns hold numbers."""
 
     may_be_one_column: bool = False
-    """Whether each line, like ``1,5`` or ``1 234``, could also be one number, with no header to
-    tell.
-    """
+    """Whether there is no header, and each line could also be one number, like ``1,5``."""
 
 
 def find_layout(text: str, names: Collection[str]) -> Layout | None:
@@ -90,15 +88,14 @@ def find_layout(text: str, names: Collection[str]) -> Layout | None:
         if d in sample or d in (ONE_COLUMN, likeliest)
     }
     wanted, candidates = set(map(loose, names)), []
-    for candidate in splits.values() if wanted else ():
-        for count, row, cells in candidate.headers(wanted):
+    for attempt in splits.values() if wanted else ():
+        for count, row, cells in attempt.headers(wanted):
             below = (
-                splits[likeliest]
-                if candidate.is_header_for(cells, splits[likeliest])
-                else candidate
+                splits[likeliest] if attempt.is_header_for(cells, splits[likeliest]) else attempt
             )
+            # The best header has the most names, then the likeliest delimiter, then data nearby.
             nearness = -below.rows_to_numbers(row.line)
-            rank = (count, below.delimiter == likeliest, nearness, candidate.delimiter != BLANKS)
+            rank = (count, below.delimiter == likeliest, nearness, attempt.delimiter != BLANKS)
             candidates.append(((*rank, len(cells)), below, row, cells))
     if not candidates:
         return splits[likeliest].layout_without_names()
@@ -129,9 +126,7 @@ def find_text_layout(text: str) -> Layout | None:
     header, *below = table[filled.index(max(filled)) :]
     # A row of units has no name in the first column, and no number in the others.
     units = [
-        r
-        for r in below[:1]
-        if _NO_NAME.fullmatch(r.cells[0]) and not _number_and_text_columns(r.cells)[0]
+        r for r in below[:1] if _NO_NAME.fullmatch(r.cells[0]) and not _number_columns(r.cells)
     ]
     first = _line_after([header, *units][-1])
     headings = [row.cells for row in (header, *units)]
@@ -177,10 +172,15 @@ def _vote(line: str) -> tuple[int, str] | None:
     return max(found, key=lambda vote: vote[0], default=alone)
 
 
+def _number_columns(cells: Sequence[str]) -> set[int]:
+    """Returns the columns in which a row has a number. In "1, 2" split at blanks, "1," is none."""
+    first_cells = enumerate(cells[:_SAMPLE_COLUMNS])
+    return {i for i, cell in first_cells if readings(cell) and not cell.endswith(",")}
+
+
 def _number_and_text_columns(cells: Sequence[str]) -> tuple[set[int], set[int]]:
-    """Returns the columns in which a row has a number, and the columns in which it has text."""
     filled = {i for i, cell in enumerate(cells[:_SAMPLE_COLUMNS]) if not is_empty(cell)}
-    numbers = {i for i in filled if readings(cells[i]) and not cells[i].endswith(",")}
+    numbers = _number_columns(cells)
     return numbers, filled - numbers
 
 
@@ -209,7 +209,7 @@ class _SplitSample:
 
     @functools.cached_property
     def _numeric_columns(self) -> set[int]:
-        return set().union(*(_number_and_text_columns(row.cells)[0] for row in self._body))
+        return set().union(*(_number_columns(row.cells) for row in self._body))
 
     @functools.cached_property
     def _width(self) -> int:
@@ -308,9 +308,7 @@ class _SplitSample:
             return None
         rows = self.uncommented
         full = (
-            i
-            for i, row in enumerate(rows)
-            if _number_and_text_columns(row.cells)[0] >= self._numeric_columns
+            i for i, row in enumerate(rows) if _number_columns(row.cells) >= self._numeric_columns
         )
         start = next((i for i in full if len(rows[i].cells) <= self._width), len(rows))
         # A number alone above several columns is a count of the rows.
@@ -336,10 +334,7 @@ class _SplitSample:
 
     def _is_damaged_row(self, row: Row) -> bool:
         """Whether the row is data with an empty or bad cell, and not a setting with its label."""
-        if (
-            len(row.cells) != self._width
-            or not _number_and_text_columns(row.cells)[0] & self._numeric_columns
-        ):
+        if len(row.cells) != self._width or not _number_columns(row.cells) & self._numeric_columns:
             return False
         first = row.cells[min(self._numeric_columns)]
         return is_empty(first) or bool(

@@ -170,6 +170,7 @@ def continues_table(
     if any(map(_CONTINUED.search, gap.lines)) and not new:
         return True
     if gap.breaks_page:
+        # A new page may have new text above its header, but not the title of another time step.
         is_next_step = any(without_numbers(text) in map(without_numbers, heading) for text in new)
         has_new_banner = (
             texts[-1:] == heading[-1:] and not is_next_step and first_column.counts_on(key)
@@ -181,10 +182,11 @@ def continues_table(
         )
     if new:
         return False
-    if texts:
+    if texts:  # The heading is repeated, with no page break.
         is_full_page = page_rows >= _SHORTEST_PAGE and first_column.keeps_order(key)
         is_in_step = page_rows > 2 and first_column.keeps_step(key)
         return is_full_page or is_in_step or (page_rows > 1 and first_column.counts_on(key))
+    # The gap has only blank lines, rules and warnings.
     is_interrupted = any(map(_MESSAGE.match, gap.lines)) and not first_column.restarts_at(key)
     is_double_spaced = page_rows == 1 and gap.count == 1
     is_next_block = page_rows >= _SHORTEST_BLOCK and first_column.keeps_order(key)
@@ -206,8 +208,8 @@ def empty_header(lines: Sequence[str]) -> str | None:
     """Finds the header of a table without rows: names, a rule, and then a blank line or the end."""
     for names, rule, below in zip(lines, lines[1:], itertools.chain(lines[2:], [""]), strict=False):
         count = len(PHRASE.findall(names))
-        has_labels = count > 1 and not is_rule(names) and not re.search("[:=]", names)
-        if has_labels and is_rule(rule) and not below.strip():
+        are_names = count > 1 and not is_rule(names) and not re.search("[:=]", names)
+        if are_names and is_rule(rule) and not below.strip():
             return names
     return None
 
@@ -265,6 +267,7 @@ class RowDetector:
         return [first, *filter(None, rows)]
 
     def _begins_table(self, row: Row, gap: Gap) -> bool:
+        """Whether a line with at least one number is the first row of a table."""
         if is_rule(row.line):
             return self._has_overflowed(row, gap)
         if not row.words:
@@ -273,6 +276,7 @@ class RowDetector:
             return not is_carriage_control or bool(self.candidate(self._lines.peek(1), SPACES))
         if row.kinds[0] == WORDS:
             return self._begins_with_a_label(row, gap)
+        # The line begins with a number and has words too, as "2 rows written" does.
         below = self._next_row(row)
         repeats = below is not None and below.pattern == row.pattern
         if below and row.cells[0].isdecimal() and below.cells[0] == str(int(row.cells[0][:18]) + 1):

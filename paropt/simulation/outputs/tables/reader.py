@@ -15,7 +15,7 @@ from array import array
 from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -61,21 +61,6 @@ _GROWTH = 16
 _SIBLING = 0.7
 
 
-class _Choice(NamedTuple):
-    """The table that one walk has chosen, with what the walk saw around it."""
-
-    table: Table | None
-    below: Gap
-    is_settled: bool
-    """Whether the walk began early enough to have seen the table's first page."""
-
-    bare_title: str | None
-    """A later line that has the title's text, but no rows below it."""
-
-    titles: list[str]
-    """The distinct titles that had the text, without their numbers."""
-
-
 def read_table(path: Path, output: Output) -> tuple[Any, str]:
     """Returns the value, and lines that show where it stood."""
     title = None if output.table is None else _last_title(path, output.table)
@@ -84,20 +69,39 @@ def read_table(path: Path, output: Output) -> tuple[Any, str]:
         start = max(0, end - reach)
         with path.open("rb") as file:
             walk = Walk(Lines(file, start), output, None if title is None else title + WINDOW)
-            table, below, is_settled, bare_title, titles = _choose(walk, output)
-        if is_settled or start == 0:
-            break
+            if reading := _read_last_table(walk, output, is_from_the_top=start == 0):
+                return reading
         reach *= _GROWTH
-    if bare_title is not None:
+
+
+def _read_last_table(walk: Walk, output: Output, is_from_the_top: bool) -> tuple[Any, str] | None:
+    """Reads the walk's last table that has the title, or its last table if no title is given.
+
+    Returns ``None`` if the walk may have begun too far down to see all of that table.
+    """
+    chosen, below, is_complete = None, walk.gap, False
+    bare_title = None  # This is a line with the title's text, but no rows, below the chosen table.
+    titles: dict[str, None] = {}
+    for index, table in enumerate(walk.tables()):
+        if output.table is None or table.title is not None:
+            # The walk may begin within a table, and may then take its next page for another one.
+            is_complete = index >= 2 or table.above.is_long
+            chosen, below, bare_title = table, walk.gap, None
+            titles[without_numbers(table.title or "")] = None
+        elif table.above.title is not None:
+            bare_title = table.above.title
+    if bare_title := walk.gap.title or bare_title:
         raise EvaluationError(f"no rows of numbers follow its last line {quoted(bare_title)}.")
-    if table is None:
+    if not (is_complete or is_from_the_top):
+        return None
+    if chosen is None:
         raise EvaluationError("it holds no table: no line is a row of numbers.")
-    _check_for_empty_tables(table, below, output)
-    reading, chosen = table.reading(), without_numbers(table.title or "")
-    if others := [other for other in titles if other != chosen]:
+    _check_for_empty_tables(chosen, below, output)
+    reading, title = chosen.reading(), without_numbers(chosen.title or "")
+    if others := [other for other in titles if other != title]:
         warn(
             f"table={output.table!r} heads several tables. The last one is read, "
-            f"{quoted(chosen)}, and not {quoted(others[0])}. Give more of the title."
+            f"{quoted(title)}, and not {quoted(others[0])}. Give more of the title."
         )
     return reading
 
@@ -108,21 +112,6 @@ def _last_title(path: Path, text: str) -> int:
         if literal_pattern(text).search(window.text):
             return window.offset
     raise EvaluationError(f"no line has the text {text!r}.{similar_line(path, text)}")
-
-
-def _choose(walk: Walk, output: Output) -> _Choice:
-    """Chooses the walk's last table that has the title, or its last table if none is given."""
-    best, below, is_settled, bare_title, titles = None, walk.gap, False, None, dict[str, None]()
-    for index, table in enumerate(walk.tables()):
-        if output.table is None or table.title is not None:
-            # The walk may begin within a table, and may then take its next page for another one.
-            best, below, is_settled = table, walk.gap, index >= 2 or table.above.is_long
-            bare_title = None
-            titles[without_numbers(table.title or "")] = None
-        elif table.above.title is not None:
-            bare_title = table.above.title
-    bare_title = walk.gap.title or bare_title
-    return _Choice(best, below, is_settled or bare_title is not None, bare_title, list(titles))
 
 
 def _check_for_empty_tables(table: Table, below: Gap, output: Output) -> None:
@@ -376,8 +365,8 @@ class Table:
 
     def add(self, rows: Sequence[tuple[Any, ...]]) -> None:
         """Adds rows, each given as its line, its first cell and its cell in the wanted column."""
-        lines, first_column, cells = zip(*rows, strict=True)
-        self.first_column.add(first_column)
+        lines, keys, cells = zip(*rows, strict=True)
+        self.first_column.add(keys)
         self._first_lines += lines[: _SHOWN_ROWS - len(self._first_lines)]
         self._last_lines.extend(lines)
         if (wanted := self._output.row) is None:
