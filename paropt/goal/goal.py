@@ -132,7 +132,7 @@ class Goal:
         limits = dict(self.limits)
         for name in self.unsized:
             ends = limits[name].low, limits[name].high
-            limits[name] = SizedLimit(*ends, found=sizes[name]) if name in sizes else Limit(*ends)
+            limits[name] = SizedLimit(*ends, None, sizes[name]) if name in sizes else Limit(*ends)
         return replace(self, limits=limits)
 
     @property

@@ -36,6 +36,9 @@ class Limit:
     high: Any = None
     tolerance: float | None = None
 
+    size_at_zero = 1.0
+    """The size of an equality at zero. It is no field here, since only a run may change it."""
+
     def checked(self, name: str) -> Limit:
         """The same limit with each end a float, a tuple of floats or ``None``.
 
@@ -74,14 +77,10 @@ class Limit:
         """Which elements are equalities at zero with the default tolerance."""
         return self.equal & (self.ends[0] == 0) & (self.tolerance is None)
 
-    @property
-    def size_at_zero(self) -> Array:
-        return np.array(1.0)
-
     @cached_property
     def edges(self) -> tuple[Array, Array]:
         """The ends, moved out by the tolerance."""
-        size = np.where(self.is_unsized, self.size_at_zero, self.sizes[0])
+        size = np.where(self.is_unsized, np.squeeze(self.size_at_zero), self.sizes[0])
         default = np.where(self.equal, EQUAL_WITHIN * size, 0.0)
         slack = default if self.tolerance is None else self.tolerance
         return self.ends[0] - slack, self.ends[1] + slack
@@ -124,13 +123,9 @@ class Limit:
 
 @dataclass(frozen=True)
 class SizedLimit(Limit):
-    """An equality at zero whose output has turned out to be small. ``found`` has its sizes."""
+    """An equality at zero whose output has turned out to be small. Each element has a size."""
 
-    found: tuple[float, ...] = (1.0,)
-
-    @property
-    def size_at_zero(self) -> Array:
-        return np.array(self.found).squeeze()
+    size_at_zero: Any = (1.0,)
 
 
 def read_limit(name: str, given: Any) -> Limit:

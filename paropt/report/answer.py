@@ -64,13 +64,12 @@ _MOST_ROWS, _MOST_MINIMA, _MOST_COLUMNS = 5000, 100, 30
 _MOST_VECTORS, _MOST_ELEMENTS = 6, 30
 _MOST_NAMED = 6  # cases along an axis
 _MANY = 200  # with more elements than this, they are small and rasterized
-
-
-MOST_OBJECTIVES = 4  # the pairs grow with the square, and a hypervolume's work faster still
+MOST_OBJECTIVES = 4  # in charts; their pairs grow with the square, and a hypervolume's work faster
 _OVERVIEW, _FRONT_ROWS = 15, 500  # points of a long front: in its first table, and in the second
 
 
 def best_point(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
+    """The variables and the outputs at the best point, beside those at the start."""
     result = dots.result
     title = "best" if result.feasible else "least violating"
     [start] = result.history.points([dots.start])
@@ -94,6 +93,7 @@ def best_point(dots: Dots, run_dir: Path, page_dir: Path) -> Html:
 
 
 def cases(result: Result) -> Html:
+    """The best point's outputs in each case."""
     goal = result.goal
     if not goal.cases:
         return Html()
@@ -106,6 +106,7 @@ def cases(result: Result) -> Html:
 
 
 def limits(result: Result, found: list[Margins]) -> Html:
+    """A table of the limits. The most urgent vectors also get a chart and a table of elements."""
     if not found:
         return Html()
     where = "front's first" if result.goal.is_front else "best"
@@ -127,6 +128,7 @@ def limits(result: Result, found: list[Margins]) -> Html:
 
 
 def minima(dots: Dots) -> Html:
+    """The distinct minima, if the run has found several."""
     result = dots.result
     if result.goal.is_front or not result.minima[1:]:
         return Html()

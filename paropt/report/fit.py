@@ -47,6 +47,7 @@ _CASE_COLOURS = (BLUE, ORANGE, "#2e9467", RED, "#7d54b8", "#1aa3b8", "#8c5a3c", 
 
 
 def fit(dots: Dots) -> Html:
+    """The section on a fit, or nothing for any other goal."""
     result, history = dots.result, dots.result.history
     checks = result.residual_checks
     if checks is None:

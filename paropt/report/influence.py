@@ -99,6 +99,7 @@ def _effects(
 
 
 def influence_section(dots: Dots, found: Influence | None) -> Html:
+    """The section for what ``estimate`` has found, or else the reason why it found nothing."""
     space, title = dots.result.space, "What matters near the best point"
     if not dots.result.feasible:
         title = "What matters near the least violating point"

@@ -45,15 +45,12 @@ _MOMENTS = 60  # times at which the hypervolume is worked out
 _CORNER = 1.1  # the hypervolume's reference point, in the front's extents; above 1, its ends count
 _STEPS = 1500  # the most steps of a line; more would be too short to see
 _VIOLATIONS = 100  # steps of the least violation, each of which is worked out again
-
+_MOST_CAUSES, _MOST_FOLDERS, _MOST_VARIABLES = 25, 20, 12  # in the section on failures
 
 # These are for the timeline of the workers.
 _BINS, _MOST_ROWS, _MOST_LABELS = 1000, 128, 24
 _WIDE, _NARROW, _LEFT = 11, 4.5, 1.4  # widths in inches: on a desk, on a phone, and of the names
 _SEPARATED = 150  # with up to this many evaluations in a row, a line parts each from the next
-
-
-_MOST_CAUSES, _MOST_FOLDERS, _MOST_VARIABLES = 25, 20, 12
 
 
 def progress(dots: Dots) -> Html:

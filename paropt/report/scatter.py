@@ -42,6 +42,7 @@ dots.
 
 
 def against_outputs(dots: Dots, found: list[Margins]) -> Html:
+    """A chart for each limited output, the most urgent first, and then for each other number."""
     result = dots.result
     limited = sorted((m for m in found if len(m.values)), key=lambda m: m.urgency)
     numbers = [

@@ -70,10 +70,10 @@ class History:
 
     @cached_property
     def objectives(self) -> Array:
-        """A column for each objective, with the user's sign. A point that cannot be the best
-        because it failed or lies outside the bounds has NaN.
+        """The objectives' values with the user's signs, a column for each.
 
-        In a noisy run, the recommended point and the points of the front have their means here.
+        A point that failed or lies outside the bounds has NaN. In a noisy run, the recommended
+        point and the points of the front have their means here.
         """
         columns = [self._column(column) for column in self.ledger.objectives]
         values = np.column_stack(columns) * self.ledger.goal.signs

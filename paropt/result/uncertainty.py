@@ -180,9 +180,8 @@ def estimate(
     if is_noise_unknown:
         unknown = np.hstack([unknown, held.right_vectors])
     # A variable without an effect is measured by its own size.
-    units[has_no_effect] = np.where(x, abs(x), 1.0)[has_no_effect] / (
-        np.linalg.norm(effects * x) or 1.0
-    )
+    own_sizes = np.where(x, abs(x), 1.0) / (np.linalg.norm(effects * x) or 1.0)
+    units[has_no_effect] = own_sizes[has_no_effect]
     return Uncertainty(
         covariance,
         names[infinite].tolist(),
@@ -197,8 +196,10 @@ def estimate(
 
 
 def _variance(goal: Goal, residuals: Array, freedom: int) -> float:
-    """s² in the module's formula. With ``absolute_sigma``, the residuals are taken to be standard
-    normal, apart from the outliers that a robust loss has set aside.
+    """s² in the module's formula.
+
+    With ``absolute_sigma``, the residuals are taken to be standard normal, apart from the outliers
+    that a robust loss has set aside.
     """
     if goal.absolute_sigma:
         normal = np.array([NormalDist().inv_cdf(share) for share in np.arange(0.5, 500) / 500])

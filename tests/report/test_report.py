@@ -36,7 +36,7 @@ from paropt.report.charts import Dots, Scale, drawing, new_axes
 from paropt.report.fit import band, model_curve
 from paropt.report.influence import estimate
 from paropt.report.progress import best_so_far, busy_shares, hypervolume_so_far
-from paropt.report.scatter import worst_elements
+from paropt.report.scatter import against_outputs, worst_elements
 from paropt.text.formatting import plain
 
 BROWSER = next(
@@ -171,6 +171,18 @@ def test_the_hypervolume_grows_with_the_front():
     moments, shares = line.get_data()
     assert moments.tolist() == [0, 1, 3, 4, 4]
     assert shares == pytest.approx(np.array([0, 0.11, 0.21, 0.46, 0.46]) / 0.46)
+
+
+def test_a_noisy_chart_marks_the_mean_of_an_output_with_a_long_name(monkeypatch):
+    def objective(x):
+        noise = np.random.default_rng(paropt.current_evaluation().seed).normal()
+        return {"cost": x[0], "delay" * 20: noise}
+
+    result = run(objective, [(0, 1)], output="cost", noisy=True, max_evals=12)
+    dots, marked = Dots(result), []
+    monkeypatch.setattr(dots, "mark", lambda axes, x: marked.append(x[dots.best[0]]))
+    against_outputs(dots, [])
+    assert marked == [result.outputs["delay" * 20]]
 
 
 def test_the_effects_of_a_step_are_the_true_ones():
