@@ -321,7 +321,7 @@ class AskTell:
         run, (_, asked) = self._run, self._pending.pop(id)
         if self._is_outdated:
             self._outdate()
-        if not self._is_outdated and run.scheduler.flying(id):
+        if not self._is_outdated and id in run.scheduler.in_flight:
             self._desk.replies.append(Reply(CALLER, [id], [outcome]))
             run.scheduler.exchange(0.0)
         else:
@@ -365,7 +365,7 @@ class AskTell:
 
     def _take_laid_out(self) -> None:
         while self._desk.laid_out:
-            point = self._run.scheduler.flying(id := self._desk.laid_out.popleft())
+            point = self._run.scheduler.in_flight.get(id := self._desk.laid_out.popleft())
             if point is not None and id not in self._pending:
                 whole, case = (point.whole, point.case) if isinstance(point, Share) else (point, 0)
                 self._ready.append((id, Asked(whole.id, whole.ticket, point.x, case, 0.0)))

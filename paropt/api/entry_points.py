@@ -1,17 +1,22 @@
-"""``minimize``, ``maximize`` and ``least_squares``."""
+"""``minimize``, ``maximize`` and ``least_squares``.
+
+Each function spells out all its arguments, so that editors, type checkers and ``help`` show them. A
+test checks that the three signatures agree.
+"""
 
 from __future__ import annotations
 
-import inspect
+import contextlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from paropt.api.assembly import run
+from paropt.api.assembly import Run
 from paropt.api.request import Request
 from paropt.backends.base import Launcher
 from paropt.display import watcher_for
 from paropt.result import Result, Watcher
+from paropt.scheduler.signals import Interrupts
 
 
 def minimize(
@@ -108,28 +113,110 @@ def minimize(
     return optimize(Request(**locals()))
 
 
-def maximize(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:
-    """``minimize``, with the same arguments, for the highest value. Values keep their sign."""
-    return optimize(Request(**_bound(objective, bounds, **options), maximize=True))
+def maximize(
+    objective: Callable[..., Any],
+    bounds: Any,
+    *,
+    solver: Any = "auto",
+    x0: Any = None,
+    args: tuple[Any, ...] = (),
+    gradient: Callable[..., Any] | None = None,
+    output: str | Sequence[str] | Mapping[str, str] | None = None,
+    constraints: Any = None,
+    formulas: Mapping[str, str] | None = None,
+    cases: Mapping[Any, Any] | Sequence[Any] | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    seed: int | None = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    stall: int | None = None,
+    backend: str | Launcher = "processes",
+    workers: int | None = None,
+    width: int | None = None,
+    asynchronous: bool = False,
+    vectorized: bool = False,
+    setup: Callable[[], Any] | None = None,
+    timeout: float | None = None,
+    memory: int | str | None = None,
+    retries: int = 0,
+    cache: bool = True,
+    noisy: bool = False,
+    run_dir: str | os.PathLike[str] | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | Watcher | None = None,
+    warm_start: str | os.PathLike[str] | None = None,
+    fresh: bool = False,
+    accept_changes: bool = False,
+) -> Result:
+    """Finds the highest value of ``objective``. All values keep their sign.
 
-
-def least_squares(objective: Callable[..., Any], bounds: Any, **options: Any) -> Result:
-    """``minimize``, with the same arguments, for the sum of squares of a vector of residuals.
-
-    The objective returns the vector, or a dict in which ``output`` names it. The result has
-    ``residuals``, ``stderr``, ``covariance`` and ``outputs_stderr``. A masked residual is left out,
-    a complex one counts as two, and a list of arrays is joined.
+    The arguments are those of ``minimize``, which explains them.
     """
-    return optimize(Request(**_bound(objective, bounds, **options), least_squares=True))
+    return optimize(Request(**locals(), maximize=True))
 
 
-maximize.__signature__ = least_squares.__signature__ = inspect.signature(minimize)  # type: ignore[attr-defined]
+def least_squares(
+    objective: Callable[..., Any],
+    bounds: Any,
+    *,
+    solver: Any = "auto",
+    x0: Any = None,
+    args: tuple[Any, ...] = (),
+    gradient: Callable[..., Any] | None = None,
+    output: str | Sequence[str] | Mapping[str, str] | None = None,
+    constraints: Any = None,
+    formulas: Mapping[str, str] | None = None,
+    cases: Mapping[Any, Any] | Sequence[Any] | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    seed: int | None = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    stall: int | None = None,
+    backend: str | Launcher = "processes",
+    workers: int | None = None,
+    width: int | None = None,
+    asynchronous: bool = False,
+    vectorized: bool = False,
+    setup: Callable[[], Any] | None = None,
+    timeout: float | None = None,
+    memory: int | str | None = None,
+    retries: int = 0,
+    cache: bool = True,
+    noisy: bool = False,
+    run_dir: str | os.PathLike[str] | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | Watcher | None = None,
+    warm_start: str | os.PathLike[str] | None = None,
+    fresh: bool = False,
+    accept_changes: bool = False,
+) -> Result:
+    """Minimizes the sum of squares of a vector of residuals.
+
+    The arguments are those of ``minimize``, which explains them. The objective returns the vector,
+    or a dict in which ``output`` names it. The result has ``residuals``, ``stderr``, ``covariance``
+    and ``outputs_stderr``. A masked residual is left out, a complex one counts as two, and a list
+    of arrays is joined.
+    """
+    return optimize(Request(**locals(), least_squares=True))
 
 
 def optimize(request: Request) -> Result:
-    """The way in for the study file, which can ask for more than the arguments above."""
-    return run(request, watcher_for(request.progress))
+    """Runs a request to its end, and then closes the back end, the journal and the display.
 
-
-def _bound(*arguments: Any, **options: Any) -> dict[str, Any]:
-    return inspect.signature(minimize).bind(*arguments, **options).arguments
+    A study file calls this directly, since it can ask for more than the functions above can.
+    """
+    interrupts, watcher, final = Interrupts(), watcher_for(request.progress), None
+    with interrupts.catching():
+        try:
+            with contextlib.ExitStack() as exits:
+                final = Run(request, exits, interrupts, watcher).finish()
+        finally:
+            if watcher is not None:
+                watcher.close(final)
+    return final.result

@@ -1,11 +1,11 @@
-"""The arguments of one call of an entry point, each checked before anything starts."""
+"""Checks the arguments of one call of an entry point, before anything starts."""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,98 +25,152 @@ from paropt.text.formatting import listed
 BACKEND_NAMES = ("processes", "serial", "ray")
 MOST_WIDTH = 100_000
 MOST_COORDINATES = 20_000_000
-"""In one round: the width times the number of variables. The scheduler holds a few copies."""
+"""The limit on the width times the number of variables. The scheduler holds a few copies of each
+round's points in memory.
+"""
 
 
-@dataclass
 class Request:
-    """``paropt.minimize`` documents the fields, but for the last few."""
+    """The checked arguments of one run. ``paropt.minimize`` explains most of them.
 
-    objective: Callable[..., Any]
-    bounds: Any
-    _: KW_ONLY
-    solver: Any = "auto"
-    x0: Any = None
-    args: tuple[Any, ...] = ()
-    gradient: Callable[..., Any] | None = None
-    output: Any = None
-    constraints: Any = None
-    formulas: Mapping[str, str] | None = None
-    cases: Any = None
-    loss: str = "linear"
-    f_scale: float = 1.0
-    absolute_sigma: bool = False
-    seed: int | None = None
-    max_evals: int | None = None
-    max_time: float | None = None
-    target: float | None = None
-    stall: int | None = None
-    backend: str | Launcher = "processes"
-    workers: int | None = None
-    width: int | None = None
-    asynchronous: bool = False
-    vectorized: bool = False
-    setup: Callable[[], Any] | None = None
-    timeout: float | None = None
-    memory: Any = None
-    retries: int = 0
-    cache: bool = True
-    noisy: bool = False
-    run_dir: Path | None = None
-    callback: Callable[..., Any] | None = None
-    progress: Any = None
-    warm_start: str | os.PathLike[str] | None = None
-    fresh: bool = False
-    accept_changes: bool = False
+    ``maximize`` and ``least_squares`` say which entry point was called. Only a study file gives
+    ``fits``, which are its data to fit, and ``name``, which is its title.
+    """
 
-    maximize: bool = False
-    least_squares: bool = False
-    fits: Sequence[Fit] = ()
-    name: str | None = None
-    """The study file's."""
-
-    def __post_init__(self) -> None:
-        self._check_functions()
-        self.space = read_space(self.bounds, self.x0)
-        cases, self.case_values = read_cases(self.cases)
-        self.goal, self.constraint_functions = read_goal(
+    def __init__(
+        self,
+        objective: Callable[..., Any],
+        bounds: Any,
+        *,
+        solver: Any = "auto",
+        x0: Any = None,
+        args: tuple[Any, ...] = (),
+        gradient: Callable[..., Any] | None = None,
+        output: Any = None,
+        constraints: Any = None,
+        formulas: Mapping[str, str] | None = None,
+        cases: Any = None,
+        loss: str = "linear",
+        f_scale: float = 1.0,
+        absolute_sigma: bool = False,
+        seed: int | np.random.Generator | None = None,
+        max_evals: int | None = None,
+        max_time: float | None = None,
+        target: float | None = None,
+        stall: int | None = None,
+        backend: str | Launcher = "processes",
+        workers: int | None = None,
+        width: int | None = None,
+        asynchronous: bool = False,
+        vectorized: bool = False,
+        setup: Callable[[], Any] | None = None,
+        timeout: float | None = None,
+        memory: int | str | None = None,
+        retries: int = 0,
+        cache: bool = True,
+        noisy: bool = False,
+        run_dir: str | os.PathLike[str] | None = None,
+        callback: Callable[..., Any] | None = None,
+        progress: Any = None,
+        warm_start: str | os.PathLike[str] | None = None,
+        fresh: bool = False,
+        accept_changes: bool = False,
+        maximize: bool = False,
+        least_squares: bool = False,
+        fits: Sequence[Fit] = (),
+        name: str | None = None,
+    ) -> None:
+        _check_functions(objective=objective, gradient=gradient, callback=callback, setup=setup)
+        self.objective, self.gradient = objective, gradient
+        self.callback, self.setup = callback, setup
+        self.args = args if isinstance(args, tuple) else (args,)  # SciPy allows this too.
+        self.space = read_space(bounds, x0)
+        checked_cases, self.case_values = read_cases(cases)
+        goal, self.constraint_functions = read_goal(
             self.space,
-            self.output,
-            self.constraints,
-            maximize=self.maximize,
-            least_squares=self.least_squares,
-            formulas=self.formulas,
-            fits=self.fits,
-            loss=self.loss,
-            f_scale=self.f_scale,
-            absolute_sigma=self.absolute_sigma,
+            output,
+            constraints,
+            maximize=maximize,
+            least_squares=least_squares,
+            formulas=formulas,
+            fits=fits,
+            loss=loss,
+            f_scale=f_scale,
+            absolute_sigma=absolute_sigma,
+            cases=checked_cases,
+        )
+        self.goal = replace(goal, noisy=bool(noisy))
+        self.solver, self.warm_start = as_solver(solver), warm_start
+        self._check_solver()
+
+        if isinstance(seed, np.random.Generator):
+            seed = int(seed.integers(2**31))
+        self.seed = _optional_count("seed", seed, least=0)
+        self.retries = _optional_count("retries", retries, least=0) or 0
+        self.max_evals = _optional_count("max_evals", max_evals)
+        wants_all_cpus = arguments.is_number(workers) and workers == -1  # as in SciPy and joblib
+        self.workers = None if wants_all_cpus else _optional_count("workers", workers)
+        self.width = _optional_count("width", width)
+        self.stall = _optional_count("stall", stall)
+        self.check_width(self.width or self.workers or 1)
+        self.max_time = arguments.seconds("max_time", max_time)
+        self.timeout = arguments.seconds("timeout", timeout)
+        self.memory = arguments.memory("memory", memory)
+        if target is not None and not (arguments.is_number(target) and math.isfinite(target)):
+            raise InputError(f"target is {target!r}. Give a finite number, or None.")
+        if target is not None and goal.is_front:
+            raise InputError("A front has no one value to reach. Remove target.")
+        self.target = None if target is None else float(target)
+        self._check_cases()
+
+        if not isinstance(backend, Launcher) and backend not in BACKEND_NAMES:
+            raise InputError(
+                f"There is no backend {backend!r}. {suggest(str(backend), BACKEND_NAMES)}"
+            )
+        self.backend, self.asynchronous, self.vectorized = backend, bool(asynchronous), vectorized
+        if run_dir is not None and not (
+            isinstance(run_dir, str | os.PathLike) and os.fspath(run_dir)
+        ):
+            raise InputError(f"run_dir is {run_dir!r}. Give the path of a folder, or None.")
+        self.run_dir = None if run_dir is None else Path(run_dir).expanduser().absolute()
+        self.cache, self.fresh, self.accept_changes = cache, fresh, accept_changes
+        self.name, self.progress = name, progress
+        if isinstance(objective, Command):
+            self._check_command(objective)
+
+    def job(self, seed: int) -> Job:
+        """Returns all that a worker needs to evaluate the points of this request."""
+        objective, goal = self.objective, self.goal
+        derived, cases = None, self.case_values
+        if isinstance(objective, Command):
+            derived = goal.formulas.only(objective.placeholders)
+            used = sorted({*objective.placeholders, *derived.names} & {*goal.cases.shared_fields})
+            cases = tuple({name: fields[name] for name in used} for fields in goal.cases.fields)
+        return Job(
+            objective,
+            self.space,
+            seed,
+            gradient=self.gradient,
+            args=self.args,
+            goal=goal,
+            vectorized=self.vectorized,
+            timeout=self.timeout,
+            target=-math.inf if self.target is None or goal.noisy else goal.sign * self.target,
+            setup=self.setup,
+            memory=self.memory,
+            constraints=self.constraint_functions,
+            derived=derived,
             cases=cases,
         )
-        self.goal = replace(self.goal, noisy=bool(self.noisy))
-        self.solver = as_solver(self.solver)
-        self._check_solver()
-        self._check_numbers()
-        self._check_cases()
-        self._check_places()
-        if isinstance(self.objective, Command):
-            self._check_command(self.objective)
 
     def check_width(self, width: int) -> None:
+        """Refuses a width whose rounds would not fit in memory."""
         arguments.whole("width", width, 1, MOST_WIDTH)
         if width * len(self.space.names) > MOST_COORDINATES:
             raise InputError(
                 f"The width of {width:,} times {len(self.space.names):,} variables is over the "
                 f"limit of {MOST_COORDINATES:,}. Give a smaller width."
             )
-
-    def _check_functions(self) -> None:
-        for name in ("objective", "gradient", "callback", "setup"):
-            function = getattr(self, name)
-            if not callable(function) and (function is not None or name == "objective"):
-                raise InputError(
-                    f"The {name} is of type {type(function).__name__}. Give a function."
-                )
-        self.args = self.args if isinstance(self.args, tuple) else (self.args,)  # as SciPy does
 
     def _check_solver(self) -> None:
         solver = f"the solver {describe(self.solver)}"
@@ -136,27 +190,6 @@ class Request:
                 f"There are {len(self.space.free):,} variables, and {solver} takes "
                 f"{self.solver.most_variables:,} at most. Use 'auto', 'cmaes' or 'rd'."
             )
-
-    def _check_numbers(self) -> None:
-        if isinstance(self.seed, np.random.Generator):
-            self.seed = int(self.seed.integers(2**31))
-        if arguments.is_number(self.workers) and self.workers == -1:  # as in SciPy and joblib
-            self.workers = None
-        least = {"seed": 0, "retries": 0, "max_evals": 1, "workers": 1, "width": 1, "stall": 1}
-        for name in least:
-            if getattr(self, name) is not None:
-                setattr(self, name, arguments.whole(name, getattr(self, name), least[name]))
-        self.retries = self.retries or 0
-        self.check_width(self.width or self.workers or 1)
-        self.max_time = arguments.seconds("max_time", self.max_time)
-        self.timeout = arguments.seconds("timeout", self.timeout)
-        self.memory = arguments.memory("memory", self.memory)
-        if self.target is not None:
-            if not (arguments.is_number(self.target) and math.isfinite(self.target)):
-                raise InputError(f"target is {self.target!r}. Give a finite number, or None.")
-            if self.goal.is_front:
-                raise InputError("A front has no one value to reach. Remove target.")
-            self.target = float(self.target)
 
     def _check_cases(self) -> None:
         count = len(self.goal.cases)
@@ -182,18 +215,8 @@ class Request:
                 "optimized. Remove the gradient: the solvers estimate what they need."
             )
 
-    def _check_places(self) -> None:
-        if not isinstance(self.backend, Launcher) and self.backend not in BACKEND_NAMES:
-            hint = suggest(str(self.backend), BACKEND_NAMES)
-            raise InputError(f"There is no backend {self.backend!r}. {hint}")
-        if self.run_dir is not None:
-            if not isinstance(self.run_dir, str | os.PathLike) or not os.fspath(self.run_dir):
-                raise InputError(
-                    f"run_dir is {self.run_dir!r}. Give the path of a folder, or None."
-                )
-            self.run_dir = Path(self.run_dir).expanduser().absolute()
-
     def _check_command(self, command: Command) -> None:
+        """Checks that the placeholders and outputs of a ``Command`` agree with the study."""
         if self.vectorized:
             raise InputError("A Command takes one point at a time. Pass vectorized=False.")
         names, formulas = self.space.names, self.goal.formulas
@@ -216,26 +239,11 @@ class Request:
             self.goal.check_names([*outputs, *self.constraint_functions])
 
 
-def job_for(request: Request, seed: int) -> Job:
-    objective, goal = request.objective, request.goal
-    derived, cases = None, request.case_values
-    if isinstance(objective, Command):
-        derived = goal.formulas.only(objective.placeholders)
-        used = sorted({*objective.placeholders, *derived.names} & {*goal.cases.shared_fields})
-        cases = tuple({name: fields[name] for name in used} for fields in goal.cases.fields)
-    return Job(
-        objective,
-        request.space,
-        seed,
-        gradient=request.gradient,
-        args=request.args,
-        goal=goal,
-        vectorized=request.vectorized,
-        timeout=request.timeout,
-        target=-math.inf if request.target is None or goal.noisy else goal.sign * request.target,
-        setup=request.setup,
-        memory=request.memory,
-        constraints=request.constraint_functions,
-        derived=derived,
-        cases=cases,
-    )
+def _check_functions(**functions: Any) -> None:
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "objective"):
+            raise InputError(f"The {name} is of type {type(function).__name__}. Give a function.")
+
+
+def _optional_count(name: str, value: Any, least: int = 1) -> int | None:
+    return None if value is None else arguments.whole(name, value, least)

@@ -1,42 +1,70 @@
-"""Compares an objective's digests with a stored run's: what has changed, and what may have."""
+"""Compares the objective of a stored run with today's: what has changed, and what may have.
+
+``fingerprint`` splits an objective into named *parts*, such as the code of a function, a global
+value or a data file, and takes a digest of each. The start of a part's name gives its kind, and the
+kind decides what a differing digest means. ``fingerprint.names`` lists the kinds.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from paropt.backends.base import Job
 from paropt.journal.fingerprint import names
 from paropt.journal.reader import Stored
 from paropt.journal.records import Header
 
 _ABSENT = "-"
+"""This stands for the digest of a part that does not exist."""
+
 _ONLY_DOUBTED = (names.OWN_STATE, names.ENVIRONMENT, names.COMMAND_LINE)
-_INPUTS = (  # a file of another kind may as well be a log or a switch
+"""A difference in a part of these kinds gives a warning, and never stops a resume."""
+
+_INPUT_SUFFIXES = (
     *(".csv", ".tsv", ".dat", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".h5", ".hdf5", ".nc"),
     *(".parquet", ".pkl", ".pickle", ".joblib", ".pt", ".onnx", ".so", ".dll", ".dylib"),
 )
+"""A changed file with such a suffix is taken as changed input. Any other file might be a log."""
 
 
 @dataclass
 class Changes:
-    """Parts, by their names for users."""
+    """The parts of an objective that may differ from the stored run's, by their names for users."""
 
     sure: list[str] = field(default_factory=list)
+    """These parts have changed, so the stored values may be wrong."""
+
     doubted: list[str] = field(default_factory=list)
-    """They differ, but the objective's values need not."""
+    """These parts differ, but the objective's values need not."""
 
     unchecked: list[str] = field(default_factory=list)
+    """These parts cannot be compared."""
+
+
+def digests(job: Job) -> dict[str, str]:
+    """Returns a digest of each part of the job's objective, by the part's name."""
+    from paropt.journal.fingerprint.parts import Parts  # Only a run with a folder loads this.
+
+    return Parts(job).digests
 
 
 def made_by_running(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:
-    """For the journal's ``end``: two digests and a name, for each part that the run has changed."""
+    """Lists the parts that the objective has changed itself as it ran, for the journal's ``end``.
+
+    Each entry holds the digest before, the digest after and the name, with spaces between them. A
+    resume does not count such a change against the user.
+    """
     old, new = _by_key(before), _by_key(after)
     pairs = ((old.get(key, _ABSENT), new.get(key, _ABSENT), key) for key in {**old, **new})
     return [" ".join(pair) for pair in pairs if pair[0] != pair[1] and pair[2] != names.SOURCES]
 
 
 def later_files(stored: Stored, header: Header) -> list[str]:
-    """Those that a run did without, and so does not read: its exported results, say."""
+    """Names the data files that have appeared since the run began, such as its exported results.
+
+    The run did without these files, so they are not its input.
+    """
     old, new = (
         {name for name in each.objective if name.startswith(names.DATA_FILE)}
         for each in (stored.header, header)
@@ -44,11 +72,15 @@ def later_files(stored: Stored, header: Header) -> list[str]:
     return sorted(new - old) if old <= new and stored.header.version > 1 else []
 
 
-def changes(stored: Stored, header: Header, as_then: Callable[[], dict[str, str]]) -> Changes:
-    """``as_then`` takes the digests as the stored format did, if that is an earlier one."""
+def changes(stored: Stored, header: Header, job: Job) -> Changes:
+    """Compares the objective of ``job``, whose digests ``header`` holds, with the stored run's."""
     if stored.header_is_lost:
         return Changes(["or it may have, for the journal's header is damaged"])
-    new = as_then() if stored.header.version < 3 else header.objective
+    new = header.objective
+    if stored.header.version < 3:  # The digests have to be taken as that format took them.
+        from paropt.journal.fingerprint.earlier import fingerprint
+
+        new = fingerprint(job, stored)
     found = _Comparison(stored, new).changes
     found.unchecked += [
         name for name, d in {**header.objective, **new}.items() if d == names.UNCHECKED
@@ -60,10 +92,12 @@ def changes(stored: Stored, header: Header, as_then: Callable[[], dict[str, str]
 
 
 class _Comparison:
+    """Sorts each part whose digest differs into one of the lists of ``changes``."""
+
     def __init__(self, stored: Stored, new: Mapping[str, str]) -> None:
         self._old, self._new = _by_key(stored.header.objective), _by_key(new)
         self._has_ended = stored.end is not None
-        self._steps: dict[str, list[set[str]]] = {}  # by which runs have changed a part
+        self._steps: dict[str, list[set[str]]] = {}  # These are the pairs of ``made_by_running``.
         for before, after, key in (
             entry.split(" ", 2) for entry in stored.state if _is_step(entry)
         ):
@@ -71,24 +105,29 @@ class _Comparison:
         self.changes = Changes()
         spelled = {_key(name): name for name in (*stored.header.objective, *new)}
         for key in filter(self._differs, self._new):
-            may_come = key.startswith(names.OWN_STATE) or stored.header.version == 1
-            if (key in self._old or may_come) and (verdict := self._verdict(key)) is not None:
-                verdict.append(spelled[key])
+            may_be_new = key.startswith(names.OWN_STATE) or stored.header.version == 1
+            if (key in self._old or may_be_new) and (listing := self._list_for(key)) is not None:
+                listing.append(spelled[key])
         self._compare_lost_files()
-        if self.changes.sure:  # say too what has come and gone with it
-            odd = (key for key in spelled if (key in self._old) != (key in self._new))
-            self.changes.sure += [spelled[key] for key in odd if key.startswith(names.CODE)]
+        if self.changes.sure:  # The message then also names the code that was added or removed.
+            one_sided = (key for key in spelled if (key in self._old) != (key in self._new))
+            self.changes.sure += [spelled[key] for key in one_sided if key.startswith(names.CODE)]
 
     def _differs(self, key: str) -> bool:
+        """Whether a part's digest is neither the stored one nor one that the runs led to from
+        it.
+        """
         known = {self._old.get(key, _ABSENT)}
-        if key.startswith(names.OWN_STATE):  # it may have been reset
+        if key.startswith(names.OWN_STATE):  # A new process may have reset it.
             known = known.union(*self._steps.get(key, ()))
         for _ in self._steps.get(key, ()):
             known = known.union(*(step for step in self._steps[key] if step & known))
         return self._new.get(key, _ABSENT) not in known
 
-    def _verdict(self, key: str) -> list[str] | None:
-        """The list in which a part that differs belongs, if any."""
+    def _list_for(self, key: str) -> list[str] | None:
+        """Returns the list in which a differing part belongs, or ``None`` if the difference is
+        harmless.
+        """
         old, new, found = self._old.get(key, _ABSENT), self._new[key], self.changes
         if key == names.SOURCES or new == names.UNCHECKED:
             return None
@@ -101,35 +140,44 @@ class _Comparison:
                 return None
             return found.sure if is_renamed else found.doubted
         if key.startswith(names.DATA_FILE):
-            return self._of_file(key)
+            return self._list_for_file(key)
         if key.startswith(names.ORDER):
-            return self._of_order(key.removeprefix(names.ORDER))
+            return self._list_for_order(key.removeprefix(names.ORDER))
         if key.startswith(names.MODULE):
             if old.startswith(names.LOADED) and new.startswith(names.LOADED):
                 return None
             if old.removeprefix(names.LOADED) == new.removeprefix(names.LOADED):
-                return found.unchecked  # what the program has set in it, on one side only
+                return found.unchecked  # Only one of the two runs had loaded the module.
         halves = [[digest.split(names.PASSING) for digest in pair] for pair in pairs]
         if any(one[0] == other[0] for one, other in halves):
             return None
         is_passing = any(one[1:] == other[1:] != [] for one, other in halves)
         return found.doubted if is_passing else found.sure
 
-    def _of_order(self, subject: str) -> list[str] | None:
+    def _list_for_order(self, subject: str) -> list[str] | None:
+        """The order of a dict's keys may vary between processes, so it counts only with edited
+        sources.
+        """
         if any(name.endswith(subject) for name in self.changes.sure):
             return None
         is_unedited = names.SOURCES in self._new and not self._differs(names.SOURCES)
         return self.changes.doubted if is_unedited else self.changes.sure
 
-    def _of_file(self, key: str) -> list[str] | None:
-        """One that a run has changed is its output. A run that was killed could not say so."""
+    def _list_for_file(self, key: str) -> list[str] | None:
+        """A file that a run has changed is that run's output. A killed run could not record
+        this.
+        """
         if key in self._steps:
             return None
-        is_input = self._has_ended and key.lower().endswith(_INPUTS)
+        is_input = self._has_ended and key.lower().endswith(_INPUT_SUFFIXES)
         return self.changes.sure if is_input else self.changes.doubted
 
     def _compare_lost_files(self) -> None:
-        """Absolute paths are not compared, so this is how a path to another file shows."""
+        """Finds the data files that the objective no longer reads.
+
+        Absolute paths are not compared, so this is how a path that now names another file is
+        noticed.
+        """
         new = {key: d for key, d in self._new.items() if key.startswith(names.DATA_FILE)}
         has_another = any(key not in self._old and key not in self._steps for key in new)
         for key, digest in self._old.items():
@@ -137,18 +185,20 @@ class _Comparison:
             if (
                 is_lost
                 and digest not in new.values()
-                and (verdict := self._of_file(key)) is not None
+                and (listing := self._list_for_file(key)) is not None
             ):
-                (verdict if has_another else self.changes.doubted).append(key)
+                (listing if has_another else self.changes.doubted).append(key)
 
 
 def _is_step(entry: str) -> bool:
-    """Format 1 has bare names there."""
+    """Whether an entry has the form of ``made_by_running``. Format 1 stored bare names instead."""
     return entry.count(" ") >= 2 and not entry.startswith("the ")
 
 
 def _key(name: str) -> str:
-    """A variable is the same part whatever kind of value it has."""
+    """Returns the key under which a part is compared. A variable keeps its key if its type
+    changes.
+    """
     return names.VALUE + name.removeprefix(names.GLOBAL) if name.startswith(names.GLOBAL) else name
 
 

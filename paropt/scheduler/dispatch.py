@@ -1,4 +1,11 @@
-"""The queue between strands and workers: chunks, retries, losses and the workers' time."""
+"""Takes points to the workers, and their outcomes to the ledger, the kept folders and the journal.
+
+The ``Dispatcher`` owns the queue. It cuts the queue into chunks for free workers, and queues a
+point again if it is to be retried or was lost. The ``Recorder`` stores each final outcome.
+
+With cases, a point goes to the workers as one ``Share`` for each case, and the recorder joins the
+shares again. The rest of the scheduler sees only whole points.
+"""
 
 from __future__ import annotations
 
@@ -20,67 +27,72 @@ from paropt.evaluation import CRASH, NAN, OK, TIMEOUT, Detail, Outcome
 from paropt.journal.kept_folders import KeptFolders, discard
 from paropt.journal.writer import Journal, case_record
 from paropt.protocol import Array
-from paropt.result.evaluations import Evaluations, Finished
+from paropt.result.evaluations import Finished
 from paropt.result.ledger import Ledger
 from paropt.result.points import from_rows, point_key
 from paropt.scheduler.signals import Interrupts
 from paropt.simulation.failure import after_time_out
 
-NAMED_BY_KEY = 1 << 52
-"""Ids from here up are made from a point's key. JSON is exact up to twice this."""
+_FIRST_HASHED_ID = 1 << 52
+"""Ids from this number up are made from a hash. JSON is exact up to twice this number."""
+
+_MOST_LOSSES = 5
+"""An evaluation that is lost with its worker more often than this probably causes the losses."""
+
+_LARGEST_CHUNK = 2000
+"""The most points in a chunk. A larger chunk would save no more time."""
+
+_SECONDS, _DETAIL = itemgetter(2), itemgetter(3)  # These read the fields of an ``Outcome``.
 
 
 @dataclass(slots=True, eq=False)
 class Point:
+    """A point that a solver has asked for. Its ``ticket`` is its place in the history."""
+
     id: int
     ticket: int
     x: bytes
-    """The user's point; emptied once it is finished."""
+    """The bytes of the point in the user's coordinates. They are dropped when it has finished."""
 
     waiters: tuple[Any, ...] = ()
-    """The batches that hold it."""
+    """The batches that wait for this point."""
 
     gradient: bool = False
+    """Whether the gradient is wanted at this point, instead of the value."""
+
     answer: Any = None
-    """Its row in the ledger, or a gradient's array. ``None`` until it is finished."""
+    """The point's row in the ledger, or the gradient's array. It is ``None`` until the point has
+    finished.
+    """
 
     attempts: int = 1
     losses: int = 0
     sent: float = 0.0
-    """When the chunk that it leads went to a worker."""
+    """For the first point of a chunk, the time at which the chunk went to a worker."""
 
 
 @dataclass(slots=True, eq=False)
 class Share(Point):
-    """One of a point's several evaluations, with an id, retries and losses of its own."""
+    """The evaluation of one case of the point ``whole``. It has its own id, retries and losses."""
 
     whole: Point = field(kw_only=True)
     case: int = field(kw_only=True)
 
 
-def shares(point: Point, count: int, done: Evaluations) -> list[Share]:
-    """A share for each of the point's ``count`` cases that has not finished."""
-    finished = done.unfinished[point.id].parts if point.id in done.unfinished else {}
-    ids = range(point.id * count, (point.id + 1) * count)
-    return [
-        Share(id if id < NAMED_BY_KEY else id_of(id), point.ticket, point.x, whole=point, case=case)
-        for case, id in enumerate(ids)
-        if case not in finished
-    ]
-
-
-def id_of(key: int) -> int:
-    return NAMED_BY_KEY | key % NAMED_BY_KEY
+def hashed_id(key: int) -> int:
+    """Makes an id from a hash. It cannot collide with the ids that are counted from 0."""
+    return _FIRST_HASHED_ID | key % _FIRST_HASHED_ID
 
 
 class Recorder:
+    """Puts each finished evaluation in the ledger, the kept folders and the journal."""
+
     def __init__(self, ledger: Ledger, folders: KeptFolders, journal: Journal | None) -> None:
-        self._space, self._sign = ledger.space, ledger.goal.sign
         self.ledger, self.folders, self.journal = ledger, folders, journal
-        self._warned = False
+        self._has_warned = False
 
     def record(self, points: list[Point], outcomes: list[Outcome], worker: str) -> list[Point]:
-        """Takes evaluations of one chunk, and gives the points that now have their answer."""
+        """Records the evaluations of one chunk, and returns the points that are now finished."""
         if type(points[0]) is Share:
             return self._record_shares(cast(list[Share], points), outcomes, worker)
         if points[0].gradient:
@@ -93,21 +105,22 @@ class Recorder:
         return points
 
     def reorder(self, row: int, ticket: int) -> None:
+        """Gives a recorded point the earlier ticket of another strand that asked for it."""
         self.ledger.reorder(row, ticket)
         if self.journal is not None:
             self.journal.reorder(self.ledger.id[row], ticket)
 
-    def known_gradient(self, key: int, x: bytes) -> Array | None:
-        """In the solver's coordinates."""
-        gradient = self.ledger.gradients.get(key)
-        return (
-            None
-            if gradient is None
-            else self._space.gradient_to_solver(np.frombuffer(x), self._sign * gradient)
-        )
+    def known_gradient(self, x: bytes) -> Array | None:
+        """Returns the stored gradient at a point in the solver's coordinates, if there is one."""
+        ledger, gradient = self.ledger, self.ledger.gradients.get(point_key(x))
+        if gradient is None:
+            return None
+        return ledger.space.gradient_to_solver(np.frombuffer(x), ledger.goal.sign * gradient)
 
     def _add(self, points: list[Point], outcomes: list[Outcome], worker: str) -> Array:
-        """Puts whole points in the ledger and their folders in place. Gives their coordinates."""
+        """Adds whole points to the ledger, keeps or removes their folders, and returns their
+        ``x``.
+        """
         ledger, first = self.ledger, len(self.ledger)
         with_folders = [
             (first + i, points[i].id, outcome[3])
@@ -125,7 +138,7 @@ class Recorder:
         for row, id, detail in with_folders:
             if ledger.status[row] == OK:
                 self.folders.succeeded(row, detail)
-            elif detail.folder is not None:  # only the ledger judges lengths, and joined cases
+            elif detail.folder is not None:  # The goal rejected outputs that the worker accepted.
                 detail.error = ledger.errors[row]
                 self.folders.failed(id, detail)
                 ledger.errors[row] = detail.error
@@ -136,6 +149,7 @@ class Recorder:
     def _record_shares(
         self, shares: list[Share], outcomes: list[Outcome], worker: str
     ) -> list[Point]:
+        """Records single cases. The last case of a point adds that point to the ledger."""
         ledger, finished, records = self.ledger, [], []
         for share, outcome in zip(shares, outcomes, strict=True):
             point, detail = share.whole, outcome[3]
@@ -158,33 +172,33 @@ class Recorder:
         return finished
 
     def _record_gradient(self, point: Point, outcome: Outcome, worker: str) -> None:
-        x, key, detail = np.frombuffer(point.x), point_key(point.x), outcome[3]
+        x, detail = np.frombuffer(point.x), outcome[3]
         assert detail is not None
         discard(detail)
-        self.ledger.gradients[key] = np.array(detail.gradient or [np.nan] * len(x))
+        self.ledger.gradients[point_key(point.x)] = np.array(detail.gradient or [np.nan] * len(x))
         if self.journal is not None:
             self.journal.gradient(x, point.attempts, worker, outcome)
-        point.answer = self.known_gradient(key, point.x)
-        if detail.status != OK and not self._warned:
-            self._warned = True
+        point.answer = self.known_gradient(point.x)
+        if detail.status != OK and not self._has_warned:
+            self._has_warned = True
             warn(
-                f"The gradient failed at {self._space.params(x)}; the run goes on.\n{detail.error}"
+                f"The gradient failed at {self.ledger.space.params(x)}; the run goes on.\n{detail.error}"
             )
 
 
 def _explain_time_out(detail: Detail) -> None:
+    """Adds to the error of a timed-out simulator what its folder shows of the cause."""
     if detail.status == TIMEOUT and (said := after_time_out(Path(str(detail.folder)))):
         detail.error = f"{detail.error}\n{said}"
 
 
-MOST_LOSSES = 5
-_LARGEST_CHUNK = 2000
-_SECONDS, _DETAIL = itemgetter(2), itemgetter(3)  # of an outcome
-
-
 class Dispatcher:
-    """The queue holds groups, each of one strand. A chunk for a worker never mixes them, so a slow
-    point holds up no other strand. With cases, the queue holds the points' shares."""
+    """Keeps the workers busy with the queued points, and measures how busy they are.
+
+    The queue holds groups of points, and each group comes from one strand. A chunk for a worker
+    never mixes groups, so a slow point holds up no other strand. Only a back end that evaluates in
+    the driver gets mixed chunks, since no point can overtake another there.
+    """
 
     def __init__(
         self,
@@ -200,15 +214,17 @@ class Dispatcher:
         self._may_merge = backend.inline and not (vectorized and self._cases)
         self._queue: deque[deque[Point]] = deque()
         self._queued = 0
-        self._alone = 0  # groups at the front that may not be merged
-        self._flying: dict[int, Point] = {}
-        self._cost = math.inf  # of a point, in seconds: quick to rise and slow to fall
-        self._busy = self._capacity = 0.0
+        self._isolated = 0  # So many groups at the front of the queue must each go alone.
+        self.in_flight: dict[int, Point] = {}
+        """The evaluations that the back end has, by id."""
+
+        self._seconds_each = math.inf  # This estimate rises at once, and falls slowly.
+        self._busy_seconds = self._worker_seconds = 0.0
         self._clock = time.monotonic()
 
     @property
-    def quiet(self) -> bool:
-        return not self._queued and not self._flying
+    def is_idle(self) -> bool:
+        return not self._queued and not self.in_flight
 
     @property
     def busy(self) -> int:
@@ -216,14 +232,16 @@ class Dispatcher:
         workers = self._backend.workers
         return min(workers, workers - self._backend.free + self._queued)
 
-    def flying(self, id: int) -> Point | None:
-        """The evaluation with this id, if the back end has it."""
-        return self._flying.get(id)
-
     def utilization(self) -> float | None:
-        """``None`` before any worker was ready."""
-        running = sum(self._clock - point.sent for point in self._flying.values() if point.sent)
-        return min(1.0, (self._busy + running) / self._capacity) if self._capacity else None
+        """Returns the share of the workers' time that went into evaluations, or ``None`` if no
+        worker has been ready yet.
+        """
+        running = sum(self._clock - point.sent for point in self.in_flight.values() if point.sent)
+        return (
+            min(1.0, (self._busy_seconds + running) / self._worker_seconds)
+            if self._worker_seconds
+            else None
+        )
 
     def enqueue(self, points: Iterable[Point]) -> None:
         for each in self._shares(points) if self._cases else (points,):
@@ -231,12 +249,12 @@ class Dispatcher:
             self._queued += len(group)
 
     def drop_queued(self) -> None:
-        """Forgets the points that have not started. One with a started case is still finished."""
+        """Forgets the points that have not started. A point with a started case is kept."""
         queued = [point for group in self._queue for point in group if isinstance(point, Share)]
         counts = Counter(share.whole for share in queued)
         kept: list[Point] = [share for share in queued if counts[share.whole] < self._cases]
         self._queue = deque(deque([point]) for point in kept)
-        self._queued = self._alone = len(kept)
+        self._queued = self._isolated = len(kept)
 
     def exchange(self, timeout: float) -> list[Point]:
         """Gives every free worker a chunk, waits for news, and returns the finished points."""
@@ -244,7 +262,7 @@ class Dispatcher:
         if self._queued and backend.free:
             size = -(-self._queued // backend.workers)
             if not self._vectorized:
-                affordable = backend.chunk_seconds / max(self._cost, 1e-9)
+                affordable = backend.chunk_seconds / max(self._seconds_each, 1e-9)
                 size = max(1, int(min(size, affordable, _LARGEST_CHUNK)))
             while self._queued and backend.free:
                 backend.submit(self._chunk(self._take(size)))
@@ -252,21 +270,31 @@ class Dispatcher:
 
     def gather(self) -> None:
         """Records what has finished already, and starts nothing."""
-        if self._flying:
+        if self.in_flight:
             self._collect(0.0, 0)
 
     def _shares(self, points: Iterable[Point]) -> Iterable[list[Point]]:
-        """One group; or one for each case, since a vectorized call takes a single case."""
+        """Splits points into their unfinished cases, and returns the groups for the queue.
+
+        A vectorized call takes a single case, so each case then forms a group of its own.
+        """
         groups: dict[int, list[Point]] = {}
+        unfinished = self._recorder.ledger.evaluations.unfinished
         for point in points:
-            for share in shares(point, self._cases, self._recorder.ledger.evaluations):
-                groups.setdefault(share.case if self._vectorized else 0, []).append(share)
+            finished = unfinished[point.id].parts if point.id in unfinished else {}
+            for case in range(self._cases):
+                if case not in finished:
+                    number = point.id * self._cases + case
+                    id = number if number < _FIRST_HASHED_ID else hashed_id(number)
+                    share = Share(id, point.ticket, point.x, whole=point, case=case)
+                    groups.setdefault(case if self._vectorized else 0, []).append(share)
         return groups.values()
 
     def _take(self, size: int) -> list[Point]:
+        """Removes the points of the next chunk from the queue: at most ``size`` of them."""
         queue, points = self._queue, list[Point]()
-        merge = self._may_merge and not self._alone
-        self._alone = max(0, self._alone - 1)
+        merge = self._may_merge and not self._isolated
+        self._isolated = max(0, self._isolated - 1)
         while True:
             group, wanted = queue[0], size - len(points)
             if len(group) > wanted:
@@ -280,7 +308,7 @@ class Dispatcher:
 
     def _chunk(self, points: list[Point]) -> Chunk:
         ids, folders = [point.id for point in points], self._recorder.folders
-        self._flying.update(zip(ids, points, strict=True))
+        self.in_flight.update(zip(ids, points, strict=True))
         points[0].sent = self._clock
         return Chunk(
             ids,
@@ -293,10 +321,11 @@ class Dispatcher:
         )
 
     def _collect(self, timeout: float, backlog: int) -> list[Point]:
+        """Waits for replies, and records all of them before it raises a fatal error of one."""
         workers = self._backend.workers
         replies = self._backend.wait(timeout, backlog)
         before, self._clock = self._clock, time.monotonic()
-        self._capacity += workers * (self._clock - before)
+        self._worker_seconds += workers * (self._clock - before)
         finished = list(itertools.chain.from_iterable(map(self._receive, replies)))
         for reply in replies:
             if reply.fatal is not None:
@@ -304,18 +333,29 @@ class Dispatcher:
         return finished
 
     def _receive(self, reply: Reply) -> list[Point]:
+        """Records the final outcomes of a reply, and queues its other points again."""
         if reply.interrupted:
             self._interrupts.caught = self._interrupts.caught or "KeyboardInterrupt"
-        points = list(map(self._flying.pop, reply.ids))
+        points = list(map(self.in_flight.pop, reply.ids))
         outcomes = reply.outcomes
         points, rest = points[: len(outcomes)], points[len(outcomes) :]
         if outcomes:
             seconds = sum(map(_SECONDS, outcomes))
-            self._busy += seconds
+            self._busy_seconds += seconds
             cost = seconds / len(outcomes)
-            self._cost = cost if math.isinf(self._cost) else max(cost, (cost + self._cost) / 2)
+            self._seconds_each = (
+                cost
+                if math.isinf(self._seconds_each)
+                else max(cost, (cost + self._seconds_each) / 2)
+            )
         if reply.lost:
-            rest = [point for point in rest if self._survives_loss(point, points, outcomes)]
+            for point in rest:
+                point.losses += 1
+                if point.losses > _MOST_LOSSES:
+                    error = f"The evaluation was lost with its worker or node {point.losses} times."
+                    points.append(point)
+                    outcomes.append((math.inf, time.time(), 0.0, Detail(CRASH, error)))
+            rest = [point for point in rest if point.losses <= _MOST_LOSSES]
         if reply.lost or reply.split:
             for point in reversed(rest):
                 self._put_back([point], alone=True)
@@ -327,16 +367,8 @@ class Dispatcher:
             points, outcomes = [point for point, _ in final], [outcome for _, outcome in final]
         return self._recorder.record(points, outcomes, reply.worker) if points else []
 
-    def _survives_loss(self, point: Point, points: list[Point], outcomes: list[Outcome]) -> bool:
-        point.losses += 1
-        if point.losses <= MOST_LOSSES:
-            return True
-        message = f"The evaluation was lost with its worker or node {point.losses} times."
-        points.append(point)
-        outcomes.append((math.inf, time.time(), 0.0, Detail(CRASH, message)))
-        return False
-
     def _is_retried(self, point: Point, outcome: Outcome) -> bool:
+        """Queues a failed point again if it has a retry left, and returns whether it did."""
         detail = outcome[3]
         if detail is None or detail.status in (OK, NAN) or detail.unusable:
             return False
@@ -349,7 +381,10 @@ class Dispatcher:
         return True
 
     def _put_back(self, points: list[Point], alone: bool = False) -> None:
+        """Puts points at the front of the queue. With ``alone``, they share no chunk with
+        others.
+        """
         points[0].sent = 0.0
         self._queue.appendleft(deque(points))
         self._queued += len(points)
-        self._alone += alone
+        self._isolated += alone

@@ -1,8 +1,8 @@
-"""How a solver that starts again meets the points that are known.
+"""Prepares a new leg of a run: where its solver starts, and what that solver knows already.
 
-A run is a series of *legs*, each with one start of the solver. The points of earlier legs are given
-to the solver as ``Problem.earlier``. The stored points of its own leg are replayed: the solver asks
-for them again, and is answered from the ledger.
+A run is a series of *legs*, each with one start of the solver. ``journal.records.Leg`` lists the
+reasons for a new leg. The solver gets the points of earlier legs as ``Problem.earlier``. The stored
+points of its own leg are replayed instead, which ``budget`` does.
 """
 
 from __future__ import annotations
@@ -23,17 +23,21 @@ from paropt.protocol import Array, Earlier, Measured, Minimum, Problem
 from paropt.result.ledger import Ledger
 from paropt.scheduler.dispatch import Point
 
-_NOBODY = SimpleNamespace(waiting=math.inf)
-"""Stands in for a batch. The stepper does not queue a point again if it has a waiter."""
+_NO_BATCH = SimpleNamespace(waiting=math.inf)
+"""This stands in for a waiting batch, since the stepper queues only points without a waiter."""
 
-_USUAL_GAP = 0.8
-"""A quantile. It is near the largest gap of a rig that rounds, and ignores a single slip."""
+_ROUNDING_QUANTILE = 0.8
+"""This quantile of the distances between asked and used settings is taken as the usual rounding. It
+is near the largest distance that an instrument's rounding causes, and it ignores a single slip.
+"""
 
 
 def unfinished_points(ledger: Ledger) -> list[Point]:
-    """The stored points that lack a value or a case. They are queued before the solver asks."""
+    """Returns the stored points that lack a value or a case, to be queued before the solver
+    asks.
+    """
     return [
-        Point(id, point.ticket, point.x, (_NOBODY,))
+        Point(id, point.ticket, point.x, (_NO_BATCH,))
         for id, point in ledger.evaluations.unfinished.items()
         if ledger.space.holds(np.frombuffer(point.x)[None])[0]
     ]
@@ -42,7 +46,9 @@ def unfinished_points(ledger: Ledger) -> list[Point]:
 def next_leg(
     ledger: Ledger, after: int, minima: Sequence[Minimum], sizes: Sizes, rounds: int | None = None
 ) -> Leg:
-    """A leg that starts from the best point, with tickets beyond ``after`` and all stored ones."""
+    """Returns a leg that starts from the best point, with tickets above ``after`` and all stored
+    ones.
+    """
     start = None if ledger.best is None else ledger.best_x()
     unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())
     ticket = max([after, *ledger.ticket, *unfinished]) + 1
@@ -50,7 +56,7 @@ def next_leg(
 
 
 def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
-    """The problem of a later leg: it knows the points of the earlier legs."""
+    """Returns the problem with the leg's start, and with the points of all earlier legs."""
     if not leg.ticket:
         return problem
     space, rows = ledger.space, np.argsort(ledger.ticket[: leg.known], kind="stable")
@@ -61,16 +67,23 @@ def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
     if leg.sizes and not problem.x0_given:
         # A tolerance was too loose, so the ranges overstate the variables' sizes.
         problem = replace(problem, **start)
-    outside, rounding = _cut_off(ledger, rows[is_outside]), _rounding(ledger, rows[~is_outside])
-    none = Earlier(
+    outside, rounding = (
+        _outside_bounds(ledger, rows[is_outside]),
+        _rounding(ledger, rows[~is_outside]),
+    )
+    empty = Earlier(
         *_as_solver_sees(ledger, rows[:0]), problem.x0, problem.x0_given, outside, rounding
     )
-    problem = replace(problem, earlier=none if len(rows) else None)
+    problem = replace(problem, earlier=empty if len(rows) else None)
     return replace(problem.knowing(*_as_solver_sees(ledger, rows[~is_outside])), **start)
 
 
-def _cut_off(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Measured] | None:
-    """``Earlier.outside``. A point off a grid, or at a log variable's 0, has no coordinates."""
+def _outside_bounds(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Measured] | None:
+    """Returns ``Earlier.outside``: the points that a changed bound has cut off.
+
+    A point that is off a grid, or not positive in a log variable, has no coordinates for the solver
+    and is left out.
+    """
     space, x = ledger.space, ledger.points.take(rows)
     is_linear = [not kind.logarithmic for kind in space.variables.values()]
     is_real = ~space.integer & (space.low < space.high) & ((x > 0) | is_linear)
@@ -79,7 +92,10 @@ def _cut_off(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Measured] |
 
 
 def _rounding(ledger: Ledger, rows: NDArray[np.intp]) -> Array | None:
-    """``Earlier.rounding``. A point that was run as it was asked for counts with a gap of 0."""
+    """Returns ``Earlier.rounding``: how far the settings that were used lay from those asked for.
+
+    A point that was run exactly as it was asked for counts with a distance of 0.
+    """
     asked = {id: ledger.space.nearest(np.frombuffer(x)) for x, id in ledger.moved.items()}
     moved = rows[np.isin(np.array(ledger.id)[rows], list(asked))]
     if not len(moved):
@@ -87,10 +103,11 @@ def _rounding(ledger: Ledger, rows: NDArray[np.intp]) -> Array | None:
     points = [ledger.space.to_solver(asked[ledger.id[row]]) for row in moved]
     gaps = np.abs(_as_solver_sees(ledger, moved)[0] - points)
     count = sum(ledger.worker[row] != ADDED for row in rows) - len(moved)
-    return np.quantile(np.pad(gaps, ((0, max(count, 0)), (0, 0))), _USUAL_GAP, axis=0)
+    return np.quantile(np.pad(gaps, ((0, max(count, 0)), (0, 0))), _ROUNDING_QUANTILE, axis=0)
 
 
 def _as_solver_sees(ledger: Ledger, rows: NDArray[np.intp]) -> tuple[Array, Measured]:
+    """Returns the solver's coordinates of these rows, and what was measured there."""
     space = ledger.space
     points = [space.to_solver(x) for slab in ledger.points.slabs(rows) for x in slab]
     return np.reshape(points, (len(rows), len(space.free))), ledger.measured(rows.tolist())

@@ -1,4 +1,9 @@
-"""Steps the solver's generators: what they yield becomes points, and what those gave an answer."""
+"""Steps the solver's generators, turns what they yield into points, and sends them the answers.
+
+One ``step`` resumes one strand until its next ``yield``. The points that it yields become a
+``Batch``. Each point is *claimed*: it is found in the cache, or else charged to the budget and
+queued. When the last point of the batch has been delivered, the strand is ready for its next step.
+"""
 
 from __future__ import annotations
 
@@ -16,64 +21,39 @@ from paropt.errors import InputError
 from paropt.protocol import Array, Collect, Fork, Gradient, Measure, Problem, Search
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows
-from paropt.scheduler.budget import Budget, Diverged
+from paropt.scheduler.budget import Budget
 from paropt.scheduler.dispatch import Point
-from paropt.scheduler.strand import Batch, Collection, Strand, Streams, share_out
+from paropt.scheduler.strand import Batch, Collection, Strand, Streams, divide
 
-_GAIN = 1e-6
-"""Of the best value, or of the gain since the first if that is less. Larger would stop too soon in
-a long valley, and smaller would wait for digits that nobody reads."""
+_LEAST_GAIN = 1e-6
+"""A smaller improvement does not count against ``stall``. It is a fraction of the best value, or of
+the improvement since the first feasible value if that is less. A larger fraction would stop a run
+too soon in a long valley, and a smaller one would wait for digits that nobody reads.
+"""
 
-_FRONT_GAIN = 1e-2  # of a front's extent: there is always a gap to fill, but not a wide one
-
-
-class Stall:
-    def __init__(self, ledger: Ledger, rounds: int) -> None:
-        self._ledger, self.rounds = ledger, rounds
-        self._first: float | None = None
-        self._best = np.inf
-        self._front: Array = np.empty((0, len(ledger.objectives)))
-        self._gained_at: int | None = None
-
-    def is_reached(self, rows: list[int], now: int) -> bool:
-        """Takes the rows that the solver is sent in round ``now``."""
-        if any([self._gains(row) for row in rows]):  # noqa: C419, since each must be seen
-            self._gained_at = now
-        return self._gained_at is not None and now - self._gained_at >= self.rounds
-
-    def _gains(self, row: int) -> bool:
-        ledger, value = self._ledger, self._ledger.value[row]
-        feasible = ledger.goal.is_feasible(value)
-        if feasible and ledger.goal.is_front:
-            self._best = min(self._best, value)
-            return self._widens_front(np.array([column[row] for column in ledger.objectives]))
-        size = min(abs(value), np.inf if self._first is None else self._first - value)
-        if not (value < self._best and self._best - value > _GAIN * size):
-            return False
-        self._best = value
-        if feasible and self._first is None:
-            self._first = value
-        return True
-
-    def _widens_front(self, point: Array) -> bool:
-        front = self._front
-        if len(front) and (front <= point + _FRONT_GAIN * np.ptp(front, axis=0)).all(axis=1).any():
-            return False
-        self._front = np.vstack([front[~(point <= front).all(axis=1)], point])
-        return True
+_LEAST_FRONT_GAIN = 1e-2
+"""The same for a front, as a fraction of its extent. A front always has a gap to fill, so only a
+wide gap counts.
+"""
 
 
-IDLE_LIMIT = 2000
+_MOST_IDLE_STEPS = 2000
 """A strand that asks for nothing new this many times in a row is not resumed."""
 
-_FEWEST_GRADIENTS = 100  # in a row with no value, that any budget allows
+_FEWEST_GRADIENTS = 100
+"""Gradients are free, so the budget also limits how many may come in a row with no value between
+them. Even a tiny budget allows this many.
+"""
+
 _WAITERS = operator.attrgetter("waiters")
 
 
 class Stepper:
-    """``enqueue`` is handed the new points of one batch at a time.
+    """Runs the solver of one leg.
 
-    ``may_go_on`` is asked between two steps of the solver itself, when all strands have joined.
+    ``enqueue`` is given the new points of one batch at a time. ``may_go_on`` is called before each
+    step of the root strand, when no fork is open. If it returns ``False``, the solver is not
+    resumed again.
     """
 
     def __init__(
@@ -83,35 +63,36 @@ class Stepper:
         rng: Streams,
         ledger: Ledger,
         budget: Budget,
-        first_ticket: int,
         enqueue: Callable[[list[Point]], None],
         stall: Stall | None,
         may_go_on: Callable[[], bool],
     ) -> None:
         self.problem, self.budget, self._cache = problem, budget, budget.cache
         self._ledger, self._rng, self._enqueue, self._stall = ledger, rng, enqueue, stall
-        self._grid_size, self._may_go_on = ledger.space.size + budget.replay.surplus, may_go_on
-        self._root = Strand(checked_generator(search(problem, rng), "The solver"), first_ticket)
+        self._may_go_on = may_go_on
+        self._root = Strand(
+            _checked_generator(search(problem, rng), "The solver"), budget.first_ticket
+        )
         self._ready = deque([self._root])
-        self._dry: list[Batch] = []
+        self.starved: list[Batch] = []
+        """The batches whose strands have used up their quota before all points were claimed."""
+
         self._collection = Collection(problem.asynchronous)
         self.steps = 0
-        """Requests of the solver itself that were answered."""
+        """How many requests of the root strand have been answered."""
 
         self.deliveries = 0
-        """How often a batch got the last of the values that it waited for."""
+        """How often a batch has received the last of the values that it waited for."""
 
-        self.ended: str | None = None
-        self.diverged = self.has_only_gradients = self.has_seen_outputs = False
-        self.has_stalled = False
+        self.end_message: str | None = None
+        """Why the search has ended, once it has."""
 
-    @property
-    def ready(self) -> bool:
-        return bool(self._ready) and not self.diverged and self.ended is None
+        self.has_stalled = self.has_only_gradients = self.has_seen_outputs = False
 
     @property
-    def want_budget(self) -> bool:
-        return bool(self._dry)
+    def is_ready(self) -> bool:
+        """Whether a strand can be stepped now."""
+        return bool(self._ready) and not self.budget.has_diverged and self.end_message is None
 
     @property
     def rounds(self) -> int:
@@ -127,7 +108,7 @@ class Stepper:
                 return
         if strand.gradients >= max(self.budget.limit, _FEWEST_GRADIENTS):
             self.has_only_gradients = True
-        elif strand.idle < IDLE_LIMIT and self.ended is None:
+        elif strand.idle < _MOST_IDLE_STEPS and self.end_message is None:
             self._rng.switch(strand)
             try:
                 request = strand.generator.send(answer)
@@ -137,24 +118,29 @@ class Stepper:
                 (self._fork if isinstance(request, Fork) else self._ask)(strand, request)
 
     def deliver(self, points: list[Point]) -> None:
+        """Tells the waiting batches that these points have finished."""
         for waiters, group in itertools.groupby(points, _WAITERS):
             count = len(list(group))
             for batch in waiters:
                 batch.waiting -= count
                 if not batch.waiting:
                     self.deliveries += 1
-                    self._offer(batch)
+                    self._complete(batch)
 
-    def share_again(self) -> None:
-        """Deals out the rest of the budget. Only when all is at rest is that rest repeatable."""
-        dry, self._dry = sorted(self._dry, key=lambda batch: batch.strand.ticket), []
+    def divide_again(self) -> None:
+        """Divides the rest of the budget among the starved strands.
+
+        Call it only when no point is under way, since until then the rest depends on timing.
+        """
+        starved, self.starved = sorted(self.starved, key=lambda batch: batch.strand.ticket), []
         for strand in self._root.descendants():
             strand.quota = 0
-        share_out(self.budget.remaining, list(dict.fromkeys(batch.strand for batch in dry)))
-        for batch in dry:
+        divide(self.budget.remaining, list(dict.fromkeys(batch.strand for batch in starved)))
+        for batch in starved:
             self._claim(batch)
 
     def _answer(self, strand: Strand) -> Any:
+        """Closes the strand's last request, and returns what its generator is to be sent."""
         if not strand.started:
             strand.started = True
             return None
@@ -162,43 +148,48 @@ class Stepper:
         if strand.batch is None and strand.children is not None:
             return strand.join(self.problem.width)
         batch = strand.batch or self._collection.take()
-        strand.close(batch, self.problem.width)
+        strand.account_for(batch, self.problem.width)
         if self._stall is not None and batch.kind is not Gradient:
             # Collected points count once they are sent, since a replay finishes them sooner.
             now = self._rounds(self._root.collected)
             if self._stall.is_reached(batch.answers, now):
-                self.ended = f"There was no real gain in {self._stall.rounds} rounds."
+                self.end_message = f"There was no real gain in {self._stall.rounds} rounds."
                 self.has_stalled = True
-        return answer_to(batch, self._ledger, self.problem.dim)
+        return _answer_to(batch, self._ledger, self.problem.dim)
 
     def _rounds(self, collected: int) -> int:
         width = self.problem.width
         return self._root.effort(width)[1] + math.ceil(collected / width)
 
     def _settle(self) -> None:
-        """Between two steps of the solver itself, all strands have joined."""
+        """Updates the cache and the root strand's quota at a moment when no fork is open."""
         cache, root = self._cache, self._root
         cache.settle()
-        root.seen, root.quota = dict(cache.shared), self.budget.remaining
-        if cache.settled and self.budget.used >= self._grid_size:
-            self.ended = "Every point of the search space was evaluated."
+        root.seen, root.quota = dict(cache.recent), self.budget.remaining
+        if cache.settled and self.budget.used >= self.budget.exhaustive:
+            self.end_message = "Every point of the search space was evaluated."
 
     def _finish(self, strand: Strand, result: Any) -> None:
+        """Handles a strand that has returned. The last child to return wakes its parent."""
         strand.result = result
-        if strand.parent is None:
-            self.ended = result if isinstance(result, str) and result else "The solver finished."
+        if not strand.ancestors:
+            self.end_message = (
+                result if isinstance(result, str) and result else "The solver finished."
+            )
         else:
-            strand.parent.running -= 1
-            if not strand.parent.running:
-                self._ready.append(strand.parent)
+            parent = strand.ancestors[0]
+            parent.running -= 1
+            if not parent.running:
+                self._ready.append(parent)
 
     def _fork(self, strand: Strand, fork: Fork) -> None:
-        generators = [checked_generator(child, "A strand of a Fork") for child in fork.strands]
-        strand.fork(generators, self._rng.branch(len(generators)))
+        generators = [_checked_generator(child, "A strand of a Fork") for child in fork.strands]
+        strand.fork(generators, self._rng.new_streams(len(generators)))
         self._ready.extend(strand.children or [strand])
 
     def _ask(self, strand: Strand, request: Any) -> None:
-        points = points_of(request, self.problem)
+        """Starts the points of any request but a ``Fork``."""
+        points = _points_of(request, self.problem)
         if not isinstance(request, Collect):
             kind = type(request) if isinstance(request, Gradient | Measure) else None
             strand.batch = self._batch(strand, points, kind)
@@ -216,47 +207,47 @@ class Stepper:
         self._wake_collector()
 
     def _batch(self, strand: Strand, points: Array, kind: type | None) -> Batch:
+        """Makes a batch of those points that meet the known constraints."""
         if kind is not Gradient:  # The latest request counts, since a warm start measures first.
             self.has_seen_outputs = kind is not None
-        known = None
+        violations = None
         if self.problem.known is not None and kind is not Gradient:
-            known = self.problem.known(points).values
-            points = points[known == 0]
+            violations = self.problem.known(points).values
+            points = points[violations == 0]
         rows = as_rows(self._ledger.space.to_user(points))
         keys = self._cache.keys(rows, kind is Gradient, strand.ticket, strand.stride)
-        return Batch(strand, kind, rows, keys, known)
+        return Batch(strand, kind, rows, keys, violations)
 
     def _start(self, batch: Batch) -> None:
+        """Claims the points of a new batch: all at once if possible, and else one by one."""
         strand = batch.strand
         is_plain = strand is self._root and batch.kind is not Gradient
         fits = is_plain and len(batch.keys) <= strand.quota
-        if fits and (points := self.budget.charge_all(batch, strand.ticket)):
+        if fits and (points := self.budget.charge_all(batch)):
             batch.answers = points
             batch.charged = batch.waiting = len(points)
             strand.ticket += len(points)
             strand.quota -= len(points)
-            if batch.kind is Collect:  # the same request may hold the point again
+            if batch.kind is Collect:  # The same request may hold the point again.
                 strand.seen[batch.keys[0]] = points[0]
             self._enqueue(points)
         else:
             self._claim(batch)
 
     def _claim(self, batch: Batch) -> None:
-        """Finds each row an answer or a point to wait for, as far as the quota goes."""
+        """Finds an answer or a point to wait for, for each row that the strand's quota covers."""
         strand, answers, settled = batch.strand, batch.answers, self._cache.settled
-        inherited = [elder.seen for elder in strand.lineage() if elder.seen and elder is not strand]
+        inherited = [ancestor.seen for ancestor in strand.ancestors if ancestor.seen]
         new: list[Point] = []
         for row in range(len(answers), len(batch.keys)):
             key = batch.keys[row]
-            answer = settled.get(key)
-            if answer is None:
-                answer = strand.seen.get(key)
+            answer = settled.get(key, strand.seen.get(key))
             if answer is None and inherited:
                 answer = next((seen[key] for seen in inherited if key in seen), None)
             if answer is None:
-                answer = self._charge(batch, row) if strand.quota else None
+                answer = self.budget.charge(batch, row) if strand.quota else None
                 if answer is None:
-                    self._dry.append(batch)
+                    self.starved.append(batch)
                     break
                 strand.seen[key] = answer
                 batch.charged += 1
@@ -270,27 +261,14 @@ class Stepper:
         if new:
             self._enqueue(new)
         if not batch.waiting:
-            self._offer(batch)
+            self._complete(batch)
 
-    def _charge(self, batch: Batch, row: int) -> Point | None:
-        strand, key, x = batch.strand, batch.keys[row], batch.rows[row]
-        if batch.kind is Gradient:
-            return self.budget.gradient(key, x, strand.ticket)
-        try:
-            point = self.budget.charge(key, x, strand.ticket, strand.parent is not None)
-        except Diverged:
-            self.diverged = True
-            return None
-        if point is not None:
-            strand.ticket += strand.stride
-            strand.quota -= 1
-        return point
-
-    def _offer(self, batch: Batch) -> None:
-        """Nothing of it is under way. If it is whole, its strand can go on."""
+    def _complete(self, batch: Batch) -> None:
+        """Wakes the strand of a batch that has no point under way, unless the batch is starved."""
         if len(batch.answers) < len(batch.keys):
             return
-        batch.resolve()
+        batch.answers = [each.answer if type(each) is Point else each for each in batch.answers]
+        batch.rows, batch.keys = [], []  # Its points refer to the batch, which must not stay large.
         if batch.kind is Collect:
             self._collection.finish(batch)
             self._wake_collector()
@@ -303,7 +281,7 @@ class Stepper:
             self._ready.append(self._root)
 
 
-def checked_generator(generator: Any, subject: str) -> Search[Any]:
+def _checked_generator(generator: Any, subject: str) -> Search[Any]:
     if not isinstance(generator, Generator):
         raise InputError(
             f"{subject} gave a {type(generator).__name__}, not a generator. "
@@ -312,14 +290,16 @@ def checked_generator(generator: Any, subject: str) -> Search[Any]:
     return generator
 
 
-def points_of(request: Any, problem: Problem) -> Array:
+def _points_of(request: Any, problem: Problem) -> Array:
+    """Returns the points of a request as an ``(m, dim)`` array, or says what is wrong with them."""
     if isinstance(request, Gradient) and not problem.has_gradient:
         raise InputError("The solver yielded Gradient, but no `gradient` was given.")
     given = request.points if isinstance(request, Gradient | Measure | Collect) else request
+    dim = problem.dim
     try:
-        points, dim = np.asarray(given, dtype=float), problem.dim
+        points = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
-        points, dim = np.empty(()), problem.dim
+        points = np.empty(())
     if points.shape in ((dim,), (0,)) or (dim == 1 and points.ndim == 1):
         points = points.reshape(-1, dim) if dim else np.empty((1, 0))
     if points.ndim != 2 or points.shape[1] != dim:
@@ -336,15 +316,16 @@ def points_of(request: Any, problem: Problem) -> Array:
     return points
 
 
-def answer_to(batch: Batch, ledger: Ledger, dim: int) -> Any:
-    """For a batch that is whole."""
-    answers, known = batch.answers, batch.known
+def _answer_to(batch: Batch, ledger: Ledger, dim: int) -> Any:
+    """Returns what a strand is sent for a finished batch, in the form that it asked for."""
+    answers, violations = batch.answers, batch.violations
     if batch.kind is Gradient:
         return np.array(answers, dtype=float).reshape(-1, dim)
-    if known is not None:
+    if violations is not None:
         inside = iter(answers)
-        measured = ledger.measured([None if value else next(inside) for value in known.tolist()])
-        measured = dataclasses.replace(measured, values=np.where(known, known, measured.values))
+        measured = ledger.measured([None if each else next(inside) for each in violations.tolist()])
+        values = np.where(violations, violations, measured.values)
+        measured = dataclasses.replace(measured, values=values)
     elif batch.kind is None:
         return np.array([ledger.value[row] for row in answers])
     else:
@@ -352,3 +333,51 @@ def answer_to(batch: Batch, ledger: Ledger, dim: int) -> Any:
     if batch.kind is None:
         return measured.values
     return (batch.index, measured) if batch.kind is Collect else measured
+
+
+class Stall:
+    """Detects that a run has gone ``rounds`` rounds without a real improvement.
+
+    It looks at the values that the solver has been sent, and not at the whole ledger, so a replay
+    stalls at the same place as the first run.
+    """
+
+    def __init__(self, ledger: Ledger, rounds: int) -> None:
+        self._ledger, self.rounds = ledger, rounds
+        self._first: float | None = None
+        self._best = np.inf
+        self._front: Array = np.empty((0, len(ledger.objectives)))
+        self._gained_at: int | None = None
+
+    def is_reached(self, rows: list[int], now: int) -> bool:
+        """Takes the ledger's rows that the solver is sent in round ``now``, and returns whether the
+        run has stalled.
+        """
+        if any([self._gains(row) for row in rows]):  # noqa: C419, since every row must be seen
+            self._gained_at = now
+        return self._gained_at is not None and now - self._gained_at >= self.rounds
+
+    def _gains(self, row: int) -> bool:
+        ledger, value = self._ledger, self._ledger.value[row]
+        feasible = ledger.goal.is_feasible(value)
+        if feasible and ledger.goal.is_front:
+            self._best = min(self._best, value)
+            return self._widens_front(np.array([column[row] for column in ledger.objectives]))
+        size = min(abs(value), np.inf if self._first is None else self._first - value)
+        if not (value < self._best and self._best - value > _LEAST_GAIN * size):
+            return False
+        self._best = value
+        if feasible and self._first is None:
+            self._first = value
+        return True
+
+    def _widens_front(self, point: Array) -> bool:
+        """Adds the point to the front, unless a point of the front is nearly as good."""
+        front = self._front
+        if (
+            len(front)
+            and (front <= point + _LEAST_FRONT_GAIN * np.ptp(front, axis=0)).all(axis=1).any()
+        ):
+            return False
+        self._front = np.vstack([front[~(point <= front).all(axis=1)], point])
+        return True

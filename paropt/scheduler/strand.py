@@ -1,4 +1,7 @@
-"""One generator's state, and the arithmetic of forking and joining.
+"""The state of one of the solver's generators, and the arithmetic of forking and joining.
+
+A *strand* is one generator. The solver itself is the root strand, and each generator of a ``Fork``
+is a child of the strand that yielded the fork.
 
 Nothing here depends on timing, which is what makes a run repeatable:
 
@@ -7,6 +10,7 @@ Nothing here depends on timing, which is what makes a run repeatable:
 - Each charge takes a *ticket*, the point's place in the history. The children of a fork
   interleave: of k children, the j-th takes every k-th of its parent's tickets, from the j-th on.
 - Each charge uses one of the strand's *quota*, its share of the budget.
+- Each strand draws its random numbers from a *stream* of its own.
 """
 
 from __future__ import annotations
@@ -14,89 +18,105 @@ from __future__ import annotations
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from paropt.protocol import Array, Gradient, Search
 from paropt.scheduler.dispatch import Point
 
+_NOT_EVALUATED = -1
+"""A collected point outside the known constraints sorts first, since it is answered at once."""
+
 
 @dataclass(slots=True, eq=False)
 class Batch:
-    """The points of one request."""
+    """The points that a strand has asked for with one ``yield``."""
 
     strand: Strand
     kind: type | None
-    """The request's class, or ``None`` for a plain array."""
+    """The class of the request, such as ``Measure``, or ``None`` for a plain array."""
 
     rows: list[bytes]
     keys: list[int]
-    known: Array | None = None
-    """Each point's value under the known constraints. ``rows`` has only those where it is 0."""
+    """The cache key of each point in ``rows``."""
+
+    violations: Array | None = None
+    """How far each point breaks the known constraints. ``rows`` holds only the points that break
+    none.
+    """
 
     index: int | None = None
-    """Of a collected point."""
+    """The number of a point that was started with ``Collect``, counted from 0."""
 
     answers: list[Any] = field(default_factory=list)
-    """An answer or a ``Point`` for each row so far. The rest wait for budget."""
+    """An answer or a ``Point`` for each row that has been claimed. The other rows wait for
+    budget.
+    """
 
     charged: int = 0
     waiting: int = 0
-
-    def resolve(self) -> None:
-        """It is whole. Its points hold it, so it lets go of them and of all that is large."""
-        self.answers = [each.answer if type(each) is Point else each for each in self.answers]
-        self.rows, self.keys = [], []
+    """How many of the batch's points are still under way."""
 
 
 @dataclass(slots=True, eq=False)
 class Strand:
+    """One generator. Its next charge takes ``ticket``, and the charge after that ``stride``
+    more.
+    """
+
     generator: Search[Any]
     ticket: int
     stride: int = 1
     quota: int = 0
-    parent: Strand | None = None
+    ancestors: tuple[Strand, ...] = ()
+    """The parent, the grandparent and so on up to the root."""
+
     stream: Mapping[str, Any] | None = None
+    """The state of the random generator, while another strand runs."""
+
     idle: int = 0
-    """Steps in a row with no charge."""
+    """How many steps in a row the strand has made without being charged."""
 
     gradients: int = 0
-    """Those since it was last charged for a value."""
+    """How many gradients the strand has asked for since it was last charged for a value."""
 
     started: bool = False
     seen: dict[int, Point] = field(default_factory=dict)
+    """The points that the strand was charged for and that are not settled in the cache, by key."""
+
     batch: Batch | None = None
     children: list[Strand] | None = None
     running: int = 0
-    """Children that have not returned."""
+    """How many of the children have not returned yet."""
 
     result: Any = None
     charged: int = 0
     rounds: int = 0
     collected: int = 0
-    """The charges for collected points that it has been sent. They are not in ``charged``."""
+    """The charges for the collected points that the strand was sent. They are not in
+    ``charged``.
+    """
 
     def fork(self, generators: Sequence[Search[Any]], streams: Sequence[Mapping[str, Any]]) -> None:
-        count, stride = len(generators), self.stride
+        """Starts a child for each generator, and divides this strand's quota among them."""
         self.children = [
             Strand(
                 generator,
-                self.ticket + j * stride,
-                count * stride,
-                0,
-                self,
-                stream,
-                self.idle,
-                self.gradients,
+                ticket=self.ticket + j * self.stride,
+                stride=len(generators) * self.stride,
+                ancestors=(self, *self.ancestors),
+                stream=stream,
+                idle=self.idle,
+                gradients=self.gradients,
             )
             for j, (generator, stream) in enumerate(zip(generators, streams, strict=True))
         ]
-        share_out(self.quota, self.children)
-        self.quota, self.running = 0, count
+        divide(self.quota, self.children)
+        self.quota, self.running = 0, len(generators)
 
-    def close(self, batch: Batch, width: int) -> None:
-        """Accounts for a batch that is whole."""
+    def account_for(self, batch: Batch, width: int) -> None:
+        """Adds a finished batch to the strand's counts."""
         self.charged, self.rounds = self.effort(width)
         self.collected += batch.charged * (batch is not self.batch)
         self.batch, self.idle = None, 0 if batch.charged else self.idle + 1
@@ -104,7 +124,7 @@ class Strand:
             self.gradients = self.gradients + batch.charged if batch.kind is Gradient else 0
 
     def join(self, width: int) -> list[Any]:
-        """Closes a fork whose strands have all returned, and gives what they returned."""
+        """Closes a fork whose strands have all returned, and returns their results."""
         before, children = self.charged, self.children or []
         self.charged, self.rounds = self.effort(width)
         idle = max((child.idle for child in children), default=self.idle)
@@ -117,7 +137,7 @@ class Strand:
         return [child.result for child in children]
 
     def effort(self, width: int) -> tuple[int, int]:
-        """The points evaluated and the rounds taken so far, by this strand and its children."""
+        """Returns the points and the rounds that this strand and its children have taken so far."""
         if self.batch is not None:
             points, longest = max(0, self.batch.charged - self.batch.waiting), 0
         else:
@@ -126,41 +146,40 @@ class Strand:
             longest = max((rounds for _, rounds in efforts), default=0)
         return self.charged + points, self.rounds + max(longest, -(-points // width))
 
-    def lineage(self) -> Iterator[Strand]:
-        strand: Strand | None = self
-        while strand is not None:
-            yield strand
-            strand = strand.parent
-
     def descendants(self) -> Iterator[Strand]:
+        """Yields this strand and all strands below it."""
         yield self
         for child in self.children or ():
             yield from child.descendants()
 
 
-def share_out(budget: int, strands: Sequence[Strand]) -> None:
-    """Deals the budget round by round, so a larger one only adds to each strand's share."""
+def divide(budget: int, strands: Sequence[Strand]) -> None:
+    """Divides a budget into quotas, so that a larger budget makes no strand's quota smaller."""
     for j, strand in enumerate(strands):
         strand.quota = budget // len(strands) + (j < budget % len(strands))
 
 
-class Owner(Protocol):
-    stream: Mapping[str, Any] | None
-
-
 class Streams(np.random.Generator):
-    _owner: Owner | None = None
+    """One random generator that has a separate stream for each strand.
 
-    def switch(self, owner: Owner) -> None:
-        if owner is not self._owner:
-            if self._owner is not None:
-                self._owner.stream = self.bit_generator.state
-            if owner.stream is not None:
-                self.bit_generator.state = owner.stream
-            self._owner = owner
+    All strands share the solver's ``rng``, and timing decides the order in which they run. The
+    generator's state is swapped whenever another strand runs, so the draws do not depend on that
+    order.
+    """
 
-    def branch(self, count: int) -> list[Mapping[str, Any]]:
-        """New streams, drawn from the current one."""
+    _strand: Strand | None = None
+
+    def switch(self, strand: Strand) -> None:
+        """Saves the stream of the strand that ran last, and loads the stream of ``strand``."""
+        if strand is not self._strand:
+            if self._strand is not None:
+                self._strand.stream = self.bit_generator.state
+            if strand.stream is not None:
+                self.bit_generator.state = strand.stream
+            self._strand = strand
+
+    def new_streams(self, count: int) -> list[Mapping[str, Any]]:
+        """Draws the states of ``count`` new streams from the current stream."""
         blank = {"bit_generator": "PCG64", "has_uint32": 0, "uinteger": 0}
         return [
             {**blank, "state": {"state": a << 64 | b, "inc": c << 64 | d | 1}}
@@ -168,24 +187,31 @@ class Streams(np.random.Generator):
         ]
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
-        """NumPy's own counts the calls of all strands together."""
+        """Replaces NumPy's method, whose result depends on how often any strand has called it."""
         seeds = self.bit_generator.random_raw((n_children, 4))
         return [np.random.default_rng(seed) for seed in seeds]
 
 
-_NOT_EVALUATED = -1  # the place of a point outside the known constraints: it is answered at once
+_NOT_EVALUATED = (
+    -1
+)  # the place of a point outside the violations constraints: it is answered at once
 
 
 class Collection:
-    """Each point is a batch of its own."""
+    """The points that a solver has started with ``Collect``, each as a batch of its own.
+
+    A synchronous run hands them to the solver in the order of asking. An asynchronous run hands
+    them over in the order of the ledger's rows, which is the order of finishing and of the journal.
+    A stored point comes before any new one, so a replay hands them over as they first came.
+    """
 
     def __init__(self, asynchronous: bool) -> None:
         self._asynchronous = asynchronous
         self.started = self.answered = self.evaluated = 0
         self.is_awaited = False
-        """Whether the solver is waiting here."""
+        """Whether the solver is waiting for one of these points."""
 
-        self._finished: list[tuple[int, int, Batch]] = []  # a heap
+        self._finished: list[tuple[int, int, Batch]] = []  # It is a heap.
 
     @property
     def has_answer(self) -> bool:
