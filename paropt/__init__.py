@@ -27,9 +27,9 @@ _HOMES = {
     "solvers.stochastic_approximation": ("StochasticApproximation",),
     "space": ("Choice", "Integer", "Real"),
 }
-__all__ = sorted(name for names in _HOMES.values() for name in names)
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Editors and type checkers see ordinary imports.
+    from paropt import problems as problems
     from paropt.api import least_squares as least_squares
     from paropt.api import maximize as maximize
     from paropt.api import minimize as minimize
@@ -65,6 +65,8 @@ if TYPE_CHECKING:
     from paropt.space import Integer as Integer
     from paropt.space import Real as Real
 else:
+    # A type checker would read a computed ``__all__`` as empty, so only Python sees it.
+    __all__ = sorted(name for names in _HOMES.values() for name in names)
 
     def __getattr__(name: str) -> Any:
         if name == "problems":

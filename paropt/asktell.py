@@ -1,13 +1,14 @@
-"""Ask and tell: any solver, for people who run their own evaluations.
+"""``AskTell``, which offers any solver to people who run their own evaluations.
 
-It is the scheduler of ``minimize`` with the caller as its back end, so the two give one history.
+It is the scheduler of ``minimize`` with the caller as its back end, so both give the same history.
 Every trial and every answer goes to the journal before the call returns. Without a run folder, the
 journal is kept in memory.
 
-``add``, ``retract`` and ``params=`` *outdate* the solver: it is not stepped again, and a new one
-starts from all that the journal holds. A synchronous run first waits for its pending trials, as it
-always does, so that the new solver knows their values too. An asynchronous run does not wait. It
-starts the solver once more only if one of those trials turns out to be the best.
+``add``, ``retract`` and ``params=`` make the solver *outdated*, since they give it something that
+it did not ask for. An outdated solver is not stepped again, and a new one starts from all that the
+journal holds. A synchronous run first waits for its pending trials, so that the new solver knows
+their values too. An asynchronous run does not wait. It starts the solver once more only if one of
+those trials turns out to be the best.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ from paropt.backends.base import Chunk, Job, Reply
 from paropt.backends.evaluator import judged
 from paropt.errors import InputError, ObjectiveError, RunError
 from paropt.evaluation import ADDED, CALLER, ERROR, NAN, Detail, Outcome
-from paropt.journal.reader import standing_evaluations
+from paropt.journal.reader import valid_evaluations
 from paropt.journal.records import Asked
 from paropt.protocol import Array
 from paropt.result import Result, Standing, Status
@@ -46,10 +47,12 @@ from paropt.text.arguments import is_number, whole
 from paropt.text.formatting import encodable, listed
 
 _ROUNDING = 1e-14
-"""Settings that differ by less are the same. The solver's exp(log(x)) may differ so much from x."""
+"""Settings within this relative distance count as the same, since the solver's exp(log(x)) may
+differ so much from x.
+"""
 
 _CLOSERS: dict[tuple[int, Path], weakref.finalize[Any, Any]] = {}
-"""What closes the open study of each run folder, by this process's id and the folder."""
+"""The function that closes each open study, by this process's id and the study's run folder."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +63,15 @@ class Trial:
     x: Array
     params: dict[str, Any]
     case: Any = None
-    """With cases, each is a trial of its own. This is what an objective would get for it."""
+    """With cases, each case of a point is a trial of its own. This is the case that an objective
+    would get.
+    """
 
     case_name: str | None = None
 
 
 class AskTell:
-    """Hands out points and takes their values, in any order. The arguments are ``minimize``'s.
+    """Hands out points and takes their values, in any order. ``minimize`` explains the arguments.
 
     With ``run_dir``, the same call takes the study up again, with its ``pending`` trials. Another
     process is refused while this study is open. In the same process, the later study closes the
@@ -106,8 +111,8 @@ class AskTell:
         accept_changes: bool = False,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
-        self._desk, self._lock = _Desk(), threading.RLock()
-        request = Request(_measured_by_caller, backend=self._desk, **given)
+        self._backend, self._lock = _CallerBackend(), threading.RLock()
+        request = Request(_measured_by_caller, backend=self._backend, **given)
         place = request.run_dir and (os.getpid(), request.run_dir.resolve())
         if place in _CLOSERS:
             _CLOSERS.pop(place)()
@@ -117,18 +122,19 @@ class AskTell:
         if place:
             _CLOSERS[place] = self._closer
         assert run.journal is not None
-        self._journal, self._desk.workers = run.journal, run.setting.width
+        self._journal, self._backend.workers = run.journal, run.setting.width
         self._pending = {id: (self._trial(id, asked), asked) for id, asked in run.asked.items()}
         self._ready: deque[tuple[int, Asked]] = deque()
         self._begin()
 
     def ask(self, count: int | None = None) -> list[Trial]:
-        """The points that are ready, or at most ``count`` of them. Each is handed out once.
+        """Returns the trials that are ready, or at most ``count`` of them. Each is handed out once.
 
-        There are none when the run is ``done``, or while the solver waits for ``pending`` ones.
+        The list is empty when the run is ``done``, or while the solver waits for ``pending``
+        trials.
         """
         most = math.inf if count is None else whole("count", count, 0)
-        with self._changing():
+        with self._transaction():
             if self.done:
                 return []
             setting = self._run.setting
@@ -142,8 +148,8 @@ class AskTell:
 
         ``params`` are the settings that were really used, of some or all of the variables.
         """
-        with self._changing():
-            id, asked = self._find(trial)
+        with self._transaction():
+            id, asked = self._pending_trial(trial)
             # Another case's ``params`` may have moved the point since this trial was handed out.
             x = trial.x if isinstance(trial, Trial) and trial.case_name else np.frombuffer(asked.x)
             if params is not None:
@@ -167,8 +173,8 @@ class AskTell:
         """Records that a trial has no value. ``reason`` is a text or an exception."""
         if isinstance(reason, BaseException):
             reason = "".join(traceback.format_exception(reason)).rstrip()
-        with self._changing():
-            id, asked = self._find(trial)
+        with self._transaction():
+            id, asked = self._pending_trial(trial)
             seconds = max(0.0, time.time() - asked.start)
             self._answer(
                 id, (math.inf, asked.start, seconds, Detail(ERROR, encodable(str(reason))))
@@ -180,12 +186,12 @@ class AskTell:
         With cases, ``value`` is a dict from a case's name to its value, or a list in their order.
         A case that the dict lacks is asked for later.
         """
-        with self._changing():
+        with self._transaction():
             run, cases = self._run, self._run.job.goal.cases
             x, values = read_point(run.job.space, params), self._by_case(value)
             outcomes = {case: self._outcome(x, each, case, time.time()) for case, each in values}
             ticket = self._last_ticket = self._last_ticket + 1
-            self._outdate()
+            self._mark_outdated()
             for case, outcome in outcomes.items():
                 place = Asked(ticket, ticket, x.tobytes(), case, outcome[1])
                 self._record(ticket * cases.per_point + case, place, outcome, ADDED)
@@ -197,9 +203,9 @@ class AskTell:
         The point leaves the history and the budget. With cases, a trial is one case of a point,
         and that case is asked for again.
         """
-        with self._changing():
+        with self._transaction():
             id, leg = _id_of(id), self._journal.leg
-            records = {each["id"]: each for each in standing_evaluations(self._journal.source)}
+            records = {each["id"]: each for each in valid_evaluations(self._journal.source)}
             if id not in records:
                 why = "is still pending" if id in self._pending else "is unknown, or was retracted"
                 raise InputError(f"Trial {id} has no value to retract: it {why}.")
@@ -226,7 +232,7 @@ class AskTell:
             return self._end is not None
 
     def result(self) -> Result:
-        """The result so far, at any moment."""
+        """Returns the result so far. It may be called at any moment."""
         with self._lock:
             end = self._end if self.done else None
             standing = self._run.scheduler.standing(*((end.status, end.message) if end else ()))
@@ -247,8 +253,10 @@ class AskTell:
         self.close()
 
     @contextlib.contextmanager
-    def _changing(self) -> Iterator[None]:
-        """What is written within has reached the disk afterwards, or else it raises."""
+    def _transaction(self) -> Iterator[None]:
+        """Guards a call that changes the study. Afterwards its records are on the disk, or it
+        raises.
+        """
         with self._lock:
             if not self._closer.alive:
                 raise InputError(
@@ -269,11 +277,12 @@ class AskTell:
         return Trial(id, x, job.space.params(x), *which)
 
     def _hand_out(self, trials: dict[int, Asked]) -> list[Trial]:
+        """Records these trials as pending, in the journal too, and returns them."""
         self._journal.asked(trials)
         self._pending |= {id: (self._trial(id, asked), asked) for id, asked in trials.items()}
         return [self._pending[id][0] for id in trials]
 
-    def _find(self, trial: Trial | int) -> tuple[int, Asked]:
+    def _pending_trial(self, trial: Trial | int) -> tuple[int, Asked]:
         if (id := _id_of(trial)) not in self._pending:
             raise InputError(
                 f"Trial {id} is not pending: it has had its answer, or ask() never gave it. To "
@@ -282,6 +291,7 @@ class AskTell:
         return id, self._pending[id][1]
 
     def _by_case(self, value: Any) -> list[tuple[int, Any]]:
+        """Splits the value that ``add`` was given into pairs of a case's index and its value."""
         cases = self._run.job.goal.cases
         if not cases:
             return [(0, value)]
@@ -295,8 +305,11 @@ class AskTell:
         )
 
     def _outcome(self, x: Array, value: Any, case: int, start: float) -> Outcome:
+        """Judges a value as a worker would. A value that the goal cannot use is an error."""
         rank, detail = judged(self._run.job, x, value, case)
-        if is_number(value) and not math.isfinite(value):  # even where outputs have names
+        if is_number(value) and not math.isfinite(
+            value
+        ):  # This is a failure even if outputs are named.
             rank, detail = math.inf, Detail(NAN, f"The objective returned {value}.")
         if detail is not None and detail.unusable:
             raise ObjectiveError(detail.error)
@@ -311,24 +324,27 @@ class AskTell:
                 f"Another case of trial {id}'s point ran at {params}, and a point's cases share "
                 "their settings. Give those as params, or record this value with add()."
             )
-        self._outdate()
+        self._mark_outdated()
         pending = self._pending.items()
         self._hand_out({i: each._replace(x=x) for i, (_, each) in pending if each.point == point})
         if self._run.job.cases:
             self._restart()  # The cases that are yet to be handed out move too.
 
     def _answer(self, id: int, outcome: Outcome) -> None:
+        """Gives a pending trial's outcome to the solver that waits for it, or else only records
+        it.
+        """
         run, (_, asked) = self._run, self._pending.pop(id)
         if self._is_outdated:
-            self._outdate()
+            self._mark_outdated()
         if not self._is_outdated and id in run.scheduler.in_flight:
-            self._desk.replies.append(Reply(CALLER, [id], [outcome]))
+            self._backend.replies.append(Reply(CALLER, [id], [outcome]))
             run.scheduler.exchange(0.0)
         else:
             self._record(id, asked, outcome, CALLER)
         is_best = run.ledger.best is not None and run.ledger.id[run.ledger.best] == asked.point
         if asked.ticket < self._journal.leg.ticket and (is_best or not run.setting.asynchronous):
-            self._outdate()
+            self._mark_outdated()
         if self._end is not None and self._end.status != Status.FAILED:
             self._end = None  # The run ends again, with this answer in its record.
 
@@ -341,7 +357,7 @@ class AskTell:
 
     # The solver.
 
-    def _outdate(self) -> None:
+    def _mark_outdated(self) -> None:
         self._journal.outdated()
         self._is_outdated, self._end = True, None
 
@@ -350,6 +366,7 @@ class AskTell:
         self._begin()
 
     def _begin(self) -> None:
+        """Resets this object's state for a scheduler that has just been made."""
         self._end = None
         self._is_outdated = self._has_earlier_trials() and not self._run.setting.asynchronous
         self._last_ticket = (
@@ -357,15 +374,16 @@ class AskTell:
         )
         self._ready.clear()
         self._run.scheduler.exchange(0.0)
-        self._take_laid_out()
+        self._take_submitted()
 
     def _has_earlier_trials(self) -> bool:
         """Whether trials are pending that the present solver did not ask for."""
         return any(each.ticket < self._journal.leg.ticket for _, each in self._pending.values())
 
-    def _take_laid_out(self) -> None:
-        while self._desk.laid_out:
-            point = self._run.scheduler.in_flight.get(id := self._desk.laid_out.popleft())
+    def _take_submitted(self) -> None:
+        """Makes trials of the points that the scheduler has submitted, ready for ``ask``."""
+        while self._backend.submitted:
+            point = self._run.scheduler.in_flight.get(id := self._backend.submitted.popleft())
             if point is not None and id not in self._pending:
                 whole, case = (point.whole, point.case) if isinstance(point, Share) else (point, 0)
                 self._ready.append((id, Asked(whole.id, whole.ticket, point.x, case, 0.0)))
@@ -390,10 +408,10 @@ class AskTell:
             if not nothing_found:
                 raise
         except BaseException:  # Ctrl-C has ended the solver's generator.
-            self._outdate()
+            self._mark_outdated()
             raise
         finally:
-            self._take_laid_out()
+            self._take_submitted()
             if self._end is not None:
                 self._run.record_end(self._end)
 
@@ -411,28 +429,34 @@ def _close(exits: contextlib.ExitStack, pid: int) -> None:
 
 
 def _measured_by_caller(*point: Any) -> None:
-    """Stands where a run has its objective. It is never called, but a resume compares its name."""
+    """Stands in for the objective. It is never called, but a resume compares its name."""
 
 
 class _CallersTurn(Exception):
-    """Leaves the scheduler's loop where it would wait. Running it again goes on from there."""
+    """Leaves the scheduler's loop where it would wait for a worker. ``run`` later goes on from
+    there.
+    """
 
 
-class _Desk:
-    """The back end: it lays out every point on its own, and holds the answers that come in."""
+class _CallerBackend:
+    """The back end of an ``AskTell``. It collects the submitted points and the caller's answers.
+
+    It always has a free worker, and asks for chunks of one point, so the scheduler submits every
+    point at once and on its own.
+    """
 
     chunk_seconds, inline, free = 0.0, False, 1
 
     def __init__(self) -> None:
         self.planned = self.workers = 1
-        self.laid_out: deque[int] = deque()
+        self.submitted: deque[int] = deque()
         self.replies: deque[Reply] = deque()
 
-    def open(self, job: Job, workers: int | None) -> _Desk:
+    def open(self, job: Job, workers: int | None) -> _CallerBackend:
         return self
 
     def submit(self, chunk: Chunk) -> None:
-        self.laid_out.extend(chunk.ids)
+        self.submitted.extend(chunk.ids)
 
     def wait(self, timeout: float, backlog: int) -> list[Reply]:
         if timeout and not self.replies:

@@ -7,7 +7,10 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-_MOST_LISTED = 60  # names; enough for any table's keys or the functions of formulas
+_MOST_LISTED = 60
+"""A message lists at most so many names. That covers the keys of any table of a study file, and the
+functions of formulas.
+"""
 
 
 class ParoptError(Exception):
@@ -30,7 +33,7 @@ class RunError(ParoptError, RuntimeError):
 
 
 class EvaluationError(ParoptError):
-    """One point failed. It is recorded with this message and no traceback."""
+    """One evaluation has failed. It is recorded with this message and without a traceback."""
 
 
 class ParoptWarning(UserWarning):
@@ -42,7 +45,9 @@ def warn(message: str) -> None:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to ``name``, or else lists them."""
+    """Returns a sentence that offers the known name nearest to ``name``, or else lists all of
+    them.
+    """
     by_folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:

@@ -1,4 +1,7 @@
-"""One evaluation: what the objective may know of it, and what comes of it."""
+"""The data of one evaluation: what the objective may know about it, and its outcome.
+
+Workers and the driver exchange these types, so this module imports nothing heavy.
+"""
 
 from __future__ import annotations
 
@@ -17,62 +20,74 @@ OK, ERROR, NAN, TIMEOUT, CRASH = range(5)
 STATUS_NAMES = ("ok", "error", "nan", "timeout", "crash")
 
 CALLER, ADDED = "caller", "added"
-"""The ``worker`` of a value that an ``AskTell`` was told, and of one that it never asked for."""
+"""The worker's name for a value given to ``AskTell.tell``, and for one given to ``AskTell.add``."""
 
 Outputs: TypeAlias = dict[str, Any]
-"""What an objective measured, by name: each a ``float``, or a 1-D array of any other length."""
+"""What an objective measured, by name. Each output is a ``float``, or a 1-D array whose length is
+not 1.
+"""
 
 
 @dataclass(slots=True)
 class Detail:
-    """What an outcome holds beside its value."""
+    """What an outcome holds beside its value: a failure, named outputs, a gradient or a folder."""
 
     status: int = OK
     error: str | None = None
     outputs: Outputs | None = None
     gradient: list[float] | None = None
     folder: str | None = None
-    """The attempt's folder. Whoever receives it must move or remove it."""
+    """The evaluation's working folder. Whoever receives it must move or remove it."""
 
     unusable: bool = False
-    """The objective returned, but nothing that can be used, such as ``None``."""
+    """Whether the objective returned something that cannot be used, such as ``None``."""
 
 
 Outcome: TypeAlias = tuple[float, float, float, Detail | None]
-"""The number that ranks it (``inf`` for a failure), the Unix time of the start, the seconds taken,
-and a ``Detail`` unless it is a plain number. A bare tuple, since one is made for every point."""
+"""The result of one evaluation: the value that ranks it (``inf`` for a failure), the Unix time of
+its start, the seconds that it took, and a ``Detail`` unless the objective returned a plain number.
+It is a bare tuple for speed, since one is made for every point.
+"""
 
 Part: TypeAlias = tuple[int, int]
-"""Which of a point's several evaluations one is: the index of its case, and the number from which
-its seed is made. That number is the point's id, so the cases of a point share their seed."""
+"""Identifies one case of a point: the index of the case, and the number from which its seed is
+made. That number is the point's id, so the cases of a point share their seed.
+"""
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The identity of an evaluation: the same on every back end, on a retry and after a resume."""
+    """The identity of an evaluation. It is the same on every back end, on a retry and after a
+    resume.
+    """
 
     id: int
     seed: int
-    """From 1 to 2**31 - 1, so that it fits a simulator's integer."""
+    """A random seed from 1 to 2**31 - 1, so that it fits a simulator's integer."""
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """A scratch folder and a family mark, both cleaned up by their owner whatever happens."""
+    """A worker's scratch folder, and the mark of its child processes.
+
+    Their owner removes the folder and ends the marked processes, however the run ends.
+    """
 
     folder: Path
     mark: str
-    """Set this environment variable for a child, and it will not outlive the run."""
+    """The name of an environment variable. A child that has it set will not outlive the run."""
 
 
 @dataclass(slots=True)
 class Attempt:
-    """The attempt that a worker is making. One object serves every point, for speed."""
+    """The evaluation that a worker is making now. For speed, one object is reused for every
+    point.
+    """
 
     run_seed: int
     workspace: Callable[[], Workspace]
     id: int | None = None
-    """``None`` in a vectorized call, which holds many evaluations."""
+    """The evaluation's id. It is ``None`` in a vectorized call, which holds many evaluations."""
 
     draw: int | None = None
     """The number from which the seed is made, if that is not ``id``."""
@@ -82,7 +97,7 @@ class Attempt:
     """Whether ``KeyboardInterrupt``, raised now, would end the chunk and nothing more."""
 
     def new_folder(self) -> Path:
-        """A fresh folder. Afterwards the worker hands it to the driver, or removes it."""
+        """Makes a working folder. Afterwards the worker hands it to the driver, or removes it."""
         if self.folder is not None:  # a second simulator call for the same point
             return Path(tempfile.mkdtemp(prefix="call-", dir=self.folder))
         self.folder = Path(
@@ -95,7 +110,7 @@ ATTEMPT: ContextVar[Attempt | None] = ContextVar("paropt_attempt", default=None)
 
 
 def current_evaluation() -> Evaluation:
-    """The ``id`` and ``seed`` of the evaluation that the calling objective is making."""
+    """Returns the ``id`` and ``seed`` of the evaluation that the calling objective is making."""
     attempt = ATTEMPT.get()
     if attempt is None:
         raise InputError(

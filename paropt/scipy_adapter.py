@@ -1,4 +1,4 @@
-"""paropt as a custom ``method`` of ``scipy.optimize.minimize``."""
+"""Offers paropt as a custom ``method`` of ``scipy.optimize.minimize``."""
 
 from __future__ import annotations
 
@@ -20,8 +20,11 @@ from paropt.space.ranges import Real
 
 _SCIPYS_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
 _CODES = {Status.FAILED: 2, Status.INFEASIBLE: 4, Status.STOPPED: 99}
-_LIMIT = 1  # the code of every other end without success
-_LINE_SEARCH = 8  # evaluations in one of SciPy's iterations beside those for the gradient
+_LIMIT_CODE = 1
+"""SciPy's status code for every end without success that ``_CODES`` does not list."""
+
+_LINE_SEARCH_EVALS = 8
+"""The evaluations that one of SciPy's iterations is taken to need, beside those of its gradient."""
 
 
 def scipy_method(
@@ -63,12 +66,15 @@ def scipy_method(
     result = minimize(fun, bounds, x0=x0, args=args, constraints=constraints, **options)
     answer = _as_scipys(result)
     if result.status == Status.STOPPED and maxiter is not None and answer.nit >= maxiter:
-        answer.update(status=_LIMIT, message=f"The limit of {maxiter} iterations was reached.")
+        answer.update(status=_LIMIT_CODE, message=f"The limit of {maxiter} iterations was reached.")
     return answer
 
 
 def _keywords(options: dict[str, Any]) -> dict[str, Any]:
-    """A parameter that a later SciPy adds arrives as ``None``, and is dropped."""
+    """Converts SciPy's options to the keywords of ``minimize``, and refuses unknown ones.
+
+    A parameter that a later SciPy adds arrives as ``None``, and is dropped.
+    """
     known = list(inspect.signature(minimize).parameters)[2:]
     keywords = {_SCIPYS_NAMES.get(name, name): v for name, v in options.items() if v is not None}
     for name in keywords:
@@ -78,8 +84,10 @@ def _keywords(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _clipped(x0: Any, bounds: Any) -> Any:
-    """SciPy's methods move a start into the bounds, and ``basinhopping`` relies on that."""
-    with contextlib.suppress(TypeError, ValueError):  # minimize says what is wrong with them
+    """Moves the start into the bounds, as SciPy's own methods do. ``basinhopping`` relies on
+    that.
+    """
+    with contextlib.suppress(TypeError, ValueError):  # ``minimize`` reports bad bounds.
         if hasattr(bounds, "lb"):
             return np.clip(x0, bounds.lb, bounds.ub)
         ends = [(each.low, each.high) if isinstance(each, Real) else each for each in bounds]
@@ -89,12 +97,15 @@ def _clipped(x0: Any, bounds: Any) -> Any:
 
 
 def _iterations(result: Result) -> int:
-    """A step of ``auto`` is one batch, which may be a single point. An iteration in SciPy's sense
-    takes at least that, and as many evaluations as a gradient by differences and a line search."""
+    """Returns the number of iterations in SciPy's sense.
+
+    A step of ``auto`` is one batch, which may be a single point. One of SciPy's iterations takes at
+    least one such step, and as many evaluations as a finite-difference gradient and a line search.
+    """
     if result.solver.partition("(")[0] != "auto":
         return result.nit
     size = np.size(result.x)
-    return min(result.nit, (result.nfev + size * result.njev) // (size + _LINE_SEARCH))
+    return min(result.nit, (result.nfev + size * result.njev) // (size + _LINE_SEARCH_EVALS))
 
 
 def _with_tolerance(given: Any, tol: float) -> Any:
@@ -109,22 +120,28 @@ def _with_tolerance(given: Any, tol: float) -> Any:
 
 
 def _value_and_gradient(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """Returns the objective and its gradient as two functions. The gradient may be ``None``."""
     # For jac=True SciPy hands over a memo, whose value is stale when a failed point is retried.
     if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
         fun, jac = fun.fun, True
     if jac is True:
-        return functools.partial(_part, fun, 0), functools.partial(_part, fun, 1)
+        return functools.partial(_element_of_result, fun, 0), functools.partial(
+            _element_of_result, fun, 1
+        )
     return fun, jac if callable(jac) else None
 
 
-def _part(both: Callable[..., Any], index: int, *args: Any) -> Any:
+def _element_of_result(both: Callable[..., Any], index: int, *args: Any) -> Any:
     return both(*args)[index]
 
 
 def _callback(callback: Any, maxiter: int | None) -> Callable[[Result], Any]:
+    """Returns a callback for ``minimize`` that calls SciPy's ``callback`` and enforces
+    ``maxiter``.
+    """
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # none, or built in
+    except (TypeError, ValueError):  # There is no callback, or it is a built-in function.
         wants_result = False
 
     def call(result: Result) -> Any:
@@ -144,5 +161,5 @@ def _as_scipys(result: Result) -> Any:
 
     shared = ("x", "fun", "success", "message", "nfev", "njev")
     fields = {name: getattr(result, name) for name in shared}
-    code = 0 if result.success else _CODES.get(result.status, _LIMIT)
+    code = 0 if result.success else _CODES.get(result.status, _LIMIT_CODE)
     return OptimizeResult(**fields, nit=_iterations(result), status=code, paropt=result)

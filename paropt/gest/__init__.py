@@ -1,7 +1,4 @@
-"""``auto`` as a generator of the ``gest-api`` standard, for libEnsemble and other such drivers.
-
-``generator`` hands out points and takes results. ``translation`` reads the standard's VOCS.
-"""
+"""``auto`` as a generator of the ``gest-api`` standard, for libEnsemble and other such drivers."""
 
 import importlib.util
 

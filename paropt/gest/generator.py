@@ -1,7 +1,11 @@
-"""The generator, on top of ``AskTell``.
+"""``AutoGenerator``, which puts an ``AskTell`` behind the interface of the ``gest-api`` standard.
 
-An ``AskTell`` plans for one width, and the standard promises none. So a new one takes over, with
-all results so far, when the caller's habits change or the caller brings points of its own.
+An ``AskTell`` plans for one width, but the standard lets the caller ask for any number of points at
+any time. So the generator watches the calls. When their pattern changes, or when the caller brings
+results that the solver did not ask for, a new ``AskTell`` takes over with all results so far.
+
+The standard describes a problem by a VOCS: its variables, objectives, constraints and settings.
+``_Translation`` converts a VOCS and its points to paropt's terms.
 """
 
 from __future__ import annotations
@@ -14,7 +18,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from gest_api import vocs as standard
 from gest_api.generator import Generator
-from gest_api.vocs import VOCS
 
 from paropt.asktell import AskTell, Trial
 from paropt.errors import InputError, warn
@@ -23,46 +26,66 @@ from paropt.space import Choice, Integer
 from paropt.text.arguments import whole
 from paropt.text.formatting import listed
 
-HABIT = 3
-"""So many calls in a row must differ from the plan, or rounds pass, before it is made again."""
+_REPLAN_AFTER = 3
+"""A new ``AskTell`` takes over when so many calls in a row depart from the planned width, or when
+results that the solver has not seen have waited for so many rounds.
+"""
 
-PATIENCE = 30
-"""In widths of later results: then a point that has not come back is given up."""
+_LOST_AFTER = 30
+"""A point is given up if its result is still missing after so many rounds of later results."""
 
-NO_END = 10**12
-"""The caller has the budget."""
+_NO_LIMIT = 10**12
+"""The budget of each ``AskTell``. The caller decides when to stop."""
+
+Key: TypeAlias = tuple[Any, ...]
+"""A point, as the values of those variables that can vary."""
+
+_DIRECTIONS = {standard.MinimizeObjective: "min", standard.MaximizeObjective: "max"}
 
 
 class _Suggested(NamedTuple):
+    """A point that was suggested, and whose result has not come back."""
+
     key: Key
     trial: Trial | None
-    """``None`` if the present ``AskTell`` does not wait for it."""
+    """The point's trial, or ``None`` if the present ``AskTell`` does not wait for it."""
 
     time: int
-    """The number of results by then."""
+    """How many results had come in when the point was suggested."""
 
 
 class AutoGenerator(Generator):  # type: ignore[misc]
-    """``width`` is how many points are evaluated at once. By default it follows ``suggest``."""
+    """Suggests points by paropt's solver ``auto``.
 
-    def __init__(self, vocs: VOCS, *, width: int | None = None, seed: int | None = None) -> None:
+    ``width`` is how many points are evaluated at once. By default it follows the calls of
+    ``suggest``.
+    """
+
+    def __init__(
+        self, vocs: standard.VOCS, *, width: int | None = None, seed: int | None = None
+    ) -> None:
         super().__init__(vocs)
-        self.vocs, self._translation = vocs, Translation(vocs)
+        self.vocs, self._translation = vocs, _Translation(vocs)
         self._width = 0 if width is None else whole("width", width, 1)
         self._rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0))
         self._results: dict[Key, dict[str, Any] | None] = {}
         self._suggested: list[_Suggested] = []
         self._run: AskTell | None = None
-        self._asynchronous = self._has_news = False
+        self._asynchronous = self._has_unseen_results = False
         self._planned_at = 0
-        self._calls: deque[tuple[int, int]] = deque(maxlen=HABIT)
-        """For each call of ``suggest``: the points that were out, and those asked for."""
+        self._calls: deque[tuple[int, int]] = deque(maxlen=_REPLAN_AFTER)
+        """For each recent call of ``suggest``, how many points were out and how many it asked
+        for.
+        """
 
-    def _validate_vocs(self, vocs: VOCS) -> None:
-        AskTell(**Translation(vocs).arguments)
+    def _validate_vocs(self, vocs: standard.VOCS) -> None:
+        AskTell(**_Translation(vocs).arguments)
 
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
-        """Exactly so many points, or else all that are ready. Random ones make up a shortfall."""
+        """Returns exactly ``num_points`` points or, by default, all that are ready.
+
+        If the solver has too few points ready, random points make up the number.
+        """
         count = None if num_points is None else whole("num_points", num_points, 0)
         if count == 0:
             return []
@@ -81,7 +104,9 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         return [translation.point(each.key) for each in new]
 
     def ingest(self, results: Iterable[Mapping[str, Any]]) -> None:
-        """Of any points, in any order. NaN or ``None`` for an output is a failure."""
+        """Takes the results of any points, in any order. NaN or ``None`` as an output is a
+        failure.
+        """
         translation = self._translation
         read = [(translation.key(row), translation.outputs(row)) for row in results]
         outside = 0
@@ -95,7 +120,7 @@ class AutoGenerator(Generator):  # type: ignore[misc]
                 self._results[key] = outputs
             else:
                 is_foreign = suggested is None
-                self._has_news |= is_foreign or translation.is_unbeaten(
+                self._has_unseen_results |= is_foreign or translation.is_nondominated(
                     outputs, self._results.values()
                 )
                 self._results[key] = outputs
@@ -105,8 +130,10 @@ class AutoGenerator(Generator):  # type: ignore[misc]
             )
 
     def result(self) -> Result:
-        """paropt's ``Result`` of all that was ingested: the best point, the front, the history."""
-        return self._informed(max_evals=max(len(self._results), 1)).result()
+        """Returns paropt's ``Result`` of all that was ingested, with the best point and the
+        history.
+        """
+        return self._new_run(max_evals=max(len(self._results), 1)).result()
 
     def __getstate__(self) -> dict[str, Any]:
         """A solver cannot be pickled, so a copy starts a new one from the results."""
@@ -130,30 +157,39 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         return [each._replace(trial=None) for each in self._suggested]
 
     def _plan(self, count: int | None) -> AskTell:
+        """Returns the ``AskTell`` that is to serve a call for ``count`` points. It may be a new
+        one.
+        """
         if count:
             self._calls.append((len(self._suggested), count))
-        learnt = len(self._results) - self._planned_at
-        has_new_habit = learnt > 0 and sum(map(self._misfits, self._calls)) == HABIT
-        if has_new_habit:
+        new_results = len(self._results) - self._planned_at
+        has_new_pattern = (
+            new_results > 0 and sum(map(self._departs_from_plan, self._calls)) == _REPLAN_AFTER
+        )
+        if has_new_pattern:
             self._width = max(out + asked for out, asked in self._calls)
             self._asynchronous = set(self._calls) != {(0, self._width)}
-        is_due = self._has_news and (learnt >= HABIT * self._width or not self._suggested)
-        if self._run is None or has_new_habit or is_due:
+        is_due = self._has_unseen_results and (
+            new_results >= _REPLAN_AFTER * self._width or not self._suggested
+        )
+        if self._run is None or has_new_pattern or is_due:
             self._width = self._width or count or 1
             self._suggested = self._without_trials()
-            self._planned_at, self._has_news = len(self._results), False
+            self._planned_at, self._has_unseen_results = len(self._results), False
             self._calls.clear()
             seed = int(self._rng.integers(2**32))
-            self._run = self._informed(seed=seed, max_evals=NO_END, asynchronous=self._asynchronous)
+            self._run = self._new_run(
+                seed=seed, max_evals=_NO_LIMIT, asynchronous=self._asynchronous
+            )
         return self._run
 
-    def _misfits(self, call: tuple[int, int]) -> bool:
+    def _departs_from_plan(self, call: tuple[int, int]) -> bool:
         if self._asynchronous:
             return not self._width / 2 < sum(call) <= self._width
         return call != (0, self._width)
 
-    def _informed(self, **options: Any) -> AskTell:
-        """A new run that knows all results."""
+    def _new_run(self, **options: Any) -> AskTell:
+        """Returns a new ``AskTell`` that knows all results so far."""
         translation = self._translation
         run = AskTell(**translation.arguments, width=self._width or 1, **options)
         for key, outputs in self._results.items():
@@ -161,13 +197,16 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         return run
 
     def _answer_if_known(self, run: AskTell, trial: Trial) -> bool:
+        """Answers a trial whose point has a result already, and returns whether it did."""
         key = self._translation.key(trial.params)
         if key in self._results:
             _tell(run, trial, self._results[key])
         return key in self._results
 
     def _take(self, key: Key) -> _Suggested | None:
-        """The suggestion that a result belongs to, even if it was stored in single precision."""
+        """Removes and returns the suggestion for a result, even if that was stored in single
+        precision.
+        """
         for form in (tuple, self._translation.rounded):
             wanted = form(key)
             for index, each in enumerate(self._suggested):
@@ -176,7 +215,7 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         return None
 
     def _give_up_lost_points(self) -> None:
-        oldest = len(self._results) - PATIENCE * self._width
+        oldest = len(self._results) - _LOST_AFTER * self._width
         while self._suggested and self._suggested[0].time < oldest:
             lost = self._suggested.pop(0)
             if lost.trial is not None and self._run is not None:
@@ -190,13 +229,11 @@ def _tell(run: AskTell, trial: Trial, outputs: dict[str, Any] | None) -> None:
         run.tell(trial, outputs)
 
 
-Key: TypeAlias = tuple[Any, ...]
-"""The values of the variables that can vary."""
+class _Translation:
+    """Converts a VOCS to the arguments of an ``AskTell``, and the standard's rows to keys and
+    outputs.
+    """
 
-_DIRECTIONS = {standard.MinimizeObjective: "min", standard.MaximizeObjective: "max"}
-
-
-class Translation:
     def __init__(self, vocs: standard.VOCS) -> None:
         if not isinstance(vocs, standard.VOCS):
             raise InputError(f"The first argument is a {type(vocs).__name__}. Give a VOCS.")
@@ -221,7 +258,7 @@ class Translation:
             "constraints": self._limits or None,
             "x0": {name: value for name, value in start.items() if value is not None} or None,
         }
-        """For ``AskTell``."""
+        """The keyword arguments that describe this problem to an ``AskTell``."""
 
     def key(self, row: Mapping[str, Any]) -> Key:
         values = (_entry(row, name, "variable") for name in self._kinds)
@@ -240,10 +277,11 @@ class Translation:
         return tuple(_draw(kind, rng) for kind in self._kinds.values())
 
     def outputs(self, row: Mapping[str, Any]) -> dict[str, Any] | None:
-        """``None`` for a failure. Xopt and Optimas mark one, and leave its outputs out.
+        """Returns a row's outputs, or ``None`` if its evaluation failed.
 
-        A row that holds nothing but its point is a failure too. Anything else in it might be a
-        misspelt output, which is an error.
+        Xopt and Optimas mark a failure, and leave its outputs out. A row that holds nothing but its
+        point is a failure too. If it holds anything else, that might be a misspelt output, so a
+        missing output is then an error.
         """
         has_failed = getattr(row.get("_status"), "name", None) == "FAILED"
         rest = (name for name in row if not str(name).startswith("_") and name not in self._fixed)
@@ -261,15 +299,20 @@ class Translation:
             outputs[name] = value.item() if value.size == 1 else value.ravel()
         return outputs if all(np.isfinite(value).all() for value in outputs.values()) else None
 
-    def is_unbeaten(
+    def is_nondominated(
         self, outputs: dict[str, Any] | None, others: Iterable[dict[str, Any] | None]
     ) -> bool:
-        """Whether it is feasible, and no other feasible result is as good in every objective."""
+        """Whether a result is feasible, and no other feasible result is as good in every
+        objective.
+        """
         own = self._costs(outputs)
-        rivals = (costs for costs in map(self._costs, others) if costs is not None)
-        return own is not None and not any((costs <= own).all() for costs in rivals)
+        competitors = (costs for costs in map(self._costs, others) if costs is not None)
+        return own is not None and not any((costs <= own).all() for costs in competitors)
 
     def _costs(self, outputs: dict[str, Any] | None) -> Any:
+        """Returns a result's objectives as numbers to minimize, or ``None`` unless it is
+        feasible.
+        """
         if outputs is None or not all(
             np.all((low <= outputs[name]) & (outputs[name] <= high))
             for name, (low, high) in self._limits.items()
@@ -281,6 +324,7 @@ class Translation:
 
 
 def _kind(name: str, variable: Any) -> Any:
+    """Converts a variable of the standard to a ``Choice``, an ``Integer`` or a pair of bounds."""
     if isinstance(variable, standard.DiscreteVariable):
         return Choice(set(variable.values))
     is_contextual = isinstance(variable, standard.ContextualVariable)
@@ -305,7 +349,7 @@ def _direction(name: str, objective: Any) -> str:
 
 
 def _limit(name: str, constraint: Any) -> tuple[float, float]:
-    """The standard's one-sided limits are strict."""
+    """Returns a constraint's bounds. The standard's one-sided limits exclude their own value."""
     if isinstance(constraint, standard.LessThanConstraint):
         return -math.inf, math.nextafter(constraint.value, -math.inf)
     if isinstance(constraint, standard.GreaterThanConstraint):

@@ -1,7 +1,11 @@
-"""Keeps the working folders of the best point, of a front and of failed points.
+"""Keeps a simulator's working folders of the best point, of a front and of failed points.
 
-Each holds a manifest of what was in it when it was kept. paropt removes a folder only if it has
-one and nothing has been added since. With cases, a point's folder has a subfolder for each case.
+The best point's folder is ``best`` in the run folder. The others are in the *groups* ``failed``,
+``front`` and ``points``, each under its point's id. With cases, a point's folder has a subfolder
+for each case.
+
+Each kept folder holds a manifest, which lists what was in it when it was kept. paropt removes a
+folder only if it has a manifest and nothing has been added to it since.
 """
 
 from __future__ import annotations
@@ -10,6 +14,7 @@ import contextlib
 import itertools
 import json
 import math
+import os
 import re
 import shutil
 import tempfile
@@ -26,42 +31,56 @@ from paropt.simulation.process import COMMAND
 from paropt.system.process_tree import guarded
 
 FAILED_CAP, FRONT_CAP = 20, 50
+"""At most so many folders are kept of failed points, and of the points of a front."""
+
 MANIFEST = "paropt.kept"
 BEST_NAMES = ("best", "paropt-best")
-"""The second serves where the user has something of the first name."""
+"""The names of the best point's folder. The second is used if the user has taken the first."""
 
 GROUPS = ("failed", "front", "points")
 
-_UNFINISHED = ".paropt-unfinished"  # holds the folders of a point's cases until it has them all
-_LONGEST_NAME = 60  # characters of a case's folder; they may take 4 bytes each, of 255
-_RESERVED = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d|paropt)(\..*)?")  # by Windows, and by us
+_UNFINISHED = ".paropt-unfinished"
+"""This folder holds the folders of a point's cases until all its cases have finished."""
+
+_LONGEST_NAME = 60
+"""The most characters in a case's folder name. Each may take 4 of the 255 bytes of a name."""
+
+_RESERVED = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d|paropt)(\..*)?")
+"""Windows or paropt itself has reserved these names."""
 
 
 class KeptFolders:
-    """With no run folder, only failed points (or all, if asked) are kept, in a temporary one."""
+    """Receives the working folder of each finished evaluation, and keeps or removes it.
+
+    Without a run folder, only the folders of failed points are kept, or all with ``keep_all``. They
+    then go into a temporary folder.
+    """
 
     def __init__(self, run_dir: Path | None, keep_all: bool, ledger: Ledger) -> None:
         self._home, self._has_run_dir, self._keep_all = run_dir, run_dir is not None, keep_all
         self._ledger, self._has_warned = ledger, False
         self._wants_replicate = False
-        groups = [path.parent.name for path in kept_in(run_dir)] if run_dir else []
-        self._failed = groups.count("failed")
-        self._front = np.arange(len(ledger))  # rows; those that are beaten go at the first look
+        self._failed = sum(map(is_kept, run_dir.glob("failed/*"))) if run_dir else 0
+        self._front = np.arange(len(ledger))  # The rows that may still be on the front.
         self._subfolders = case_folders(ledger.goal.cases.names)
         self._unfinished = run_dir and run_dir / _UNFINISHED
         self._exits = contextlib.ExitStack()
         if run_dir is not None:
-            with self._warning(_UNFINISHED):
-                self._take_up_unfinished(run_dir)
+            with self._warn_on_error(_UNFINISHED):
+                self._restore_unfinished(run_dir)
 
     def close(self) -> None:
         self._exits.close()
         if self._unfinished is not None:
-            with contextlib.suppress(OSError):  # a resume needs what is still in it
+            with contextlib.suppress(OSError):  # If it is not empty, a resume needs it.
                 self._unfinished.rmdir()
 
     def confirms_from(self, ticket: int | None) -> None:
-        """A noisy run's best folder is that of the first confirming run, and not the luckiest."""
+        """Notes the ticket at which a noisy run's confirmation begins, or ``None`` in a search.
+
+        The best folder of a noisy run is that of its first confirming run, and not of its luckiest
+        run.
+        """
         rows = zip(self._ledger.ticket, self._ledger.status, strict=True)
         self._wants_replicate = ticket is not None and not any(
             t >= ticket and s == OK for t, s in rows
@@ -69,12 +88,13 @@ class KeptFolders:
 
     @property
     def wants_failed(self) -> bool:
+        """Whether a worker should hand over the folder of a failed point."""
         return self._keep_all or self._failed < FAILED_CAP
 
     @property
     def wants_below(self) -> float:
-        """The value at or under which a point's folder is wanted."""
-        if self._subfolders:  # one case does not tell how its point will fare
+        """A worker should hand over a point's folder if its value is at most this."""
+        if self._subfolders:  # One case does not tell how good its point will be.
             return math.inf if self._has_run_dir or self.wants_failed else -math.inf
         if self._ledger.goal.noisy and not self._keep_all:
             return math.inf if self._has_run_dir and self._wants_replicate else -math.inf
@@ -83,41 +103,46 @@ class KeptFolders:
         return self._ledger.best_value if self._has_run_dir else -math.inf
 
     def hold(self, id: int, case: int, detail: Detail) -> None:
-        """Takes the folder of one case, until the point with this ``id`` is whole."""
-        with self._warning(_UNFINISHED):
+        """Keeps the folder of one case until all cases of the point ``id`` have finished."""
+        with self._warn_on_error(_UNFINISHED):
             self._unfinished = self._unfinished or self._exits.enter_context(guarded())[0] / "cases"
             place = self._unfinished / str(id) / self._subfolders[case]
-            shutil.rmtree(place, ignore_errors=True)  # of an evaluation whose record was lost
+            shutil.rmtree(place, ignore_errors=True)  # Its earlier record may have been lost.
             place.mkdir(parents=True)
             for path in list(Path(str(detail.folder)).iterdir()):
                 shutil.move(path, place / path.name)
         discard(detail)
 
     def held(self, id: int) -> str | None:
-        """The folder with the point's cases in it, if any of them had one."""
+        """Returns the folder in which the point's cases are held, if any case had a folder."""
         folder = self._unfinished and self._unfinished / str(id)
         return str(folder) if folder and folder.is_dir() else None
 
     def failed(self, id: int, detail: Detail) -> None:
-        """Adds the folder's new place to the error text."""
+        """Keeps a failed point's folder if there is room, and adds its place to the error."""
         if self.wants_failed and (place := self._keep(detail, id, "failed")):
             self._failed += 1
             detail.error = f"{detail.error}\nIts folder is kept in {place}"
         discard(detail)
 
     def succeeded(self, row: int, detail: Detail) -> None:
+        """Keeps a successful point's folder in each place where it belongs."""
         ledger = self._ledger
         is_best = self._wants_replicate if ledger.goal.noisy else row == ledger.best
         has_front, self._wants_replicate = ledger.goal.is_front and not ledger.goal.noisy, False
         groups: list[str | None] = [None] if is_best and self._has_run_dir else []
         groups += ["front"] * (self._has_run_dir and has_front and self._joins_front(row))
         groups += ["points"] * self._keep_all
-        for later, group in enumerate(groups, 1 - len(groups)):
-            self._keep(detail, ledger.id[row], group, copy=bool(later))
+        for group in groups:
+            self._keep(detail, ledger.id[row], group, copy=group != groups[-1])
         discard(detail)
 
     def rank_again(self) -> None:
-        """After a change of the goal: a folder that is no longer the best or on the front moves."""
+        """Moves the folders that a changed goal has taken from the top or from the front to
+        ``points``.
+
+        If a folder of the new best point was kept, it is copied to ``best``.
+        """
         if self._home is None or not self._has_run_dir:
             return
         ledger, front = self._ledger, set[int]()
@@ -129,7 +154,7 @@ class KeptFolders:
             for path in kept_in(self._home, "front")
             if _manifest(path).get("id") not in ({best_id} if path.parent == self._home else front)
         ]
-        with self._warning("points"):
+        with self._warn_on_error("points"):
             for path in stale:
                 _put_aside(path, self._home)
             if best_id is not None and best_folder(self._home) is None:
@@ -138,8 +163,11 @@ class KeptFolders:
                         shutil.copytree(path, self._best_place(), symlinks=True)
                         break
 
-    def _take_up_unfinished(self, run_dir: Path) -> None:
-        """A point that was kept is unfinished again if the journal has lost its last record."""
+    def _restore_unfinished(self, run_dir: Path) -> None:
+        """Makes the held folders agree with the journal when a run resumes.
+
+        A point whose folder was kept is unfinished again if the journal has lost its last record.
+        """
         ids = set(map(str, self._ledger.evaluations.unfinished))
         for folder in run_dir.glob(f"{_UNFINISHED}/*"):
             if folder.name not in ids:
@@ -150,26 +178,32 @@ class KeptFolders:
                 _copy(folder, run_dir / _UNFINISHED / id)
 
     def _joins_front(self, row: int) -> bool:
-        """Also removes the folders of the points that this one beats."""
+        """Whether the row's folder is to be kept in ``front``. The folders that it beats are
+        removed.
+        """
         assert self._home is not None
         ledger = self._ledger
         self._front = ledger.non_dominated(np.append(self._front, row))
         ids = {ledger.id[member] for member in self._front}
         kept = [path for path in kept_in(self._home, "front") if path.parent.name == "front"]
         beaten = [path for path in kept if _manifest(path).get("id") not in ids]
-        with self._warning("front"):
+        with self._warn_on_error("front"):
             for path in beaten:
                 retire(path, self._home)
         return row in self._front and len(kept) - len(beaten) < FRONT_CAP
 
     def _keep(self, detail: Detail, id: int, group: str | None, copy: bool = False) -> Path | None:
-        """In a group under its id, or else as the best."""
+        """Moves or copies a folder into a group, or to ``best`` if ``group`` is ``None``.
+
+        It returns the folder's new place, or warns and returns ``None`` if that failed.
+        """
         assert detail.folder is not None
-        with self._warning(group or "best"):
+        with self._warn_on_error(group or "best"):
             self._home = self._home or Path(tempfile.mkdtemp(prefix="paropt-kept-"))
-            incoming = self._home / ".paropt-incoming"  # so that half a folder is never in place
+            # The folder is put together under another name, so half of it is never in place.
+            incoming = self._home / ".paropt-incoming"
             shutil.rmtree(incoming, ignore_errors=True)
-            incoming.mkdir()  # made here, so that the umask decides its mode
+            incoming.mkdir()  # Unlike a temporary folder, it gets its mode from the umask.
             for path in list(Path(detail.folder).iterdir()):
                 (_copy if copy else shutil.move)(path, incoming / path.name)
             manifest = {"id": id, "files": _listing(incoming)}
@@ -190,7 +224,7 @@ class KeptFolders:
         return place
 
     @contextlib.contextmanager
-    def _warning(self, name: str) -> Iterator[None]:
+    def _warn_on_error(self, name: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -198,7 +232,7 @@ class KeptFolders:
 
 
 def case_folders(names: Sequence[str]) -> list[str]:
-    """A subfolder's name for each case: its own name, or else a safe likeness with its number."""
+    """Returns a subfolder's name for each case. An unsafe name is made safe and gets a number."""
     folders: dict[str, str] = {}
     for index, name in enumerate(names):
         safe = re.sub(r"[^\w .,+=()-]|^[ .-]|[ .]$", "_", name[:_LONGEST_NAME])
@@ -209,30 +243,31 @@ def case_folders(names: Sequence[str]) -> list[str]:
 
 
 def is_kept(folder: Path) -> bool:
-    """Whether paropt made it. Format 1 wrote no manifest."""
+    """Whether paropt made this folder. Format 1 wrote no manifest, but left the command's file."""
     has_mark = any((folder / name).is_file() for name in (MANIFEST, COMMAND))
     return has_mark and not folder.is_symlink()
 
 
 def kept_in(run_dir: Path, *groups: str) -> list[Path]:
-    """The folders that paropt has kept there: the best, and those in these groups or in all."""
+    """Returns the best point's folder and the kept folders of these groups, by default of all."""
     places = [run_dir / name for name in BEST_NAMES]
     places += [path for group in groups or GROUPS for path in sorted(run_dir.glob(f"{group}/*"))]
     return list(filter(is_kept, places))
 
 
 def best_folder(run_dir: Path) -> Path | None:
+    """Returns the best point's folder, if one is kept."""
     return next(filter(is_kept, (run_dir / name for name in reversed(BEST_NAMES))), None)
 
 
 def best_place(run_dir: Path) -> Path:
-    """Where the best point's folder is to go."""
+    """Returns the path at which the best point's folder is to be kept."""
     usual, other = (run_dir / name for name in BEST_NAMES)
-    return usual if not is_kept(other) and (is_kept(usual) or not _exists(usual)) else other
+    return usual if not is_kept(other) and (is_kept(usual) or not os.path.lexists(usual)) else other
 
 
 def retire(folder: Path, run_dir: Path) -> None:
-    """Removes a kept folder; or moves it to ``points``, if somebody has added to it."""
+    """Removes a kept folder, or moves it to ``points`` if somebody has added to it."""
     if set(_listing(folder)) <= {MANIFEST, *_manifest(folder).get("files", ())}:
         shutil.rmtree(folder)
     else:
@@ -246,6 +281,7 @@ def _put_aside(folder: Path, run_dir: Path) -> None:
 
 
 def discard(detail: Detail) -> None:
+    """Removes an evaluation's working folder, if it still has one."""
     if detail.folder is not None:
         shutil.rmtree(detail.folder, ignore_errors=True)
         detail.folder = None
@@ -268,10 +304,7 @@ def _copy(source: Path, target: Path) -> None:
         shutil.copy2(source, target, follow_symlinks=False)
 
 
-def _exists(path: Path) -> bool:
-    return path.exists() or path.is_symlink()
-
-
 def vacant(place: Path) -> Path:
+    """Returns ``place`` or, if that exists, the first free path with a number added to its name."""
     others = (place.with_name(f"{place.name}-{count}") for count in itertools.count(1))
-    return next(path for path in itertools.chain([place], others) if not _exists(path))
+    return next(path for path in itertools.chain([place], others) if not os.path.lexists(path))

@@ -1,4 +1,4 @@
-"""``paropt.load``: a stored run as a ``Result``."""
+"""``paropt.load``, which reads a stored run as a ``Result``."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from paropt.solvers.recommendation import recommendation
 
 
 def load(run_dir: str | os.PathLike[str]) -> Result:
-    """The run in a folder, finished or not. It needs no objective and executes nothing."""
+    """Returns the run in a folder, finished or not. It needs no objective and executes nothing."""
     folder = Path(run_dir).expanduser()
     if folder.name == FILE_NAME and not folder.is_dir():
         folder = folder.parent
@@ -28,7 +28,7 @@ def load(run_dir: str | os.PathLike[str]) -> Result:
         )
     setting, standing = stored.header.setting, stored.end
     if standing is None:
-        rounds = -(-len(stored.ledger) // setting.width)  # the solver's own counts are not stored
+        rounds = -(-len(stored.ledger) // setting.width)  # Only an end stores the true count.
         status, message = (
             (Status.RUNNING, "The run is going on.")
             if live

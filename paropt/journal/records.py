@@ -1,4 +1,9 @@
-"""The fields of each kind of record, both ways. Evaluations are in ``writer`` and ``reader``."""
+"""The journal's records: how each is written as a line, and which fields each kind has.
+
+A record is one line of JSON that begins with its ``type`` and ends in its own checksum. This module
+converts headers, legs and ends in both directions. Evaluations are converted in ``writer`` and
+``reader``, where speed matters. A record's ``order`` is what the code calls a ticket.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +23,12 @@ from paropt.protocol import Array, Minimum
 from paropt.result import Setting, Standing, Status
 from paropt.result.ledger import Ledger
 from paropt.result.means import Means, confirm
-from paropt.space import KINDS, Kind, Space
+from paropt.space import KINDS, Space
 from paropt.text.formatting import encodable
+
+FILE_NAME = "journal.jsonl"
+_FORMAT = "paropt-journal"
+VERSION = 3
 
 Record = dict[str, Any]
 
@@ -29,13 +38,13 @@ _ENDING_SIZE = len(b',"crc":"00000000"}')
 
 
 def seal(record: Record) -> bytes:
-    """``record`` begins with its ``type``."""
+    """Returns a record's line, with its checksum. The record's first key must be ``type``."""
     body = orjson.dumps(record)[:-1]
     return b'%b,"crc":"%08x"}\n' % (body, zlib.crc32(body))
 
 
 def unseal(text: bytes) -> Record | None:
-    """The record, if ``text`` is exactly one and is whole."""
+    """Returns the record, or ``None`` unless ``text`` is exactly one undamaged record."""
     if text[-_ENDING_SIZE:] == b',"crc":"%08x"}' % zlib.crc32(text[:-_ENDING_SIZE]):
         with contextlib.suppress(orjson.JSONDecodeError):
             return orjson.loads(text)
@@ -43,7 +52,7 @@ def unseal(text: bytes) -> Record | None:
 
 
 def salvage(line: bytes) -> list[Record]:
-    """The whole records inside a damaged line, as when a line end was overwritten."""
+    """Returns the undamaged records inside a damaged line, as when a line end was overwritten."""
     records, done = [], 0
     for ending in _ENDING.finditer(line):
         for beginning in _BEGINNING.finditer(line, done, ending.start()):
@@ -54,14 +63,9 @@ def salvage(line: bytes) -> list[Record]:
     return records
 
 
-FILE_NAME = "journal.jsonl"
-FORMAT = "paropt-journal"
-VERSION = 3
-
-
 @dataclass(frozen=True)
 class Ending:
-    """How the search before a confirmation ended, and the ``stall`` that it had."""
+    """How the search before a confirmation ended, and which ``stall`` option that search had."""
 
     status: Status
     message: str
@@ -79,13 +83,21 @@ class Leg:
     """
 
     ticket: int = 0
+    """The first ticket of this leg. The first leg of a run has 0."""
+
     start: Array | None = None
+    """The user's point from which the solver starts, if that is not the study's own start."""
+
     minima: Sequence[Minimum] = ()
-    """Those that earlier legs found, as the user's points and values."""
+    """The minima that earlier legs found, in the user's coordinates and sign."""
 
     sizes: Sizes = field(default_factory=dict)
+    """The sizes of outputs from which the default tolerances of equalities at zero follow."""
+
     rounds: int | None = None
-    """Those of the earlier legs, if the seed alone has led to this one. Otherwise ``None``."""
+    """The rounds that the earlier legs took, if the seed alone has led to this leg. It is ``None``
+    if something else has, so that the run cannot be repeated.
+    """
 
     known: int = 0
     """How many points had finished when the leg began. They are the ledger's first rows."""
@@ -97,10 +109,10 @@ class Leg:
     """How many confirmations in a row have missed a limit or the target before this leg."""
 
     ending: Ending | None = None
-    """Only a leg that confirms its ``start`` has one."""
+    """In a leg that confirms its ``start``, how the search ended. In other legs it is ``None``."""
 
     def confirming_rows(self, ledger: Ledger) -> list[int]:
-        """The ledger's rows of the confirming runs that have finished."""
+        """Returns the ledger's rows of this leg's confirming runs that have finished."""
         if self.ending is None or self.start is None:
             return []
         space, tickets = ledger.space, np.array(ledger.ticket)
@@ -109,7 +121,10 @@ class Leg:
         return rows[(ledger.points.take(rows) == x).all(axis=1)].tolist()
 
     def confirmed(self, ledger: Ledger) -> Means | None:
-        """``None`` until all confirming runs have finished: the quick ones may be untypical."""
+        """Returns the means of the confirming runs, or ``None`` until all of them have finished.
+
+        The runs that finish first may be untypical, so their means would be biased.
+        """
         rows = self.confirming_rows(ledger)
         return confirm(ledger, rows, self.failed_tests) if len(rows) >= self.replicates else None
 
@@ -134,19 +149,19 @@ class Header:
 
     setting: Setting
     objective: dict[str, str]
-    """Digests of its parts, by name."""
+    """The digests of the objective's parts, by the name of each part."""
 
     python: str
-    """The version that compiled the objective's code."""
+    """The version of Python that compiled the objective's code."""
 
     version: int = VERSION
-    """The format in which the digests were taken."""
+    """The version of the journal's format, which decides how the digests were taken."""
 
 
 def header_to_record(header: Header) -> Record:
     setting, space = header.setting, header.setting.space
     return {
-        "format": FORMAT,
+        "format": _FORMAT,
         "version": VERSION,
         "variables": [
             {"name": name, **kind.record(), "start": space.start.get(name)}
@@ -170,7 +185,11 @@ def header_from_record(record: Record) -> Header:
     if not entries:
         raise ValueError("no variables")
     start = {name: float(e["start"]) for name, e in entries.items() if e["start"] is not None}
-    space = Space({name: _kind(entry) for name, entry in entries.items()}, record["named"], start)
+    variables = {
+        name: next(kind for each in KINDS if (kind := each.from_record(entry)) is not None)
+        for name, entry in entries.items()
+    }
+    space = Space(variables, record["named"], start)
     if record["version"] == 1:
         goal = Goal((record["output"],), (-1.0 if record["maximize"] else 1.0,))
     else:
@@ -195,7 +214,7 @@ def standing_to_record(standing: Standing) -> Record:
         "nit": standing.nit,
         "rounds": standing.rounds,
         "utilization": standing.utilization,
-        "minima": minima_to_record(standing.minima),
+        "minima": _minima_to_record(standing.minima),
         "repeatable": standing.repeatable,
     }
 
@@ -207,7 +226,7 @@ def standing_from_record(record: Record) -> Standing:
         int(record["nit"]),
         int(record["rounds"]),
         float(record["utilization"]),
-        minima_from_record(record["minima"]),
+        _minima_from_record(record["minima"]),
         bool(record.get("repeatable", True)),
     )
 
@@ -216,7 +235,7 @@ def leg_to_record(leg: Leg) -> Record:
     return {
         "order": leg.ticket,
         "x": None if leg.start is None else leg.start.tolist(),
-        "minima": minima_to_record(leg.minima),
+        "minima": _minima_to_record(leg.minima),
         "sizes": leg.sizes,
         "rounds": leg.rounds,
         "replicates": leg.replicates,
@@ -225,20 +244,40 @@ def leg_to_record(leg: Leg) -> Record:
     }
 
 
-def ending_from_record(record: Record) -> Ending:
-    return Ending(
-        Status(record["status"]), str(record["message"]), int(record["nit"]), record["stall"]
+def leg_from_record(record: Record, start: Array | None, known: int) -> Leg:
+    """Reads a ``restart`` record. The caller has checked its ``x``, and gives that as ``start``."""
+    ending, rounds = record.get("ending") or None, record.get("rounds")
+    if ending is not None:
+        status, message = Status(ending["status"]), str(ending["message"])
+        ending = Ending(status, message, int(ending["nit"]), ending["stall"])
+    return Leg(
+        ticket=record["order"],
+        start=start,
+        minima=_minima_from_record(record.get("minima", [])),
+        sizes={name: tuple(map(float, sizes)) for name, sizes in record.get("sizes", {}).items()},
+        rounds=None if rounds is None else checked_count(rounds),
+        known=known,
+        replicates=checked_count(record.get("replicates", 0)),
+        failed_tests=checked_count(record.get("failed_tests", 0)),
+        ending=ending,
     )
 
 
-def minima_to_record(minima: Sequence[Minimum]) -> list[Record]:
+def checked_count(value: Any) -> int:
+    """Raises ``ValueError`` unless a record's field is a count that fits the ledger's columns."""
+    if type(value) is not int or not 0 <= value < 2**63:
+        raise ValueError("not a count")
+    return value
+
+
+def _minima_to_record(minima: Sequence[Minimum]) -> list[Record]:
     return [
         {"x": m.x.tolist(), "fun": m.fun, "converged": m.converged, "searches": m.searches}
         for m in minima
     ]
 
 
-def minima_from_record(entries: list[Record]) -> list[Minimum]:
+def _minima_from_record(entries: list[Record]) -> list[Minimum]:
     return [
         Minimum(
             np.array(entry["x"], dtype=float),
@@ -248,7 +287,3 @@ def minima_from_record(entries: list[Record]) -> list[Minimum]:
         )
         for entry in entries
     ]
-
-
-def _kind(entry: Record) -> Kind:
-    return next(kind for each in KINDS if (kind := each.from_record(entry)) is not None)

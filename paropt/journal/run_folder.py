@@ -1,4 +1,10 @@
-"""The run folder: one driver at a time, and an earlier run is set aside, never removed."""
+"""Keeps a run folder to one driver at a time, and sets an earlier run aside without removing it.
+
+The folder is locked with the file system's own lock. Some file systems of clusters have no locks,
+and there a *lease* serves: a file that names its holder, who renews it every few seconds. On the
+holder's machine a lease counts while that process lives. On any other machine it counts until it
+has not been renewed for a while. Either way, a driver that was killed leaves nothing locked.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +26,16 @@ from paropt.journal.records import FILE_NAME
 
 LOCK_NAME = "journal.lock"
 _LEASE_NAME = f"{LOCK_NAME}.lease"
+RENEWAL = 2.0
+"""The seconds between two renewals of a lease."""
+
+TERM = 30.0
+"""A lease lapses this many seconds after its last renewal. That allows for clocks that differ, and
+for the file attributes that NFS caches.
+"""
+
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
+"""``flock`` fails with one of these codes on a file system that has no locks."""
 
 
 @contextlib.contextmanager
@@ -33,7 +48,7 @@ def locked(run_dir: Path) -> Iterator[None]:
             run_dir.mkdir(parents=True, exist_ok=True)
             (run_dir / LOCK_NAME).touch()
             if _has_locks(run_dir):
-                # A reader may hold it for an instant.
+                # ``is_live`` in another process may hold the lock for an instant.
                 held.enter_context(
                     filelock.FileLock(run_dir / LOCK_NAME, timeout=1, thread_local=False)
                 )
@@ -66,23 +81,25 @@ def is_live(run_dir: Path) -> bool:
     return False
 
 
-def set_aside(run_dir: Path) -> Path | None:
-    """Moves the run, if there is one, into ``earlier-N``: itself a run folder."""
+def set_aside(run_dir: Path) -> None:
+    """Moves the folder's run, if it has one, into ``earlier-N``, which is then a run folder too."""
     if not (run_dir / FILE_NAME).exists():
-        return None
+        return
     places = (run_dir / f"earlier-{count}" for count in itertools.count(1))
     place = next(place for place in places if not place.exists())
     for path in [*kept_in(run_dir), run_dir / FILE_NAME]:
         target = place / path.relative_to(run_dir)
         target.parent.mkdir(parents=True, exist_ok=True)
         path.rename(target)
-        with contextlib.suppress(OSError):  # only a group that is empty now goes
+        with contextlib.suppress(OSError):  # This removes a group's folder only if it is empty.
             path.parent.rmdir()
-    return place
 
 
 def _has_locks(run_dir: Path) -> bool:
-    """Where there are none, ``filelock`` falls back on a file that outlives a killed driver."""
+    """Whether the file system has locks.
+
+    Without them, ``filelock`` would fall back on a file that outlives a killed driver.
+    """
     with (run_dir / LOCK_NAME).open("rb") as file:
         if sys.platform != "win32":
             import fcntl
@@ -94,17 +111,16 @@ def _has_locks(run_dir: Path) -> bool:
     return True
 
 
-RENEWAL = 2.0  # seconds
-TERM = 30.0  # seconds; it allows for clocks that differ and for attributes that NFS caches
-
-
 @contextlib.contextmanager
 def leased(path: Path) -> Iterator[None]:
-    """Raises ``FileExistsError`` if another driver holds it. Finding out may take ``TERM``."""
+    """Holds the lease, or raises ``FileExistsError`` if another driver holds it.
+
+    Finding out whether a driver on another machine is alive may take ``TERM`` seconds.
+    """
     if _lapses(path):
         path.unlink(missing_ok=True)
     with path.open("x", encoding="utf-8") as file:
-        json.dump({"host": socket.gethostname(), "process": _process(os.getpid())}, file)
+        json.dump({"host": socket.gethostname(), "process": _identity(os.getpid())}, file)
     done = threading.Event()
     renewer = threading.Thread(target=_renew, args=(path, done), name="paropt-lease", daemon=True)
     renewer.start()
@@ -117,31 +133,32 @@ def leased(path: Path) -> Iterator[None]:
 
 
 def is_held(path: Path) -> bool:
-    renewed, alive = _renewed(path), _holder_is_alive(path)
+    """Whether the lease's holder is alive or, if that cannot be seen, has renewed it lately."""
+    renewed, alive = _renewal_time(path), _holder_is_alive(path)
     return alive if alive is not None else renewed is not None and time.time() - renewed < TERM
 
 
 def _lapses(path: Path) -> bool:
-    """Waits to see whether a holder on another machine renews it."""
-    first, deadline = _renewed(path), time.monotonic() + TERM
-    while _holder_is_alive(path) is None and is_held(path) and _renewed(path) == first:
-        if time.monotonic() > deadline:  # its time lies in the future
+    """Whether the lease is free. This waits to see if a holder on another machine renews it."""
+    first, deadline = _renewal_time(path), time.monotonic() + TERM
+    while _holder_is_alive(path) is None and is_held(path) and _renewal_time(path) == first:
+        if time.monotonic() > deadline:  # The lease's time lies in the future.
             return True
         time.sleep(RENEWAL / 10)
     return not is_held(path)
 
 
 def _holder_is_alive(path: Path) -> bool | None:
-    """``None`` where this machine cannot tell."""
+    """Whether the lease's holder is running, or ``None`` if this machine cannot tell."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         holder = json.loads(path.read_bytes())
         if holder["host"] == socket.gethostname():
-            return bool(_process(holder["process"][0]) == holder["process"])
+            return bool(_identity(holder["process"][0]) == holder["process"])
     return None
 
 
-def _process(pid: int) -> list[int] | None:
-    """With its age at boot, since ids are used again."""
+def _identity(pid: int) -> list[int] | None:
+    """Returns a live process's id and its start time after boot, since ids are used again."""
     import psutil
 
     with contextlib.suppress(psutil.Error):
@@ -151,7 +168,7 @@ def _process(pid: int) -> list[int] | None:
     return None
 
 
-def _renewed(path: Path) -> float | None:
+def _renewal_time(path: Path) -> float | None:
     with contextlib.suppress(OSError):
         return path.stat().st_mtime
     return None

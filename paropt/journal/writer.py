@@ -1,4 +1,8 @@
-"""Appends records to a journal: handed to the system at once, and synced within a second."""
+"""Appends records to a journal.
+
+Each record is handed to the operating system at once, so it survives a killed driver. A thread
+syncs the file to the disk within a second, so little is lost even if the machine fails.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ import numpy as np
 
 from paropt._version import __version__
 from paropt.errors import RunError
-from paropt.evaluation import OK, STATUS_NAMES, Detail, Outcome, Outputs
+from paropt.evaluation import OK, STATUS_NAMES, Outcome, Outputs
 from paropt.journal.reader import Source, Stored
 from paropt.journal.records import (
     Asked,
@@ -34,13 +38,16 @@ from paropt.result.ledger import Ledger
 from paropt.text.formatting import json_number
 from paropt.text.vectors import vector_to_json
 
-_SYNC_EVERY = 0.5  # seconds
+_SYNC_EVERY = 0.5
+"""The seconds between two syncs to the disk."""
 
 
 class Journal:
-    """Writing never raises: after a failure it does nothing, and ``failure`` says what happened.
+    """An open journal. Making one writes the ``start`` record of this call.
 
-    Without a ``path``, the journal is kept in memory. ``leg`` is a new leg that this call begins.
+    Writing never raises an error. After a failure nothing more is written, and ``failure`` says
+    what happened. Without a ``path``, the journal is kept in memory. ``stored`` is what the file
+    holds already, and ``leg`` is a new leg that this call begins.
     """
 
     def __init__(
@@ -56,7 +63,7 @@ class Journal:
         self.minima = stored.minima if stored else ()
         self.utilization = stored.utilization() if stored else 0.0
         self.failure: str | None = None
-        self.is_outdated = False
+        self._is_outdated = False
         try:
             self._file = io.BytesIO() if path is None else path.open("ab", buffering=0)
         except OSError as error:
@@ -67,7 +74,7 @@ class Journal:
         if path is not None:
             self._syncer.start()
         try:
-            self._file.truncate(stored.size if stored else 0)  # drops a torn last line
+            self._file.truncate(stored.size if stored else 0)  # This drops a torn last line.
         except OSError as error:
             self._fail(error)
         described = header_to_record(header)
@@ -76,17 +83,17 @@ class Journal:
         elif not stored.ends_in_newline:
             self._write(b"\n")
         call = {"time": time.time(), "release": __version__, "max_evals": max_evals}
-        if leg is not None:  # It comes first, so that no kill leaves a change without its leg.
+        if leg is not None:  # It comes first, so that a kill cannot leave a change without its leg.
             self.restart(leg)
         self._append("start", call | described)
 
     @property
     def source(self) -> Source:
-        """For the reader."""
+        """What ``reader.read`` takes to read this journal."""
         return self._path or cast(io.BytesIO, self._file).getvalue()
 
     def evaluations(self, ledger: Ledger, x: Array, outcomes: Sequence[Outcome]) -> None:
-        """Those that were last added to the ledger."""
+        """Writes the points that were last added to the ledger. ``x`` holds their coordinates."""
         lines, sign, values = [], ledger.goal.sign, ledger.objectives[0]
         rows = range(len(ledger) - len(x), len(ledger))
         for row, point, (_, start, seconds, detail) in zip(rows, x.tolist(), outcomes, strict=True):
@@ -102,8 +109,12 @@ class Journal:
                 "seconds": seconds,
                 "worker": ledger.worker[row],
             }
-            if detail is not None:
-                record.update(_details(ledger, row, detail))
+            if detail is not None and ledger.status[row] != OK:
+                record.update(
+                    fun=None, status=STATUS_NAMES[ledger.status[row]], error=ledger.errors[row]
+                )
+            if detail is not None and detail.outputs:
+                record["outputs"] = _to_json(detail.outputs)
             lines.append(seal(record))
         self._write(b"".join(lines))
 
@@ -119,28 +130,31 @@ class Journal:
         self._append("gradient", {"x": x.tolist(), "gradient": gradient, **status, **times})
 
     def reorder(self, id: int, ticket: int) -> None:
+        """Records that a point has taken an earlier ticket."""
         self._append("order", {"id": id, "order": ticket})
 
     def restart(self, leg: Leg) -> None:
-        self.leg, self.minima, self.is_outdated = leg, leg.minima, False
+        """Records that a new leg begins."""
+        self.leg, self.minima, self._is_outdated = leg, leg.minima, False
         self._append("restart", leg_to_record(leg))
 
     def asked(self, trials: Mapping[int, Asked]) -> None:
+        """Records the trials that an ``AskTell`` hands out, by their ids."""
         for id, (point, ticket, x, case, start) in trials.items():
             place = {"id": id, "point": point, "case": case, "order": ticket}
             self._append("ask", {**place, "x": np.frombuffer(x).tolist(), "start": start})
 
     def outdated(self) -> None:
-        """Notes that the solver has to start again, until ``restart`` says that it has."""
-        if not self.is_outdated:
-            self.is_outdated = True
+        """Records that the solver has to start again. That holds until the next ``restart``."""
+        if not self._is_outdated:
+            self._is_outdated = True
             self._append("outdated", {"time": time.time()})
 
     def retract(self, ids: Sequence[int]) -> None:
         self.write([{"type": "retract", "id": id, "time": time.time()} for id in ids])
 
     def end(self, standing: Standing, state: Sequence[str]) -> None:
-        """``state`` names the parts of the objective that it changed itself as it ran."""
+        """Records how this call ended. ``state`` comes from ``changes.made_by_running``."""
         self._append("end", {"time": time.time(), **standing_to_record(standing), "state": state})
 
     def close(self) -> None:
@@ -180,22 +194,13 @@ class Journal:
         )
 
 
-def _details(ledger: Ledger, row: int, detail: Detail) -> Record:
-    fields: Record = {}
-    if ledger.status[row] != OK:
-        status = STATUS_NAMES[ledger.status[row]]
-        fields = {"fun": None, "status": status, "error": ledger.errors[row]}
-    if detail.outputs:
-        fields["outputs"] = _to_json(detail.outputs)
-    return fields
-
-
 def case_record(
     ledger: Ledger, place: tuple[int, int, int, int], x: bytes, part: Finished, row: int | None
 ) -> Record:
-    """``place`` is the evaluation's id, the point's id and ticket, and the case's index.
+    """Returns the record of one case of a point.
 
-    ``row`` is the point's, if this evaluation has completed it.
+    ``place`` holds the evaluation's id, the point's id, the point's ticket and the case's index.
+    ``row`` is the point's row in the ledger if this evaluation has completed the point.
     """
     (id, point, ticket, case), (_, start, seconds, detail) = place, part.outcome
     assert detail is not None

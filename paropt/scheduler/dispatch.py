@@ -138,7 +138,7 @@ class Recorder:
         for row, id, detail in with_folders:
             if ledger.status[row] == OK:
                 self.folders.succeeded(row, detail)
-            elif detail.folder is not None:  # The goal rejected outputs that the worker accepted.
+            elif detail.folder is not None:  # The worker saw no failure, but the goal did.
                 detail.error = ledger.errors[row]
                 self.folders.failed(id, detail)
                 ledger.errors[row] = detail.error

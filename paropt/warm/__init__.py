@@ -1,7 +1,7 @@
-"""Starts a solver from earlier points: those of a run folder or of a CSV file.
+"""Starts a solver from earlier points, which come from a run folder or from a CSV file.
 
-``run`` and ``sheet`` read them, ``earlier`` fits them to the variables, and ``ranking`` has the
-goal put them in order.
+``earlier`` reads the points and fits them to the variables. ``solver`` ranks them by the goal, and
+has the best of them evaluated before the real solver starts.
 """
 
 from paropt.warm.solver import warm_started

@@ -1,10 +1,16 @@
-"""Earlier points, wherever they are from, and which of them fit the search space."""
+"""Reads the earlier points of a warm start, and fits them to today's variables.
+
+``read_run`` reads a run folder. ``read_sheet`` reads a CSV file, as paropt, a script or a
+spreadsheet saved it. Both return ``EarlierPoints``, which hands out its points in *slabs* of some
+megabytes each, since a run may hold millions of them.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,11 +30,35 @@ from paropt.space import Kind, Space
 from paropt.text.formatting import listed, one_line
 from paropt.text.sheets import Row, Sheet, exact, loose, readings
 
-_ROUNDING = 1e-14  # a spreadsheet keeps 15 digits, which can push a point over its bound
+_ROUNDING = 1e-14
+"""A point may lie outside its bounds by this relative amount, since a spreadsheet keeps only 15
+digits.
+"""
+
+
+_VALUE_NAMES = ("fun", "value", "objective")
+"""A sheet's column of values has the name of the goal's output, or else one of these names."""
+
+_STATUS_NAMES = ("status", "state", "success", "converged")
+_FAILED = (
+    r"(?:fail|err|crash|abort|kill|cancel|diverg|time[d ]*out|not? converg|unconverg).*"
+    r"|nan|invalid|pruned|bad|not ok|nok|ko|no|false"
+)
+_FAILED_STATUS = re.compile(_FAILED)
+_GOOD_STATUS = re.compile(
+    r"(?:ok|succe|converg|complete|finish|pass|(?:in)?feasible).*"
+    r"|done|good|valid|yes|true|new|open|todo|pending|planned|running|waiting|-?"
+)
+_FAILED_VALUE = re.compile(rf"[+-]?(nan|inf|infinity)|n/?a|#.+|{_FAILED}", re.I)
+"""A row has failed if one of its results is such a word, or an error such as ``#DIV/0!``."""
 
 
 class ChoiceReader:
-    """The ``x`` of a choice's name. A name that it does not have gets one below the bounds."""
+    """Converts the name of a choice to its ``x``. Other spellings are accepted if they are clear.
+
+    Each unknown name gets its own negative ``x``, which is outside the bounds. ``unknown`` holds
+    those names by their ``x``, for messages.
+    """
 
     def __init__(self, kind: Kind) -> None:
         names = [kind.text(x) for x in range(int(kind.high) + 1)]
@@ -37,60 +67,58 @@ class ChoiceReader:
             for spelling in (exact, loose, lambda text: readings(text.replace(",", ".")).get("."))
         ]
         self._known: dict[str, int] = {}
-        self.strangers: dict[int, str] = {}
+        self.unknown: dict[int, str] = {}
 
     def __call__(self, text: str) -> float:
         if text not in self._known:
             found = (xs[key] for spelling, xs in self._by_spelling if (key := spelling(text)) in xs)
-            self._known[text] = x = next(found, -1 - len(self.strangers))
+            self._known[text] = x = next(found, -1 - len(self.unknown))
             if x < 0:
-                self.strangers[x] = text
+                self.unknown[x] = text
         return self._known[text]
 
 
 def _unambiguous(keys: list[Any]) -> dict[Any, int]:
-    last = {key: index for index, key in enumerate(keys)}
-    first = {key: index for index, key in reversed(list(enumerate(keys)))}
-    return {key: index for key, index in first.items() if key is not None and last[key] == index}
+    """Returns the index of each key that occurs exactly once."""
+    counts = Counter(keys)
+    return {key: index for index, key in enumerate(keys) if key is not None and counts[key] == 1}
 
 
 @dataclass(frozen=True)
-class Earlier:
-    """Points that are not known to have failed."""
+class EarlierPoints:
+    """The points of a run folder or a sheet, without those that are known to have failed."""
 
     source: str
     is_run: bool
     names: Sequence[str]
-    """The free variables that it has a column for."""
+    """The free variables for which the source has a column."""
 
     choices: Mapping[str, ChoiceReader]
-    """Those among them that are names."""
+    """The reader of each of these variables that is a choice among names."""
 
     values: Array
-    """NaN where a point has none."""
+    """The objective's value at each point, or NaN if the source has none."""
 
     slabs: Callable[[NDArray[Any]], Iterable[Array]]
-    """The points with these indices, some at a time."""
+    """Returns the points with the given indices, in slabs with a column for each of ``names``."""
 
     output_names: Collection[str]
     outputs: Callable[[int], Outputs]
-    """Those that a point has."""
+    """Returns the outputs that the source holds for the point with the given index."""
 
     place: Callable[[int], str]
-    """Where the user finds a point."""
+    """Says where the user finds the point with the given index, as in "line 7"."""
 
 
-def choice_readers(space: Space, names: Iterable[str]) -> dict[str, ChoiceReader]:
-    return {n: ChoiceReader(space.variables[n]) for n in names if not space.variables[n].ordered}
+def _match_columns(
+    source: str, space: Space, found: Container[str], others: list[str]
+) -> tuple[list[str], dict[str, ChoiceReader]]:
+    """Returns ``EarlierPoints.names`` and ``EarlierPoints.choices`` for the variables in ``found``.
 
-
-def free_names(space: Space) -> list[str]:
-    return [space.names[i] for i in space.free]
-
-
-def check_columns(source: str, space: Space, found: Container[str], others: list[str]) -> None:
-    """A variable that the earlier points lack needs a start, unless they lack all."""
-    free = free_names(space)
+    A variable without a column takes its start from ``x0``. It is an error if it has no start, or
+    if no variable has a column. ``others`` are the unused columns, which may hold a misspelt name.
+    """
+    free = [space.names[i] for i in space.free]
     missing = [name for name in free if name not in found]
     needed = [name for name in missing if name not in space.start or missing == free]
     if needed:
@@ -104,10 +132,12 @@ def check_columns(source: str, space: Space, found: Container[str], others: list
             f"The warm start {source} has no column for {listed([repr(n) for n in missing])}, "
             "so every earlier point takes that from x0."
         )
+    kinds = {name: space.variables[name] for name in free if name in found}
+    return list(kinds), {name: ChoiceReader(k) for name, k in kinds.items() if not k.ordered}
 
 
-def inside_the_bounds(earlier: Earlier, space: Space) -> NDArray[np.intp]:
-    """Their indices. It warns of the others."""
+def inside_the_bounds(earlier: EarlierPoints, space: Space) -> NDArray[np.intp]:
+    """Returns the indices of the points inside the bounds, and warns if there are others."""
     count = len(earlier.values)
     if not count:
         raise InputError(
@@ -117,57 +147,65 @@ def inside_the_bounds(earlier: Earlier, space: Space) -> NDArray[np.intp]:
     slabs = earlier.slabs(np.arange(count))
     fits = np.concatenate([_fits(_filled(earlier, space, x), space).all(axis=1) for x in slabs])
     if not fits.all():
-        misfit = _misfit(earlier, space, int(fits.argmin()))
+        why = _why_outside(earlier, space, int(fits.argmin()))
         if not fits.any():
             raise InputError(
-                f"Every point of the warm start {earlier.source} is outside the bounds: {misfit}. "
+                f"Every point of the warm start {earlier.source} is outside the bounds: {why}. "
                 "Widen the bounds, or check the units."
             )
         warn(
             f"The warm start {earlier.source} has points outside the bounds, and these "
-            f"{count - fits.sum():,} of {count:,} are left out. The first: {misfit}."
+            f"{count - fits.sum():,} of {count:,} are left out. The first: {why}."
         )
     return np.flatnonzero(fits)
 
 
-def whole_points(earlier: Earlier, space: Space, indices: NDArray[np.intp]) -> Iterator[Array]:
-    """Slabs of the user's points. On a grid or in a catalogue, each takes the nearest size."""
+def whole_points(
+    earlier: EarlierPoints, space: Space, indices: NDArray[np.intp]
+) -> Iterator[Array]:
+    """Yields slabs of points with all of today's variables, in the user's coordinates.
+
+    A variable on a grid or in a catalogue takes the nearest value that it allows.
+    """
     for slab in earlier.slabs(indices):
         x = np.clip(_filled(earlier, space, slab), space.low, space.high)
         for i, kind in enumerate(space.variables.values()):
             if (levels := kind.levels) is not None:
                 x[:, i] = levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, x[:, i])]
-            elif _has_sizes(kind):
+            elif _is_catalogue_or_grid(kind):
                 x[:, i] = kind.decode(np.array([kind.coordinate(v) for v in x[:, i]]), None)
         yield x
 
 
-def distinct(earlier: Earlier, space: Space, indices: NDArray[np.intp]) -> Array:
-    """As a solver sees them."""
+def distinct(earlier: EarlierPoints, space: Space, indices: NDArray[np.intp]) -> Array:
+    """Returns these points in the solver's coordinates, without repeats."""
     slabs = whole_points(earlier, space, indices)
     points = {x.tobytes(): space.to_solver(x) for slab in slabs for x in slab}
     return np.array(list(points.values())).reshape(-1, len(space.free))
 
 
-def _has_sizes(kind: Kind) -> bool:
+def _is_catalogue_or_grid(kind: Kind) -> bool:
     return kind.discrete and kind.coded
 
 
-def _misfit(earlier: Earlier, space: Space, index: int) -> str:
+def _why_outside(earlier: EarlierPoints, space: Space, index: int) -> str:
+    """Names the first variable of a point that is outside its bounds, for a message."""
     [slab] = earlier.slabs(np.array([index]))
     [x] = _filled(earlier, space, slab)
     i = int(_fits(x, space).argmin())
     name = space.names[i]
     kind, has = space.variables[name], f"{earlier.place(index)} has {name!r}"
     if name in earlier.choices:
-        text = one_line(earlier.choices[name].strangers[int(x[i])], 40)
+        text = one_line(earlier.choices[name].unknown[int(x[i])], 40)
         return f"{has} = '{text}', which is none of {kind.range_text()}"
-    noun = "integer" if kind.discrete and not _has_sizes(kind) else "number"
+    noun = "integer" if kind.discrete and not _is_catalogue_or_grid(kind) else "number"
     return f"{has} = {float(x[i])!r}, which is no {noun} from {kind.low!r} to {kind.high!r}"
 
 
-def _filled(earlier: Earlier, space: Space, slab: Array) -> Array:
-    """With every variable: fixed ones as they are fixed now, and missing ones at their start."""
+def _filled(earlier: EarlierPoints, space: Space, slab: Array) -> Array:
+    """Adds the columns that a slab lacks: fixed variables at their value, and others at their
+    start.
+    """
     rest = {name: space.start.get(name, kind.low) for name, kind in space.variables.items()}
     x = np.tile(np.array(list(rest.values()), dtype=float), (len(slab), 1))
     column_of = {name: i for i, name in enumerate(space.names)}
@@ -176,18 +214,22 @@ def _filled(earlier: Earlier, space: Space, slab: Array) -> Array:
 
 
 def _fits(x: Array, space: Space) -> NDArray[np.bool_]:
+    """Returns, for each coordinate, whether it is a value that its variable can take."""
     inside = np.abs(np.clip(x, space.low, space.high) - x) <= _ROUNDING * np.abs(x)
-    has_sizes = np.array([_has_sizes(kind) for kind in space.variables.values()])
-    return inside & (~space.integer | has_sizes | (x == np.rint(x)))
+    is_snapped = np.array([_is_catalogue_or_grid(kind) for kind in space.variables.values()])
+    return inside & (~space.integer | is_snapped | (x == np.rint(x)))
 
 
 def usable_outputs(goal: Goal, available: Collection[str]) -> set[str]:
-    """Of the outputs and formulas that were stored, those that the goal can rank by."""
+    """Returns the names among ``available`` that the goal needs to rank the points."""
     return {source for name in goal.needs for source in sources_of(goal, name, available) or ()}
 
 
 def sources_of(goal: Goal, name: str, available: Collection[str]) -> list[str] | None:
-    """What gives ``name``. A formula is worked out afresh where its outputs were stored."""
+    """Returns the stored names from which ``name`` can be had, or ``None`` if some are missing.
+
+    A formula is computed afresh if the outputs that it uses were stored.
+    """
     if name in goal.formulas.texts:
         used = list(goal.formulas.only([name]).outputs_used())
         if all(output in available for output in used):
@@ -195,24 +237,26 @@ def sources_of(goal: Goal, name: str, available: Collection[str]) -> list[str] |
     return [name] if name in available else None
 
 
-def read_run(path: Path, space: Space, goal: Goal) -> Earlier:
-    """Its value is the goal's output where the run recorded it, and else the run's own value."""
+def read_run(path: Path, space: Space, goal: Goal) -> EarlierPoints:
+    """Reads a run folder. A point's value is today's output if the run recorded that output, and
+    else the value that the run optimized.
+    """
     result = load(path)
     history, column_of = result.history, {name: i for i, name in enumerate(result.variables)}
     others = [name for name in column_of if name not in space.variables]
-    check_columns(str(path), space, column_of, others)
+    names, choices = _match_columns(str(path), space, column_of, others)
     if others:
         warn(
             f"This run lacks {listed([repr(n) for n in others])}, which the warm start {path} had."
         )
-    aim = goal.names[0] or ""
-    has_aim = history.output_lengths.get(aim, 0) is None  # as a number
-    if result.maximize != (goal.sign < 0) and (not has_aim or result.goal.names[0] == aim):
+    objective = goal.names[0] or ""
+    has_objective = history.output_lengths.get(objective, 0) is None  # ``None`` means a number.
+    if result.maximize != (goal.sign < 0) and (
+        not has_objective or result.goal.names[0] == objective
+    ):
         was, best = ("maximized", "lowest") if result.maximize else ("minimized", "highest")
         warn(f"The warm start {path} was {was}, but this run starts from its {best} values.")
-    names = [name for name in free_names(space) if name in column_of]
-    choices = choice_readers(space, names)
-    values = history.output(aim) if has_aim else history.fun
+    values = history.output(objective) if has_objective else history.fun
     rows = np.flatnonzero(np.isfinite(values))
     usable = usable_outputs(goal, history.output_lengths)
 
@@ -221,14 +265,14 @@ def read_run(path: Path, space: Space, goal: Goal) -> Earlier:
             x = slab[:, [column_of[name] for name in names]]
             for i, name in enumerate(names):
                 if name in choices or not result.variables[name].ordered:
-                    x[:, i] = _by_name(x[:, i], result.variables[name], choices.get(name, _number))
+                    x[:, i] = _by_name(x[:, i], result.variables[name], choices.get(name))
             yield x
 
     def outputs(index: int) -> Outputs:
         stored = history.ledger.outputs_at(int(history.rows[rows[index]]))
         return {name: value for name, value in stored.items() if name in usable}
 
-    return Earlier(
+    return EarlierPoints(
         source=str(path),
         is_run=True,
         names=names,
@@ -241,31 +285,19 @@ def read_run(path: Path, space: Space, goal: Goal) -> Earlier:
     )
 
 
-def _by_name(x: Array, old: Kind, read: Callable[[str], float]) -> Array:
-    """An index means nothing once the list of choices has changed."""
+def _by_name(x: Array, old: Kind, reader: ChoiceReader | None) -> Array:
+    """Converts a stored column through its labels, since a list of choices may have changed.
+
+    Without a ``reader``, the variable is now a number, and so each label is read as a number.
+    """
     taken, places = np.unique(x, return_inverse=True)
-    return np.array([read(str(old.label(value))) for value in taken.tolist()])[places]
+    labels = [str(old.label(value)) for value in taken.tolist()]
+    values = [reader(text) if reader else readings(text).get(".", math.nan) for text in labels]
+    return np.array(values)[places]
 
 
-def _number(name: str) -> float:
-    return readings(name).get(".", math.nan)
-
-
-_VALUE_NAMES = ("fun", "value", "objective")
-_STATUS_NAMES = ("status", "state", "success", "converged")
-_FAILED = (
-    r"(?:fail|err|crash|abort|kill|cancel|diverg|time[d ]*out|not? converg|unconverg).*"
-    r"|nan|invalid|pruned|bad|not ok|nok|ko|no|false"
-)
-_FAILED_STATUS = re.compile(_FAILED)
-_GOOD_STATUS = re.compile(
-    r"(?:ok|succe|converg|complete|finish|pass|(?:in)?feasible).*"
-    r"|done|good|valid|yes|true|new|open|todo|pending|planned|running|waiting|-?"
-)
-_FAILED_VALUE = re.compile(rf"[+-]?(nan|inf|infinity)|n/?a|#.+|{_FAILED}", re.I)  # as in #DIV/0!
-
-
-def read_sheet(path: Path, space: Space, goal: Goal) -> Earlier:
+def read_sheet(path: Path, space: Space, goal: Goal) -> EarlierPoints:
+    """Reads a CSV file whose header names the variables."""
     sheet = Sheet(path, space.names)
     source, found = sheet.source, sheet.find(space.names)
     if not found:
@@ -275,12 +307,10 @@ def read_sheet(path: Path, space: Space, goal: Goal) -> Earlier:
             "with a row of names above the points."
         )
     others = [cell for i, cell in enumerate(sheet.header) if cell and i not in found.values()]
-    check_columns(source, space, found, others)
-    names = [name for name in free_names(space) if name in found]
-    choices = choice_readers(space, names)
+    names, choices = _match_columns(source, space, found, others)
     stored = {} if goal.is_plain else _output_columns(sheet, found, goal)
-    aim = None if goal.least_squares else goal.names[0]
-    value = _first_column(sheet, found, [aim, *_VALUE_NAMES])
+    objective = None if goal.least_squares else goal.names[0]
+    value = _first_column(sheet, found, [objective, *_VALUE_NAMES])
     results = [*itertools.chain(*stored.values()), *([] if value is None else [value])]
     status = _first_column(sheet, found, _STATUS_NAMES)
     variables = [found[name] for name in names]
@@ -299,7 +329,9 @@ def read_sheet(path: Path, space: Space, goal: Goal) -> Earlier:
     ends = list(itertools.accumulate(map(len, stored.values()), initial=len(names)))
 
     def outputs(index: int) -> Outputs:
-        """The export pads a vector that is shorter than others with empty cells."""
+        """Reads a row's outputs. The export pads a short vector with empty cells, which are
+        dropped.
+        """
         given: Outputs = {}
         for name, (start, end) in zip(stored, itertools.pairwise(ends), strict=True):
             cells = numbers[index, start:end]
@@ -307,7 +339,7 @@ def read_sheet(path: Path, space: Space, goal: Goal) -> Earlier:
                 given[name] = cells[0].item() if count == 1 else cells[:count]
         return given
 
-    return Earlier(
+    return EarlierPoints(
         source=source,
         is_run=False,
         names=names,
@@ -323,7 +355,7 @@ def read_sheet(path: Path, space: Space, goal: Goal) -> Earlier:
 def _first_column(
     sheet: Sheet, variables: Mapping[str, int], names: Iterable[str | None]
 ) -> int | None:
-    """That of the first of these names that has one."""
+    """Returns the column of the first of ``names`` that the sheet has."""
     for name in filter(None, names):
         if found := sheet.find([free_name(name, variables)], variables.values()):
             return found.popitem()[1]
@@ -331,16 +363,17 @@ def _first_column(
 
 
 def _output_columns(sheet: Sheet, variables: Mapping[str, int], goal: Goal) -> dict[str, list[int]]:
-    """Of what the goal can use. A vector has the columns ``u[0]``, ``u[1]`` and so on.
+    """Returns the columns of each output that the goal can use.
 
-    With cases, the export has ``u.cruise[0]`` or ``drag.cruise`` in their place.
+    A vector has the columns ``u[0]``, ``u[1]`` and so on. With cases, the export has columns such
+    as ``u.cruise[0]`` or ``drag.cruise`` instead.
     """
     names = {*goal.needs, *goal.formulas.outputs_used()}
     titles = {free_name(name, variables): name for name in sorted(names)}
     columns = {titles[t]: [i] for t, i in sheet.find(list(titles), variables.values()).items()}
     places = {loose(cell): i for i, cell in enumerate(sheet.header)}
     for name in sorted(names - columns.keys()):
-        by_case = [_own_columns(places, part) for part in goal.cases.of_each(name)]
+        by_case = [_columns_of(places, part) for part in goal.cases.of_each(name)]
         joined = list(itertools.chain(*by_case)) if all(by_case) else []
         if vector := _vector_columns(places, name) or joined:
             columns[name] = vector
@@ -353,11 +386,12 @@ def _vector_columns(places: Mapping[str, int], name: str) -> list[int]:
     return list(itertools.takewhile(lambda place: place >= 0, elements))
 
 
-def _own_columns(places: Mapping[str, int], name: str) -> list[int]:
+def _columns_of(places: Mapping[str, int], name: str) -> list[int]:
     return [places[loose(name)]] if loose(name) in places else _vector_columns(places, name)
 
 
 def _not_failed(sheet: Sheet, status: int | None, results: Sequence[int]) -> Iterator[Row]:
+    """Yields the rows whose status and results show no failure, and warns of an unknown status."""
     unknown: dict[str, None] = {}
     for row in sheet.rows():
         word = "" if status is None else loose(row.cells[status])

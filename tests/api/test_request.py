@@ -1,3 +1,6 @@
+import ast
+import inspect
+
 import pytest
 from core_helpers import serial
 
@@ -29,3 +32,20 @@ def test_other_spellings_of_workers_and_memory():
     request = Request(sum, [(0, 1)], workers=-1, memory="1.5 GiB")
     assert (request.workers, request.memory) == (None, 3 * 2**29)
     assert Request(sum, [(0, 1)], memory="200MB").memory == 2 * 10**8
+
+
+def test_the_entry_points_spell_out_the_same_arguments():
+    signature = inspect.signature(paropt.minimize)
+    assert inspect.signature(paropt.maximize) == signature
+    assert inspect.signature(paropt.least_squares) == signature
+
+    def defaults(function):
+        return {name: each.default for name, each in inspect.signature(function).parameters.items()}
+
+    assert defaults(paropt.minimize).items() <= defaults(Request).items()
+    assert defaults(paropt.AskTell).items() <= defaults(Request).items()
+
+
+def test_type_checkers_see_every_name_that_is_loaded_lazily():
+    [block] = [n for n in ast.parse(inspect.getsource(paropt)).body if isinstance(n, ast.If)]
+    assert {alias.asname for line in block.body for alias in line.names} == set(dir(paropt))
