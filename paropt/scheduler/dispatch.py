@@ -181,9 +181,8 @@ class Recorder:
         point.answer = self.known_gradient(point.x)
         if detail.status != OK and not self._has_warned:
             self._has_warned = True
-            warn(
-                f"The gradient failed at {self.ledger.space.params(x)}; the run goes on.\n{detail.error}"
-            )
+            params = self.ledger.space.params(x)
+            warn(f"The gradient failed at {params}; the run goes on.\n{detail.error}")
 
 
 def _explain_time_out(detail: Detail) -> None:
