@@ -185,7 +185,7 @@ def test_a_second_ctrl_c_within_the_solver_keeps_what_has_finished_meanwhile(tmp
 
     options = {"solver": solver, "backend": Prompt(0, losses=0), "workers": 2, "run_dir": tmp_path}
     with (
-        patch.object(signals, "watchdog", contextlib.nullcontext),
+        patch.object(signals, "_start_watchdog"),
         pytest.raises(KeyboardInterrupt),
     ):
         paropt.minimize(lambda x: x[0], [(0, 1)], **options)
