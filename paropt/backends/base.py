@@ -1,4 +1,8 @@
-"""The protocol between the scheduler and a back end."""
+"""The protocol between the scheduler and a back end.
+
+A back end is opened with a ``Job``. The scheduler then submits a ``Chunk`` of points to each free
+worker, and calls ``wait`` to collect ``Reply`` objects.
+"""
 
 from __future__ import annotations
 
@@ -24,26 +28,33 @@ class Job:
     gradient: Callable[..., Any] | None = None
     args: tuple[Any, ...] = ()
     goal: Goal = field(default_factory=Goal)
-    """A worker judges too, to know which folders are wanted and when the target is met."""
+    """A worker needs the goal to choose the folders to keep, and to see that the target is met."""
 
     vectorized: bool = False
     timeout: float | None = None
     target: float = -math.inf
-    """A value to minimize at which a worker leaves the rest of its chunk."""
+    """A worker stops its chunk at a value of at most this. The sign is that of a minimization."""
 
     setup: Callable[[], Any] | None = None
     memory: int | None = None
-    """The bytes that one evaluation may take."""
+    """The most bytes that one evaluation may hold."""
 
     constraints: Mapping[str, ConstraintFunction] = field(default_factory=dict)
     derived: Formulas | None = None
-    """For a ``Command``, which is called with a point's fields: the formulas that it uses."""
+    """The formulas that a ``Command`` uses in its templates.
+
+    It is ``None`` for a Python objective.
+    """
 
     cases: tuple[Any, ...] = ()
-    """What the objective gets for each case. For a ``Command``: the case's fields that it uses."""
+    """What the objective gets for each case. A ``Command`` gets the case's fields that it uses."""
 
     def measuring(self) -> dict[str, Any]:
-        """All that decides a point's outputs, by a name for users. The goal does not."""
+        """Returns everything that decides a point's outputs, under the names that messages use.
+
+        A resume compares these parts. The goal is not among them, because it only judges the
+        outputs.
+        """
         parts = {"the objective": self.objective, "the gradient": self.gradient}
         parts |= {f"args[{i}]": value for i, value in enumerate(self.args)}
         extras: dict[str, Any] = {"setup": self.setup, "the cases": self.cases or None}
@@ -64,60 +75,70 @@ class Chunk:
     x: Array
     gradient: bool = False
     seconds: float = math.inf
-    """After this long the worker starts no further point, and hands the rest back."""
+    """After this many seconds the worker starts no further point, and hands the rest back."""
 
     keep_below: float = -math.inf
-    """The folder of a point is wanted if its value is at most this..."""
+    """The working folder of a successful point is kept if the point's value is at most this."""
 
     keep_failed: bool = False
-    """...or if it failed and this is set."""
+    """Whether the working folder of a failed point is kept."""
 
     parts: list[Part] | None = None
-    """One for each id, in a run with cases. A vectorized chunk holds a single case."""
+    """The case and the seed number for each id, if the run has cases.
+
+    A vectorized chunk has one case.
+    """
 
 
 @dataclass(slots=True)
 class Reply:
-    """News of some points of a chunk. Each point that was submitted is in exactly one reply."""
+    """What became of some points of a chunk. Each submitted point is in exactly one reply.
+
+    The first points in ``ids`` have ``outcomes``. The remaining points were not evaluated, and the
+    scheduler submits them again; the flags say why.
+    """
 
     worker: str
     ids: list[int]
     outcomes: list[Outcome] = field(default_factory=list)
-    """Those of the first points. The others are handed back, to be submitted again."""
+    """The outcomes of the first points in ``ids``."""
 
     lost: bool = False
-    """The others went down with their worker or node, through no known fault of theirs."""
+    """The remaining points were lost with their worker or node, and are not to blame for it."""
 
     split: bool = False
-    """The others were one vectorized call that failed, and have to be tried one by one."""
+    """The remaining points were in a vectorized call that failed, and must be tried one by one."""
 
     interrupted: bool = False
     """``KeyboardInterrupt`` was raised in the objective."""
 
     fatal: str | None = None
-    """Why the objective cannot be used at all."""
+    """The reason why the objective cannot be used at all, which ends the run."""
 
 
 class Backend(Protocol):
-    """Workers start on the first ``wait`` with a backlog, so a finished run needs none."""
+    """A set of workers.
+
+    They start on the first ``wait`` with a backlog, so a finished run starts none.
+    """
 
     chunk_seconds: float
-    """How much work makes the cost of sending a chunk negligible."""
+    """The seconds of work in a chunk that make the cost of sending it negligible."""
 
     inline: bool
-    """Whether points are evaluated in the driver, where none can overtake another."""
+    """Whether points are evaluated in the driver, and so finish in the order of submission."""
 
     @property
     def planned(self) -> int:
-        """How many workers to plan for: the default ``width``."""
+        """The number of workers to plan for, which is the default ``width``."""
 
     @property
     def workers(self) -> int:
-        """How many are ready now, busy or not."""
+        """The number of workers that are ready now, whether busy or not."""
 
     @property
     def free(self) -> int:
-        """How many chunks ``submit`` would take now."""
+        """The number of chunks that ``submit`` would take now."""
 
     def submit(self, chunk: Chunk) -> None: ...
 
@@ -133,6 +154,6 @@ class Backend(Protocol):
 
 @runtime_checkable
 class Launcher(Protocol):
-    """What ``minimize`` takes as ``backend`` beside a name."""
+    """An object that opens a back end, such as ``paropt.Ray``. It can be given as ``backend``."""
 
     def open(self, job: Job, workers: int | None) -> Backend: ...

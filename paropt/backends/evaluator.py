@@ -1,6 +1,7 @@
-"""Calls the user's code on a chunk and turns whatever happens into plain data.
+"""Calls the user's code on a chunk, and turns what it returns or raises into plain data.
 
-Every back end evaluates through this file, which is why they agree.
+Every back end evaluates through ``Evaluator``, which is why they all give the same results. The
+second half of the file reads return values, and says what is wrong with one that cannot be used.
 """
 
 from __future__ import annotations
@@ -40,11 +41,12 @@ from paropt.text.formatting import encodable
 _LONGEST_ERROR = 8000  # characters
 
 MOST_OUTPUTS = 100_000
-_DICTS = (dict, Mapping)  # the test for a dict is far quicker
+# isinstance is far quicker for dict than for Mapping, so dict comes first.
+_DICTS = (dict, Mapping)
 
 
 class TimedOut(BaseException):
-    """Raised inside an objective in the driver. ``except Exception`` there does not stop it."""
+    """Raised inside the objective at its time-out on ``serial``. ``except Exception`` misses it."""
 
 
 def timeout_detail(seconds: float | None) -> Detail:
@@ -52,7 +54,14 @@ def timeout_detail(seconds: float | None) -> Detail:
 
 
 class Evaluator:
-    """``announce`` is given the outcomes so far before each call of the user's code."""
+    """Evaluates the chunks of one worker.
+
+    Args:
+        name: The worker's name in replies.
+        workspace: Gives the folder below which a ``Command`` runs.
+        announce: Is called with the chunk's outcomes so far, before each call of the user's code.
+            If it returns false, the rest of the chunk is handed back.
+    """
 
     def __init__(
         self,
@@ -75,10 +84,18 @@ class Evaluator:
             ) from None
 
     def run(self, chunk: Chunk) -> Reply:
+        """Evaluates a chunk. An error in the user's code goes into the reply."""
         reply = Reply(self._name, chunk.ids)
         token = ATTEMPT.set(self._attempt)
         try:
-            self._interruptibly(chunk, reply)
+            try:  # Ctrl-C may raise only in here, where the handlers below can catch it.
+                self._attempt.interruptible = True
+                if self._job.vectorized:
+                    self._run_vectorized(chunk, reply)
+                else:
+                    self._run_each(chunk, reply.outcomes)
+            finally:
+                self._attempt.interruptible = False
         except ObjectiveError as error:
             reply.fatal = str(error)
         except KeyboardInterrupt:
@@ -87,29 +104,25 @@ class Evaluator:
             ATTEMPT.reset(token)
         return reply
 
-    def _interruptibly(self, chunk: Chunk, reply: Reply) -> None:
-        try:
-            self._attempt.interruptible = True
-            if self._job.vectorized:
-                self._together(chunk, reply)
-            else:
-                self._one_by_one(chunk, reply.outcomes)
-        finally:
-            self._attempt.interruptible = False
+    def _run_each(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
+        """Evaluates the points in turn, until the chunk's time is used up or the target is met.
 
-    def _one_by_one(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
+        This loop decides the overhead of a cheap objective. It therefore keeps its attributes in
+        local variables, and takes a short cut for a finite float.
+        """
         job, attempt, announce, clock = self._job, self._attempt, self._announce, time.monotonic
         call: Any = job.gradient if chunk.gradient else job.objective
-        present, parts, case = self._presenter(), chunk.parts, 0
+        make_argument, parts, case = self._argument_maker(), chunk.parts, 0
         args, sign, target, isfinite = job.args, job.goal.sign, job.target, math.isfinite
         plain = (np.float64, float) if job.goal.is_plain and not chunk.gradient else ()
         detail: Detail | None
-        given = map(present, chunk.x)
+        given = map(make_argument, chunk.x)
         end, has_room = clock(), True
         deadline, epoch = end + chunk.seconds, time.time() - end
         for attempt.id in chunk.ids:
             start = end
-            if announce is not None:  # The clock is read after it: see Worker.overdue.
+            # The clock must be read after announcing: see Worker.check_progress.
+            if announce is not None:
                 has_room, start = announce(outcomes), clock()
             if (start > deadline or not has_room) and outcomes:
                 return
@@ -118,7 +131,9 @@ class Evaluator:
                     returned = call(next(given), *args) if args else call(next(given))
                 else:
                     case, attempt.draw = parts[len(outcomes)]
-                    returned = call(*self._in_case(present, chunk.x[len(outcomes)], case), *args)
+                    returned = call(
+                        *self._case_arguments(make_argument, chunk.x[len(outcomes)], case), *args
+                    )
             except BaseException as error:
                 value, detail = math.inf, self._failure(error)
             else:
@@ -130,12 +145,13 @@ class Evaluator:
             end = clock()
             seconds = end - start
             if attempt.folder is not None:
-                detail, end = self._settle_folder(chunk, value, detail), clock()
+                detail, end = self._keep_or_delete_folder(chunk, value, detail), clock()
             outcomes.append((value, epoch + start, seconds, detail))
             if value <= target:
                 return
 
-    def _together(self, chunk: Chunk, reply: Reply) -> None:
+    def _run_vectorized(self, chunk: Chunk, reply: Reply) -> None:
+        """Evaluates all points in one call. Each point is charged an equal part of the time."""
         job, count = self._job, len(chunk.ids)
         call: Any = job.gradient if chunk.gradient else job.objective
         if self._announce is not None:
@@ -144,7 +160,7 @@ class Evaluator:
         start, began = time.time(), time.monotonic()
         try:
             returned = call(
-                job.space.array(chunk.x), *map(_own, job.cases[case : case + 1]), *job.args
+                job.space.array(chunk.x), *map(_copy_of_case, job.cases[case : case + 1]), *job.args
             )
         except BaseException as error:
             readings: list[tuple[float, Detail | None]] = [(math.inf, self._failure(error))]
@@ -153,9 +169,9 @@ class Evaluator:
                 return
         else:
             answers: list[Any] | Array | None = (
-                read_gradients(returned, job.space.names, count)
+                _read_gradients(returned, job.space.names, count)
                 if chunk.gradient
-                else split_values(returned, count, job.goal.least_squares or bool(job.cases))
+                else _split_values(returned, count, job.goal.least_squares or bool(job.cases))
             )
             if answers is None:
                 reply.split = True
@@ -172,8 +188,8 @@ class Evaluator:
             (value, start + i * each, each, detail) for i, (value, detail) in enumerate(readings)
         ]
 
-    def _presenter(self) -> Callable[[Array], Any]:
-        """Makes of a point what the objective takes."""
+    def _argument_maker(self) -> Callable[[Array], Any]:
+        """Returns the function that turns a row of ``Chunk.x`` into the objective's argument."""
         space, derived = self._job.space, self._job.derived
         if derived is not None:
             return lambda x: derived.inputs(space.fields(x))
@@ -181,18 +197,24 @@ class Evaluator:
             return space.arguments
         return np.ndarray.copy if space.numeric else space.array
 
-    def _in_case(self, present: Callable[[Array], Any], x: Array, case: int) -> tuple[Any, ...]:
-        """The objective's first arguments. A ``Command`` has the case among the point's fields."""
+    def _case_arguments(
+        self, make_argument: Callable[[Array], Any], x: Array, case: int
+    ) -> tuple[Any, ...]:
+        """Returns the objective's first arguments, which are the point and the case.
+
+        A ``Command`` gets one argument, with the case's fields among those of the point.
+        """
         job = self._job
         if job.derived is None:
-            return present(x), _own(job.cases[case])
+            return make_argument(x), _copy_of_case(job.cases[case])
         return (job.derived.inputs(job.space.fields(x) | job.cases[case]),)
 
     def _read(
         self, x: Array, returned: Any, is_gradient: bool, case: int
     ) -> tuple[float, Detail | None]:
+        """Returns the value and the detail of an outcome, given what the user's code returned."""
         if is_gradient:
-            gradient = read_gradients(returned, self._job.space.names, 1)[0]
+            gradient = _read_gradients(returned, self._job.space.names, 1)[0]
             if np.isfinite(gradient[self._job.space.free]).all():
                 return math.inf, Detail(gradient=gradient.tolist())
             return math.inf, Detail(NAN, "The gradient returned NaN or an infinity.")
@@ -204,6 +226,7 @@ class Evaluator:
             return math.inf, self._failure(error)
 
     def _failure(self, error: BaseException) -> Detail:
+        """Describes an exception as a failed point, or raises it again if it has to end the run."""
         if isinstance(error, KeyboardInterrupt | ObjectiveError):
             raise error
         if isinstance(error, TimedOut):
@@ -213,7 +236,10 @@ class Evaluator:
             text = f"{text[: _LONGEST_ERROR // 2]}\n[...]\n{text[-_LONGEST_ERROR // 2 :]}"
         return Detail(CRASH if isinstance(error, SystemExit) else ERROR, encodable(text))
 
-    def _settle_folder(self, chunk: Chunk, value: float, detail: Detail | None) -> Detail | None:
+    def _keep_or_delete_folder(
+        self, chunk: Chunk, value: float, detail: Detail | None
+    ) -> Detail | None:
+        """Notes the evaluation's working folder in the detail if it is wanted, or deletes it."""
         folder, self._attempt.folder = str(self._attempt.folder), None
         failed = detail is not None and detail.status != OK
         if chunk.keep_failed if failed else value <= chunk.keep_below:
@@ -224,24 +250,26 @@ class Evaluator:
         return detail
 
 
-def _own(case: Any) -> Any:
-    """A dict is copied, so that ``case.pop("load")`` does not change the next evaluation."""
+def _copy_of_case(case: Any) -> Any:
+    """Copies a dict, so that ``case.pop("load")`` does not change the next evaluation."""
     return case.copy() if type(case) is dict else case
 
 
 def _traceback(error: BaseException) -> str:
-    """From the user's code on."""
-    below_us = error.__traceback__ and error.__traceback__.tb_next
-    return "".join(traceback.format_exception(type(error), error, below_us)).rstrip()
+    """Formats the exception's traceback without its first frame, which is paropt's."""
+    user_frames = error.__traceback__ and error.__traceback__.tb_next
+    return "".join(traceback.format_exception(type(error), error, user_frames)).rstrip()
 
 
 def judged(
     job: Job, x: Array, returned: Any, case: int = 0, wants_verdict: bool = True
 ) -> tuple[float, Detail | None]:
-    """An outcome's value and detail. It runs the constraints' functions, which may raise.
+    """Returns the value and the detail of an outcome, given what the objective returned at ``x``.
 
-    Outputs are left for the driver to judge, unless a verdict is wanted. With cases they always
-    are, since the driver joins the cases. Only the first case runs the constraints' functions.
+    A plain number becomes the value to minimize. Anything else becomes named outputs, to which the
+    constraints' functions add theirs; those functions may raise, and run only for the first case.
+    The outputs are judged here only if ``wants_verdict`` is true and the run has no cases.
+    Otherwise the value is infinite, and the driver judges them.
     """
     goal = job.goal
     try:
@@ -262,14 +290,15 @@ def judged(
     return verdict.value, detail
 
 
-def split_values(returned: Any, count: int, vectors: bool) -> list[Any] | None:
-    """The answer of a vectorized objective, as one answer for each of ``count`` points.
+def _split_values(returned: Any, count: int, vectors: bool) -> list[Any] | None:
+    """Splits what a vectorized objective returned into one answer for each of ``count`` points.
 
-    ``None`` if some are no real numbers, and only a call for each point can tell which.
+    ``vectors`` says whether an answer may be a vector. The result is ``None`` if some answers are
+    not real numbers; only a call for each point can then tell which points have failed.
     """
     if isinstance(returned, Mapping):
         columns: dict[Any, Any] = {
-            name: split_values(values, count, True) for name, values in returned.items()
+            name: _split_values(values, count, True) for name, values in returned.items()
         }
         if any(column is None for column in columns.values()):
             return None
@@ -291,8 +320,8 @@ def split_values(returned: Any, count: int, vectors: bool) -> list[Any] | None:
     )
 
 
-def read_gradients(returned: Any, names: Sequence[str], count: int) -> Array:
-    """The partial derivatives at ``count`` points."""
+def _read_gradients(returned: Any, names: Sequence[str], count: int) -> Array:
+    """Returns the partial derivatives as an array with one row for each of ``count`` points."""
     by_name = hasattr(returned, "keys") and all(name in returned for name in names)
     values = _real_array([returned[name] for name in names] if by_name else returned)
     if values is None or values.size != count * len(names):
@@ -314,6 +343,7 @@ def _number(returned: Any) -> float:
 
 
 def _outputs(returned: Any, goal: Goal) -> Outputs:
+    """Returns the named outputs. A bare number or vector gets the goal's default name."""
     if not isinstance(returned, _DICTS):
         return {goal.bare_name: _output(returned, "The objective returned", goal.may_be_complex())}
     if len(returned) > MOST_OUTPUTS:
@@ -332,7 +362,10 @@ def _outputs(returned: Any, goal: Goal) -> Outputs:
 
 
 def _output(value: Any, subject: str, may_be_complex: bool = False) -> float | Array:
-    """An array of any shape is flattened, and one of one element is a number."""
+    """Reads one output as a number, or as a flat vector if it has several elements.
+
+    ``subject`` is the beginning of the error message, such as "The objective returned".
+    """
     if isinstance(value, float):
         return float(value)
     values = _flattened(value, may_be_complex)
@@ -351,7 +384,10 @@ def _output(value: Any, subject: str, may_be_complex: bool = False) -> float | A
 
 
 def _flattened(value: Any, may_be_complex: bool) -> Array | None:
-    """The arrays of a list are joined. A complex array's imaginary parts follow its real ones."""
+    """Returns the numbers in ``value`` as one vector, or ``None`` if it holds anything else.
+
+    The arrays in a list are joined. The imaginary parts of a complex array follow its real parts.
+    """
     if isinstance(value, list | tuple) and any(hasattr(item, "__len__") for item in value):
         parts = [_flattened(part, may_be_complex) for part in value]
     else:
@@ -364,6 +400,10 @@ def _flattened(value: Any, may_be_complex: bool) -> Array | None:
 
 
 def _real_array(value: Any) -> Array | None:
+    """Converts ``value`` to an array of floats.
+
+    Returns ``None`` if it is not made of real numbers.
+    """
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
         return np.ma.filled(value.astype(float), MASKED.view(float))
     try:

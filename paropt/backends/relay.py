@@ -1,7 +1,12 @@
-"""Passes what workers print to the driver's ``sys.stdout`` and ``sys.stderr``, a line at a time.
+"""Brings what workers print and log to the driver's streams and log handlers.
 
-Going through those objects is what lets a notebook show it, and a live display print it above
-itself.
+A thread reads each pipe that the workers print to, and writes the lines to ``sys.stdout`` or
+``sys.stderr``. Going through those objects lets a notebook show the text, and lets a live display
+print it above itself.
+
+A log record travels as marked lines of JSON on the worker's standard error. So it needs no channel
+of its own on any back end, keeps its place among the printed lines, and may come from a forked
+child of the worker.
 """
 
 from __future__ import annotations
@@ -23,17 +28,26 @@ from paropt.text.decoding import LEGACY
 
 _LONGEST_LINE = 2**16
 _LINES = re.compile(r".*\n|.+")
-_BOOKMARK = "\x1eparopt-bookmark\n"
-_PATIENCE = 30.0  # seconds for which a blocked stream or log handler may hold up the run
-_FAREWELL = 1.0  # seconds for the reader to end; a stray child may hold the pipe open for longer
+_BOOKMARK = "\x1eparopt-bookmark\n"  # Written by Relay.flush, and never shown.
+_FLUSH_TIMEOUT = 30.0  # seconds for which a blocked stream or log handler may hold up the run
+_JOIN_TIMEOUT = (
+    1.0  # seconds for the reader to end; a stray child may hold the pipe open for longer
+)
 
-_MARK = f"\x1eparopt-log-{secrets.token_hex(4)} "  # this driver's; a relay between passes it on
-_PIECE = 400  # characters; every system writes 512 bytes to a shared pipe in one go
-_unfinished: dict[str, list[str]] = {}
+# Begins each line of a log record. It is unique to this driver, so the relay in a Ray actor passes
+# such lines on unchanged.
+_RECORD_MARK = f"\x1eparopt-log-{secrets.token_hex(4)} "
+# Characters of a record in one line. Every system writes 512 bytes to a pipe atomically.
+_PIECE_LENGTH = 400
+_partial_records: dict[str, list[str]] = {}
 
 
-class _Source(io.FileIO):
-    """The reading end of a pipe. Its reader comes back for more once all whole lines are shown."""
+class _PipeReader(io.FileIO):
+    """The reading end of a pipe, which knows whether all that was written to it has been shown.
+
+    The relay's thread calls ``readinto`` again only after it has shown every complete line. So all
+    is shown while that call waits at the end of a line. This spares most flushes their bookmark.
+    """
 
     _is_waiting, _ends_a_line = False, True
 
@@ -47,32 +61,32 @@ class _Source(io.FileIO):
         return size
 
     def is_all_shown(self) -> bool:
-        """The pipe is checked first, since the reader stops waiting before it empties it."""
+        """Checks the pipe first, because the reader stops waiting before it empties the pipe."""
         return os.name == "posix" and not wait([self.fileno()], 0) and self._is_waiting
 
 
 class Relay:
-    """What is written to the file descriptor ``sink`` ends up in ``sys.<stream>``."""
+    """A pipe and a thread that copy from the file descriptor ``sink`` to ``sys.<stream>``."""
 
     def __init__(self, stream: str) -> None:
         source, self.sink = os.pipe()
-        self._source, self._stream = _Source(source), stream
+        self._source, self._stream = _PipeReader(source), stream
         self._caught_up = threading.Semaphore(0)
         self._thread = threading.Thread(target=self._copy, name="paropt-relay", daemon=True)
         self._thread.start()
 
     def flush(self) -> None:
-        """Returns once all that has been written so far is shown."""
+        """Waits until all that was written so far is shown, by sending a bookmark after it."""
         if not self._source.is_all_shown():
             os.write(self.sink, _BOOKMARK.encode())
-            self._caught_up.acquire(timeout=_PATIENCE)
+            self._caught_up.acquire(timeout=_FLUSH_TIMEOUT)
 
     def close(self) -> None:
         try:
             self.flush()
         finally:
             os.close(self.sink)
-        self._thread.join(_FAREWELL)
+        self._thread.join(_JOIN_TIMEOUT)
 
     def _copy(self) -> None:
         source = io.BufferedReader(self._source)
@@ -87,8 +101,11 @@ class Relay:
 
 
 def show(stream: str, text: str) -> None:
-    """Never raises: reading must go on whatever became of the stream, or the workers block."""
-    text = "".join(map(deliver, _LINES.findall(text)))
+    """Writes a worker's text to ``sys.<stream>``, and hands its log records to the handlers.
+
+    It never raises. If the relay stopped reading, the workers would block on a full pipe.
+    """
+    text = "".join(map(_deliver_record, _LINES.findall(text)))
     with contextlib.suppress(OSError, ValueError, AttributeError):
         target = getattr(sys, stream)
         encoding = getattr(target, "encoding", None) or "utf-8"
@@ -97,15 +114,17 @@ def show(stream: str, text: str) -> None:
 
 
 @dataclass(frozen=True)
-class Logs:
+class LogSettings:
+    """The driver's configuration of ``logging``, so that a worker logs the same records."""
+
     mark: str
     loggers: dict[str, tuple[int, bool, bool, int | None]]
-    """The level, ``propagate``, ``disabled``, and the lowest level of a handler if it has one."""
+    """By a logger's name: its level, ``propagate``, ``disabled`` and its handlers' lowest level."""
 
     disabled_up_to: int
 
     @classmethod
-    def here(cls) -> Logs:
+    def capture(cls) -> LogSettings:
         loggers = {}
         for logger in (logging.root, *list(logging.root.manager.loggerDict.values())):
             if isinstance(logger, logging.Logger):
@@ -113,21 +132,28 @@ class Logs:
                 state = (logger.level, logger.propagate, logger.disabled, min(levels, default=None))
                 if state != (logging.NOTSET, True, False, None):
                     loggers[logger.name] = state
-        return cls(_MARK, loggers, logging.root.manager.disable)
+        return cls(_RECORD_MARK, loggers, logging.root.manager.disable)
 
-    def adopt(self, descriptor: int) -> None:
-        """Handlers that a worker's imports have added give way, or records would come twice."""
+    def apply(self, descriptor: int) -> None:
+        """Configures a worker's loggers, and sends their records to the file ``descriptor``.
+
+        Handlers that the worker's imports have added are removed, or records would appear twice.
+        """
         logging.disable(self.disabled_up_to)
         for name, (level, propagate, disabled, lowest) in self.loggers.items():
             logger = logging.getLogger(name)
             logger.setLevel(level)
             logger.propagate, logger.disabled = propagate, disabled
             if lowest is not None:
-                logger.handlers = [_Sender(lowest, name, self.mark, descriptor)]
+                logger.handlers = [_ForwardingHandler(lowest, name, self.mark, descriptor)]
 
 
-class _Sender(logging.Handler):
-    """Stands in for all the handlers that one logger has in the driver."""
+class _ForwardingHandler(logging.Handler):
+    """Stands in a worker for all the handlers that one logger has in the driver.
+
+    It writes a record in pieces. Each line has the mark, a key for the record, and "+" if more
+    pieces follow or "." if none does.
+    """
 
     def __init__(self, level: int, logger: str, mark: str, descriptor: int) -> None:
         super().__init__(level)
@@ -139,28 +165,29 @@ class _Sender(logging.Handler):
             if record.exc_info and not record.exc_text:
                 fields["exc_text"] = logging.Formatter().formatException(record.exc_info)
             text, key = json.dumps([self._logger, fields], default=str), secrets.token_hex(6)
-            for start in range(0, len(text), _PIECE):
-                more = "+" if start + _PIECE < len(text) else "."
-                line = f"{self._mark}{key} {more}{text[start : start + _PIECE]}\n"
+            for start in range(0, len(text), _PIECE_LENGTH):
+                more = "+" if start + _PIECE_LENGTH < len(text) else "."
+                line = f"{self._mark}{key} {more}{text[start : start + _PIECE_LENGTH]}\n"
                 os.write(self._descriptor, line.encode())
         except Exception:
             self.handleError(record)
 
 
-def deliver(line: str) -> str:
-    """Hands on the record in a line from a worker, if it has one, and gives back the rest."""
-    printed, is_marked, piece = line.partition(_MARK)
+def _deliver_record(line: str) -> str:
+    """Returns the printed part of a line. If the line completes a log record, it handles that."""
+    printed, is_marked, piece = line.partition(_RECORD_MARK)
     if is_marked:
         key, _, piece = piece.rstrip("\r\n").partition(" ")
-        _unfinished.setdefault(key, []).append(piece[1:])
+        _partial_records.setdefault(key, []).append(piece[1:])
         if piece.startswith("."):
             with contextlib.suppress(Exception):  # a filter's fault must not end the relay
-                name, fields = json.loads("".join(_unfinished.pop(key)))
+                name, fields = json.loads("".join(_partial_records.pop(key)))
                 _handle(logging.getLogger(name), logging.makeLogRecord(fields))
     return printed
 
 
 def _handle(logger: logging.Logger, record: logging.LogRecord) -> None:
+    """Passes a record to the handlers of one logger. The worker has done the propagation."""
     if logging.getLogger(record.name).filter(record):
         for handler in logger.handlers:
             if record.levelno >= handler.level:

@@ -1,7 +1,7 @@
-"""Evaluates in the driver itself: no start-up, no pickling, and a debugger works.
+"""The serial back end, which evaluates in the driver: nothing is pickled, and a debugger works.
 
-One process cannot survive ``os._exit`` or a segfault in the objective, and its time-out is a
-signal, which compiled code does not notice until it returns.
+The run does not survive ``os._exit`` or a segfault in the objective. The time-out is a signal, so
+it stops compiled code only when that code returns to Python.
 """
 
 from __future__ import annotations
@@ -23,11 +23,13 @@ from paropt.system.process_tree import guarded
 
 
 class Serial:
+    """A ``Backend`` with one worker. ``journalled`` says whether the run has a journal."""
+
     inline = True
     planned = workers = 1
 
     def __init__(self, job: Job, journalled: bool) -> None:
-        # A point that takes the driver down must not take finished chunk-mates with it.
+        # With a journal each point is a chunk, so that a crash loses no finished point.
         self.chunk_seconds = 0.0 if journalled else 0.02
         if job.timeout is not None:
             job = _with_alarm(job, job.timeout)
@@ -52,7 +54,7 @@ class Serial:
         chunk, self._chunk = self._chunk, None
         if chunk is None:
             return []
-        if not self._is_prepared:  # only now, since a finished run has no use for it
+        if not self._is_prepared:  # Setup waits for the first chunk, since a finished run has none.
             self._evaluator.prepare()
             self._is_prepared = True
         return [self._evaluator.run(chunk)]
@@ -65,18 +67,19 @@ class Serial:
 
 
 def _with_alarm(job: Job, seconds: float) -> Job:
+    """Returns a job whose objective and gradient raise ``TimedOut`` after ``seconds``."""
     if sys.platform == "win32" or threading.current_thread() != threading.main_thread():
         raise InputError(
-            "The serial back end can keep a timeout only in the main thread on Linux or macOS. "
+            "The serial back end can enforce a timeout only in the main thread on Linux or macOS. "
             'Use backend="processes", with workers=1 for one point at a time.'
         )
 
-    def ring(*_: object) -> None:
+    def raise_timeout(*_: object) -> None:
         raise TimedOut
 
     def timed(function: Callable[..., Any], *args: Any) -> Any:
-        handler = signal.signal(signal.SIGALRM, ring)
-        # It rings again each second, in case the objective swallows it.
+        handler = signal.signal(signal.SIGALRM, raise_timeout)
+        # The alarm repeats each second, in case the objective catches the exception.
         earlier = signal.setitimer(signal.ITIMER_REAL, seconds, 1.0)
         try:
             return function(*args)

@@ -35,7 +35,9 @@ Wait = Annotated[bool, typer.Option("--wait", help="Show the log until the job h
 Follow = Annotated[bool, typer.Option("--follow", "-f", help="Go on until the job has ended.")]
 Output = Annotated[
     Path | None,
-    typer.Option("--output", "-o", metavar="RUN_DIR", help="Where to; by default runs/JOB."),
+    typer.Option(
+        "--output", "-o", metavar="RUN_DIR", help="The local folder; by default runs/JOB."
+    ),
 ]
 
 
@@ -115,7 +117,8 @@ def fetch(
         run_dir, cluster = output or Path("runs", job), paropt.Cluster(address)
         is_running = not cluster.status(job).ended
         result = cluster.fetch(job, run_dir)
-        if is_running and result.status == "interrupted":  # as a copy with no driver looks
+        # The copy has no driver, so it loads as an interrupted run.
+        if is_running and result.status == "interrupted":
             message = "The job goes on; fetch again for more."
             result = dataclasses.replace(result, status=paropt.Status.RUNNING, message=message)
         answer.update(as_json(result), job=job, run_dir=str(run_dir.expanduser().absolute()))
@@ -124,7 +127,10 @@ def fetch(
 
 @contextlib.contextmanager
 def _answer(json: bool) -> Iterator[dict[str, Any]]:
-    """A head that cannot be asked says nothing of the study, so that is not ``failed``."""
+    """Gives the dict that ``--json`` prints at the end, and handles a head that cannot be reached.
+
+    The status is then ``unknown`` and not ``failed``, because the study may well be running.
+    """
     from paropt.cluster.dashboard import NoContact
 
     with contextlib.ExitStack() as exits:
@@ -138,6 +144,7 @@ def _answer(json: bool) -> Iterator[dict[str, Any]]:
 
 
 def _report(job: JobStatus, cluster: paropt.Cluster, answer: dict[str, Any]) -> None:
+    """Prints the job's status as text, and adds it to the ``answer`` for ``--json``."""
     answer.update(_as_json(job))
     rows = {
         "Job": f"{job.job} ({job.state})",
@@ -169,7 +176,7 @@ def _table(found: list[JobStatus]) -> str:
 
 
 def _shown(value: Any) -> str:
-    """A choice may be anything."""
+    """Formats the value of a variable, which for a choice need not be a number."""
     return number(value, 6) if isinstance(value, float) else str(value)
 
 

@@ -1,4 +1,4 @@
-"""``paropt.Cluster``: submit a study, watch it, stop it, and bring its run folder home."""
+"""The public class ``paropt.Cluster``, which submits, watches, stops and fetches studies."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from paropt.backends.ray.archive import extract_archive
-from paropt.cluster.dashboard import Dashboard, Details, errand, has_ended
+from paropt.cluster.dashboard import Dashboard, Details, has_ended
 from paropt.cluster.logs import growing_log, whole_log
 from paropt.cluster.merge import covers, take_over
-from paropt.cluster.package import Requirements, own_requirements, pack_study, study_requirements
+from paropt.cluster.package import Requirements, own_requirements, pack_study
 from paropt.cluster.status import RUN_DIR_KEY, STUDY_KEY, JobStatus, bulletin_name, job_status
 from paropt.errors import InputError, RunError, suggest
 from paropt.journal.load import load
@@ -29,8 +29,8 @@ from paropt.journal.run_folder import is_live, locked
 from paropt.result import Result
 from paropt.study import OVERRIDES, StudyFile, read_study
 
-_TO_STOP = 60  # seconds
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0  # seconds
+_STOP_TIMEOUT = 60  # seconds
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0  # seconds between two polls of a job
 
 AnyPath = str | os.PathLike[str]
 
@@ -73,16 +73,22 @@ class Cluster:
         for name in flags.keys() - set(OVERRIDES):
             raise InputError(f"submit has no option {name!r}. {suggest(name, OVERRIDES)}")
         checked = read_study(study).with_flags(**flags)
-        wanted = study_requirements(checked)
-        earlier = None if continue_from is None else _idle_run(continue_from)
-        package = pack_study(checked, earlier, wanted.files)
-        head = self._survey(_run_name(checked) if run_dir is None else os.fspath(run_dir), wanted)
-        job, environment = f"{_label(checked)}-{secrets.token_hex(3)}", _environment(wanted, head)
+        requirements = Requirements(checked)
+        earlier = None if continue_from is None else _run_to_send(continue_from)
+        package = pack_study(checked, earlier, requirements.files)
+        head = self._inspect_head(
+            _run_name(checked) if run_dir is None else os.fspath(run_dir), requirements
+        )
+        job, environment = (
+            f"{_label(checked)}-{secrets.token_hex(3)}",
+            _runtime_env(requirements, head),
+        )
         order = {"job": job, "study_file": package.study_file, "run_dir": head["run_dir"]}
-        order |= {"name": checked.title, "installed": wanted.digests}
+        order |= {"name": checked.title, "installed": requirements.digests}
         order["flags"] = {name: value for name, value in flags.items() if value is not None}
         order |= {"fresh": bool(fresh), "accept_changes": bool(accept_changes)}
-        python = "python" if environment else head["python"]  # Ray activates what it makes
+        # Ray activates the virtual environment that it makes for pip.
+        python = "python" if environment else head["python"]
         self._dashboard.submit(
             job,
             shlex.join([python, "-m", "paropt.cluster.job", json.dumps(order)]),
@@ -93,34 +99,36 @@ class Cluster:
         return job
 
     def jobs(self) -> list[JobStatus]:
-        """The studies that were submitted since the head started, oldest first."""
+        """Returns the status of each study submitted since the head started, oldest first."""
         return [self._status(details) for details in self._studies()]
 
     def status(self, job: str) -> JobStatus:
+        """Returns the job's state, its evaluations, its best point and its workers."""
         return self._status(self._details(job))
 
     def logs(self, job: str) -> str:
-        """Progress lines, warnings and what the objective has printed so far."""
+        """Returns the job's log so far: progress lines, warnings and what the objective printed."""
         return whole_log(self._dashboard, self._details(job))
 
     def follow(self, job: str) -> Iterator[str]:
-        """The log, piece by piece, until the job has ended."""
-        return growing_log(self._dashboard, lambda: self._details(job), _pauses())
+        """Yields the job's log piece by piece, until the job has ended."""
+        return growing_log(self._dashboard, lambda: self._details(job), _poll_intervals())
 
     def wait(self, job: str) -> JobStatus:
-        """Returns when the job has ended, for whatever reason."""
+        """Waits until the job has ended, for whatever reason, and returns its status."""
         for _ in self._watch(job):
             pass
         return self.status(job)
 
     def stop(self, job: str) -> JobStatus:
-        """Every finished evaluation is kept, and ``submit`` resumes the run."""
-        deadline = time.monotonic() + _TO_STOP
+        """Stops the job. Every finished evaluation is kept, and ``submit`` resumes the run."""
+        deadline = time.monotonic() + _STOP_TIMEOUT
         for details in self._watch(job):
             if time.monotonic() > deadline:
-                raise RunError(f"The job {job} has not stopped in {_TO_STOP} s. Try again.")
+                raise RunError(f"The job {job} has not stopped in {_STOP_TIMEOUT} s. Try again.")
             if not has_ended(details):
-                self._dashboard.stop(job)  # each time: a job that is starting does not hear it
+                # The request is repeated, because a job that is still starting ignores it.
+                self._dashboard.stop(job)
         return self.status(job)
 
     def fetch(self, job: str, run_dir: AnyPath) -> Result:
@@ -143,22 +151,24 @@ class Cluster:
                 take_over(incoming, target)
         except (OSError, tarfile.TarError) as error:
             raise RunError(
-                f"The run cannot be stored in {target}: {error}. Mend that and fetch again."
+                f"The run cannot be stored in {target}: {error}. Fix that and fetch again."
             ) from error
         return load(target)
 
     def _download(self, run_dir: str, folder: Path) -> None:
+        """Copies the run folder ``run_dir`` on the head into the local ``folder``."""
         with tempfile.TemporaryFile(dir=folder) as file:
-            with errand(self._dashboard, "pack", run_dir) as (archive, details):
+            with self._dashboard.errand("pack", run_dir) as (archive, details):
                 self._dashboard.download(details, archive["name"], file)
             if file.tell() != archive["size"]:
                 raise RunError(f"The download from {self.address} was cut short. Fetch again.")
             file.seek(0)
             extract_archive(file, folder)
 
-    def _survey(self, run_dir: str, wanted: Requirements) -> dict[str, Any]:
-        studies, asked = self._studies(), [*own_requirements(), *wanted.wheels]
-        with errand(self._dashboard, "survey", run_dir, *asked) as (head, _):
+    def _inspect_head(self, run_dir: str, requirements: Requirements) -> dict[str, Any]:
+        """Returns the answer of ``head.inspect``. Raises if the study cannot start on that head."""
+        studies, asked = self._studies(), [*own_requirements(), *requirements.wheels]
+        with self._dashboard.errand("inspect", run_dir, *asked) as (head, _):
             pass
         if head["version"] < [3, 11]:
             raise RunError(
@@ -175,6 +185,7 @@ class Cluster:
         return head
 
     def _studies(self) -> list[Details]:
+        """Returns the jobs that are paropt studies, oldest first."""
         studies = filter(_is_study, self._dashboard.jobs())
         return sorted(studies, key=lambda details: details.get("start_time") or 0)
 
@@ -197,29 +208,33 @@ class Cluster:
         return job_status(details, json.loads(file.getvalue() or "{}"))
 
     def _watch(self, job: str) -> Iterator[Details]:
-        pause = _pauses()
+        """Polls the job and yields its details. The last details are those of the ended job."""
+        pause = _poll_intervals()
         while not has_ended(details := self._details(job)):
             yield details
             time.sleep(pause())
         yield details
 
 
-def _pauses() -> Callable[[], float]:
-    """Seconds between looks at a job: few at first, and more once it proves long."""
+def _poll_intervals() -> Callable[[], float]:
+    """Returns a function that gives the seconds until the next poll. They grow with the wait."""
     began = time.monotonic()
     return lambda: min(_SHORTEST_PAUSE + (time.monotonic() - began) / 50, _LONGEST_PAUSE)
 
 
-def _environment(wanted: Requirements, head: dict[str, Any]) -> dict[str, Any]:
-    """Ray's ``runtime_env``. Empty if there is nothing to install.
+def _runtime_env(requirements: Requirements, head: dict[str, Any]) -> dict[str, Any]:
+    """Returns Ray's ``runtime_env`` for the job, which is empty if pip has nothing to install.
 
-    pip gets as long as the head gives a job to start, which no client can change.
+    pip gets as much time as the head allows a job for starting. No client can extend that time.
     """
-    lines = [*wanted.lines, *(line for line in head["missing"] if line not in wanted.wheels)]
+    lines = [
+        *requirements.lines,
+        *(line for line in head["missing"] if line not in requirements.wheels),
+    ]
     if all(line.startswith(("-", "#")) for line in lines) and "-r" not in " ".join(lines).split():
         return {}
     options = ["--disable-pip-version-check", "--no-cache-dir"]
-    if any(wheel not in head["missing"] for wheel in wanted.wheels):
+    if any(wheel not in head["missing"] for wheel in requirements.wheels):
         options.append("--force-reinstall")  # the head has another build of that version
     return {
         "pip": {"packages": lines, "pip_install_options": options},
@@ -231,7 +246,8 @@ def _is_study(details: Details) -> bool:
     return details.get("type") == "SUBMISSION" and RUN_DIR_KEY in (details.get("metadata") or {})
 
 
-def _idle_run(run_dir: AnyPath) -> Path:
+def _run_to_send(run_dir: AnyPath) -> Path:
+    """Returns the absolute path of a local run folder. Raises if it holds no run, or a live one."""
     folder = Path(run_dir).expanduser().absolute()
     if not (folder / FILE_NAME).is_file():
         raise InputError(f"There is no run in {folder}. Name a folder that has a {FILE_NAME}.")
@@ -241,9 +257,10 @@ def _idle_run(run_dir: AnyPath) -> Path:
 
 
 def _label(study: StudyFile) -> str:
+    """Returns the study's title in a form that is safe in the name of a job or a folder."""
     return re.sub(r"[^A-Za-z0-9_]+", "-", study.title).strip("-")[:40] or "study"
 
 
 def _run_name(study: StudyFile) -> str:
-    """As on one machine, a study file's place decides its run folder."""
+    """Returns the default name of the run folder. It depends on the path of the study file."""
     return f"{_label(study)}-{hashlib.sha256(bytes(study.path.resolve())).hexdigest()[:8]}"

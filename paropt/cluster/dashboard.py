@@ -1,7 +1,12 @@
-"""HTTP calls to the dashboard of a Ray head, which serves the Jobs API. Only this knows the token.
+"""The HTTP client for the dashboard of a Ray head, which serves the Jobs API.
 
-Ray's own client has no time-outs, and lets ``RAY_ADDRESS`` overrule the address that it is given.
-A call that meets a broken connection or a server's error is tried again.
+No other file of the client knows the cluster's token. A call that meets a broken connection or a
+server error is retried. Ray's own client is not used, because it has no time-outs and lets
+``RAY_ADDRESS`` overrule the address that it is given.
+
+The Jobs API can run a command and serve log files, and nothing else. For other work on the head,
+such as packing a run folder, the client submits an *errand*: a short job that runs a function of
+the module ``head`` and prints its answer.
 """
 
 from __future__ import annotations
@@ -12,8 +17,10 @@ import itertools
 import json
 import math
 import os
+import queue
 import secrets
 import shlex
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -29,31 +36,38 @@ from paropt.cluster.package import zipped
 from paropt.errors import InputError, ParoptError, RunError
 
 ENDED = ("SUCCEEDED", "FAILED", "STOPPED")
-_TIMEOUT = (10, 120)  # seconds to connect, and of silence
+_CONNECT_AND_READ_TIMEOUT = (10, 120)  # seconds to connect, and of silence
 _LONGEST_DOWNLOAD = 86_400  # seconds
-_LONGEST_SILENCE = 900  # seconds, of a stream; a run writes a line each minute
-_BLOCK = 2**20  # bytes
+# Seconds after which a silent stream counts as broken. A run logs a line each minute.
+_LONGEST_SILENCE = 900
+_BLOCK_BYTES = 2**20
+_BLOCKS_AHEAD = 16  # the most blocks of a stream that are read while the caller is busy
+_QUEUE_TIMEOUT = 0.3  # seconds between a blocked stream's checks that it is still wanted
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
-# Seconds for which a call is tried again. A head that has never answered may be a wrong address.
+# Seconds for which a call is retried. The first value holds until the head has answered once,
+# because the address may simply be wrong.
 _PATIENCE_AT_FIRST, _PATIENCE = 5.0, 60.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0  # seconds between tries
 
 Details = dict[str, Any]
-"""What Ray knows of a job."""
+"""A job as the Jobs API describes it, with keys such as ``status`` and ``metadata``."""
 
+Reader = Callable[[requests.Response], Any]
 T = TypeVar("T")
 
 EXAMPLE_URL = "http://127.0.0.1:8265"
 
-_POLL = 0.1  # seconds
-_TO_START = 180.0  # seconds
+_ERRAND_POLL_INTERVAL = 0.1  # seconds
+_ERRAND_START_TIMEOUT = 180.0  # seconds
 
-# `python` on the head's PATH need not be Ray's. Ray's loads this file, and then starts the errand.
-_SITE = b"import os, sys; os.environ['PAROPT_PYTHON'] = sys.executable\n"
+# The `python` on the head's PATH need not be the one that runs Ray. Ray's Python imports this file
+# before it starts an errand, and so leaves its own path in the environment.
+_SITECUSTOMIZE = b"import os, sys; os.environ['PAROPT_PYTHON'] = sys.executable\n"
 
 
 class NoContact(RunError):
-    """The head cannot be asked. That says nothing of its jobs."""
+    """The head cannot be reached. Its jobs may be running all the same."""
 
 
 def has_ended(details: Details) -> bool:
@@ -61,114 +75,164 @@ def has_ended(details: Details) -> bool:
 
 
 class Dashboard:
+    """The connection to one head. Text that comes from the head has the token removed."""
+
     def __init__(self, address: str | None) -> None:
         self.url = dashboard_url(address)
         self._token, self._patience = find_token(), _PATIENCE_AT_FIRST
 
     def jobs(self) -> list[Details]:
-        if (jobs := self._json("GET", "/api/jobs/")) is None:
-            raise self._not_ray()
-        return [self._cleaned(details) for details in jobs]
+        if (jobs := self._call("GET", "/api/jobs/")) is None:
+            raise self._not_a_dashboard()
+        return [self._with_redacted_message(details) for details in jobs]
 
     def job(self, job: str) -> Details | None:
-        details = self._json("GET", _job_path(job))
-        return None if details is None else self._cleaned(details)
-
-    def short_log(self, job: str) -> str:
-        """The head reads it whole, and fails on a byte that is not UTF-8."""
-        answer = self._json("GET", f"{_job_path(job)}/logs")
-        return self.redacted(answer["logs"]) if answer else ""
+        """Returns ``None`` if the head knows no job of that name."""
+        details = self._call("GET", _job_path(job))
+        return None if details is None else self._with_redacted_message(details)
 
     def stop(self, job: str) -> None:
-        self._json("POST", f"{_job_path(job)}/stop")
+        self._call("POST", f"{_job_path(job)}/stop")
 
     def submit(self, job: str, command: str, package: bytes, **fields: Any) -> None:
-        """``package`` is the zip of the job's working folder."""
+        """Starts a job. ``package`` is a zip file that becomes the job's working folder.
+
+        ``fields`` are further fields of Ray's request, such as ``metadata``.
+        """
         name = f"_ray_pkg_{hashlib.sha256(package).hexdigest()[:32]}.zip"
         path = f"/api/packages/gcs/{name}"
-        if self._call("GET", path, bool) is None:  # asking also keeps it for a while
+        # The GET also keeps Ray from deleting a package that it already has.
+        if self._call("GET", path, bool) is None:
             self._call("PUT", path, bool, data=package)
         environment = {**fields.pop("runtime_env", {}), "working_dir": f"gcs://{name}"}
         request = {"submission_id": job, "entrypoint": f"exec {command}", **fields}
         request["runtime_env"], tries = environment, itertools.count()
 
         def post() -> bool | None:
-            """The head may have taken the job although its answer was lost."""
-            if next(tries) and self._once("GET", _job_path(job), bool):
+            """Before a retry, checks whether the head took the job and only its answer was lost."""
+            if next(tries) and self._request("GET", _job_path(job), bool):
                 return True
-            return self._once("POST", "/api/jobs/", self._parsed, json=request)
+            return self._request("POST", "/api/jobs/", json=request)
 
-        if self._patiently(post) is None:
-            raise self._not_ray()
+        if self._with_retries(post) is None:
+            raise self._not_a_dashboard()
 
     def download(self, details: Details, name: str, file: IO[bytes], last_lines: int = -1) -> bool:
-        """Copies a file of the log folder on a job's node. False if there is none."""
+        """Copies the file ``name`` from Ray's log folder on the job's node into ``file``.
+
+        Returns false if there is no such file. By default all of its lines are copied.
+        """
         query = {"node_id": details.get("driver_node_id"), "filename": name, "lines": last_lines}
 
         def copy(response: requests.Response) -> bool:
             file.seek(0)
             file.truncate()
-            file.writelines(response.iter_content(_BLOCK))
+            file.writelines(response.iter_content(_BLOCK_BYTES))
             return True
 
         def get() -> bool:
             params = {**query, "timeout": _LONGEST_DOWNLOAD}
             try:
                 return bool(
-                    self._once("GET", "/api/v0/logs/file", copy, params=params, stream=True)
+                    self._request("GET", "/api/v0/logs/file", copy, params=params, stream=True)
                 )
             except NoContact:  # Ray answers 500 for a missing file too
                 if self._is_listed(details, name):
                     raise
                 return False
 
-        return bool(query["node_id"]) and self._patiently(get)
+        return bool(query["node_id"]) and self._with_retries(get)
 
-    def stream(self, details: Details, name: str) -> tuple[Iterator[bytes], Callable[[], None]]:
-        """Such a file as it grows, until the connection breaks; and a way to break it."""
+    @contextlib.contextmanager
+    def stream(self, details: Details, name: str) -> Iterator[queue.Queue[bytes]]:
+        """Gives a queue that receives a file of the log folder block by block, as the file grows.
+
+        An empty block means that the connection has broken. A thread does the reading, because a
+        read waits for as long as the file does not grow.
+        """
         query = {"node_id": details["driver_node_id"], "filename": name, "lines": -1}
         options = {"params": {**query, "interval": 0.1}, "stream": True}
+        options["timeout"] = (_CONNECT_AND_READ_TIMEOUT[0], _LONGEST_SILENCE)
+        blocks, done = queue.Queue[bytes](_BLOCKS_AHEAD), threading.Event()
         opened: list[requests.Response] = []
 
-        def blocks() -> Iterator[bytes]:
-            timeout = (_TIMEOUT[0], _LONGEST_SILENCE)
-            request = self._request("GET", "/api/v0/logs/stream", timeout=timeout, **options)
-            with contextlib.suppress(ParoptError), request as response:
-                if response is not None:
-                    opened.append(response)
-                    yield from response.iter_content(_BLOCK)
+        def put(block: bytes) -> None:
+            while not done.is_set():
+                with contextlib.suppress(queue.Full):
+                    return blocks.put(block, timeout=_QUEUE_TIMEOUT)
 
-        def hang_up() -> None:
-            """With a urllib3 before 2.3, the connection stays until it times out."""
+        def copy(response: requests.Response) -> None:
+            opened.append(response)
+            for block in response.iter_content(_BLOCK_BYTES):
+                put(block)
+                if done.is_set():
+                    break
+
+        def read() -> None:
+            try:
+                with contextlib.suppress(ParoptError):
+                    self._request("GET", "/api/v0/logs/stream", copy, **options)
+            finally:
+                put(b"")
+
+        threading.Thread(target=read, name="paropt-log", daemon=True).start()
+        try:
+            yield blocks
+        finally:
+            done.set()
+            # urllib3 before 2.3 has no shutdown, so there the connection stays until it times out.
             for response in opened:
                 with contextlib.suppress(AttributeError, OSError, RuntimeError, ValueError):
                     response.raw.shutdown()
 
-        return blocks(), hang_up
+    @contextlib.contextmanager
+    def errand(self, *arguments: str) -> Iterator[tuple[dict[str, Any], Details]]:
+        """Runs a function of ``head`` on the head, and gives its answer and the job's details.
+
+        The first argument names the function. The job is stopped when the block ends.
+        """
+        job = f"paropt-errand-{secrets.token_hex(6)}"
+        command = f'"${{PAROPT_PYTHON:-python}}" -m {head.__name__} {shlex.join(arguments)}'
+        self.submit(job, command, _errand_package())
+        try:
+            yield self._await_answer(job)
+        finally:
+            with contextlib.suppress(ParoptError):
+                self.stop(job)
 
     def redacted(self, text: str) -> str:
         return text.replace(self._token, "[token]") if self._token else text
 
+    def _await_answer(self, job: str) -> tuple[dict[str, Any], Details]:
+        """Polls an errand's log until the line with the answer is complete."""
+        deadline = time.monotonic() + _ERRAND_START_TIMEOUT
+        while details := self.job(job):
+            is_pending = details["status"] == "PENDING"
+            # This call suits only an errand: the head reads the whole log, which must be UTF-8.
+            log = None if is_pending else self._call("GET", f"{_job_path(job)}/logs")
+            for line in self.redacted(log["logs"]).splitlines(keepends=True) if log else ():
+                if line.startswith(head.ANSWER) and line.endswith("\n"):
+                    return json.loads(line.removeprefix(head.ANSWER)), details
+            if has_ended(details) or (is_pending and time.monotonic() > deadline):
+                break
+            time.sleep(_ERRAND_POLL_INTERVAL)
+        raise RunError(
+            f"The head of {self.url} could not run a short job for paropt. Check its disk space "
+            f"and memory, and try again. Ray says: {(details or {}).get('message')}"
+        )
+
     def _is_listed(self, details: Details, name: str) -> bool:
+        """Whether the log folder on the job's node has a file of that name."""
         query = {"node_id": details["driver_node_id"], "glob": name}
-        answer = self._once("GET", "/api/v0/logs", self._parsed, params=query)
+        answer = self._request("GET", "/api/v0/logs", params=query)
         return answer is not None and any(answer["data"]["result"].values())
 
-    def _json(self, method: str, path: str) -> Any:
-        return self._call(method, path, self._parsed)
+    def _call(self, method: str, path: str, read: Reader | None = None, **options: Any) -> Any:
+        """Makes a request, and retries it while the head cannot be reached."""
+        return self._with_retries(lambda: self._request(method, path, read, **options))
 
-    def _parsed(self, response: requests.Response) -> Any:
-        try:
-            return response.json()
-        except ValueError:
-            raise self._not_ray() from None
-
-    def _call(
-        self, method: str, path: str, read: Callable[[requests.Response], T], **options: Any
-    ) -> T | None:
-        return self._patiently(lambda: self._once(method, path, read, **options))
-
-    def _patiently(self, call: Callable[[], T]) -> T:
+    def _with_retries(self, call: Callable[[], T]) -> T:
+        """Repeats ``call`` with exponential backoff for as long as it raises ``NoContact``."""
         first_failure, pause = math.inf, _FIRST_PAUSE
         while True:
             try:
@@ -187,39 +251,39 @@ class Dashboard:
                 self._patience = _PATIENCE
                 return answer
 
-    def _once(
-        self, method: str, path: str, read: Callable[[requests.Response], T], **options: Any
-    ) -> T | None:
-        with self._request(method, path, **options) as response:
-            return None if response is None else read(response)
+    def _request(self, method: str, path: str, read: Reader | None = None, **options: Any) -> Any:
+        """Makes one request, and returns what ``read`` makes of the response: by default its JSON.
 
-    @contextlib.contextmanager
-    def _request(
-        self, method: str, path: str, **options: Any
-    ) -> Iterator[requests.Response | None]:
-        """Gives ``None`` for what is not there."""
-        options = {"timeout": _TIMEOUT, **options, "auth": self._sign, "allow_redirects": False}
+        Returns ``None`` if the head answers "not found".
+        """
+        options = {"timeout": _CONNECT_AND_READ_TIMEOUT, "allow_redirects": False, **options}
         try:
             with requests.Session() as session:
-                # A tunnel's end is never behind a proxy, which has no business with the token.
+                # A loopback address is the end of a tunnel. No proxy should see that token.
                 session.trust_env = urlsplit(self.url).hostname not in _LOOPBACK
+                session.auth = self._authorize
                 with session.request(method, self.url + path, **options) as response:
-                    if response.status_code not in (200, 404):
-                        raise self._refusal(response)
-                    yield response if response.status_code == 200 else None
+                    if response.status_code == 404:
+                        return None
+                    if response.status_code != 200:
+                        raise self._error_for(response)
+                    return read(response) if read else response.json()
+        except requests.JSONDecodeError:
+            raise self._not_a_dashboard() from None
         except requests.RequestException as error:
+            cause = self.redacted(_root_cause(error))
             raise NoContact(
-                f"Cannot reach a Ray dashboard at {self.url} ({self.redacted(_cause(error))}). "
+                f"Cannot reach a Ray dashboard at {self.url} ({cause}). "
                 "Check that the head runs (`ray start --head`), that the port is the dashboard's "
                 "(8265, not 6379), and that any tunnel is open (`ray dashboard cluster.yaml`)."
             ) from None
 
-    def _sign(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
+    def _authorize(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
         if self._token:
             request.headers["Authorization"] = f"Bearer {self._token}"
         return request
 
-    def _refusal(self, response: requests.Response) -> Exception:
+    def _error_for(self, response: requests.Response) -> Exception:
         code = response.status_code
         if code in (401, 403):
             problem = "refused the token" if self._token else "needs a token, and none is set"
@@ -229,37 +293,35 @@ class Dashboard:
                 f"The upload is too large for {self.url}, or for a proxy before it. Put large "
                 "files on storage that the nodes share, and list them in .paroptignore."
             )
-        said = self.redacted(response.text).strip()[-1000:]
-        may_pass = code >= 500 or code in (408, 429)
-        return (NoContact if may_pass else RunError)(
+        body = self.redacted(response.text).strip()[-1000:]
+        is_transient = code >= 500 or code in (408, 429)
+        return (NoContact if is_transient else RunError)(
             f"The cluster at {self.url} answered with HTTP {code}. Check the address and try "
-            f"again; dashboard.log on the head may say more.\n{said}"
+            f"again; dashboard.log on the head may say more.\n{body}"
         )
 
-    def _not_ray(self) -> Exception:
+    def _not_a_dashboard(self) -> Exception:
         return InputError(
-            f"What answers at {self.url} is no Ray dashboard. Give its URL, such as {EXAMPLE_URL}."
+            f"{self.url} answers, but is not a Ray dashboard. Give a URL such as {EXAMPLE_URL}."
         )
 
-    def _cleaned(self, details: Details) -> Details:
-        """Ray's message on a failed job quotes its log."""
+    def _with_redacted_message(self, details: Details) -> Details:
+        """Ray's message about a failed job quotes the job's log, which may show the token."""
         return {**details, "message": self.redacted(details.get("message") or "")}
-
-
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 def _job_path(job: str) -> str:
     return f"/api/jobs/{quote(job, safe='')}"
 
 
-def _cause(error: BaseException) -> str:
+def _root_cause(error: BaseException) -> str:
     while error.__context__ is not None:
         error = error.__context__
     return getattr(error, "strerror", None) or type(error).__name__
 
 
 def dashboard_url(address: str | None) -> str:
+    """Checks the address and returns it as a URL. The default comes from Ray's variables."""
     if address is None:
         inherited = (os.environ.get(name, "") for name in ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"))
         address = next((url for url in inherited if url.startswith("http")), None)
@@ -268,18 +330,19 @@ def dashboard_url(address: str | None) -> str:
             f"Name the cluster: give its dashboard's URL as --address {EXAMPLE_URL}, "
             "or set RAY_API_SERVER_ADDRESS."
         )
-    if any(sign in address for sign in "@?#"):  # not repeated: it may hold a secret
+    # The message does not repeat the address, which may hold a secret.
+    if any(sign in address for sign in "@?#"):
         raise InputError(f"Give the address with no password or query in it. {TOKEN_HELP}")
     url = (address if "://" in address else f"http://{address}").rstrip("/")
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
             return url
-    raise InputError(f"The address {address!r} is no dashboard's URL, such as {EXAMPLE_URL}.")
+    raise InputError(f"The address {address!r} is not a dashboard's URL, such as {EXAMPLE_URL}.")
 
 
 def find_token() -> str:
-    """From where Ray itself takes it."""
+    """Returns the cluster's token from the places where Ray itself looks, or "" if none is set."""
     if os.environ.get("RAY_AUTH_MODE", "").lower() == "disabled":
         return ""
     token, path = os.environ.get("RAY_AUTH_TOKEN", ""), os.environ.get("RAY_AUTH_TOKEN_PATH")
@@ -296,37 +359,13 @@ def find_token() -> str:
     return token
 
 
-@contextlib.contextmanager
-def errand(dashboard: Dashboard, *arguments: str) -> Iterator[tuple[dict[str, Any], Details]]:
-    job = f"paropt-errand-{secrets.token_hex(6)}"
-    command = f'"${{PAROPT_PYTHON:-python}}" -m {head.__name__} {shlex.join(arguments)}'
-    dashboard.submit(job, command, _errand_package())
-    try:
-        yield _await_answer(dashboard, job)
-    finally:
-        with contextlib.suppress(ParoptError):
-            dashboard.stop(job)
-
-
-def _await_answer(dashboard: Dashboard, job: str) -> tuple[dict[str, Any], Details]:
-    deadline = time.monotonic() + _TO_START
-    while details := dashboard.job(job):
-        is_pending = details["status"] == "PENDING"
-        for line in [] if is_pending else dashboard.short_log(job).splitlines(keepends=True):
-            if line.startswith(head.ANSWER) and line.endswith("\n"):
-                return json.loads(line.removeprefix(head.ANSWER)), details
-        if has_ended(details) or (is_pending and time.monotonic() > deadline):
-            break
-        time.sleep(_POLL)
-    raise RunError(
-        f"The head of {dashboard.url} could not run a short job for paropt. Check its disk space "
-        f"and memory, and try again. Ray says: {(details or {}).get('message')}"
-    )
-
-
 def _errand_package() -> bytes:
-    """The two modules, in empty packages: the real ones import paropt's dependencies."""
-    files: dict[str, Path | bytes] = {"sitecustomize.py": _SITE}
+    """Returns the working folder of an errand as a zip file.
+
+    It holds only the modules ``head`` and ``archive``. Their packages are left empty, because the
+    real ``__init__`` files import dependencies that the head may lack.
+    """
+    files: dict[str, Path | bytes] = {"sitecustomize.py": _SITECUSTOMIZE}
     for module in (head, archive):
         path = Path(*module.__name__.split("."))
         files |= {f"{parent.as_posix()}/__init__.py": b"" for parent in path.parents[:-1]}

@@ -1,6 +1,8 @@
-"""Errands that run on the head as short jobs, and answer with one line of JSON.
+"""The errands: functions that run on the head as short jobs, and print one line of JSON.
 
-The head may lack paropt's dependencies, so this imports only what Python and Ray bring.
+The client starts them with ``Dashboard.errand``. It can download only from Ray's log folder, so an
+errand that hands over a file puts it there. The head may lack paropt's dependencies, so this module
+imports only the standard library and what Ray itself requires.
 """
 
 from __future__ import annotations
@@ -22,19 +24,23 @@ from typing import Any
 from paropt.backends.ray.archive import write_archive
 
 ANSWER = "paropt-answer: "
-LINGER = 3600  # seconds for which a file waits for a client that has gone
-_RAYS_TIME_TO_START = 900  # seconds, unless the head was started with another in this variable:
+LINGER = 3600  # Seconds for which an errand keeps its file, if the client never stops the errand.
+_RAYS_TIME_TO_START = 900  # seconds; Ray's default, which the variable below overrides
 TIME_TO_START = "RAY_JOB_START_TIMEOUT_SECONDS"
 
 
 def log_folder() -> Path:
-    """Ray's own, whose files the dashboard serves. It is beside the job's unpacked package."""
+    """Returns Ray's log folder, which is beside the folder in which Ray unpacks a job's package."""
     parents = Path(__file__).parents
     return next(path for path in parents if path.name == "runtime_resources").with_name("logs")
 
 
-def survey(run_dir: str, *requirements: str) -> None:
-    """Which Python runs Ray, what it lacks, how long a job may take to start, and where it runs."""
+def inspect(run_dir: str, *requirements: str) -> None:
+    """Reports what the client must know before it submits a study.
+
+    The answer has the Python that runs Ray, the ``requirements`` that this Python lacks, the
+    seconds that a job may take to start, and the absolute path of the run folder.
+    """
     from packaging.requirements import Requirement
 
     def is_met(line: str) -> bool:
@@ -53,8 +59,8 @@ def survey(run_dir: str, *requirements: str) -> None:
 
 
 def pack(run_dir: str) -> None:
-    """Offers the folder as an archive among the logs, until the job is stopped."""
-    with _among_the_logs(".tar.gz") as archive:
+    """Puts an archive of the run folder among the logs, and keeps it until the job is stopped."""
+    with _temporary_log_file(".tar.gz") as archive:
         with gzip.open(archive, "wb", compresslevel=1) as stream:
             write_archive(Path(run_dir), stream)  # type: ignore[arg-type]
         _answer(name=archive.name, size=archive.stat().st_size)
@@ -62,9 +68,9 @@ def pack(run_dir: str) -> None:
 
 
 def relay(log: str, start: str) -> None:
-    """Offers a log from the byte ``start`` on, as it grows, until the job is stopped."""
+    """Keeps copying a log, from the byte ``start`` on, to a new file until the job is stopped."""
     source, deadline = (log_folder() / log).open("rb"), time.monotonic() + LINGER
-    with source, _among_the_logs(".rest") as rest, rest.open("wb") as target:
+    with source, _temporary_log_file(".rest") as rest, rest.open("wb") as target:
         source.seek(int(start))
         _answer(name=rest.name)
         while time.monotonic() < deadline:
@@ -74,7 +80,8 @@ def relay(log: str, start: str) -> None:
 
 
 @contextlib.contextmanager
-def _among_the_logs(suffix: str) -> Iterator[Path]:
+def _temporary_log_file(suffix: str) -> Iterator[Path]:
+    """Gives a new path in the log folder. The file is deleted also when Ray stops the job."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     path = log_folder() / f"paropt-{secrets.token_hex(8)}{suffix}"
     try:
@@ -88,5 +95,5 @@ def _answer(**fields: Any) -> None:
 
 
 if __name__ == "__main__":
-    errands: dict[str, Any] = {"survey": survey, "pack": pack, "relay": relay}
+    errands: dict[str, Any] = {"inspect": inspect, "pack": pack, "relay": relay}
     errands[sys.argv[1]](*sys.argv[2:])

@@ -1,4 +1,4 @@
-"""The driver of a submitted study. It runs on the head, and publishes how the run stands."""
+"""The driver of a submitted study. It runs on the head, and publishes the run's progress."""
 
 from __future__ import annotations
 
@@ -26,11 +26,14 @@ from paropt.result import Progress, Result
 from paropt.study import read_study
 from paropt.text.formatting import listed
 
-_EVERY = 0.5  # seconds between bulletins
+_PUBLISH_INTERVAL = 0.5  # seconds
 
 
 class Bulletin:
-    """A watcher that writes the job's log, and a file that clients read through the dashboard."""
+    """A progress watcher that writes the job's log, and a JSON file with the state of the run.
+
+    The file is in Ray's log folder, from which ``Cluster.status`` downloads it.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, self._log, self._due = path, watcher_for(True), 0.0
@@ -40,10 +43,11 @@ class Bulletin:
         if self._log is not None:
             self._log.update(progress)
         if time.monotonic() >= self._due:
-            self._due = time.monotonic() + _EVERY
+            self._due = time.monotonic() + _PUBLISH_INTERVAL
             self.publish(progress.result, load={"workers": progress.workers, "busy": progress.busy})
 
     def note_wait(self, waiting_for: str) -> None:
+        """Records what the Ray back end is waiting for. The next update publishes it."""
         self._fields["waiting_for"] = waiting_for
 
     def close(self, progress: Progress | None) -> None:
@@ -52,6 +56,7 @@ class Bulletin:
             self._log.close(progress)
 
     def publish(self, result: Result | None, **fields: Any) -> None:
+        """Adds the result and the ``fields`` to what is known, and replaces the file atomically."""
         self._fields.update(fields)
         if result is not None:
             self._fields["result"] = as_json(result)
@@ -70,9 +75,15 @@ def main(
     installed: dict[str, str],
     **options: bool,
 ) -> int:
+    """Runs the study, and returns the job's exit code. ``Cluster.submit`` gives the arguments.
+
+    ``flags`` override keys of the study file, ``installed`` has the digest of each local
+    requirement, and ``options`` are ``fresh`` and ``accept_changes``.
+    """
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     if os.environ.get("OMP_NUM_THREADS") == "1":
-        del os.environ["OMP_NUM_THREADS"]  # Ray's setting for this driver, not the user's for all
+        # Ray has set this for the driver. Workers must not take it for the user's wish.
+        del os.environ["OMP_NUM_THREADS"]
     bulletin = Bulletin(log_folder() / bulletin_name(job))
     OBSERVER.set(Observer(job, bulletin.note_wait))
     try:
@@ -91,9 +102,10 @@ def main(
 
 
 def _check_installed(installed: dict[str, str], run_dir: Path, may_change: bool) -> None:
-    """A rebuilt wheel is another objective, which the journal cannot see among the libraries.
+    """Refuses to resume if a local requirement has changed, and records today's digests.
 
-    A folder may have changed in a file of no account, so that is only worth a warning.
+    A rebuilt wheel can change the objective, and the journal's fingerprint does not cover installed
+    packages. A changed source folder earns only a warning, since the changed file may not matter.
     """
     record, before = run_dir / INSTALLED, {}
     if (run_dir / FILE_NAME).exists() and not may_change:
@@ -115,6 +127,7 @@ def _check_installed(installed: dict[str, str], run_dir: Path, may_change: bool)
 
 
 def _continue_from(shipped: Path, run_dir: Path, fresh: bool) -> None:
+    """Puts the run that ``--from`` has sent into ``run_dir``, unless the run there is ahead."""
     with locked(run_dir):
         if fresh:
             set_aside(run_dir)

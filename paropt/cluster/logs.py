@@ -1,7 +1,7 @@
-"""A job's log as text, whatever bytes it holds, and as it grows. Each byte is sent once.
+"""Reads a job's log as text, either whole or as it grows. Bytes that are not UTF-8 do no harm.
 
-The dashboard streams a file only from its start. So after a break in a long log, an errand copies
-the rest to a file of its own, and that is streamed.
+The dashboard can stream a file only from its start. So that a broken connection does not make it
+send a long log again, an errand copies the rest of the log to a new file, which is then streamed.
 """
 
 from __future__ import annotations
@@ -9,26 +9,26 @@ from __future__ import annotations
 import contextlib
 import io
 import queue
-import threading
 import time
 from collections.abc import Callable, Iterator
 
 from paropt.cluster import head
-from paropt.cluster.dashboard import Dashboard, Details, errand, has_ended
+from paropt.cluster.dashboard import Dashboard, Details, has_ended
 from paropt.text.decoding import LEGACY
 
-_CHEAPER_THAN_AN_ERRAND = 2**18  # bytes that are rather sent again
+_MOST_BYTES_RESENT = 2**18  # Sending this much again is cheaper than starting an errand.
 _LONGEST_LINE = 2**20  # bytes; a longer one is shown in pieces
-_QUIET = 0.3  # seconds without a byte, after which the log of an ended job may be complete
-_STALLED = 20.0  # seconds without a byte, after which a stream that lacks some is given up
-_TAIL_LINES, _TAIL_BYTES = 3, 4096  # by which the end of the log is known
-_BLOCKS_AHEAD = 16  # that are read while the caller is busy
+# Seconds without data after which the log of an ended job is checked for completeness.
+_QUIET = 0.3
+# Seconds without data after which an incomplete stream of an ended job is opened again.
+_STALLED = 20.0
+_TAIL_LINES, _TAIL_BYTES = 3, 4096  # The size of the tail by which the log's end is recognized.
 
 
 def whole_log(dashboard: Dashboard, details: Details) -> str:
-    """A job that could not start has no log, so Ray's reason stands for it."""
+    """Returns the log so far. A job that could not start has none, so Ray's reason is returned."""
     file = io.BytesIO()
-    if not dashboard.download(details, _name(details), file):
+    if not dashboard.download(details, _log_name(details), file):
         return details["message"] if details["status"] == "FAILED" else ""
     return dashboard.redacted(file.getvalue().decode("utf-8", LEGACY))
 
@@ -36,7 +36,10 @@ def whole_log(dashboard: Dashboard, details: Details) -> str:
 def growing_log(
     dashboard: Dashboard, look_up: Callable[[], Details], pause: Callable[[], float]
 ) -> Iterator[str]:
-    """Whole lines, until the job has ended. ``pause`` gives the seconds between look-ups."""
+    """Yields the log in whole lines until the job has ended.
+
+    ``look_up`` fetches the job's current details, and ``pause`` gives the seconds between look-ups.
+    """
     while not (details := look_up()).get("driver_node_id") or details["status"] == "PENDING":
         if has_ended(details):
             yield from filter(None, [whole_log(dashboard, details)])
@@ -45,25 +48,31 @@ def growing_log(
     rest = b""
     for block in _Follower(dashboard, details, look_up, pause).blocks():
         rest += block
-        if end := rest.rfind(b"\n") + 1 or _cut(rest):
+        if end := rest.rfind(b"\n") + 1 or _break_point(rest):
             yield dashboard.redacted(rest[:end].decode("utf-8", LEGACY))
             rest = rest[end:]
     if rest:
         yield dashboard.redacted(rest.decode("utf-8", LEGACY))
 
 
-def _cut(line: bytes) -> int:
-    """Where to break an endless line: after a space or a return, so that no token is halved."""
+def _break_point(line: bytes) -> int:
+    """Returns where to break an overlong line, or 0 if the line is not overlong.
+
+    The break comes after a space or a carriage return, because a token that was cut in two would
+    not be redacted.
+    """
     if len(line) < _LONGEST_LINE:
         return 0
     return max(line.rfind(b" "), line.rfind(b"\r")) + 1 or len(line)
 
 
-def _name(details: Details) -> str:
+def _log_name(details: Details) -> str:
     return f"job-driver-{details['submission_id']}.log"
 
 
 class _Follower:
+    """Streams the bytes of one job's log, and reconnects when the stream breaks."""
+
     def __init__(
         self,
         dashboard: Dashboard,
@@ -76,72 +85,49 @@ class _Follower:
         self._received, self._tail, self._is_complete = 0, b"", False
 
     def blocks(self) -> Iterator[bytes]:
+        """Yields each byte of the log once, until the job has ended and the log is complete."""
         while not self._is_complete:
             with contextlib.ExitStack() as exits:
-                name, start = _name(self._details), 0
-                if self._received > _CHEAPER_THAN_AN_ERRAND:
+                name, start = _log_name(self._details), 0
+                if self._received > _MOST_BYTES_RESENT:
                     start = self._received - 1  # the dashboard answers only once there is a byte
-                    relay = errand(self._dashboard, "relay", name, str(start))
+                    relay = self._dashboard.errand("relay", name, str(start))
                     name = exits.enter_context(relay)[0]["name"]
-                stream = exits.enter_context(_streamed(self._dashboard, self._details, name))
+                stream = exits.enter_context(self._dashboard.stream(self._details, name))
                 yield from self._read(stream, self._received - start)
             if not self._is_complete:
                 time.sleep(self._pause())
                 self._details = self._look_up()  # raises if the head stays out of reach
                 self._is_complete = has_ended(self._details) and self._end_of_log() is None
 
-    def _read(self, stream: queue.Queue[bytes], known: int) -> Iterator[bytes]:
-        """Until the log is complete, or this stream is of no more use."""
-        opened = heard = looked = time.monotonic()
-        while (now := time.monotonic()) < opened + head.LINGER / 2:
-            if not has_ended(self._details) and now > looked + self._pause():
-                self._details, looked = self._look_up(), now
+    def _read(self, stream: queue.Queue[bytes], to_skip: int) -> Iterator[bytes]:
+        """Yields the blocks of one stream, without its first ``to_skip`` bytes, which came earlier.
+
+        It returns when the log is complete, or when the stream has broken, stalled or grown so old
+        that the errand behind it may soon end.
+        """
+        opened_at = last_block_at = last_look_up = time.monotonic()
+        while (now := time.monotonic()) < opened_at + head.LINGER / 2:
+            if not has_ended(self._details) and now > last_look_up + self._pause():
+                self._details, last_look_up = self._look_up(), now
             try:
                 block = stream.get(timeout=_QUIET)
             except queue.Empty:
                 if has_ended(self._details):
                     end = self._end_of_log()
-                    self._is_complete = end is None or (not known and self._tail.endswith(end))
-                    if self._is_complete or now > heard + _STALLED:
+                    self._is_complete = end is None or (not to_skip and self._tail.endswith(end))
+                    if self._is_complete or now > last_block_at + _STALLED:
                         return
                 continue
             if not block:
                 return
-            block, known, heard = block[known:], max(0, known - len(block)), now
+            block, to_skip, last_block_at = block[to_skip:], max(0, to_skip - len(block)), now
             self._received += len(block)
             self._tail = (self._tail + block[-_TAIL_BYTES:])[-_TAIL_BYTES:]
             yield block
 
     def _end_of_log(self) -> bytes | None:
-        """``None`` if the head no longer has it."""
+        """Returns the last bytes of the log, or ``None`` if the head no longer has the file."""
         file, details = io.BytesIO(), self._details
-        found = self._dashboard.download(details, _name(details), file, last_lines=_TAIL_LINES)
+        found = self._dashboard.download(details, _log_name(details), file, last_lines=_TAIL_LINES)
         return file.getvalue()[-_TAIL_BYTES:] if found else None
-
-
-@contextlib.contextmanager
-def _streamed(dashboard: Dashboard, details: Details, name: str) -> Iterator[queue.Queue[bytes]]:
-    """The blocks of a file, read by a thread, since a read blocks. An empty one marks a break."""
-    blocks, done = queue.Queue[bytes](_BLOCKS_AHEAD), threading.Event()
-
-    def put(block: bytes) -> None:
-        while not done.is_set():
-            with contextlib.suppress(queue.Full):
-                return blocks.put(block, timeout=_QUIET)
-
-    def read(source: Iterator[bytes]) -> None:
-        try:
-            for block in source:
-                put(block)
-                if done.is_set():
-                    break
-        finally:
-            put(b"")
-
-    source, hang_up = dashboard.stream(details, name)
-    threading.Thread(target=read, args=(source,), name="paropt-log", daemon=True).start()
-    try:
-        yield blocks
-    finally:
-        done.set()
-        hang_up()

@@ -1,4 +1,7 @@
-"""Puts a copy of a run in the place of an older copy, and loses no record and no user's file."""
+"""Updates a run folder from a newer copy of the run.
+
+No record and no file of the user's is lost.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,10 @@ from paropt.journal.records import FILE_NAME, salvage, seal, unseal
 from paropt.journal.run_folder import LOCK_NAME
 
 INSTALLED = "paropt-installed.json"
-"""In the folder of a submitted run: the digests of its local requirements."""
+"""The file in a submitted run's folder that holds the digests of its local requirements."""
 
 _OWN_FILES = (INSTALLED, LEFT_OUT)
-_IN_PASSING = (LOCK_NAME, ".paropt-incoming", ".incoming-")  # how their names begin
+_TEMPORARY_PREFIXES = (LOCK_NAME, ".paropt-incoming", ".incoming-")  # These files are not copied.
 
 
 def covers(run_dir: Path, other: Path) -> bool:
@@ -28,8 +31,12 @@ def covers(run_dir: Path, other: Path) -> bool:
 
 
 def take_over(incoming: Path, run_dir: Path) -> None:
-    """Moves what is in ``incoming``, which ``covers`` it, to ``run_dir``. Hold that one's lock."""
-    # The journal goes first: should the rest be cut short, a second try completes it.
+    """Moves the newer copy ``incoming`` into ``run_dir``.
+
+    The caller must hold the lock of ``run_dir``, and must have checked ``covers(incoming,
+    run_dir)``.
+    """
+    # The journal moves first. If the rest is interrupted, a second attempt completes it.
     os.replace(incoming / FILE_NAME, run_dir / FILE_NAME)
     _take_kept_folders(incoming, run_dir)
     for path in sorted(incoming.iterdir()):
@@ -37,12 +44,12 @@ def take_over(incoming: Path, run_dir: Path) -> None:
             _take_earlier(path, run_dir)
         elif path.name in _OWN_FILES:
             os.replace(path, run_dir / path.name)
-        elif not path.name.startswith(_IN_PASSING):
+        elif not path.name.startswith(_TEMPORARY_PREFIXES):
             _add(path, run_dir / path.name)
 
 
 def _take_kept_folders(incoming: Path, run_dir: Path) -> None:
-    """Which point is the best, and which are on the front, only the newer copy knows."""
+    """Moves the points' kept folders. The newer copy decides which are the best and the front."""
     for outdated in kept_in(run_dir, "front"):
         retire(outdated, run_dir)
     if best := best_folder(incoming):
@@ -57,7 +64,10 @@ def _take_kept_folders(incoming: Path, run_dir: Path) -> None:
 
 
 def _take_earlier(earlier: Path, run_dir: Path) -> None:
-    """Both sides number the runs that they set aside, each in its own way."""
+    """Moves a run that ``--fresh`` has set aside, unless ``run_dir`` has that run already.
+
+    Each side numbers such runs by itself, so the same name may stand for different runs.
+    """
     places = (run_dir / f"earlier-{count}" for count in itertools.count(1))
     for place in itertools.chain([run_dir / earlier.name], places):
         if not place.exists():
@@ -68,7 +78,7 @@ def _take_earlier(earlier: Path, run_dir: Path) -> None:
 
 
 def _add(source: Path, target: Path) -> None:
-    """What paropt did not make comes along, but replaces nothing."""
+    """Moves a file or folder that paropt did not make, without replacing anything."""
     if not os.path.lexists(target):
         source.rename(target)
     elif source.is_dir() and target.is_dir() and not is_kept(target):
@@ -77,7 +87,7 @@ def _add(source: Path, target: Path) -> None:
 
 
 def _records(run_dir: Path) -> set[int]:
-    """A digest of each. A torn line is no record; a damaged one may hold some."""
+    """Returns a digest of each evaluation in the journal, also of those in damaged lines."""
     digests: set[int] = set()
     with contextlib.suppress(FileNotFoundError), (run_dir / FILE_NAME).open("rb") as file:
         for line in file:

@@ -1,4 +1,14 @@
-"""What a job takes to the cluster: paropt, the study's folder, and perhaps a run to continue."""
+"""Builds what a job takes to the cluster: a zip file, and the list of what pip is to install.
+
+The zip file holds paropt itself, the study's folder, the local files that pip needs, and perhaps a
+run to continue.
+
+pip on the cluster installs what it would install if it ran in the study's folder, but never paropt,
+which is not on PyPI, and never another Ray. Ray reuses an environment for as long as the text of
+its requirements stays the same, so that text must change whenever a file that it names does. A
+local file therefore travels in a folder that is named by the file's digest. A requirement whose
+content cannot be checked, such as an unpinned URL, is installed anew for each job.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +23,7 @@ import secrets
 import stat
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 from urllib.request import url2pathname
@@ -28,23 +38,27 @@ from paropt.study import StudyFile
 from paropt.text.decoding import read_text
 
 LARGEST = 100 * 2**20 - 2**10
-"""Bytes; the Jobs API takes 100 MiB."""
+"""The size of the largest upload in bytes. The Jobs API takes 100 MiB."""
 
 IGNORE_FILE = ".paroptignore"
-# The package's top folder is on every import path. Nothing in these two can shadow a module.
+# The top folder of the upload is on every import path. The hyphen in these names keeps the files
+# below them from shadowing a module.
 STUDY_FOLDER, RUN_FOLDER = "shipped-study", "shipped-run"
 
 _SECRETS = (".env", ".env.*", "*.env", ".envrc", ".netrc", ".ssh", ".aws", ".ray")
 _CLUTTER = (".git", ".hg", ".svn", ".venv", ".tox", "__pycache__", ".*_cache", ".ipynb_checkpoints")
-_BUILT = ("lib", "bdist", "temp")  # how the folders begin that setuptools leaves in build/
-_SIGNS = (FILE_NAME, "pyvenv.cfg", "conda-meta")  # of a run, and of a virtual environment
+_BUILD_PREFIXES = ("lib", "bdist", "temp")  # of the folders that setuptools leaves in build/
+# A folder with one of these is a run folder or a virtual environment, and is not sent.
+_MARKER_FILES = (FILE_NAME, "pyvenv.cfg", "conda-meta")
 
-_USUAL_FILE = "requirements.txt"
-_PLACE = "shipped-pip"
-_PACKAGE = "${RAY_RUNTIME_ENV_CREATE_WORKING_DIR}"  # Ray fills it in
+_DEFAULT_REQUIREMENTS = "requirements.txt"
+_PIP_FOLDER = "shipped-pip"
+# Ray replaces this with the folder of the unpacked upload.
+_WORKING_DIR = "${RAY_RUNTIME_ENV_CREATE_WORKING_DIR}"
 _PROVIDED = ("paropt", "ray")
 _ARCHIVES = (".whl", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz", ".tar.xz", ".txz")
-_LARGEST_ELSEWHERE = 50 * 2**20  # bytes; more, at an absolute path, is taken for shared storage
+# Bytes. A larger requirement at an absolute path is assumed to be on shared storage.
+_LARGEST_ABSOLUTE = 50 * 2**20
 
 _OPTION = re.compile(r"(-[rcef]|--(?:requirement|constraint|editable|find-links))[\s=]*(.+)")
 _REQUIREMENT = re.compile(
@@ -58,16 +72,23 @@ _PINNED_URL = re.compile(r"sha\d+[=:][0-9a-f]{40,}|@[0-9a-f]{40}\b")
 class Package:
     data: bytes
     study_file: str
-    """Its path inside the package."""
+    """The path of the study file inside the zip file."""
 
 
 def pack_study(
     study: StudyFile, run_dir: Path | None, for_pip: Mapping[str, Path | bytes]
 ) -> Package:
-    named = list(_named(study))
+    """Builds the upload. ``run_dir`` is a run to continue; ``for_pip`` is ``Requirements.files``.
+
+    A file that the study names is sent even if it is ignored or lies outside the study's folder.
+    """
+    named = list(_named_paths(study))
     outside = [path for path in named if not path.is_relative_to(study.folder)]
-    root, is_left = Path(os.path.commonpath([study.folder, *outside])), _left_behind(study.folder)
-    paths = {path for top in (study.folder, *outside) for path in _walk(top, is_left)}
+    root, is_ignored = (
+        Path(os.path.commonpath([study.folder, *outside])),
+        _ignore_rule(study.folder),
+    )
+    paths = {path for top in (study.folder, *outside) for path in _walk(top, is_ignored)}
     paths -= {path for path in for_pip.values() if isinstance(path, Path) and path.suffix == ".whl"}
     paths |= {study.path, *(path for path in named if path.is_file() and not _is_secret(path))}
 
@@ -81,19 +102,25 @@ def pack_study(
     return Package(zipped(files), place(study.path))
 
 
-def project_files(study: StudyFile, project: Path) -> Iterator[Path]:
-    """Those of a project that pip is to build, less what earlier builds left: it would reuse it."""
-    is_left = _left_behind(study.folder)
+def _project_files(study: StudyFile, project: Path) -> Iterator[Path]:
+    """Yields the files of a project that pip is to build.
 
-    def is_no_source(path: Path) -> bool:
-        is_built = path.parent == project / "build" and path.name.startswith(_BUILT)
-        return is_built or path.suffix == ".egg-info" or path == study.path or is_left(path)
+    The output of earlier builds is left out, because pip would reuse it.
+    """
+    is_ignored = _ignore_rule(study.folder)
 
-    return _walk(project, is_no_source)
+    def is_skipped(path: Path) -> bool:
+        is_built = path.parent == project / "build" and path.name.startswith(_BUILD_PREFIXES)
+        return is_built or path.suffix == ".egg-info" or path == study.path or is_ignored(path)
+
+    return _walk(project, is_skipped)
 
 
 def zipped(files: Mapping[str, Path | bytes]) -> bytes:
-    """The same files give the same bytes, so that Ray's cache knows them again."""
+    """Returns a zip file of ``files``, which maps each member's name to its path or its content.
+
+    The same files always give the same bytes, so Ray's cache recognizes a repeated upload.
+    """
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, source in sorted(files.items()):
@@ -102,7 +129,7 @@ def zipped(files: Mapping[str, Path | bytes]) -> bytes:
             except (OSError, UnicodeError) as error:
                 raise InputError(
                     f"{source!s} cannot be shipped: {getattr(error, 'strerror', None) or error}. "
-                    f"Mend that, or list it in {IGNORE_FILE} beside the study file."
+                    f"Fix that, or list it in {IGNORE_FILE} beside the study file."
                 ) from None
             if buffer.tell() > LARGEST:
                 break
@@ -114,6 +141,7 @@ def zipped(files: Mapping[str, Path | bytes]) -> bytes:
 def _add(
     archive: zipfile.ZipFile, name: str, source: Path | bytes, is_full: Callable[[], bool]
 ) -> None:
+    """Adds a file or an empty folder, with no date. A huge file is cut off once ``is_full()``."""
     if isinstance(source, bytes):
         archive.writestr(zipfile.ZipInfo(name), source)
     elif source.is_dir():
@@ -139,13 +167,17 @@ def _too_large(paths: list[Path]) -> InputError:
     )
 
 
-def _tree(folder: Path, place: str, but: str) -> dict[str, Path]:
-    paths = _walk(folder, lambda path: fnmatch.fnmatch(path.name, but))
+def _tree(folder: Path, place: str, excluded: str) -> dict[str, Path]:
+    """Maps a name below ``place`` to each file in ``folder`` that does not match ``excluded``."""
+    paths = _walk(folder, lambda path: fnmatch.fnmatch(path.name, excluded))
     return {f"{place}/{path.relative_to(folder).as_posix()}": path for path in paths}
 
 
-def _walk(path: Path, is_left: Callable[[Path], bool], *above: Path) -> Iterator[Path]:
-    """Files and empty folders. Links are followed, unless they lead back up."""
+def _walk(path: Path, is_ignored: Callable[[Path], bool], *above: Path) -> Iterator[Path]:
+    """Yields the files and empty folders below ``path``.
+
+    Links are followed, unless they lead back to one of the folders ``above``.
+    """
     if path.is_file():
         yield path
     elif path.is_dir() and not any(folder.is_relative_to(path.resolve()) for folder in above):
@@ -153,33 +185,37 @@ def _walk(path: Path, is_left: Callable[[Path], bool], *above: Path) -> Iterator
             children = list(path.iterdir())
         except OSError as error:
             raise InputError(
-                f"{path} cannot be read: {error.strerror}. Mend that, or list it in {IGNORE_FILE}."
+                f"{path} cannot be read: {error.strerror}. Fix that, or list it in {IGNORE_FILE}."
             ) from None
         if not children:
             yield path
         for child in children:
-            if not is_left(child):
-                yield from _walk(child, is_left, *above, path.resolve())
+            if not is_ignored(child):
+                yield from _walk(child, is_ignored, *above, path.resolve())
 
 
-def _left_behind(folder: Path) -> Callable[[Path], bool]:
-    """A pattern with a slash in it matches the path from ``folder``; any other, a name."""
+def _ignore_rule(folder: Path) -> Callable[[Path], bool]:
+    """Returns a function that tells whether a path stays out of the upload.
+
+    A pattern that contains a slash is matched against the path from ``folder``. Any other pattern
+    is matched against the last part of the path.
+    """
     lines = read_text(folder / IGNORE_FILE).splitlines() if (folder / IGNORE_FILE).exists() else []
     own = [line.strip().rstrip("/") for line in lines if not line.startswith("#")]
     patterns = [*_CLUTTER, "/runs", *own]
 
-    def is_left(path: Path) -> bool:
+    def is_ignored(path: Path) -> bool:
         relative = Path(os.path.relpath(path, folder)).as_posix()
         return (
             any(
                 fnmatch.fnmatch(relative if "/" in pattern else path.name, pattern.lstrip("/"))
                 for pattern in patterns
             )
-            or any(os.path.exists(path / sign) for sign in _SIGNS)
+            or any(os.path.exists(path / sign) for sign in _MARKER_FILES)
             or _is_secret(path)
         )
 
-    return is_left
+    return is_ignored
 
 
 def _is_secret(path: Path) -> bool:
@@ -188,8 +224,11 @@ def _is_secret(path: Path) -> bool:
     return is_token or any(fnmatch.fnmatch(path.name, pattern) for pattern in _SECRETS)
 
 
-def _named(study: StudyFile) -> Iterator[Path]:
-    """What the study names by a relative path. Of a pattern's matches, only those outside it."""
+def _named_paths(study: StudyFile) -> Iterator[Path]:
+    """Yields the files and folders that the study names by a relative path.
+
+    A glob pattern is expanded only if it leads out of the study's folder, which is sent anyway.
+    """
     for name in study.named_paths():
         if not os.path.isabs(name):
             found = [study.folder / name]
@@ -198,132 +237,144 @@ def _named(study: StudyFile) -> Iterator[Path]:
             yield from (Path(os.path.normpath(path)) for path in found if path.exists())
 
 
-@dataclass
-class Requirements:
-    lines: list[str] = field(default_factory=list)
-    files: dict[str, Path | bytes] = field(default_factory=dict)
-    """What has to travel, by its place in the package."""
-
-    digests: dict[str, str] = field(default_factory=dict)
-    """Of each local source, as the user wrote it. A folder's ends with a slash."""
-
-    wheels: list[str] = field(default_factory=list)
-    """``name==version`` of the local wheels. pip skips one that it believes to be installed."""
-
-
 def own_requirements() -> list[str]:
-    """Those of paropt that a job needs: it draws no report."""
+    """Returns paropt's dependencies, without Ray, and without Matplotlib: a job draws no report."""
     lines: list[str] = []
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
         lines = importlib.metadata.requires("paropt") or []
-    return [x for x in lines if "extra ==" not in x and _name(x) not in ("ray", "matplotlib")]
+    return [
+        x for x in lines if "extra ==" not in x and _project_name(x) not in ("ray", "matplotlib")
+    ]
 
 
-def study_requirements(study: StudyFile) -> Requirements:
-    given, reader = study.tables.objective.requirements, _Reader(study)
-    if given == () and (study.folder / _USUAL_FILE).is_file():
-        given = _USUAL_FILE
-    for line in [f"-r {given}"] if isinstance(given, str) else given:
-        reader.read(line.strip(), reader.found.lines, ())
-    return reader.finish()
+class Requirements:
+    """What pip is to install for a study, read from the study's ``requirements``.
 
-
-class _Reader:
-    """Follows included files itself, so that none names paropt or a local file unseen."""
+    Included files (``-r``, ``-c``) are expanded here and not by pip, so that no line can name
+    paropt or a local file unnoticed.
+    """
 
     def __init__(self, study: StudyFile) -> None:
-        self._study, self.found = study, Requirements()
-        self._constraints: list[str] = []
-        self._is_checkable = True
+        self.lines: list[str] = []
+        """The lines of a requirements file for pip on the cluster."""
 
-    def read(self, line: str, into: list[str], open_files: tuple[Path, ...]) -> None:
+        self.files: dict[str, Path | bytes] = {}
+        """The local files that those lines name, by their path in the upload."""
+
+        self.digests: dict[str, str] = {}
+        """The digest of each local source, by the user's name for it. A folder's ends in "/"."""
+
+        self.wheels: list[str] = []
+        """``name==version`` of each local wheel. pip skips a wheel whose version is installed."""
+
+        self._study, self._is_checkable = study, True
+        self._constraints: list[str] = []
+        given = study.tables.objective.requirements
+        if given == () and (study.folder / _DEFAULT_REQUIREMENTS).is_file():
+            given = _DEFAULT_REQUIREMENTS
+        for line in [f"-r {given}"] if isinstance(given, str) else given:
+            self._read(line.strip(), self.lines, ())
+        if self._constraints:
+            text = "".join(f"{line}\n" for line in self._constraints).encode()
+            place = f"{_PIP_FOLDER}/constraints-{_digest({'': text})}.txt"
+            self.files[place] = text
+            self.lines.append(f"-c {_WORKING_DIR}/{place}")
+        if not self._is_checkable:
+            self.lines.append(f"# installed anew for each job: {secrets.token_hex(8)}")
+
+    def _read(self, line: str, into: list[str], open_files: tuple[Path, ...]) -> None:
+        """Translates one line. A requirement goes ``into`` the requirements or the constraints.
+
+        ``open_files`` are the files that are being included, the innermost last.
+        """
         flag, value = found.groups() if (found := _OPTION.fullmatch(line)) else ("", "")
         option, value = flag.lstrip("-")[:1], value.strip("\"'")
         beside = open_files[-1].parent if open_files else self._study.folder
-        if option in ("r", "c") and (file := _path(value, beside)) is not None:
-            self._include(
-                file, self.found.lines if option == "r" else self._constraints, open_files
-            )
+        if option in ("r", "c") and (file := _local_path(value, beside)) is not None:
+            self._include(file, self.lines if option == "r" else self._constraints, open_files)
         elif option == "f":
-            self.found.lines.append(f"-f {self._links(value, beside)}")
-        elif option == "e":  # a node edits nothing, and Ray may delete the folder
+            self.lines.append(f"-f {self._find_links(value, beside)}")
+        # An editable install becomes a plain one, since Ray may delete the folder.
+        elif option == "e":
             self._require(value, into)
         elif line.startswith("-"):
             self._is_checkable &= not option
-            self.found.lines.append(f"-{option} {value}" if option else line)
+            self.lines.append(f"-{option} {value}" if option else line)
         elif line:
             self._require(line, into)
-
-    def finish(self) -> Requirements:
-        found = self.found
-        if self._constraints:
-            text = "".join(f"{line}\n" for line in self._constraints).encode()
-            place = f"{_PLACE}/constraints-{_digest({'': text})}.txt"
-            found.files[place] = text
-            found.lines.append(f"-c {_PACKAGE}/{place}")
-        if not self._is_checkable:
-            found.lines.append(f"# installed anew for each job: {secrets.token_hex(8)}")
-        return found
 
     def _include(self, file: Path, into: list[str], open_files: tuple[Path, ...]) -> None:
         if file in open_files:
             raise InputError(f"The requirements file {file} includes itself. Remove that line.")
         for line in read_text(file).replace("\\\n", "").splitlines():
-            self.read(re.sub(r"(^|\s)#.*", "", line).strip(), into, (*open_files, file))
+            self._read(re.sub(r"(^|\s)#.*", "", line).strip(), into, (*open_files, file))
 
     def _require(self, line: str, into: list[str]) -> None:
+        """Adds a requirement. One that names a local file or project is pointed at its upload."""
         parts = _REQUIREMENT.fullmatch(line)
         assert parts is not None
         name, source, rest = parts["name"] or "", parts["source"], parts["rest"]
         is_plain = not (name or source.startswith(".") or re.search(r"[/\\]", source))
         if is_plain and not source.lower().endswith(_ARCHIVES):
-            into += [line] if _name(line) not in _PROVIDED else []
+            into += [line] if _project_name(line) not in _PROVIDED else []
             return
         is_wheel = source.endswith(".whl")
-        if _name(name or (_name_and_version(source) if is_wheel else "")) in _PROVIDED:
+        if _project_name(name or (_name_and_version(source) if is_wheel else "")) in _PROVIDED:
             return
-        path = _path(source, self._study.folder)
-        if path is None or (place := self._ship(source, path, _sources(self._study, path))) is None:
+        path = _local_path(source, self._study.folder)
+        if (
+            path is None
+            or (place := self._ship(source, path, _source_files(self._study, path))) is None
+        ):
             self._is_checkable &= bool(_PINNED_URL.search(line))
             into.append(line)
             return
-        self.found.wheels += [_name_and_version(source)] if is_wheel else []
-        place += f"/{_plain_name(path)}" if path.is_file() else ""
+        self.wheels += [_name_and_version(source)] if is_wheel else []
+        place += f"/{_safe_name(path)}" if path.is_file() else ""
         rest = f" {rest.lstrip()}" if name and rest else rest  # a marker must not touch a URL
         into.append(
-            f"{name}file://{_PACKAGE}/{quote(place)}{rest}" if name else f"{_PACKAGE}/{place}{rest}"
+            f"{name}file://{_WORKING_DIR}/{quote(place)}{rest}"
+            if name
+            else f"{_WORKING_DIR}/{place}{rest}"
         )
 
-    def _links(self, source: str, beside: Path) -> str:
-        """pip looks beside the requirements file first. A page of links cannot be checked."""
-        folders = (_path(source, base) for base in (beside, self._study.folder))
+    def _find_links(self, source: str, beside: Path) -> str:
+        """Returns the argument of ``--find-links`` on the cluster, and uploads a local folder.
+
+        As pip does, it looks beside the requirements file first. A local page of links cannot be
+        checked for changes.
+        """
+        folders = (_local_path(source, base) for base in (beside, self._study.folder))
         if folder := next((path for path in folders if path and path.is_dir()), None):
             archives = (path for path in folder.iterdir() if path.name.lower().endswith(_ARCHIVES))
             files = {path.name: path for path in archives if path.is_file()}
             if place := self._ship(source, folder, files):
-                return f"{_PACKAGE}/{place}"
+                return f"{_WORKING_DIR}/{place}"
         self._is_checkable &= "://" in source and not source.startswith("file:")
         return source
 
     def _ship(self, source: str, path: Path, files: Mapping[str, Path]) -> str | None:
-        """The folder in the package for ``files``. ``None`` if the nodes are to have their own."""
-        is_absolute = _path(source, Path()) == path
+        """Adds ``files`` to the upload, and returns their folder in it.
+
+        Returns ``None`` if nothing is uploaded, because the nodes are expected to have that path.
+        """
+        is_absolute = _local_path(source, Path()) == path
         if not path.exists() and not is_absolute:
             raise InputError(
-                f"The requirements name {source}, but there is no {path}. Build it, or mend the "
+                f"The requirements name {source}, but there is no {path}. Build it, or correct the "
                 "line. As for pip, a package's path starts from the study's folder."
             )
         size = sum(file.stat().st_size for file in files.values())
-        if not files or (is_absolute and size > _LARGEST_ELSEWHERE):
+        if not files or (is_absolute and size > _LARGEST_ABSOLUTE):
             return None
         digest = _digest(files)
-        self.found.digests[source.rstrip("/") + ("/" if path.is_dir() else "")] = digest
-        self.found.files |= {f"{_PLACE}/{digest}/{name}": file for name, file in files.items()}
-        return f"{_PLACE}/{digest}"
+        self.digests[source.rstrip("/") + ("/" if path.is_dir() else "")] = digest
+        self.files |= {f"{_PIP_FOLDER}/{digest}/{name}": file for name, file in files.items()}
+        return f"{_PIP_FOLDER}/{digest}"
 
 
-def _path(source: str, base: Path) -> Path | None:
-    """``None`` for what only a node can find: a URL, or a path with a variable in it."""
+def _local_path(source: str, base: Path) -> Path | None:
+    """Returns ``None`` for a source that only a node can find: a URL, or a path with a variable."""
     if "${" in source or ("://" in source and not source.startswith("file:")):
         return None
     if source.startswith("file:"):
@@ -331,10 +382,11 @@ def _path(source: str, base: Path) -> Path | None:
     return Path(os.path.normpath(base / source))
 
 
-def _sources(study: StudyFile, path: Path) -> dict[str, Path]:
+def _source_files(study: StudyFile, path: Path) -> dict[str, Path]:
+    """Returns the files of a local archive or project, by their names in the upload."""
     if not path.is_dir():
-        return {_plain_name(path): path} if path.is_file() else {}
-    return {file.relative_to(path).as_posix(): file for file in project_files(study, path)}
+        return {_safe_name(path): path} if path.is_file() else {}
+    return {file.relative_to(path).as_posix(): file for file in _project_files(study, path)}
 
 
 def _name_and_version(wheel: str) -> str:
@@ -347,12 +399,15 @@ def _name_and_version(wheel: str) -> str:
         ) from None
 
 
-def _plain_name(path: Path) -> str:
+def _safe_name(path: Path) -> str:
     return re.sub(r"[^\w.+!-]", "_", path.name)
 
 
 def _digest(files: Mapping[str, Path | bytes]) -> str:
-    """A wheel that is built again from the same code differs in its dates, which do not count."""
+    """Returns a digest of the files' names and contents.
+
+    The dates inside a wheel do not count, because they change with each build of the same code.
+    """
     digest = hashlib.sha256()
     for name, source in sorted(files.items()):
         digest.update(os.fsencode(name) + b"\0")
@@ -369,10 +424,10 @@ def _digest(files: Mapping[str, Path | bytes]) -> str:
         except (OSError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"{source!s}, which the requirements need, cannot be read: {error}. "
-                f"Mend that, or list it in {IGNORE_FILE} if it is of no use."
+                f"Fix that, or list it in {IGNORE_FILE} if it is of no use."
             ) from None
     return digest.hexdigest()[:16]
 
 
-def _name(line: str) -> str:
+def _project_name(line: str) -> str:
     return re.split(r"[^\w.-]", line.strip(), maxsplit=1)[0].lower()

@@ -1,4 +1,4 @@
-"""How a job stands: what Ray knows of it, joined with what its run has published."""
+"""Builds a job's status from Ray's details of the job and the bulletin that its run publishes."""
 
 from __future__ import annotations
 
@@ -10,32 +10,38 @@ from paropt.cluster.dashboard import ENDED, Details
 from paropt.cluster.head import TIME_TO_START
 
 RUN_DIR_KEY, STUDY_KEY = "paropt_run_dir", "paropt_study"
-"""In the metadata of a job."""
+"""The keys in a job's metadata that hold the run folder and the study file."""
 
 _TIMED_OUT = re.compile(r"setup_timeout_seconds|failed to start within")  # in Ray's message
 
 
 def bulletin_name(job: str) -> str:
-    """The file among the head's logs in which a job publishes its progress."""
+    """Returns the name of the file among the head's logs in which a job publishes its progress."""
     return f"paropt-{job}.json"
 
 
 @dataclass(frozen=True)
 class JobStatus:
+    """How a submitted study stands.
+
+    ``nfev``, ``fun``, ``params`` and ``failures`` are as in a ``Result``, and ``busy`` counts the
+    ``workers`` that are evaluating.
+    """
+
     job: str
     state: str
-    """Ray's word: ``pending``, ``running``, ``succeeded``, ``failed`` or ``stopped``."""
+    """Ray's state: ``pending``, ``running``, ``succeeded``, ``failed`` or ``stopped``."""
 
     status: str
-    """That of the ``Result``; ``running`` until the job has ended."""
+    """The status of the run's ``Result``. It is ``running`` until the job has ended."""
 
     message: str
     study: str
     run_dir: str
-    """On the head."""
+    """The path of the run folder on the head."""
 
     submitted: float
-    """Unix time."""
+    """When the job was submitted, in Unix time."""
 
     nfev: int = 0
     fun: float | None = None
@@ -44,10 +50,10 @@ class JobStatus:
     workers: int = 0
     busy: int = 0
     result: dict[str, Any] = field(default_factory=dict, repr=False)
-    """What ``paropt show --json`` would print; empty before the run has begun."""
+    """What ``paropt show --json`` would print. It is empty before the run has begun."""
 
     waiting_for: str = ""
-    """What holds a job up that has not ended, if anything does."""
+    """What an unfinished job is waiting for, or "" if nothing holds it up."""
 
     @property
     def ended(self) -> bool:
@@ -89,6 +95,7 @@ def _has_pip(details: Details) -> bool:
 
 
 def _ending(details: Details, bulletin: dict[str, Any]) -> tuple[str, str]:
+    """Returns the status and the message of a job that has ended."""
     result = bulletin.get("result", {})
     if "error" in bulletin:
         return "failed", bulletin["error"]
@@ -96,11 +103,11 @@ def _ending(details: Details, bulletin: dict[str, Any]) -> tuple[str, str]:
         return result["status"], result["message"]
     if details["status"] == "STOPPED":
         return "interrupted", "The job was stopped."
-    last_words = "\n".join(details["message"].strip().splitlines()[-20:])
+    last_lines = "\n".join(details["message"].strip().splitlines()[-20:])
     if _has_pip(details) and _TIMED_OUT.search(details["message"]):
         return "failed", (
             "pip did not finish in the time that Ray gives a job to start. Install the large "
             "requirements on the nodes beforehand, or start the head with a larger "
-            f"{TIME_TO_START} in its environment. Ray says: {last_words}"
+            f"{TIME_TO_START} in its environment. Ray says: {last_lines}"
         )
-    return "failed", f"The job ended without a result. Ray says: {last_words}"
+    return "failed", f"The job ended without a result. Ray says: {last_lines}"

@@ -1,4 +1,4 @@
-"""How many CPUs this process is really granted, and each worker's share of threads."""
+"""Counts the CPUs that this process may use, and limits the threads of numerical libraries."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _THREAD_VARIABLES = (
 
 
 def granted_cpus(root: Path = Path("/")) -> int:
-    """The least of the machine's CPUs, the affinity mask, the cgroup quotas and SLURM's grant."""
+    """Returns the least of the CPU count, the affinity mask, the cgroup quotas and SLURM's grant.
+
+    ``root`` is the folder that holds ``proc`` and ``sys``.
+    """
     limits = [os.cpu_count() or 1, *_cgroup_quotas(root)]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
@@ -31,7 +34,7 @@ def granted_cpus(root: Path = Path("/")) -> int:
 
 
 def thread_settings(threads: int, environment: Mapping[str, str]) -> dict[str, str]:
-    """The variables to add to ``environment`` that hold numerical libraries to ``threads``."""
+    """Returns the variables to add to ``environment`` to limit each library to ``threads``."""
     # Libraries prefer their own variable to OMP_NUM_THREADS, so ours would overrule the user's.
     if "OMP_NUM_THREADS" in environment:
         return {}
@@ -39,20 +42,28 @@ def thread_settings(threads: int, environment: Mapping[str, str]) -> dict[str, s
 
 
 def cgroups(controller: str, root: Path) -> Iterator[Path]:
-    """The folders of this process's control groups and their parents, whose limits bind too."""
+    """Yields the folders of this process's control groups, and of their parents.
+
+    The limits of a parent group apply to its children too.
+    """
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
     for membership in memberships:
         _, controllers, path = membership.split(":", 2)
-        if not controllers or controller in controllers.split(","):  # version 2 names none
+        # Version 2 lists no controllers.
+        if not controllers or controller in controllers.split(","):
             group = Path(path.lstrip("/"))
             for level in (group, *group.parents):
                 yield root / "sys/fs/cgroup" / controllers / level
 
 
 def _cgroup_quotas(root: Path) -> Iterator[int]:
+    """Yields each CPU quota in whole CPUs.
+
+    Versions 2 and 1 of cgroups keep it in different files.
+    """
     for folder in cgroups("cpu", root):
         for files in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"

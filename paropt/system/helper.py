@@ -1,4 +1,8 @@
-"""Starts a module of paropt in a Python process of its own, with a connection to it."""
+"""Starts a module of paropt in a Python process of its own, with a connection to that process.
+
+Workers and the gateway to Ray start in this way. Unlike a child of ``multiprocessing``, such a
+helper does not import the user's script again, so the script needs no ``__main__`` guard.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +15,11 @@ from multiprocessing.connection import Connection
 
 from paropt.system.process_tree import APART
 
-# The user's script is not imported again, so it needs no __main__ guard.
+# The helper's program. Its arguments end with the entries of the parent's sys.path.
 _START = (
-    "import sys; line, module, first, second, *sys.path[:] = sys.argv[1:]; del sys.argv[1:]; "
+    "import sys; descriptor, module, first, second, *sys.path[:] = sys.argv[1:]; del sys.argv[1:]; "
     "from importlib import import_module; from paropt.system.helper import connect; "
-    "import_module(module).main(connect(line), first, second)"
+    "import_module(module).main(connect(descriptor), first, second)"
 )
 
 
@@ -26,7 +30,10 @@ def start_helper(
     stdout: int,
     stderr: int,
 ) -> tuple[subprocess.Popen[bytes], Connection]:
-    """The new process calls ``main(connection, *arguments)`` of ``module``. Ctrl-C spares it."""
+    """Starts a process that calls ``main(connection, *arguments)`` of ``module``.
+
+    ``stdout`` and ``stderr`` are file descriptors. The terminal's Ctrl-C does not reach the helper.
+    """
     python = sys.executable
     if sys.platform == "win32" and sys.prefix != sys.base_prefix:
         # A virtual environment's python.exe is a launcher, whose process id is not the helper's.
@@ -54,9 +61,9 @@ def start_helper(
         return process, Connection(ours.detach())
 
 
-def connect(line: str) -> Connection:
-    """The helper's end of the connection."""
+def connect(descriptor: str) -> Connection:
+    """Opens the helper's end of the connection. ``descriptor`` is the number of its socket."""
     if sys.platform == "win32":
         return Connection(socket.fromshare(sys.stdin.buffer.read()).detach())
-    os.set_inheritable(int(line), False)
-    return Connection(int(line))
+    os.set_inheritable(int(descriptor), False)
+    return Connection(int(descriptor))

@@ -1,8 +1,11 @@
-"""Finding and killing every process that descends from a child, even those that left its tree.
+"""Finds and kills every process that descends from a child, even one whose parent has exited.
 
-A descendant is known by any of three signs: a mark in its environment, the session of a marked
-process, or a parent that is known. Run as a script, this file is the guardian's clean-up; so it
-imports nothing from paropt.
+A child gets a *mark*, which is an environment variable with a unique name that its descendants
+inherit. A process belongs to the child's tree if it has the mark, if it is in the session of a
+marked process, or if its parent belongs to the tree.
+
+A *guardian* is a process that kills the tree when the driver dies. It runs this file as a script,
+so the file must import nothing from paropt.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_PATIENCE = 5.0  # seconds; a process in an uninterruptible call dies only when that returns
+_KILL_TIMEOUT = 5.0  # seconds; a process in an uninterruptible call dies only when that returns
 # A subshell does the waiting, because Ray kills the direct children of an actor that it ends.
 _WAIT_THEN_RUN = 'trap "" HUP INT TERM; (read line || exec "$@"); exit'
 
@@ -31,7 +34,7 @@ if sys.platform == "win32":
 
 
 def ending(code: int) -> str:
-    """What follows the process's name, for a return code as ``subprocess`` gives it."""
+    """Says how a process ended, such as "exited with code 3", given its return code."""
     if code >= 0:
         return f"exited with code {code}"
     with contextlib.suppress(ValueError):
@@ -41,6 +44,8 @@ def ending(code: int) -> str:
 
 
 class _Entry(NamedTuple):
+    """One row of the process table. ``process`` is a ``psutil.Process``."""
+
     process: Any
     parent: int
     session: int
@@ -48,19 +53,19 @@ class _Entry(NamedTuple):
 
 
 def new_mark() -> str:
-    """The name of an environment variable to set for a child. Marks nest."""
+    """Returns a new mark. A process may have several, one from each tree that it belongs to."""
     return f"PAROPT_TREE_{secrets.token_hex(8).upper()}"
 
 
 def kill_tree(mark: str, leaders: Iterable[int] = ()) -> None:
-    """Kills all that bear ``mark``, the sessions of ``leaders``, and their descendants.
+    """Kills the processes that have ``mark``, the sessions of ``leaders``, and their descendants.
 
     This reads the whole process table, which takes some milliseconds.
     """
     import psutil
 
     sessions = set(leaders)
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _KILL_TIMEOUT
     while (members := _members(_process_table(), mark, sessions)) and time.monotonic() < deadline:
         for process in members:
             with contextlib.suppress(psutil.Error):
@@ -69,7 +74,10 @@ def kill_tree(mark: str, leaders: Iterable[int] = ()) -> None:
 
 
 def descendants(pid: int) -> list[int]:
-    """It and those whose line of parents leads to it. Quick on Linux, and elsewhere only itself."""
+    """Returns ``pid`` and the processes whose chain of parents leads to it.
+
+    This is quick, but it misses orphans. Outside Linux it returns only ``pid``.
+    """
     found = [pid]
     for parent in found:  # grows as it goes
         with contextlib.suppress(OSError):
@@ -80,7 +88,10 @@ def descendants(pid: int) -> list[int]:
 
 
 def trees(marks: Mapping[int, str]) -> dict[int, set[int]]:
-    """The members of each leader's tree, given its mark. This reads the whole process table."""
+    """Returns the process ids of each tree, given the id of its leader and its mark.
+
+    This reads the whole process table.
+    """
     table = _process_table()
     return {
         leader: {process.pid for process in _members(table, mark, {leader})}
@@ -98,15 +109,19 @@ def _process_table() -> list[_Entry]:
             if pid != os.getpid() and process.status() != psutil.STATUS_ZOMBIE:
                 session = os.getsid(pid) if hasattr(os, "getsid") else pid
                 environment = {}
-                with contextlib.suppress(psutil.Error, OSError):  # another user's
+                # The process belongs to another user.
+                with contextlib.suppress(psutil.Error, OSError):
                     environment = process.environ()
                 table.append(_Entry(process, process.ppid(), session, environment))
     return table
 
 
 def _members(table: list[_Entry], mark: str, sessions: set[int]) -> list[Any]:
-    """It adds to ``sessions`` those that marked processes lead."""
-    if os.name == "posix":  # which gives no new process the id of a session that has members
+    """Returns the processes of one tree.
+
+    It adds to ``sessions`` those that marked processes lead.
+    """
+    if os.name == "posix":  # POSIX does not reuse the id of a session that still has members.
         sessions.update(
             e.session for e in table if mark in e.environment and e.session == e.process.pid
         )
@@ -120,7 +135,10 @@ def _members(table: list[_Entry], mark: str, sessions: set[int]) -> list[Any]:
 
 
 def _is_child(process: Any, parent: Any) -> bool:
-    """On Windows an orphan keeps its parent's id, which a younger process may have by now."""
+    """Whether ``process`` really descends from the process that has its parent's id.
+
+    On Windows an orphan keeps its dead parent's id, which a younger process may have by now.
+    """
     import psutil
 
     with contextlib.suppress(psutil.Error):
@@ -130,10 +148,10 @@ def _is_child(process: Any, parent: Any) -> bool:
 
 @contextlib.contextmanager
 def guarded() -> Iterator[tuple[Path, str]]:
-    """A private scratch folder and a mark. On exit the folder goes and all who bear it die.
+    """Gives a scratch folder and a mark. On exit, the marked processes and the folder go.
 
-    That holds even if this process gets SIGKILL: a guardian process waits for the end of a
-    pipe, which the system closes when we die.
+    That happens even if this process gets SIGKILL: the guardian reads from a pipe, which the system
+    closes when this process dies.
     """
     scratch, mark = Path(tempfile.mkdtemp(prefix="paropt-")), new_mark()
     clean_up = [sys.executable, "-P", __file__, mark, str(scratch)]
@@ -150,7 +168,7 @@ def guarded() -> Iterator[tuple[Path, str]]:
         yield scratch, mark
     finally:
         _clean_up(mark, scratch)
-        guardian.communicate(b"\n")  # all is done
+        guardian.communicate(b"\n")  # A line tells the guardian that nothing is left to do.
 
 
 def _clean_up(mark: str, scratch: Path) -> None:

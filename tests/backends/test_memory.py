@@ -61,7 +61,7 @@ def test_a_memory_that_cannot_be_kept_is_said_at_once():
 
 def test_a_leak_does_not_grow_a_worker_without_end(monkeypatch):
     monkeypatch.setattr(memory_watch, "_LEAST_LEAK", 50 * MIB)
-    monkeypatch.setattr(memory_watch, "_WEIGH_EVERY", 0)
+    monkeypatch.setattr(memory_watch, "_MEASURE_INTERVAL", 0)
     leaked = []
 
     def objective(x):

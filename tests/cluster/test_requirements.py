@@ -6,7 +6,7 @@ import pytest
 from ray_wheels import WHEEL, study_folder, write, write_wheel
 
 import paropt
-from paropt.cluster.package import own_requirements, study_requirements
+from paropt.cluster.package import Requirements, own_requirements
 from paropt.study import read_study
 
 
@@ -17,7 +17,7 @@ def folder(tmp_path):
 
 def wanted(folder, text):
     write(folder, {"requirements.txt": text})
-    return study_requirements(read_study(folder))
+    return Requirements(read_study(folder))
 
 
 def test_pip_is_never_asked_for_paropt_or_ray(folder):

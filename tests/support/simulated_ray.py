@@ -11,9 +11,9 @@ from functools import partial
 
 from paropt.backends.base import Reply
 from paropt.backends.ray.actors import Actors
-from paropt.backends.ray.gateway import Register
-from paropt.backends.ray.nodes import Capacity, Survey, fitting
-from paropt.backends.ray.proxy import News
+from paropt.backends.ray.gateway import Registry
+from paropt.backends.ray.nodes import Capacity, ClusterState, fitting
+from paropt.backends.ray.proxy import ActorReport
 
 
 class SimulatedRay:
@@ -24,7 +24,7 @@ class SimulatedRay:
         self.free = {node: Counter(offer) for node, offer in nodes.items()}
         for node, amounts in (taken or {}).items():
             self.free[node].subtract(amounts)
-        self.register, self.lock, self.dice = Register(), threading.Lock(), random.Random(0)
+        self.registry, self.lock, self.dice = Registry(), threading.Lock(), random.Random(0)
         self.waiting, self.has_changed = {}, False
         self._agenda, self._order = [], itertools.count()
 
@@ -57,7 +57,7 @@ class Session:
 
     def __init__(self, ray, needs, seconds):
         self.ray, self.needs, self.seconds = ray, needs, seconds
-        self.commands, self.events = deque([("survey",)]), deque()
+        self.commands, self.events = deque([("state",)]), deque()
         self.placed, self.running, self.cut_short, self.starts = {}, set(), 0, 0
 
     def send(self, *command):
@@ -79,12 +79,12 @@ class Session:
         self.receive(0, 0)
         return []
 
-    def survey(self):
+    def state(self):
         nodes, free = self.ray.nodes, sum(self.ray.free.values(), Counter())
         self.events.append(
-            ("survey", None, Survey(nodes, dict(zip(nodes, nodes, strict=True)), free))
+            ("state", None, ClusterState(nodes, dict(zip(nodes, nodes, strict=True)), free))
         )
-        self.ray.later(1.0, self.survey)
+        self.ray.later(1.0, self.state)
 
     def prepare(self, *_):
         pass
@@ -96,19 +96,19 @@ class Session:
         self.placed[number] = node
         self.starts += 1
         self.ray.free[node].subtract(self.needs)
-        self.ray.later(self.ray.start_up, partial(self.tell, number, News(False, node=node)))
+        self.ray.later(self.ray.start_up, partial(self.tell, number, ActorReport(False, node=node)))
 
     def step(self, number, chunk):
         if chunk is None:
-            return self.ray.later(0.5, partial(self.tell, number, News(True)))
+            return self.ray.later(0.5, partial(self.tell, number, ActorReport(True)))
         chunk, seconds = pickle.loads(chunk), self.seconds * self.ray.dice.uniform(0.5, 1.5)
         reply = Reply("", chunk.ids, [(float(x @ x), 0.0, seconds, None) for x in chunk.x])
         self.running.add(number)
-        return self.ray.later(seconds, partial(self.tell, number, News(True, [reply])))
+        return self.ray.later(seconds, partial(self.tell, number, ActorReport(True, [reply])))
 
-    def tell(self, number, news):
+    def tell(self, number, report):
         self.running.discard(number)
-        self.events.append(("actor", number, pickle.dumps(news)))
+        self.events.append(("actor", number, pickle.dumps(report)))
 
     def kill(self, number):
         self.cut_short += number in self.running
@@ -117,5 +117,5 @@ class Session:
             self.ray.free[self.placed.pop(number)].update(self.needs)
             self.ray.has_changed = True
 
-    def post(self, run, claim, may_start_register):
-        self.events.append(("claims", None, self.ray.register.post(run, claim)))
+    def post(self, run, claim, may_start_registry):
+        self.events.append(("claims", None, self.ray.registry.post(run, claim)))

@@ -1,4 +1,4 @@
-"""Packs a ``Job`` in the driver as the run begins, and unpacks it in each worker."""
+"""Packs a ``Job`` as a ``Payload`` in the driver, and unpacks the payload in each worker."""
 
 from __future__ import annotations
 
@@ -17,106 +17,109 @@ from types import FunctionType, ModuleType
 import numpy as np
 
 from paropt.backends.base import Job
-from paropt.backends.payload.pickling import MappedFile, Mappings, Unpickler, dumps
-from paropt.backends.payload.reach import Reach, Scope, Slot, imports_by_name
+from paropt.backends.payload.pickling import MappedFile, Unpickler, dumps
+from paropt.backends.payload.reach import Binding, Reach, Scope
 from paropt.backends.payload.settings import Settings
 from paropt.backends.payload.sources import (
     Importer,
     Source,
     compiled_modules,
     replace_script,
+    small_values_of,
     snapshot,
-    spare_values,
 )
-from paropt.backends.payload.syntax import Action, read
-from paropt.backends.relay import Logs
+from paropt.backends.payload.syntax import Action, analyze, imports_by_name, reads_the_environment
+from paropt.backends.relay import LogSettings
 from paropt.errors import ObjectiveError, warn
 from paropt.system.user_code import namespace
 from paropt.text.formatting import listed
 
-_MOST_SENT_TWICE = 2**24  # bytes
+_MOST_SENT_TWICE = 2**24  # bytes; a larger pickle gets no fallback
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 @dataclass(frozen=True)
-class Program:
-    """The user's code, and the state of the process around it."""
-
-    folder: str
-    argv: list[str]
-    script: tuple[str | None, str | None]
-    """Its file, and its name if it was started with ``-m``."""
-
-    sources: dict[str, Source]
-    imports: list[str]
-    needed: set[str]
-    """The modules whose import has to make something that could not be pickled."""
-
-    objects: list[str]
-    """The variables that a second try leaves to the import."""
-
-    submodules: list[str]
-    """Those of installed packages that the objective uses as attributes."""
-
-    compiled: dict[str, tuple[str, str]]
-    settings: Settings
-    logs: Logs
-
-
-@dataclass(frozen=True)
 class Payload:
-    """Plain data: it can be unpickled where the user's code cannot be imported."""
+    """All that a worker needs. It is plain data, so loading it runs none of the user's code."""
 
     job: bytes
-    second_try: bytes | None
-    """The same without the objects in the user's modules, some of which pickle but do not load."""
+    """The pickle of the ``Job`` and of all that it reaches."""
 
+    fallback: bytes | None
+    """The same pickle without the ``objects``, some of which may pickle and yet fail to load."""
+
+    objects: list[str]
+    """The names of the variables in the user's modules that hold instances."""
+
+    mapped: dict[int, MappedFile]
     timeout: float | None
     vectorized: bool
     memory: int | None
-    """The most bytes that a worker's process tree may hold."""
+    """This and the two fields above repeat those of the job, for the pool that enforces them."""
 
     path: list[str]
     folder: str
-    """The working folder. If it is not the driver's, paths within that move along."""
+    """The workers' working folder. Paths within ``drivers_folder`` are moved to it."""
 
-    program: Program
-    mapped: list[MappedFile]
+    drivers_folder: str
+    argv: list[str]
+    script: tuple[str | None, str | None]
+    """The script's file, and its module's name if it was started with ``-m``."""
+
+    sources: dict[str, Source]
+    imports: list[str]
+    """The user's modules that a worker imports before it loads the job."""
+
+    needed: set[str]
+    """The modules whose import has to make something that could not be pickled."""
+
+    submodules: list[str]
+    """The submodules of installed packages that the objective uses as attributes."""
+
+    compiled: dict[str, tuple[str, str]]
+    """The file and the digest of each extension module of the user's."""
+
+    settings: Settings
+    logs: LogSettings
 
     def write(self, file: Path) -> None:
-        """For the workers of this machine. Call it before each start: a mapped file may be gone."""
-        copies = (file.with_name(f"mapped-{number}") for number in range(len(self.mapped)))
-        local = replace(self, mapped=list(map(MappedFile.placed, self.mapped, copies)))
-        if self.mapped or not file.exists():
+        """Stores the payload for the workers of this machine.
+
+        Call it before each start of a worker, because a mapped file may have gone since the last.
+        """
+        mapped = {
+            key: each.for_this_machine(file.with_name(f"mapped-{key}"))
+            for key, each in self.mapped.items()
+        }
+        if mapped or not file.exists():
             with (draft := file.with_suffix(".new")).open("wb") as stream:
-                pickle.dump(local, stream, protocol=5)
+                pickle.dump(replace(self, mapped=mapped), stream, protocol=5)
             draft.replace(file)
 
     def unpack(self) -> Job:
-        """For a worker only: it makes this process like the driver."""
-        program = self.program
-        with contextlib.suppress(OSError):  # another node may not have it
+        """Makes this process like the driver, and returns the job. Only a worker may call it."""
+        with contextlib.suppress(OSError):  # Another node may not have the folder.
             os.chdir(self.folder)
         sys.path[:] = dict.fromkeys([*self.path, *sys.path])
-        sys.argv[:] = program.argv
-        file, name = program.script
+        sys.argv[:] = self.argv
+        file, name = self.script
         replace_script(file and self._moved(file), name)
-        for source in program.sources.values():
+        for source in self.sources.values():
             source.file = source.file and self._moved(source.file)
             source.folders = source.folders and list(map(self._moved, source.folders))
-        sys.meta_path.insert(0, importer := Importer(program.sources))
-        log_descriptor = os.dup(2)  # the objective may redirect the original
+        sys.meta_path.insert(0, importer := Importer(self.sources))
+        log_descriptor = os.dup(2)  # The objective may redirect the original.
         try:
-            program.settings.adopt()
-            program.logs.adopt(log_descriptor)
-            importer.import_all(program.imports, program.needed)
-            for name in program.submodules:
-                with contextlib.suppress(ImportError):  # the objective may do without
+            self.settings.adopt()
+            self.logs.apply(log_descriptor)
+            importer.import_all(self.imports, self.needed)
+            for name in self.submodules:
+                with contextlib.suppress(ImportError):  # The objective may do without it.
                     importlib.import_module(name)
-            # Again, since the script has had the last word over its modules.
-            program.settings.apply(*program.settings.packages)
+            # The imports may have changed settings that the script changed again afterwards.
+            self.settings.apply(*self.settings.packages)
             job = self._load(importer)
-            program.logs.adopt(log_descriptor)
+            self.logs.apply(log_descriptor)
         except BaseException as error:
             raise ObjectiveError(
                 f"A worker cannot load the objective: {type(error).__name__}: {error}\n"
@@ -124,83 +127,88 @@ class Payload:
                 'load in a new process. backend="serial" needs no worker.\n\n'
                 + traceback.format_exc(limit=-4)
             ) from None
-        _check_compiled(program.compiled)
+        _check_compiled(self.compiled)
         return job
 
     def _load(self, importer: Importer) -> Job:
         try:
             return Unpickler(self.job, importer, self.mapped, self._moved).root()
         except Exception as error:
-            if self.second_try is None:
+            if self.fallback is None:
                 raise
-            job = Unpickler(self.second_try, importer, self.mapped, self._moved).root()
+            job = Unpickler(self.fallback, importer, self.mapped, self._moved).root()
             warn(
                 f"A worker cannot load all that it was sent ({type(error).__name__}: {error}), so "
-                f"it has made its own {listed(self.program.objects)} by importing. If the program "
+                f"it has made its own {listed(self.objects)} by importing. If the program "
                 "has changed that since the import, do the same in `setup`."
             )
             return job
 
     def _moved(self, path: str) -> str:
-        origin = self.program.folder
+        """Returns this machine's path for one of the driver's."""
+        origin = self.drivers_folder
         is_within = path == origin or path.startswith(origin + os.sep)
         return self.folder + path[len(origin) :] if is_within else path
 
 
 def pack(job: Job) -> Payload:
-    reach, mappings, folder = Reach(job), Mappings(), os.getcwd()
-    left_out, needed = _settle_what_stays(reach, job.setup)
+    """Takes the snapshot from which every worker of a run starts.
+
+    It warns of what workers have to make for themselves, and raises if they cannot.
+    """
+    reach, folder, mapped = Reach(job), os.getcwd(), dict[int, MappedFile]()
+    left_out, needed = _decide_what_is_not_sent(reach, job.setup)
     try:
-        pickled = dumps(reach, left_out, mappings, folder)
+        pickled = dumps(reach, left_out, mapped, folder)
     except Exception as error:
         raise _cannot_send(f"{type(error).__name__}: {error}") from error
     _warn_of_generators(reach)
-    path = [os.path.abspath(entry) for entry in sys.path]
-    program = _program(reach, folder, needed, left_out)
-    limits = (job.timeout, job.vectorized, job.memory)
-    second_try = None
-    if (objects := _objects_in_modules(reach)) and len(pickled) <= _MOST_SENT_TWICE:
-        reach.left_to_import |= {id(slot.value): (slot, "") for slot in objects}
-        second_try = dumps(reach, left_out, mappings, folder)
-    return Payload(pickled, second_try, *limits, path, folder, program, mappings.files)
-
-
-def _program(reach: Reach, folder: str, needed: set[str], left_out: set[Slot]) -> Program:
+    objects, fallback = _objects_in_modules(reach), None
+    if objects and len(pickled) <= _MOST_SENT_TWICE:
+        reach.left_to_import |= {id(binding.value): (binding, "") for binding in objects}
+        fallback = dumps(reach, left_out, mapped, folder)
     named = [name for each in reach.found.values() for name in (*each.modules, *each.submodules)]
     sources = snapshot(named, with_neighbours=any(map(imports_by_name, reach.functions)))
-    taken: dict[Scope, set[str]] = {}
-    for slot in (*reach.slots, *left_out):
-        if isinstance(slot.owner, Scope):
-            taken.setdefault(slot.owner, set()).add(slot.name)
-    for scope in list(reach.definitions.scopes.values()):
+    places = {(id(each.owner), each.name) for each in (*reach.bindings, *left_out)}
+    for scope in reach.definitions.scopes.values():
         if scope.is_importable and scope.name in sources:
-            sources[scope.name].spare = spare_values(scope.variables, taken.get(scope, set()))
+            handled = {name for name in list(scope.variables) if (id(scope), name) in places}
+            sources[scope.name].small_values = small_values_of(scope.variables, handled)
     wanted = {*needed, *named, *_modules_with_definitions(reach)}
+    installed = (name for name in named if name in sys.modules and name not in sources)
     script = namespace(sys.modules["__main__"])
     file = script.get("__file__") and os.path.abspath(script["__file__"])
     reads_environment = any(map(reads_the_environment, reach.functions))
-    return Program(
-        folder,
-        list(sys.argv),
-        (file, getattr(script.get("__spec__"), "name", None)),
-        sources,
-        [name for name in list(sys.modules) if name in wanted and name in sources],
-        needed,
-        [f"{slot.owner.name}.{slot.name}" for slot in _objects_in_modules(reach)],
-        [n for n in dict.fromkeys(named) if "." in n and n in sys.modules and n not in sources],
-        compiled_modules(),
-        Settings.here(reach.texts if reads_environment else ()),
-        Logs.here(),
+    return Payload(
+        job=pickled,
+        fallback=fallback,
+        objects=[f"{binding.owner.name}.{binding.name}" for binding in objects],
+        mapped=mapped,
+        timeout=job.timeout,
+        vectorized=job.vectorized,
+        memory=job.memory,
+        path=[os.path.abspath(entry) for entry in sys.path],
+        folder=folder,
+        drivers_folder=folder,
+        argv=list(sys.argv),
+        script=(file, getattr(script.get("__spec__"), "name", None)),
+        sources=sources,
+        imports=[name for name in list(sys.modules) if name in wanted and name in sources],
+        needed=needed,
+        submodules=[name for name in dict.fromkeys(installed) if "." in name],
+        compiled=compiled_modules(),
+        settings=Settings.capture(reach.strings if reads_environment else ()),
+        logs=LogSettings.capture(),
     )
 
 
-def reads_the_environment(function: FunctionType) -> bool:
-    return not read(function).names.isdisjoint(("environ", "getenv"))
-
-
 def _modules_with_definitions(reach: Reach) -> Iterator[str | None]:
-    """Not one that has only made a closure: importing that might take long, to no purpose."""
-    for value in [*(s.value for s in reach.slots), *(d.value for d in reach.found.values())]:
+    """Yields the modules that hold a reached function or class, or that are reached themselves.
+
+    A module that has only made a closure is not among them. Its import might take long, for
+    nothing.
+    """
+    for value in [*(s.value for s in reach.bindings), *(d.value for d in reach.found.values())]:
         if issubclass(type(value), ModuleType):
             yield namespace(value).get("__name__")
         elif id(value) in reach.found and (home := reach.definitions.home_of(value)):
@@ -209,45 +217,54 @@ def _modules_with_definitions(reach: Reach) -> Iterator[str | None]:
             yield namespace(value).get("__module__")
 
 
-def _objects_in_modules(reach: Reach) -> list[Slot]:
-    values = (slot.value for slot in reach.slots if slot in reach.with_objects)
+def _objects_in_modules(reach: Reach) -> list[Binding]:
+    """Returns the reached variables of importable modules that hold instances."""
+    values = (binding.value for binding in reach.bindings if binding in reach.with_objects)
     homes = (reach.variable_with(value) for value in values if not reach.reducer.installed(value))
     return [s for s in dict.fromkeys(homes) if s and not issubclass(type(s.value), ModuleType)]
 
 
-def _assigned_by(reach: Reach, function: FunctionType) -> list[Slot]:
-    reading, definitions = read(function), reach.definitions
-    assigned = {use.name for use in reading.uses if use.action is Action.ASSIGN and not use.path}
-    names = [name for name in reading.globals if name in assigned]
+def _assigned_by(reach: Reach, function: FunctionType) -> list[Binding]:
+    """Returns the global variables that a function assigns."""
+    analysis, definitions = analyze(function), reach.definitions
+    assigned = {use.name for use in analysis.uses if use.action is Action.ASSIGN and not use.path}
+    names = [name for name in analysis.globals if name in assigned]
     return definitions.variables(definitions.scope(function.__globals__), names)
 
 
-def _settle_what_stays(reach: Reach, setup: object) -> tuple[set[Slot], set[str]]:
-    """The slots that are not sent, and the modules whose import has to make something instead.
+def _decide_what_is_not_sent(reach: Reach, setup: object) -> tuple[set[Binding], set[str]]:
+    """Returns the bindings that are not sent, and the modules whose import has to make them.
 
-    It warns of each such slot, or raises. Only what ``setup`` assigns is left out in silence.
+    It warns of each such binding, and raises if no import can make one. Only what ``setup`` assigns
+    is left out in silence.
     """
     by_setup = _assigned_by(reach, setup) if type(setup) is FunctionType else []
     homes = [pair for pair in reach.left_to_import.values() if pair[0] not in by_setup]
-    stays = [(home.owner.name, home.name, why) for home, why in homes]
-    for slot, why in reach.failed.items():
-        if isinstance(slot.owner, type) and reach.definitions.is_imported(slot.owner):
-            stays.append((slot.owner.__module__, f"{slot.owner.__name__}.{slot.name}", why))
-        elif slot.name == "__annotations__":
+    unsent = [(home.owner.name, home.name, why) for home, why in homes]
+    for binding, why in reach.failed.items():
+        if isinstance(binding.owner, type) and reach.definitions.is_imported(binding.owner):
+            unsent.append(
+                (binding.owner.__module__, f"{binding.owner.__name__}.{binding.name}", why)
+            )
+        elif binding.name == "__annotations__":
             warn(f"Workers do not get some annotations, which cannot be pickled: {why}.")
-        elif not (slot.is_detail or slot in by_setup):
+        elif not (binding.is_metadata or binding in by_setup):
             raise _cannot_send(why)
     left_out = {*reach.failed}
-    left_out |= {s for s in reach.slots if _is_imported(s) and id(s.value) in reach.left_to_import}
-    # A flag such as `is_connected` stays with the connection that is assigned together with it.
+    left_out |= {
+        s for s in reach.bindings if _is_imported(s) and id(s.value) in reach.left_to_import
+    }
+    # A flag such as `is_connected` is left out if the connection that is assigned with it is.
     for function in reach.functions:
-        slots = list(filter(_is_imported, _assigned_by(reach, function)))
-        if left_out.intersection(slots):
-            remade = {id(slot.value) for slot in slots} & reach.left_to_import.keys()
-            left_out.update(slots, (slot for slot in reach.slots if id(slot.owner) in remade))
-    modules = {module for module, _, _ in stays}
+        bindings = list(filter(_is_imported, _assigned_by(reach, function)))
+        if left_out.intersection(bindings):
+            remade = {id(binding.value) for binding in bindings} & reach.left_to_import.keys()
+            left_out.update(
+                bindings, (binding for binding in reach.bindings if id(binding.owner) in remade)
+            )
+    modules = {module for module, _, _ in unsent}
     for module in sorted(modules):
-        names, causes = zip(*(stay[1:] for stay in stays if stay[0] == module), strict=True)
+        names, causes = zip(*(entry[1:] for entry in unsent if entry[0] == module), strict=True)
         warn(
             f"The module {module} cannot travel whole: each worker makes its own {listed(names)} "
             f"by importing it ({causes[0]}). If the program has changed that since the import, "
@@ -256,8 +273,8 @@ def _settle_what_stays(reach: Reach, setup: object) -> tuple[set[Slot], set[str]
     return left_out, modules
 
 
-def _is_imported(slot: Slot) -> bool:
-    return isinstance(slot.owner, Scope) and slot.owner.is_importable
+def _is_imported(binding: Binding) -> bool:
+    return isinstance(binding.owner, Scope) and binding.owner.is_importable
 
 
 def _cannot_send(cause: str) -> ObjectiveError:
@@ -270,7 +287,7 @@ def _cannot_send(cause: str) -> ObjectiveError:
 
 def _warn_of_generators(reach: Reach) -> None:
     names = [
-        s.label for s in reach.slots if type(s.value) in _GENERATORS and type(s.owner) is Scope
+        s.label for s in reach.bindings if type(s.value) in _GENERATORS and type(s.owner) is Scope
     ]
     if names:
         warn(
@@ -280,7 +297,10 @@ def _warn_of_generators(reach: Reach) -> None:
 
 
 def _check_compiled(drivers: dict[str, tuple[str, str]]) -> None:
-    """Another machine may have another build on purpose, but not at the driver's path."""
+    """Raises if an extension module has been rebuilt since the run began.
+
+    A different build at another path is accepted, because another machine may need it.
+    """
     for name, (file, digest) in (compiled_modules() if drivers else {}).items():
         if name in drivers and drivers[name][0] == file and drivers[name][1] != digest:
             raise ObjectiveError(

@@ -1,21 +1,24 @@
-"""Settings of a whole process that change what an objective gives. A worker adopts the driver's.
+"""Process-wide settings that can change an objective's result. A worker takes the driver's.
 
-To carry another package's, add a row to ``_SETTINGS``. Its value must be plain data.
+To carry the settings of another package, add a row to ``_SETTINGS``. What the row's ``get`` returns
+must be plain data.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import importlib.abc
 import locale
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import Any, NamedTuple
 
-from paropt.backends.payload.sources import AfterImport
 from paropt.errors import warn
 
 _JAX_OPTIONS = (
@@ -33,12 +36,12 @@ _LOCALES = (locale.LC_NUMERIC, locale.LC_TIME, locale.LC_COLLATE)
 
 
 class Setting(NamedTuple):
-    """Both functions are given the package's module."""
+    """How to read and write one package's settings. Both functions take the package's module."""
 
     get: Callable[[Any], Any]
     put: Callable[[Any, Any], Any]
-    decides_values: bool = False
-    """Whether a resume compares it."""
+    is_compared: bool = False
+    """Whether a resume compares the setting, because it decides the objective's values."""
 
 
 def _get_decimal(decimal: Any) -> Any:
@@ -73,7 +76,7 @@ def _put_torch(torch: Any, value: Any) -> None:
 
 def _get_numpy(numpy: Any) -> Any:
     errors = {kind: how for kind, how in numpy.geterr().items() if how not in ("call", "log")}
-    printing = numpy.get_printoptions()  # objectives write input files with it
+    printing = numpy.get_printoptions()  # Objectives write input files with these options.
     return errors, {key: value for key, value in printing.items() if isinstance(value, int | str)}
 
 
@@ -111,38 +114,45 @@ _SETTINGS = {
 }
 
 
-def deciding(packages: Collection[str]) -> dict[str, Any]:
-    """The settings of those packages that decide values."""
+def compared_settings(packages: Collection[str]) -> dict[str, Any]:
+    """Returns the settings that a resume compares, for those of the ``packages`` that have any."""
     return {
         name: value
         for name, value in _current().items()
-        if name in packages and _SETTINGS[name].decides_values
+        if name in packages and _SETTINGS[name].is_compared
     }
 
 
 def _current() -> dict[str, Any]:
+    """Returns the present settings of each package in ``_SETTINGS`` that is loaded."""
     values = {}
     for name, setting in _SETTINGS.items():
-        with contextlib.suppress(KeyError, AttributeError):  # not loaded, or a user's namesake
+        # The package is not loaded, or a module of the user's has its name.
+        with contextlib.suppress(KeyError, AttributeError):
             values[name] = setting.get(sys.modules[name])
     return values
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The driver's settings. ``packages`` has the value for each row of ``_SETTINGS``."""
+
     packages: dict[str, Any]
     filters: list[tuple[Any, ...]]
-    """Those of ``warnings``, which may turn a warning into a failed point."""
+    """The warning filters, which may turn a warning into a failed point. Classes go by name."""
 
     environment: dict[str, str]
     """The variables that the objective names or the program has set, for a node that lacks them."""
 
     overriding: frozenset[str]
-    """Those that are both, and so count for more than a node's own."""
+    """The variables that are both named and set. They replace a node's own values."""
 
     @classmethod
-    def here(cls, named: Collection[str]) -> Settings:
-        """``named`` are the texts with which the objective may look into the environment."""
+    def capture(cls, named: Collection[str]) -> Settings:
+        """Records this process's settings.
+
+        ``named`` are the variables that the objective may read.
+        """
         filters = [
             (action, text, kind.__module__, kind.__qualname__, *place)
             for action, text, kind, *place in warnings.filters
@@ -153,16 +163,19 @@ class Settings:
         return cls(_current(), filters, environment, frozenset(changed.intersection(named)))
 
     def adopt(self) -> None:
-        """Now for what is loaded, and for the rest when it is."""
+        """Applies the settings in a worker: now to loaded packages, and to others once imported."""
         for name, value in self.environment.items():
             if name in self.overriding or name not in os.environ:
                 os.environ[name] = value
-        homes = {home for _, _, home, *_ in self.filters}
-        actions = {name: functools.partial(self.apply, name) for name in {*self.packages, *homes}}
-        sys.meta_path.insert(0, AfterImport(actions))
+        filter_modules = {home for _, _, home, *_ in self.filters}
+        actions = {
+            name: functools.partial(self.apply, name) for name in {*self.packages, *filter_modules}
+        }
+        sys.meta_path.insert(0, _PostImportHook(actions))
         self.apply(*self.packages)
 
     def apply(self, *names: str) -> None:
+        """Applies the settings of the packages ``names``, and the warning filters."""
         for name in names:
             if name in self.packages and name in sys.modules:
                 try:
@@ -171,7 +184,8 @@ class Settings:
                     warn(f"A worker cannot take the driver's settings of {name}: {error!r}")
         wanted = []
         for action, text, home, name, *place in self.filters:
-            with contextlib.suppress(KeyError, AttributeError):  # nothing can raise it yet
+            # The class is not loaded, so nothing can raise it yet.
+            with contextlib.suppress(KeyError, AttributeError):
                 kind = functools.reduce(getattr, name.split("."), sys.modules[home])
                 wanted.append((action, text, kind, *place))
         others = [entry for entry in warnings.filters if entry not in wanted]
@@ -180,11 +194,48 @@ class Settings:
 
 
 def _set_by_the_program() -> set[str]:
+    """Returns the names of the environment variables that were set since the process started."""
     import psutil
 
     with contextlib.suppress(psutil.Error, OSError):
         at_start = psutil.Process().environ()
-        if "PATH" in at_start:  # else a library has overwritten it with the process's title
+        # Without PATH, a library has overwritten that memory with the process's title.
+        if "PATH" in at_start:
             changed = {name for name, value in os.environ.items() if at_start.get(name) != value}
             return {name for name in changed if not name.startswith(("RAY_", "PAROPT_"))}
     return set()
+
+
+class _PostImportHook(importlib.abc.MetaPathFinder):
+    """Calls a function after a package is imported, so that no worker must import it in advance."""
+
+    def __init__(self, actions: Mapping[str, Callable[[], None]]) -> None:
+        self._actions = actions
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if fullname not in self._actions:
+            return None
+        others = (finder for finder in sys.meta_path if not isinstance(finder, _PostImportHook))
+        spec = next(filter(None, (f.find_spec(fullname, path, target) for f in others)), None)
+        if spec is not None and spec.loader is not None:
+            spec.loader = _LoaderWithAction(spec.loader, self._actions[fullname])
+        return spec
+
+
+class _LoaderWithAction(importlib.abc.Loader):
+    """Wraps a loader for one import, and calls ``action`` once the module has run."""
+
+    def __init__(self, loader: Any, action: Callable[[], None]) -> None:
+        self._loader, self._action = loader, action
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType | None:
+        return self._loader.create_module(spec)
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        module.__loader__ = module.__spec__.loader = self._loader
+        self._loader.exec_module(module)
+        self._action()

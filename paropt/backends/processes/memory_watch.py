@@ -1,4 +1,10 @@
-"""Decides which worker has to go for its memory: over its limit, too large to stay, or leaking."""
+"""Measures the memory of workers, and decides which worker has to be stopped.
+
+A worker is stopped for one of three reasons: it holds more than ``memory`` allows, it is the
+largest when the machine runs short, or it keeps growing from point to point. A worker's size is
+that of its whole process tree. Pages that are mapped from files never count, because the system can
+drop them.
+"""
 
 from __future__ import annotations
 
@@ -16,135 +22,161 @@ from paropt.backends.processes.worker import MAIN, Worker
 from paropt.system.cpus import cgroups
 from paropt.system.process_tree import descendants, trees
 
-_LEAST_LEAK = 256 * 2**20  # bytes; less would replace workers more often, more would waste memory
-_LEAK_STEPS = 3  # a worker that grew fewer times has loaded something, and is not leaking
-_STEP = 2**20  # bytes of growth that count as a step
-_WEIGH_EVERY = 0.02  # seconds between weighings of a worker that grows; each delays a point
-_SLOWER_IF_STEADY = 16
-_RESERVE_SHARE, _MOST_RESERVE = 0.05, 2**30  # kept free: time to act, against memory left unused
-_CULPRIT_SHARE = 0.25  # of the reserve; ending a point that took less would not help
-_SCAN_SHARE = 0.01  # of the driver's time, for reading the whole process table
-_FASTEST_GROWTH = 20e9  # bytes a second; while much is left, the machine is looked at less often
-_LONGEST_PAUSE = 0.5  # seconds between those looks
+# Bytes of growth that count as a leak. Less would replace workers more often, and more would waste
+# memory.
+_LEAST_LEAK = 256 * 2**20
+# A worker that grew fewer times than this has loaded something, and is not leaking.
+_LEAK_STEPS = 3
+_GROWTH_STEP = 2**20  # bytes of growth that count as a step
+# Seconds between two measurements of a growing worker. Each one delays the next point.
+_MEASURE_INTERVAL = 0.02
+_SLOWER_IF_STEADY = 16  # the factor on that interval for a worker that does not grow
+# The share of memory that is kept free, and its cap in bytes. It gives time to act.
+_RESERVE_SHARE, _MOST_RESERVE = 0.05, 2**30
+# A point that has taken less than this share of the reserve is not worth stopping.
+_LEAST_USEFUL_SHARE = 0.25
+_SCAN_SHARE = 0.01  # the share of the driver's time that may go to reading the process table
+# Bytes a second. The machine is checked again before this rate could use up its spare memory.
+_FASTEST_GROWTH = 20e9
+_LONGEST_PAUSE = 0.5  # seconds between those checks, at most
 _PEER_PATIENCE = 2.0  # seconds that another pool is given to end its larger point
 
 _FIELD = re.compile(rb"^(\w+):?\s+(\d+)( kB)?$", re.MULTILINE)
-_CGROUP_FILES = (  # of versions 2 and 1: the limit, the use, and the prefix in memory.stat
+# For versions 2 and 1 of cgroups: the files of the limit and the use, and the prefix of the fields
+# in memory.stat.
+_CGROUP_FILES = (
     ("memory.max", "memory.current", ""),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
 
 
 @dataclass
-class _Record:
-    """A worker's sizes between chunks, in bytes."""
+class _Usage:
+    """What is known of one worker's memory between chunks. Sizes are in bytes."""
 
     baseline: int
-    """After its first chunk, when it has imported and loaded what it needs."""
+    """The size after the first chunk, when the worker has imported and loaded what it needs."""
 
     idle: int
+    """The size after the latest chunk that was measured."""
+
     has_worked: bool = False
     steps: int = 0
-    next_weighing: float = -math.inf
+    """How often the worker has grown since its first chunk."""
+
+    next_measurement: float = -math.inf
     members: set[int] = field(default_factory=set)
-    """Of its tree at the last full scan, which finds those too that have left their parent."""
+    """The process ids in the worker's tree at the last full scan, which finds orphans too."""
 
 
 class MemoryWatch:
-    """``limit`` is for one worker's tree, and ``ceiling`` is the share of the machine to use."""
+    """Watches the workers of one pool.
+
+    ``limit`` is the most bytes for one worker, and ``ceiling`` is the share of the machine's memory
+    that may be in use.
+    """
 
     def __init__(self, limit: int | None, ceiling: float | None) -> None:
         self._limit, self._ceiling = limit, ceiling
         self._supplies = Supplies()
-        self._records: dict[Worker, _Record] = {}
-        self._next_scan = self._next_look = 0.0
+        self._usage: dict[Worker, _Usage] = {}
+        self._next_scan = self._next_supply_check = 0.0
         self._short_since = math.inf
         self._suspect: Worker | None = None
-        self._left = 0
+        self._last_left = 0
 
     def admit(self, worker: Worker) -> str | None:
-        """It has loaded the objective. The answer is why no point would fit in its limit."""
+        """Starts to watch a worker that has loaded the objective.
+
+        Returns an error message if the worker is over the limit before its first point.
+        """
         size = held_by(descendants(worker.process.pid), exact=self._limit is not None)
-        self._records[worker] = _Record(size, size)
+        self._usage[worker] = _Usage(size, size)
         if self._limit is None or size <= self._limit:
             return None
         return (
-            f"A worker holds {amount(size)} before its first point, which is more than the "
-            f"{amount(self._limit)} of `memory`. That counts Python and the objective's data too: "
+            f"A worker holds {_amount(size)} before its first point, which is more than the "
+            f"{_amount(self._limit)} of `memory`. That counts Python and the objective's data too: "
             "raise it."
         )
 
     def forget(self, worker: Worker) -> None:
-        self._records.pop(worker, None)
+        self._usage.pop(worker, None)
 
-    def is_worn(self, worker: Worker) -> bool:
-        """Whether a worker that has just finished a chunk has kept so much that it should go."""
-        record, now = self._records[worker], time.monotonic()
-        if now < record.next_weighing:
+    def is_leaking(self, worker: Worker) -> bool:
+        """Whether a worker that has just finished a chunk has grown so much that it should go."""
+        usage, now = self._usage[worker], time.monotonic()
+        if now < usage.next_measurement:
             return False
         size = self._size(worker)
-        is_steady = record.has_worked and size <= record.idle + _STEP
-        if not record.has_worked:
-            record.baseline, record.has_worked = size, True
+        is_steady = usage.has_worked and size <= usage.idle + _GROWTH_STEP
+        if not usage.has_worked:
+            usage.baseline, usage.has_worked = size, True
         elif not is_steady:
-            record.steps += 1
-        pause = _WEIGH_EVERY * (_SLOWER_IF_STEADY if is_steady and self._limit is None else 1)
-        record.idle, record.next_weighing = size, now + pause
-        allowance = max(_LEAST_LEAK, record.baseline)
-        if self._limit is not None and record.baseline < self._limit:
-            allowance = min(allowance, (self._limit - record.baseline) // 2)
-        return record.steps >= _LEAK_STEPS and size - record.baseline > allowance
+            usage.steps += 1
+        pause = _MEASURE_INTERVAL * (_SLOWER_IF_STEADY if is_steady and self._limit is None else 1)
+        usage.idle, usage.next_measurement = size, now + pause
+        allowance = max(_LEAST_LEAK, usage.baseline)
+        if self._limit is not None and usage.baseline < self._limit:
+            allowance = min(allowance, (self._limit - usage.baseline) // 2)
+        return usage.steps >= _LEAK_STEPS and size - usage.baseline > allowance
 
-    def culprits(self, busy: Collection[Worker]) -> Iterator[tuple[Worker, str | None]]:
-        """The workers to end now, each with its point's error; ``None`` if it is not to blame."""
+    def workers_to_stop(self, busy: Collection[Worker]) -> Iterator[tuple[Worker, str | None]]:
+        """Yields each worker to stop now, and its point's error (``None`` if it is blameless)."""
         over = []
         if self._limit is not None:
-            self._scan(busy)
+            self._scan_trees(busy)
             over = [worker for worker in busy if self._size(worker) > self._limit]
             over = [worker for worker in over if self._size(worker, exact=True) > self._limit]
             for worker in over:
-                yield worker, self._over_limit(worker, self._limit)
-        if busy and not over and time.monotonic() >= self._next_look:
-            yield from self._too_large_to_stay(busy)
+                yield worker, self._limit_error(worker, self._limit)
+        if busy and not over and time.monotonic() >= self._next_supply_check:
+            yield from self._stop_for_shortage(busy)
 
-    def _over_limit(self, worker: Worker, limit: int) -> str | None:
-        record, size = self._records[worker], self._size(worker, exact=True)
-        left_by_others = record.idle - record.baseline
-        if left_by_others > _STEP and size - left_by_others <= limit:
+    def _limit_error(self, worker: Worker, limit: int) -> str | None:
+        """Returns ``None`` if the point would have fitted but for what earlier points leaked."""
+        usage, size = self._usage[worker], self._size(worker, exact=True)
+        leaked = usage.idle - usage.baseline
+        if leaked > _GROWTH_STEP and size - leaked <= limit:
             return None
         return (
-            f"The evaluation was stopped when it held {amount(size)} of memory, more than the "
-            f"{amount(limit)} that `memory` allows."
+            f"The evaluation was stopped when it held {_amount(size)} of memory, more than the "
+            f"{_amount(limit)} that `memory` allows."
         )
 
-    def _too_large_to_stay(self, busy: Collection[Worker]) -> Iterator[tuple[Worker, str]]:
+    def _stop_for_shortage(self, busy: Collection[Worker]) -> Iterator[tuple[Worker, str]]:
+        """Yields the largest worker if the machine has less than its reserve left.
+
+        If another pool on the machine has a larger worker, that pool is given time to act first.
+        """
         spares = [(self._spare(supply), supply) for supply in self._supplies]
         spare, supply = min(spares, key=lambda pair: pair[0], default=(math.inf, None))
-        self._next_look = time.monotonic() + min(spare / _FASTEST_GROWTH, _LONGEST_PAUSE)
+        self._next_supply_check = time.monotonic() + min(spare / _FASTEST_GROWTH, _LONGEST_PAUSE)
         suspect, self._suspect = self._suspect, None
         if supply is None or spare >= 0:
             self._short_since = math.inf
             return
         self._short_since = min(self._short_since, time.monotonic())
-        self._scan(busy)
+        self._scan_trees(busy)
         sizes = {worker: self._size(worker, exact=True) for worker in busy}
         largest = max(busy, key=sizes.__getitem__)
-        taken = sizes[largest] - self._records[largest].baseline
-        is_easing, self._left = supply.left > self._left + _STEP, supply.left
+        taken = sizes[largest] - self._usage[largest].baseline
+        is_easing, self._last_left = supply.left > self._last_left + _GROWTH_STEP, supply.left
         waits_for_peers = time.monotonic() < self._short_since + _PEER_PATIENCE
-        if taken < _CULPRIT_SHARE * min(self._reserve(supply), _MOST_RESERVE):
+        if taken < _LEAST_USEFUL_SHARE * min(self._reserve(supply), _MOST_RESERVE):
             return
-        if waits_for_peers and _largest_peer(self._records) > sizes[largest]:
+        if waits_for_peers and _largest_peer(self._usage) > sizes[largest]:
             return
-        # It takes two looks in a row, since the memory of a peer that was killed comes back slowly.
+        # A worker must be the suspect in two checks in a row, because the memory of another pool's
+        # killed worker comes back slowly.
         if largest is not suspect or is_easing:
             self._suspect = largest
             return
         self._short_since = math.inf
         yield (
             largest,
-            f"The evaluation was stopped when it held {amount(sizes[largest])} of memory, as only "
-            f"{amount(max(0, supply.left))} of {amount(supply.total)} was left and it was the "
+            f"The evaluation was stopped when it held {_amount(sizes[largest])} of memory, as only "
+            f"{_amount(max(0, supply.left))} of {_amount(supply.total)} was left and it was the "
             "largest. Use fewer workers, or state what one point needs with `memory`.",
         )
 
@@ -154,37 +186,46 @@ class MemoryWatch:
         return min(_RESERVE_SHARE * supply.total, _MOST_RESERVE)
 
     def _spare(self, supply: Supply) -> float:
-        swap = supply.swap if self._ceiling is None else 0  # whoever sets a ceiling counts none
+        """Returns the bytes that are left beyond the reserve, which is negative in a shortage."""
+        # The ceiling stands for Ray's, which ignores swap.
+        swap = supply.swap if self._ceiling is None else 0
         return supply.left + swap - self._reserve(supply)
 
     def _size(self, worker: Worker, exact: bool = False) -> int:
-        members = {*descendants(worker.process.pid), *self._records[worker].members}
+        members = {*descendants(worker.process.pid), *self._usage[worker].members}
         return held_by(members, exact)
 
-    def _scan(self, busy: Collection[Worker]) -> None:
+    def _scan_trees(self, busy: Collection[Worker]) -> None:
+        """Updates the members of each worker's tree, as often as ``_SCAN_SHARE`` allows."""
         if busy and time.monotonic() >= self._next_scan:
             began = time.thread_time()
             found = trees({worker.process.pid: worker.mark for worker in busy})
             for worker in busy:
-                self._records[worker].members = found[worker.process.pid]
+                self._usage[worker].members = found[worker.process.pid]
             self._next_scan = time.monotonic() + (time.thread_time() - began) / _SCAN_SHARE
 
 
 def _largest_peer(ours: Collection[Worker]) -> int:
-    """The size of the largest worker of another pool on this machine: Ray has one in each actor."""
+    """Returns the size of the largest worker of any other pool on this machine.
+
+    On Ray, each actor has a pool of its own.
+    """
     known = {pid for worker in ours for pid in descendants(worker.process.pid)}
     largest = 0
     for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
         with contextlib.suppress(OSError):
             if pid not in known and MAIN.encode() in Path(f"/proc/{pid}/cmdline").read_bytes():
                 tree = descendants(pid)
-                if os.getpid() not in tree:  # a run within an evaluation
+                if os.getpid() not in tree:  # This run may itself be inside that worker.
                     largest = max(largest, held_by(tree, exact=True))
     return largest
 
 
 def held_by(pids: Iterable[int], exact: bool = False) -> int:
-    """In bytes. Unless ``exact``, which is slow, a page that n of them share counts n times."""
+    """Returns the bytes of memory that these processes hold.
+
+    A page that n of them share counts n times, unless the measurement is ``exact``, which is slow.
+    """
     return sum(_held(pid, exact) for pid in pids)
 
 
@@ -210,11 +251,14 @@ class Supply:
     total: int
     left: int
     swap: int
-    """What can still be paged out before anything is killed."""
+    """The free swap space, which can be used before anything is killed."""
 
 
 class Supplies:
-    """Empty but on Linux. Other systems grow their swap, and do not pick a process to kill."""
+    """Iterating gives the present ``Supply`` of the machine and of each cgroup that has a limit.
+
+    It gives none outside Linux. Other systems grow their swap space, and do not kill processes.
+    """
 
     def __init__(self, root: Path = Path("/")) -> None:
         self._machine = root / "proc/meminfo"
@@ -238,12 +282,13 @@ class Supplies:
                 yield Supply(limit, limit - used + cached, 0)
 
 
-def amount(size: float) -> str:
+def _amount(size: float) -> str:
+    """Formats a size in bytes for a message."""
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.0f} MiB"
 
 
 def _fields(path: str | Path) -> dict[str, int]:
-    """The numbers in one of the kernel's tables, in bytes; none if it has gone."""
+    """Reads a kernel file such as /proc/meminfo as bytes by name. A missing file has no fields."""
     try:
         with open(path, "rb") as file:
             found = _FIELD.findall(file.read())

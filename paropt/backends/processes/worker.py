@@ -1,4 +1,12 @@
-"""The driver's handle on one worker process: start it, feed it, and account for its death."""
+"""One worker process: the driver's handle ``Worker``, and the loop ``main`` that the process runs.
+
+The process loads the job, and then sends ``None`` if it is ready, or else an error message. After
+that it answers each chunk with one reply, until it gets an empty message or the connection closes.
+Chunks and replies travel as tuples, which pickle several times faster than dataclasses.
+
+During a chunk, the process shows its progress in shared memory (``ChunkProgress``). So the driver
+can time the running point, blame a crash on that point alone, and save the finished points.
+"""
 
 from __future__ import annotations
 
@@ -27,18 +35,25 @@ from paropt.system.process_tree import ending, kill_tree, new_mark
 
 MAIN = __name__
 
-_SIZE = 2**18
-_HEAD = struct.Struct("qd")  # the end of the outcomes; when the running point began, or 0
+_PROGRESS_BYTES = 2**18
+# Where the pickled outcomes end, and when the running point began (0 if none has).
+_HEADER = struct.Struct("qd")
 
 
 class Worker:
+    """The driver's handle on a worker process, which it starts.
+
+    ``folder`` is a new folder for this worker, and the payload is in the file ``job`` beside it.
+    ``output`` has the file descriptors for the worker's standard output and standard error.
+    """
+
     def __init__(
         self, name: str, folder: Path, environment: dict[str, str], output: tuple[int, int]
     ) -> None:
         self.name, self._folder, self.mark = name, folder, new_mark()
         self.ready = False
         self.chunk: Chunk | None = None
-        self._open = slice(0, 0)  # the points of the chunk that are in no reply yet
+        self._unreported = slice(0, 0)  # the points of the chunk that are in no reply yet
         folder.mkdir()
         self._progress = ChunkProgress(folder / "progress")
         environment = {**environment, self.mark: "1"}
@@ -46,40 +61,45 @@ class Worker:
         self.process, self.connection = start_helper(MAIN, arguments, environment, *output)
 
     def send(self, chunk: Chunk) -> None:
-        self.chunk, self._open = chunk, slice(0, len(chunk.ids))
+        self.chunk, self._unreported = chunk, slice(0, len(chunk.ids))
         self._progress.clear()
-        with contextlib.suppress(OSError):  # it has died; the next wait finds that out
-            self.connection.send_bytes(_encode_chunk(chunk))
+        options = (chunk.gradient, chunk.seconds, chunk.keep_below, chunk.keep_failed, chunk.parts)
+        with contextlib.suppress(OSError):  # The worker has died, which the next wait notices.
+            self.connection.send_bytes(pickle.dumps((chunk.ids, chunk.x.tobytes(), options)))
 
     def receive(self) -> Reply:
+        """Reads the reply to the chunk, without the points that ``check_progress`` has reported."""
         assert self.chunk is not None
-        reply = _decode_reply(self.connection.recv_bytes(), self.name, self.chunk.ids[self._open])
-        del reply.outcomes[: self._open.start]
+        fields = pickle.loads(self.connection.recv_bytes())
+        reply = Reply(self.name, self.chunk.ids[self._unreported], *fields)
+        del reply.outcomes[: self._unreported.start]
         self.chunk = None
         return reply
 
-    def overdue(self, vectorized: bool) -> tuple[float, Reply | None]:
-        """The age of the running point; and, if it is slow, a reply that frees its chunk-mates.
+    def check_progress(self, vectorized: bool) -> tuple[float, Reply | None]:
+        """Returns the seconds for which the current point has run, and perhaps an early reply.
 
-        That is safe: a worker announces a point before it looks at the clock, so past the chunk's
-        time it begins no point but the one that it has announced.
+        If the point is slow, the early reply reports the finished points of the chunk and hands
+        back those that have not begun. No point can then run twice: a worker announces a point
+        before it reads the clock, so after the chunk's time it begins no point but the announced
+        one.
         """
         assert self.chunk is not None
         now = time.monotonic()
         outcomes, began = self._progress.read()
         age = 0.0 if began is None else now - began
-        first, end, running = self._open.start, self._open.stop, len(outcomes)
+        first, end, running = self._unreported.start, self._unreported.stop, len(outcomes)
         if vectorized or end - first == 1 or age <= 2 * self.chunk.seconds:
             return age, None
-        self._open = slice(running, running + 1)
+        self._unreported = slice(running, running + 1)
         ids = self.chunk.ids[first:running] + self.chunk.ids[running + 1 : end]
         return age, Reply(self.name, ids, outcomes[first:])
 
-    def dismiss(self, patience: float) -> None:
-        """Lets an idle worker run its exit handlers and flush its files."""
+    def dismiss(self, timeout: float) -> None:
+        """Asks an idle worker to exit, so that it runs its exit handlers and flushes its files."""
         with contextlib.suppress(OSError, subprocess.TimeoutExpired):
             self.connection.send_bytes(b"")
-            self.process.wait(patience)
+            self.process.wait(timeout)
 
     def kill(self) -> None:
         """Ends the process and all that descends from it."""
@@ -87,10 +107,16 @@ class Worker:
         self.process.wait()
 
     def last_reply(self, vectorized: bool, cause: Detail | None) -> Reply:
-        """What came of the chunk of a dead worker. With no ``cause``, no point is blamed."""
+        """Returns the reply for the chunk of a dead worker.
+
+        The running point fails with ``cause``. If that is ``None``, no point is blamed, and the
+        unfinished points count as lost.
+        """
         assert self.chunk is not None
         outcomes, began = self._progress.read()
-        reply = Reply(self.name, self.chunk.ids[self._open], outcomes[self._open.start :])
+        reply = Reply(
+            self.name, self.chunk.ids[self._unreported], outcomes[self._unreported.start :]
+        )
         if cause is None or began is None or len(reply.outcomes) == len(reply.ids):
             reply.lost = True
         elif vectorized and len(reply.ids) > 1:
@@ -103,14 +129,16 @@ class Worker:
             reply.outcomes.append((math.inf, time.time() - seconds, seconds, cause))
         return reply
 
-    def death(self) -> str:
-        return ending(self.process.returncode)
-
     def crash(self) -> Detail | None:
-        """``None`` after SIGTERM, which is how a machine or a batch system takes a worker away."""
+        """Describes the worker's death as the failure of its point.
+
+        Returns ``None`` after SIGTERM, which is how a machine or a batch system takes a worker
+        away.
+        """
         if self.process.returncode == -signal.SIGTERM:
             return None
-        return Detail(CRASH, f"The worker process {self.death()} during this evaluation.")
+        death = ending(self.process.returncode)
+        return Detail(CRASH, f"The worker process {death} during this evaluation.")
 
     def close(self) -> None:
         self.connection.close()
@@ -118,8 +146,8 @@ class Worker:
 
 
 def main(connection: Connection, folder: str, mark: str) -> None:
-    """``folder`` is this worker's own; the job is beside it."""
-    if sys.platform != "win32":  # Ray blocks SIGINT, and children inherit that
+    """The main function of a worker process. ``Worker`` describes ``folder``."""
+    if sys.platform != "win32":  # Ray blocks SIGINT, and its children inherit that.
         signal.pthread_sigmask(signal.SIG_SETMASK, ())
     faulthandler.enable()
     workspace = Workspace(Path(folder), mark)
@@ -135,61 +163,51 @@ def main(connection: Connection, folder: str, mark: str) -> None:
             return
         connection.send(None)
         while message := connection.recv_bytes():
-            connection.send_bytes(_encode_reply(evaluator.run(_decode_chunk(message))))
-
-
-# Messages are tuples, which pickle several times faster than arrays and dataclasses.
-
-
-def _encode_chunk(chunk: Chunk) -> bytes:
-    options = (chunk.gradient, chunk.seconds, chunk.keep_below, chunk.keep_failed, chunk.parts)
-    return pickle.dumps((chunk.ids, chunk.x.tobytes(), options))
-
-
-def _decode_chunk(message: bytes) -> Chunk:
-    ids, x, options = pickle.loads(message)
-    return Chunk(ids, np.frombuffer(x).reshape(len(ids), -1), *options)
-
-
-def _encode_reply(reply: Reply) -> bytes:
-    return pickle.dumps((reply.outcomes, reply.lost, reply.split, reply.interrupted, reply.fatal))
-
-
-def _decode_reply(message: bytes, worker: str, ids: list[int]) -> Reply:
-    return Reply(worker, ids, *pickle.loads(message))
+            ids, x, options = pickle.loads(message)
+            reply = evaluator.run(Chunk(ids, np.frombuffer(x).reshape(len(ids), -1), *options))
+            fields = (reply.outcomes, reply.lost, reply.split, reply.interrupted, reply.fatal)
+            connection.send_bytes(pickle.dumps(fields))
 
 
 class ChunkProgress:
+    """A memory-mapped file with the finished outcomes of a chunk, and the running point's start.
+
+    The worker writes to it with no system call, and the driver reads it.
+    """
+
     def __init__(self, path: Path) -> None:
         with path.open("a+b") as file:
-            file.truncate(_SIZE)
-            self._memory = mmap.mmap(file.fileno(), _SIZE)
-        self._end = _HEAD.size
+            file.truncate(_PROGRESS_BYTES)
+            self._memory = mmap.mmap(file.fileno(), _PROGRESS_BYTES)
+        self._end = _HEADER.size
 
     def announce(self, outcomes: list[Outcome]) -> bool:
-        """The worker is about to begin the point after ``outcomes``. False if there is no room."""
-        end = _HEAD.size
+        """Stores the last of ``outcomes``, and notes that the next point begins now.
+
+        Returns false if the outcome does not fit.
+        """
+        end = _HEADER.size
         if outcomes:
             latest = pickle.dumps(outcomes[-1])
             end = self._end + len(latest)
-            if end > _SIZE:
+            if end > _PROGRESS_BYTES:
                 return False
             self._memory[self._end : end] = latest
         self._end = end
-        # Not pack_into, which shows a reader zeros first.
-        self._memory[: _HEAD.size] = _HEAD.pack(end, time.monotonic())
+        # pack_into would write zeros first, which the driver might read.
+        self._memory[: _HEADER.size] = _HEADER.pack(end, time.monotonic())
         return True
 
     def clear(self) -> None:
-        self._memory[: _HEAD.size] = _HEAD.pack(_HEAD.size, 0.0)
+        self._memory[: _HEADER.size] = _HEADER.pack(_HEADER.size, 0.0)
 
     def read(self) -> tuple[list[Outcome], float | None]:
-        """The finished outcomes, and the monotonic time at which the next point began."""
-        while (head := self._memory[: _HEAD.size]) != self._memory[: _HEAD.size]:
-            pass  # caught in the middle of a write
-        end, began = _HEAD.unpack(head)
-        data, outcomes = io.BytesIO(self._memory[_HEAD.size : end]), []
-        while data.tell() < end - _HEAD.size:
+        """Returns the finished outcomes, and the monotonic time when the running point began."""
+        while (header := self._memory[: _HEADER.size]) != self._memory[: _HEADER.size]:
+            pass  # The worker was in the middle of a write.
+        end, began = _HEADER.unpack(header)
+        data, outcomes = io.BytesIO(self._memory[_HEADER.size : end]), []
+        while data.tell() < end - _HEADER.size:
             outcomes.append(pickle.load(data))
         return outcomes, began or None
 

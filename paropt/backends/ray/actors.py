@@ -1,7 +1,11 @@
 """The driver's side of the Ray back end: a set of actors that grows and shrinks with the work.
 
-Each actor has at most one call open. Its answer lands in a queue, so the cost of a ``wait``
-depends on the news and not on the number of actors.
+``Actors`` is the back end. Each actor has at most one call open, whose answer arrives as an event
+from the gateway. So the cost of a ``wait`` depends on the number of events, and not on the number
+of actors.
+
+``Scaling`` decides how many actors there should be. That may be more than the cluster fits, because
+actors that Ray cannot place are what makes the autoscaler add nodes.
 """
 
 from __future__ import annotations
@@ -25,39 +29,47 @@ from paropt._version import __version__
 from paropt.backends.base import Chunk, Reply
 from paropt.backends.payload import Payload
 from paropt.backends.ray.archive import extract_archive
-from paropt.backends.ray.gateway import FAREWELL, Session
+from paropt.backends.ray.gateway import EXIT_TIMEOUT, Session
 from paropt.backends.ray.nodes import BadNodes, Capacity, Failure, fitting, in_words
-from paropt.backends.ray.proxy import News, Terms
+from paropt.backends.ray.proxy import ActorReport, ActorSettings
 from paropt.backends.ray.sharing import Claim, Sharing
 from paropt.backends.relay import show
 from paropt.errors import warn
 from paropt.system.cpus import granted_cpus, thread_settings
 from paropt.text.formatting import listed
 
-_EMPTY_WIDTH = 16  # workers to plan for on a cluster that has room for none yet
-_AFTER_FALSE_START = 0.5  # seconds without new actors; on a bad node they can die in no time
-_MOST_EVENTS = 100  # heard in one wait, so that the driver's loop never pauses for long
+_WIDTH_IF_EMPTY = 16  # workers to plan for on a cluster that has room for none yet
+_PAUSE_AFTER_FAILED_START = 0.5  # seconds without new actors; on a bad node they can die in no time
+_MOST_EVENTS = 100  # handled in one wait, so that the driver's loop never pauses for long
 
-_REVIEW = 1.0  # seconds between looks at the cluster
-_PEAK_LIFE = 30.0  # seconds; a peak of demand is remembered for between one and two of these
-_LEAST_REACH = 64  # actors that may wait for new nodes, however small the cluster
-_LONELY = 2.0  # seconds short of workers before a run asks who else is there
+_REVIEW_INTERVAL = 1.0  # seconds between two reviews of the cluster's room and the other runs
+# Seconds. A peak of demand keeps its workers for between one and two such periods.
+_PEAK_LIFE = 30.0
+_LEAST_PENDING = 64  # actors that may wait for new nodes, however small the cluster
+_REGISTRY_DELAY = 2.0  # seconds short of workers before a run starts the registry
 _LEAST_TURN = 10.0  # seconds of work before a run gives its last worker to one that has none
-_TURN_PER_START = 4.0  # a turn also lasts this many start-ups, which then cost a fifth at most
+# A turn lasts at least this many start-ups, so that starting takes a fifth of the time at most.
+_TURN_PER_START = 4.0
 
 
 @dataclass(eq=False)
 class _Actor:
     number: int
     node: str | None = None
-    """``None`` until Ray has placed it."""
+    """The id of the actor's node, or ``None`` until Ray has placed the actor."""
 
     name: str = ""
     ids: set[int] = field(default_factory=set)
-    """Its points that are in no reply yet."""
+    """The points that the actor was sent, and that are in no reply yet."""
 
 
 class Actors:
+    """The ``Backend`` for Ray. ``workers`` is the user's limit on the number of actors.
+
+    An actor is *unplaced* until Ray has started it on a node, and *unready* until its worker has
+    loaded the objective. From then on it is idle or busy.
+    """
+
     chunk_seconds = 0.02
     inline = False
 
@@ -68,26 +80,27 @@ class Actors:
         self._limit = workers
         self._actors: dict[int, _Actor] = {}  # by number
         # Dicts serve as ordered sets.
-        self._unready: dict[_Actor, None] = {}  # those that have never been free
+        self._unready: dict[_Actor, None] = {}
         self._unplaced: dict[_Actor, None] = {}
         self._idle: dict[_Actor, None] = {}
-        self._births = itertools.count()
+        self._actor_numbers = itertools.count()
         self._bad_nodes = BadNodes(capacity, session.send)
         self._scaling = Scaling(capacity, self._bad_nodes, workers, session.send)
         self._sharing = self._scaling.sharing
-        self._points, self._next_birth = 0, 0.0
+        self._points, self._next_creation = 0, 0.0
         self._has_warned_of_memory = False
 
     @cached_property
     def planned(self) -> int:
+        """The user's ``workers``, or else the number of workers that the cluster fits now."""
         capacity = self._capacity
         if self._limit:
             return self._limit
         if capacity.is_private and capacity.needs.keys() <= {"CPU"}:
             return max(1, fitting(capacity.needs, {"CPU": granted_cpus()}))
-        while not capacity.survey.nodes:
+        while not capacity.state.nodes:
             self.wait(0.1, 0)
-        return sum(capacity.room().values()) or _EMPTY_WIDTH
+        return sum(capacity.room().values()) or _WIDTH_IF_EMPTY
 
     @property
     def workers(self) -> int:
@@ -104,36 +117,42 @@ class Actors:
         self._session.send("step", actor.number, pickle.dumps(chunk))
 
     def wait(self, timeout: float, backlog: int) -> list[Reply]:
-        """A run's last call has neither a time-out nor a backlog. It hears all, and cannot fail."""
+        """Adjusts the number of actors, and handles the gateway's events.
+
+        A run's last call has neither a time-out nor a backlog. That call handles every event, and
+        raises no error of the session, so that no finished point is lost.
+        """
         is_last = not (timeout or backlog)
         if not is_last:
             self._session.check()
-            if (backlog or self._points) and self._capacity.survey.nodes:
+            if (backlog or self._points) and self._capacity.state.nodes:
                 self._resize(backlog)
         replies: list[Reply] = []
         for kind, key, value in self._session.receive(
             timeout, math.inf if is_last else _MOST_EVENTS
         ):
             if kind == "actor" and key in self._actors:
-                self._hear(self._actors[key], value, replies)
-            elif kind == "survey":
-                self._capacity.hear(value)
+                self._handle_answer(self._actors[key], value, replies)
+            elif kind == "state":
+                self._capacity.update(value)
             elif kind == "probe":
                 self._bad_nodes.probed(key, value)
             elif kind == "claims":
                 claims = {run: Claim(**fields) for run, fields in value.items()}
-                self._sharing.hear(claims, time.monotonic())
+                self._sharing.update_claims(claims, time.monotonic())
         return replies
 
     def close(self) -> None:
-        patience = 2 * FAREWELL + 0.01 * len(self._actors)
-        for actor in list(self._unplaced):  # first, or Ray would start them where others leave
+        patience = 2 * EXIT_TIMEOUT + 0.01 * len(self._actors)
+        # Unplaced actors go first, or Ray would start them in the room that the others leave.
+        for actor in list(self._unplaced):
             self._dismiss(actor)
         for kind, _, answer in self._session.close(self._sharing.run, patience):
-            if kind == "actor" and isinstance(news := _read(answer), News):
-                _print(news)
+            if kind == "actor" and isinstance(report := _unpickled(answer), ActorReport):
+                _show_printed(report)
 
     def _resize(self, backlog: int) -> None:
+        """Creates or dismisses actors to match the work and the other runs. Busy actors stay."""
         sharing, chunks = self._sharing, self.workers - self.free + backlog
         wanted = self._scaling.wanted(self._points + backlog, chunks, backlog, self.workers)
         allowed = int(min(wanted, sharing.may_hold))
@@ -143,14 +162,14 @@ class Actors:
             self._dismiss(next(iter(self._unready or self._idle)))
         if sharing.placed > sharing.may_hold:
             for actor in [*self._unready, *self._idle]:
-                if sharing.owes(actor.node):
+                if sharing.must_release(actor.node):
                     self._dismiss(actor)
-        if len(self._actors) < allowed and time.monotonic() >= self._next_birth:
+        if len(self._actors) < allowed and time.monotonic() >= self._next_creation:
             self._create(allowed - len(self._actors))
 
     def _create(self, count: int) -> None:
         avoided = self._bad_nodes.avoided
-        for number in itertools.islice(self._births, count):
+        for number in itertools.islice(self._actor_numbers, count):
             if number == 0:
                 self._prepare()
             self._actors[number] = actor = _Actor(number)
@@ -158,34 +177,38 @@ class Actors:
             self._session.send("create", number, avoided)
 
     def _prepare(self) -> None:
+        """Sends the gateway what it needs to create actors."""
         capacity = self._capacity
         users_own = {
             name: os.environ[name] for name in thread_settings(1, {}) if name in os.environ
         }
         scratch = str(self._session.scratch) if capacity.is_private else None
-        terms = Terms(__version__, max(1, int(capacity.needs.get("CPU", 1))), users_own, scratch)
-        self._session.send("prepare", self._payload, terms, capacity.actor_options())
+        settings = ActorSettings(
+            __version__, max(1, int(capacity.needs.get("CPU", 1))), users_own, scratch
+        )
+        self._session.send("prepare", self._payload, settings, capacity.actor_options())
 
-    def _hear(self, actor: _Actor, answer: bytes | Failure, replies: list[Reply]) -> None:
-        if isinstance(news := _read(answer), Failure):
-            self._lose(actor, news, replies)
+    def _handle_answer(self, actor: _Actor, answer: bytes | Failure, replies: list[Reply]) -> None:
+        """Takes an actor's answer, and then polls the actor, dismisses it or marks it idle."""
+        if isinstance(report := _unpickled(answer), Failure):
+            self._lose(actor, report, replies)
             return
-        if news.node is not None:
-            self._place(actor, news.node, news.host)
-        _print(news)
-        for reply in news.replies:
+        if report.node is not None:
+            self._place(actor, report.node, report.host)
+        _show_printed(report)
+        for reply in report.replies:
             reply.worker = actor.name
             actor.ids.difference_update(reply.ids)
             self._points -= len(reply.ids)
-            if news.folders:
-                self._unpack_folders(reply, news.folders)
+            if report.folders:
+                self._unpack_folders(reply, report.folders)
             replies.append(reply)
-        if news.error is not None:
-            self._bad_nodes.refused_by(str(actor.node), news.error)
-            self._give_up(actor, replies)
-        elif not news.free:
+        if report.error is not None:
+            self._bad_nodes.exclude(str(actor.node), report.error)
+            self._dismiss_with_points(actor, replies)
+        elif not report.free:
             self._session.send("step", actor.number, None)
-        elif self._sharing.owes(actor.node):
+        elif self._sharing.must_release(actor.node):
             self._dismiss(actor)
         else:
             self._idle[actor] = None
@@ -194,12 +217,13 @@ class Actors:
                 self._bad_nodes.started_on(str(actor.node))
 
     def _place(self, actor: _Actor, node: str, host: str) -> None:
-        self._capacity.hosts[node] = host  # the node may be newer than the last survey
+        self._capacity.hosts[node] = host  # The node may be newer than the last state.
         actor.node, actor.name = node, f"worker-{actor.number}@{host}"
         del self._unplaced[actor]
         self._sharing.placed_on(node, time.monotonic())
 
     def _lose(self, actor: _Actor, error: Failure, replies: list[Reply]) -> None:
+        """Handles the death of an actor."""
         if error.is_out_of_memory and not self._has_warned_of_memory:
             self._has_warned_of_memory = True
             warn(
@@ -208,21 +232,24 @@ class Actors:
                 "needs with `memory`."
             )
         if actor in self._unready:
-            self._bad_nodes.false_start(actor.node, error, len(self._actors))
-            self._next_birth = time.monotonic() + _AFTER_FALSE_START
-        self._give_up(actor, replies)
-        # Idle actors may have gone with it. They answer first, or a point could be lost on each.
+            self._bad_nodes.failed_start(actor.node, error, len(self._actors))
+            self._next_creation = time.monotonic() + _PAUSE_AFTER_FAILED_START
+        self._dismiss_with_points(actor, replies)
+        # Idle actors may have died with the same node. Each must answer a call before it gets work,
+        # or one point could be lost on each of them in turn.
         while self._idle:
             other, _ = self._idle.popitem()
             self._session.send("step", other.number, None)
 
-    def _give_up(self, actor: _Actor, replies: list[Reply]) -> None:
+    def _dismiss_with_points(self, actor: _Actor, replies: list[Reply]) -> None:
+        """Dismisses an actor, and reports its unfinished points as lost."""
         if actor.ids:
             replies.append(Reply(actor.name, sorted(actor.ids), lost=True))
             self._points -= len(actor.ids)
         self._dismiss(actor)
 
     def _unpack_folders(self, reply: Reply, archives: dict[str, bytes]) -> None:
+        """Extracts the folders that came with a reply, and puts their local paths in the reply."""
         for *_, detail in reply.outcomes:
             if detail is not None and detail.folder is not None:
                 archive, detail.folder = io.BytesIO(archives[detail.folder]), None
@@ -242,21 +269,24 @@ class Actors:
         self._session.send("kill", actor.number)
 
 
-def _read(answer: bytes | Failure) -> News | Failure:
+def _unpickled(answer: bytes | Failure) -> ActorReport | Failure:
     try:
         return answer if isinstance(answer, Failure) else pickle.loads(answer)
-    except Exception as error:  # the news is of another release of paropt
+    except Exception as error:  # The report is from another release of paropt.
         return Failure(str(error))
 
 
-def _print(news: News) -> None:
-    for stream, text in news.printed:
+def _show_printed(report: ActorReport) -> None:
+    for stream, text in report.printed:
         show(stream, text)
 
 
 @dataclass(frozen=True)
 class Observer:
-    """A run's name among the others, and who hears what it is waiting for."""
+    """The name by which other runs know this run, and a callback for what it is waiting for.
+
+    A submitted job sets ``OBSERVER``, so that its status can show why it has no workers.
+    """
 
     name: str = ""
     tell: Callable[[str], None] = lambda waiting_for: None
@@ -266,27 +296,35 @@ OBSERVER: ContextVar[Observer] = ContextVar("observer", default=Observer())  # n
 
 
 class Demand:
-    """``workers`` is the user's limit, and ``room`` what the cluster fits now."""
+    """Turns the amount of work into a number of actors, and remembers recent peaks.
+
+    ``workers`` is the user's limit, and ``can_grow`` says whether the cluster may get more nodes.
+    """
 
     def __init__(self, workers: int | None, can_grow: bool, now: float) -> None:
         self._workers, self._can_grow = workers, can_grow
-        self._earlier, self._peak, self._since = 0, workers or 0, now
+        self._earlier_peak, self._peak, self._since = 0, workers or 0, now
 
     def wanted(self, *, points: int, chunks: int, room: int, now: float) -> int:
-        """``points`` are running or waiting. ``chunks`` counts a worker's share as one.
+        """Returns how many actors to have. ``room`` is the number that the cluster fits now.
 
-        Points that are cheap enough to share a chunk are worth the room there is, but no new node.
+        ``points`` counts the points that are running or waiting, and ``chunks`` counts the same
+        work with each running chunk as one. Points that are cheap enough to share a chunk may fill
+        the present room, but only chunks make the cluster grow.
         """
         if now - self._since > _PEAK_LIFE and self._can_grow:
-            self._earlier, self._peak, self._since = self._peak, 0, now
-        # A huge batch doubles the cluster step by step, and does not flood the head.
-        limit = self._workers or room + (max(room, _LEAST_REACH) if self._can_grow else 0)
+            self._earlier_peak, self._peak, self._since = self._peak, 0, now
+        # The limit lets a huge batch double the cluster step by step, and not flood the head.
+        limit = self._workers or room + (max(room, _LEAST_PENDING) if self._can_grow else 0)
         self._peak = max(self._peak, min(max(min(points, room), chunks), limit))
-        return max(self._earlier, self._peak)
+        return max(self._earlier_peak, self._peak)
 
 
 class Scaling:
-    """``send`` takes a command for the gateway."""
+    """Reviews the cluster once a second, posts the run's claim, and says how many actors to have.
+
+    ``send`` takes a command for the gateway.
+    """
 
     def __init__(
         self,
@@ -304,26 +342,36 @@ class Scaling:
         self._turn_ends = self._short_since = self._starting_since = math.inf
 
     def wanted(self, points: int, chunks: int, backlog: int, workers: int) -> int:
-        """How many actors there is work for. ``workers`` are the ready ones."""
+        """Returns how many actors there is work for.
+
+        ``points`` and ``chunks`` are as in ``Demand.wanted``, ``backlog`` counts the waiting
+        points, and ``workers`` the ready actors.
+        """
         capacity, now = self._capacity, time.monotonic()
         self._bad_nodes.review(workers > 0)
-        self._keep_turn(workers, now)
+        self._update_turn(workers, now)
         if now < self._next_review:
             return self._demand.wanted(points=points, chunks=chunks, room=self._room, now=now)
         nodes = capacity.room(self._bad_nodes.avoided)
-        self._room, self._next_review = sum(nodes.values()), now + _REVIEW
+        self._room, self._next_review = sum(nodes.values()), now + _REVIEW_INTERVAL
         wanted = self._demand.wanted(points=points, chunks=chunks, room=self._room, now=now)
         if capacity.needs and not capacity.is_private:
-            claim = self.sharing.review(min(wanted, self._room), nodes, capacity.survey.free, now)
+            claim = self.sharing.review(min(wanted, self._room), nodes, capacity.state.free, now)
             self._short_since = min(self._short_since, now) if self.sharing.is_short else math.inf
-            self._send("post", self.sharing.run, vars(claim), now - self._short_since > _LONELY)
+            self._send(
+                "post", self.sharing.run, vars(claim), now - self._short_since > _REGISTRY_DELAY
+            )
         waiting_for = self._waiting_for(workers)
         self._observer.tell(waiting_for)
         if backlog and not workers:
-            capacity.starving(self._room, waiting_for)
+            capacity.note_wait(self._room, waiting_for)
         return wanted
 
-    def _keep_turn(self, workers: int, now: float) -> None:
+    def _update_turn(self, workers: int, now: float) -> None:
+        """Times the run's turn, which begins with its first ready worker.
+
+        During its turn, a run keeps its last worker even if another run has none.
+        """
         if not workers:
             self._turn_ends = math.inf
             is_starting = self.sharing.placed > 0
@@ -331,15 +379,18 @@ class Scaling:
         elif self._turn_ends == math.inf:
             start_up = max(0.0, now - self._starting_since)
             self._turn_ends = now + max(_LEAST_TURN, _TURN_PER_START * start_up)
-            self._capacity.fed()
+            self._capacity.reset_wait()
             self._observer.tell(self._waiting_for(workers))
         self.sharing.has_had_turn = now >= self._turn_ends
 
     def _waiting_for(self, workers: int) -> str:
+        """Returns the words that complete "The run waits for", or "" if it lacks nothing."""
         needs, own = in_words(self._capacity.needs), self._capacity.needs.keys()
-        rivals = [c.name for c in self.sharing.others.values() if c.held and own & c.needs.keys()]
-        if rivals and self.sharing.is_short:
-            names = listed(sorted(rivals))
+        competitors = [
+            c.name for c in self.sharing.others.values() if c.held and own & c.needs.keys()
+        ]
+        if competitors and self.sharing.is_short:
+            names = listed(sorted(competitors))
             if workers:
                 return f"more workers, as it shares the cluster with {names}"
             return f"its share of the workers of {names}, which come free as points finish"

@@ -1,4 +1,8 @@
-"""A folder as a tar stream, and back. Only plain files and folders travel, with their run bits."""
+"""Writes a folder as a tar stream, and extracts such a stream.
+
+Only regular files and folders travel, and of their permissions only the executable bit. The errands
+on a cluster's head use this module too, so it imports only the standard library.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +17,14 @@ from pathlib import Path, PureWindowsPath
 from typing import IO
 
 LEFT_OUT = "paropt-left-out.txt"
+"""The file in an archive that lists what was not archived."""
 
 
 def write_archive(folder: Path, stream: IO[bytes], cap: float = math.inf) -> None:
-    """Small files go first. What passes ``cap`` bytes, or is a link, is listed in ``LEFT_OUT``.
+    """Archives ``folder``, smallest files first, up to ``cap`` bytes in all.
 
-    The folder may change meanwhile: a file that grows is cut at its earlier length.
+    Links, and files that no longer fit, are listed in ``LEFT_OUT``. The folder may change
+    meanwhile: a file that grows is cut at the length that it had when it was opened.
     """
     entries, left_out = [], []
     for parent, folders, files in os.walk(folder):
@@ -44,10 +50,11 @@ def write_archive(folder: Path, stream: IO[bytes], cap: float = math.inf) -> Non
 
 
 def _add(tar: tarfile.TarFile, path: Path, name: str) -> bool:
+    """Adds a regular file. Returns false if the file exists but cannot be read."""
     try:
         file = path.open("rb")
     except OSError as error:
-        return isinstance(error, FileNotFoundError)  # what has gone is not missed
+        return isinstance(error, FileNotFoundError)
     with file:
         member, status = tarfile.TarInfo(name), os.fstat(file.fileno())
         member.size, member.mode, member.mtime = status.st_size, status.st_mode, status.st_mtime
@@ -56,11 +63,18 @@ def _add(tar: tarfile.TarFile, path: Path, name: str) -> bool:
 
 
 def extract_archive(stream: IO[bytes], folder: Path) -> None:
-    """``folder`` is new. Whatever the stream holds, nothing is written outside it."""
+    """Extracts into the new ``folder``. A member whose path leads outside it is skipped.
+
+    The ``filter`` argument of ``tarfile`` is not used, because Python before 3.11.4 lacks it.
+    """
     with tarfile.open(fileobj=stream, mode="r|*") as tar:
         for member in tar:
-            strictest = PureWindowsPath(member.name)  # knows both separators, and drives
-            if strictest.root or ".." in strictest.parts or (os.name == "nt" and strictest.drive):
+            windows_path = PureWindowsPath(member.name)  # It knows both separators, and drives.
+            if (
+                windows_path.root
+                or ".." in windows_path.parts
+                or (os.name == "nt" and windows_path.drive)
+            ):
                 continue
             path = folder / member.name
             if member.isdir():

@@ -1,20 +1,24 @@
 """Makes every call to Ray for one run, away from the driver's thread.
 
-Calls to a head that has died block, and after a minute Ray kills the process that made them. So
-the gateway has a process of its own, unless it has to use a Ray that the caller has started.
+A call to a head that has died blocks, and after a minute Ray kills the process that made it. So the
+``Gateway``, which makes the calls, runs in a process of its own. If the user's program has
+connected to Ray itself, the gateway must use that connection, and runs in a thread. ``Session`` is
+the driver's end: it starts the gateway and exchanges messages with it.
 
-The driver sends *commands*: the name of a method of ``Gateway``, and its arguments. The gateway
-answers with *events*, each of a kind, a key and a value:
+The driver sends *commands*, each the name of a method of ``Gateway`` and its arguments. The gateway
+sends *events*, each a kind, a key and a value:
 
-=========  ================  ==========================================================
-connected                    Ray is ready
-survey                       a ``Survey``, once a second for as long as the head answers
-actor      its number        the bytes of ``News``, or a ``Failure``
-probe      the node's id     ``None`` or a ``Failure``
-claims                       the claims of the other runs, by their ids
-closed                       the answer to ``close``
-failed                       a ``ParoptError`` that ends the run
-=========  ================  ==========================================================
+=========  ==================  ==============================================================
+Kind       Key                 Value
+=========  ==================  ==============================================================
+connected                      none; Ray is ready
+state                          a ``ClusterState``, once a second while the head answers
+actor      the actor's number  a pickled ``ActorReport``, or a ``Failure``
+probe      the node's id       ``None`` or a ``Failure``
+claims                         the claims of the other runs, by their ids
+closed                         none; this answers ``close``
+failed                         a ``ParoptError`` that ends the run
+=========  ==================  ==============================================================
 """
 
 from __future__ import annotations
@@ -41,77 +45,91 @@ from pathlib import Path
 from typing import Any
 
 from paropt.backends.payload import Payload
-from paropt.backends.ray.nodes import Failure, Resources, Survey
-from paropt.backends.ray.proxy import Proxy, Terms
+from paropt.backends.ray.nodes import ClusterState, Failure, Resources
+from paropt.backends.ray.proxy import ActorSettings, Proxy
 from paropt.errors import InputError, ParoptError, RunError
 from paropt.system.cpus import granted_cpus
 from paropt.system.helper import start_helper
 from paropt.system.process_tree import ending, guarded
 
 Message = tuple[Any, ...]
-"""A command or an event, as ``gateway`` describes them."""
+"""A command or an event."""
 
-FAREWELL = 2.0
-"""Seconds for the actors to end their processes."""
+EXIT_TIMEOUT = 2.0
+"""The seconds that the actors get to end their worker processes."""
 
 TOKEN_HELP = (
     "Run `ray get-auth-token` on the head, and put the token in ~/.ray/auth_token or in "
     "RAY_AUTH_TOKEN here. If the cluster runs without tokens, set RAY_AUTH_MODE=disabled."
 )
 
-_RAYS_PATIENCE = "RAY_gcs_rpc_server_reconnect_timeout_s"  # then Ray kills a process; 60 s if unset
-_LONGEST_GAP = 1.0  # seconds between two looks that count as silence; the machine may have slept
-_LAST_LINES = 5  # of what a dead gateway has printed
-_GO_ON = "A run with a run folder resumes once the cluster is back."
+# Holds the seconds without a head after which Ray kills a process. The default is 60.
+_RAYS_TIMEOUT_VARIABLE = "RAY_gcs_rpc_server_reconnect_timeout_s"
+# The most seconds between two calls of receive that count as the head's silence. A longer gap may
+# mean that this machine has slept.
+_LONGEST_GAP = 1.0
+_LAST_LINES = 5  # that are quoted of what a dead gateway has printed
+_RESUME_HINT = "A run with a run folder resumes once the cluster is back."
 
 _NODE_LABEL = "ray.io/node-id"  # by which work is sent to a node, or kept from it
-_NAMESPACE, _REGISTER = "paropt", "claims-2"  # a new number for a Claim with other fields
-_CLAIM_LIFE = 10.0  # seconds that a claim counts: a slow solver keeps it, a dead one loses it
-_SURVEY_EVERY = 1.0  # seconds
-_KNOCK = 10.0  # seconds for a head to accept a connection
-_LONGEST_TEMP_DIR = 38  # bytes; Ray's socket paths begin with it, and may have 103
+# Change the number when the fields of Claim change, since runs of several releases may meet.
+_NAMESPACE, _REGISTRY_NAME = "paropt", "claims-2"
+# Seconds for which a claim counts: long enough for a slow solver, and a dead run loses it.
+_CLAIM_LIFE = 10.0
+_STATE_INTERVAL = 1.0  # seconds
+_CONNECT_TIMEOUT = 10.0  # seconds for a head to accept a connection
+# Bytes. The paths of Ray's sockets begin with this folder, and are limited to 103.
+_LONGEST_TEMP_DIR = 38
 
 
 class Session:
-    """Ray starts with the first ``send`` or ``receive``."""
+    """The driver's connection to the gateway, which starts with the first ``send`` or ``receive``.
+
+    The gateway uses the Ray to which the program is connected, or else the one at ``address``, or
+    else a private one. No method blocks for longer than it is told to, whatever happens to Ray.
+    """
 
     def __init__(self, address: str | None) -> None:
-        self._is_callers = _is_callers_ray(address)
-        inherited = os.environ.get("RAY_ADDRESS", "")  # a URL there is meant for job clients
+        self._uses_callers_ray = _is_callers_ray(address)
+        inherited = os.environ.get("RAY_ADDRESS", "")  # A URL in it is meant for job clients.
         self._address = address or (inherited if inherited and "://" not in inherited else "local")
-        self.is_private = self._address == "local" and not self._is_callers
+        self.is_private = self._address == "local" and not self._uses_callers_ray
         self._events: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self._exits = contextlib.ExitStack()
         self._error: ParoptError | None = None
-        self._silence, self._last_look = -math.inf, 0.0  # it counts from the connection on
-        self._most_silence = float(os.environ.get(_RAYS_PATIENCE) or 60) / 2
+        # The seconds since the head last answered. They count only once Ray is connected.
+        self._silence, self._last_receive = -math.inf, 0.0
+        self._most_silence = float(os.environ.get(_RAYS_TIMEOUT_VARIABLE) or 60) / 2
 
     @property
     def scratch(self) -> Path:
-        """A folder that goes at the end."""
+        """A folder that is deleted when the session ends."""
         return self._guard[0]
 
     def send(self, *command: Any) -> None:
-        self._outlet(command)
+        self._send_to_gateway(command)
 
     def receive(self, timeout: float, most: float = math.inf) -> list[Message]:
-        """The events so far, or else the first within ``timeout`` seconds."""
-        _, events = self._outlet, list[Message]()
+        """Returns the events so far, up to about ``most``. It waits ``timeout`` seconds for one.
+
+        An error is not raised here, but kept for ``check``.
+        """
+        _, events = self._send_to_gateway, list[Message]()
         with contextlib.suppress(queue.Empty):
             events.append(self._events.get(timeout=timeout))
             events += [self._events.get() for _ in range(int(min(most, self._events.qsize())))]
-        before, self._last_look = self._last_look, time.monotonic()
-        self._silence += min(self._last_look - before, _LONGEST_GAP)
+        before, self._last_receive = self._last_receive, time.monotonic()
+        self._silence += min(self._last_receive - before, _LONGEST_GAP)
         for kind, _, value in events:
-            if kind in ("connected", "survey"):
+            if kind in ("connected", "state"):
                 self._silence = 0.0
             elif kind == "failed":
                 self._error = self._error or value
         if self._silence > self._most_silence:
             self._error = self._error or RunError(
                 f"The Ray head has not answered for {self._most_silence:g} s, so it has died or "
-                f"cannot be reached. {_GO_ON} {_RAYS_PATIENCE} in the environment, of which a run "
-                "waits half, gives a head more time to restart."
+                f"cannot be reached. {_RESUME_HINT} To give a head more time to restart, set "
+                f"{_RAYS_TIMEOUT_VARIABLE} in the environment; a run waits half of that time."
             )
         return events
 
@@ -121,10 +139,10 @@ class Session:
             raise self._error
 
     def close(self, run: str, patience: float) -> list[Message]:
-        """Returns the last events, for which it waits up to ``patience`` seconds."""
+        """Ends the gateway. Returns its last events, for which it waits ``patience`` seconds."""
         events, deadline = list[Message](), time.monotonic() + patience
         with self._exits:
-            if "_outlet" in vars(self):
+            if "_send_to_gateway" in vars(self):
                 self.send("close", run)
             while self._silence >= 0 and self._error is None and time.monotonic() < deadline:
                 events += (latest := self.receive(0.1))
@@ -137,8 +155,9 @@ class Session:
         return self._exits.enter_context(guarded())
 
     @cached_property
-    def _outlet(self) -> Callable[[Message], None]:
-        if self._is_callers:
+    def _send_to_gateway(self) -> Callable[[Message], None]:
+        """The function that sends a command. Its first use starts the gateway."""
+        if self._uses_callers_ray:
             commands: queue.SimpleQueue[Message] = queue.SimpleQueue()
             gateway = Gateway(self._events.put)
             _in_thread(gateway.serve, iter(commands.get, None))
@@ -148,30 +167,37 @@ class Session:
             arguments, environment = (self._address, str(scratch)), {**os.environ, mark: "1"}
             streams = (log.fileno(), log.fileno())
             process, connection = start_helper(__name__, arguments, environment, *streams)
-        self._exits.callback(_in_thread(self._listen, process, connection).join, FAREWELL)
+        self._exits.callback(_in_thread(self._listen, process, connection).join, EXIT_TIMEOUT)
         self._exits.callback(process.kill)
-        return sender(connection)
+        return _sender(connection)
 
     def _listen(self, process: Any, connection: Connection) -> None:
-        for event in received(connection):
+        """Queues the events of the gateway's process, and reports a failure when that ends."""
+        for event in _received(connection):
             self._events.put(event)
-        problem = f"The process that connects the run to Ray {ending(process.wait())}. {_GO_ON}"
+        problem = (
+            f"The process that connects the run to Ray {ending(process.wait())}. {_RESUME_HINT}"
+        )
         with contextlib.suppress(OSError):
             lines = (self.scratch / "gateway.log").read_text(errors="replace").splitlines()
             problem = "\n".join([problem, *lines[-_LAST_LINES:]])
         self._events.put(("failed", None, RunError(problem)))
 
 
-def sender(connection: Connection) -> Callable[[Message], None]:
-    """A function that never blocks, because a thread does the sending. ``close`` is the last."""
+def _sender(connection: Connection) -> Callable[[Message], None]:
+    """Returns a function that sends a message and never blocks, because a thread does the work.
+
+    The thread ends after the command ``close``.
+    """
     waiting: queue.SimpleQueue[Message] = queue.SimpleQueue()
 
     def keep_sending() -> None:
         batch: list[Message] = [("",)]
-        with contextlib.suppress(OSError):  # the other end has died, which its reader finds out
+        with contextlib.suppress(OSError):  # The other end has died, which the reader notices.
             while batch[-1][0] != "close":
                 batch = [waiting.get(), *(waiting.get() for _ in range(waiting.qsize()))]
-                arrays: list[pickle.PickleBuffer] = []  # a mapped file is sent with no copy
+                # Arrays go out of band, so that a mapped file is not copied.
+                arrays: list[pickle.PickleBuffer] = []
                 connection.send_bytes(pickle.dumps(batch, 5, buffer_callback=arrays.append))
                 for array in arrays:
                     connection.send_bytes(array.raw())
@@ -180,8 +206,8 @@ def sender(connection: Connection) -> Callable[[Message], None]:
     return waiting.put
 
 
-def received(connection: Connection) -> Iterator[Message]:
-    """What a ``sender`` sends, until its process ends."""
+def _received(connection: Connection) -> Iterator[Message]:
+    """Yields the messages of a ``_sender`` until the process at the other end exits."""
     arrays = iter(connection.recv_bytes, None)
     with contextlib.suppress(EOFError, OSError):
         while True:
@@ -195,7 +221,7 @@ def _in_thread(function: Callable[..., None], *arguments: Any) -> threading.Thre
 
 
 def _is_callers_ray(address: str | None) -> bool:
-    """Whether this process is connected to a Ray already. Raises if no Ray can be used."""
+    """Whether this process is connected to Ray already. It raises if no Ray can be used."""
     if (ray := sys.modules.get("ray")) is None:
         with contextlib.suppress(ImportError):
             if importlib.util.find_spec("ray") is not None:
@@ -218,18 +244,21 @@ def _is_callers_ray(address: str | None) -> bool:
     return True
 
 
-class Register:
-    """The named actor through which the runs on a cluster learn of each other.
+class Registry:
+    """The named actor through which the runs on a cluster exchange their claims.
 
-    The first run that finds the cluster full starts it, and it ends with that run. It keeps nothing
-    that the next second's posts do not bring again, so any run can start another.
+    The first run that is short of workers starts it, and it ends with that run. Every run posts its
+    claim each second, so any run can start a new registry and nothing is lost.
     """
 
     def __init__(self) -> None:
         self._posts: dict[str, tuple[float, Any]] = {}
 
     def post(self, run: str, claim: dict[str, Any] | None) -> dict[str, Any]:
-        """Returns the claims of the other runs. ``None`` withdraws one."""
+        """Stores a run's claim, or withdraws it if ``None``.
+
+        Returns the claims of the other runs.
+        """
         now = time.monotonic()
         others = {key: post for key, post in self._posts.items() if key != run and post[0] > now}
         self._posts = others if claim is None else {**others, run: (now + _CLAIM_LIFE, claim)}
@@ -237,38 +266,47 @@ class Register:
 
 
 class Gateway:
-    def __init__(self, tell: Callable[[Message], None]) -> None:
+    """Carries out the driver's commands. Every public method but ``serve`` is a command."""
+
+    def __init__(self, send_event: Callable[[Message], None]) -> None:
         self._ray: Any = importlib.import_module("ray")
-        self._tell = tell
-        self._errands: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self._send_event = send_event
+        self._head_commands: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self._actors: dict[int, Any] = {}
-        self._register: Any = None
+        self._registry: Any = None
         self._is_open = True
 
     def serve(self, commands: Iterable[Message]) -> None:
-        """Commands that involve the head go to a second thread, so that they delay no point."""
-        self._tell(("connected", None, None))
-        threading.Thread(target=self._run_errands, name="paropt-ray-head", daemon=True).start()
+        """Executes commands until ``close``.
+
+        Commands that involve the head go to a second thread, so that a slow head delays no point.
+        """
+        self._send_event(("connected", None, None))
+        threading.Thread(
+            target=self._serve_head_commands, name="paropt-ray-head", daemon=True
+        ).start()
         for command in commands:
             if command[0] in ("prepare", "step"):
-                self._obey(*command)
+                self._execute(*command)
                 continue
             self._is_open = command[0] != "close"
-            self._errands.put(command)
+            self._head_commands.put(command)
             if not self._is_open:
                 return
 
-    def prepare(self, payload: Payload, terms: Terms, options: dict[str, Any]) -> None:
+    def prepare(self, payload: Payload, settings: ActorSettings, options: dict[str, Any]) -> None:
+        """Puts the payload in Ray's object store, and defines the actors that ``create`` starts."""
         kind = self._ray.remote(**options, max_concurrency=2, enable_task_events=False)(Proxy)
-        self._recipe = (kind, self._ray.put(payload), terms)
+        self._actor_template = (kind, self._ray.put(payload), settings)
 
     def create(self, number: int, avoided: list[str]) -> None:
-        kind, payload, terms = self._recipe
+        """Asks Ray for an actor on any node but the ``avoided`` ones."""
+        kind, payload, settings = self._actor_template
         if avoided:
             kind = kind.options(label_selector={_NODE_LABEL: f"!in({','.join(avoided)})"})
         if self._is_open:
             self._actors[number] = actor = kind.remote()
-            self._listen("actor", number, actor.start.remote(payload, terms))
+            self._listen("actor", number, actor.start.remote(payload, settings))
 
     def step(self, number: int, chunk: bytes | None) -> None:
         self._listen("actor", number, self._actors[number].step.remote(chunk))
@@ -278,86 +316,102 @@ class Gateway:
             self._ray.kill(self._actors.pop(number))
 
     def probe(self, node: str) -> None:
-        """An empty task fails on a node where an actor cannot start."""
+        """Runs an empty task on the node. It fails where an actor cannot start."""
         options = {"num_cpus": 0, "max_retries": 0, "label_selector": {_NODE_LABEL: node}}
         self._listen("probe", node, self._ray.remote(**options)(_do_nothing).remote())
 
-    def post(self, run: str, claim: dict[str, Any], may_start_register: bool) -> None:
-        def hear(answer: Future[Any]) -> None:
-            if answer.exception() is not None:
-                self._register = None
-            self._tell(("claims", None, {} if answer.exception() else answer.result()))
+    def post(self, run: str, claim: dict[str, Any], may_start_registry: bool) -> None:
+        """Posts the run's claim to the registry, if there is one or it may be started."""
 
-        if register := self._register or self._find_register(may_start_register):
-            self._register = register
-            register.post.remote(run, claim).future().add_done_callback(hear)
+        def on_done(answer: Future[Any]) -> None:
+            if answer.exception() is not None:
+                self._registry = None
+            self._send_event(("claims", None, {} if answer.exception() else answer.result()))
+
+        if registry := self._registry or self._find_registry(may_start_registry):
+            self._registry = registry
+            registry.post.remote(run, claim).future().add_done_callback(on_done)
 
     def close(self, run: str) -> None:
-        """Lets the actors end their processes. Ray ends a register whose first handle has gone."""
-        register, self._register = self._register, None
-        if register is not None:
-            register.post.remote(run, None)
+        """Withdraws the run's claim, lets the actors end their workers, and kills the actors.
+
+        Ray ends the registry once the handle of the run that started it is dropped.
+        """
+        registry, self._registry = self._registry, None
+        if registry is not None:
+            registry.post.remote(run, None)
         if calls := [actor.close.remote() for actor in self._actors.values()]:
-            for call in self._ray.wait(calls, num_returns=len(calls), timeout=FAREWELL)[0]:
+            for call in self._ray.wait(calls, num_returns=len(calls), timeout=EXIT_TIMEOUT)[0]:
                 with contextlib.suppress(self._ray.exceptions.RayError):
-                    self._tell(("actor", None, self._ray.get(call)))
+                    self._send_event(("actor", None, self._ray.get(call)))
         for number in list(self._actors):
             self.kill(number)
-        self._tell(("closed", None, None))
+        self._send_event(("closed", None, None))
 
-    def survey(self) -> None:
-        with contextlib.suppress(self._ray.exceptions.RayError):  # the driver notices the silence
+    def state(self) -> None:
+        """Sends the cluster's state to the driver."""
+        with contextlib.suppress(self._ray.exceptions.RayError):  # The driver notices the silence.
             living = [node for node in self._ray.nodes() if node["Alive"]]
             nodes = {node["NodeID"]: node["Resources"] for node in living}
             hosts = {node["NodeID"]: node["NodeManagerAddress"] for node in living}
-            survey = Survey(nodes, hosts, self._ray.available_resources(), autoscaler_node_types())
-            self._tell(("survey", None, survey))
+            state = ClusterState(
+                nodes, hosts, self._ray.available_resources(), autoscaler_node_types()
+            )
+            self._send_event(("state", None, state))
 
-    def _run_errands(self) -> None:
-        name, next_survey = "", 0.0
+    def _serve_head_commands(self) -> None:
+        """Executes the commands that involve the head, and sends the state once a second."""
+        name, next_state = "", 0.0
         while name != "close":
-            if time.monotonic() >= next_survey:
-                self._obey("survey")
-                next_survey = time.monotonic() + _SURVEY_EVERY
+            if time.monotonic() >= next_state:
+                self._execute("state")
+                next_state = time.monotonic() + _STATE_INTERVAL
             with contextlib.suppress(queue.Empty):
-                name, *arguments = self._errands.get(timeout=max(0, next_survey - time.monotonic()))
-                self._obey(name, *arguments)
+                name, *arguments = self._head_commands.get(
+                    timeout=max(0, next_state - time.monotonic())
+                )
+                self._execute(name, *arguments)
 
-    def _obey(self, name: str, *arguments: Any) -> None:
+    def _execute(self, name: str, *arguments: Any) -> None:
         try:
             getattr(self, name)(*arguments)
         except Exception as error:
             problem = f"A call to Ray has failed: {type(error).__name__}: {error}"
-            self._tell(("failed", None, RunError(problem)))
+            self._send_event(("failed", None, RunError(problem)))
 
     def _listen(self, kind: str, key: int | str, call: Any) -> None:
+        """Sends an event with the result of a remote call, or its ``Failure``, when it is done."""
         errors = self._ray.exceptions
-        of_set_up = (errors.RayTaskError, errors.RaySystemError, errors.RuntimeEnvSetupError)
+        set_up_errors = (errors.RayTaskError, errors.RaySystemError, errors.RuntimeEnvSetupError)
 
-        def hear(answer: Future[Any]) -> None:
+        def on_done(answer: Future[Any]) -> None:
             if (error := answer.exception()) is None:
-                return self._tell((kind, key, answer.result()))
-            will_recur = isinstance(error, of_set_up) or getattr(error, "actor_init_failed", False)
+                return self._send_event((kind, key, answer.result()))
+            will_recur = isinstance(error, set_up_errors) or getattr(
+                error, "actor_init_failed", False
+            )
             failure = Failure(str(error), isinstance(error, errors.OutOfMemoryError), will_recur)
-            return self._tell((kind, key, failure))
+            return self._send_event((kind, key, failure))
 
-        call.future().add_done_callback(hear)
+        call.future().add_done_callback(on_done)
 
-    def _find_register(self, may_start: bool) -> Any:
+    def _find_registry(self, may_start: bool) -> Any:
         ray = self._ray
-        with contextlib.suppress(ValueError, ray.exceptions.RayError):  # there is none
+        with contextlib.suppress(ValueError, ray.exceptions.RayError):  # There is no registry.
             if not may_start:
-                return ray.get_actor(_REGISTER, _NAMESPACE)
+                return ray.get_actor(_REGISTRY_NAME, _NAMESPACE)
             here = {_NODE_LABEL: ray.get_runtime_context().get_node_id()}
-            kind = ray.remote(num_cpus=0, label_selector=here, enable_task_events=False)(Register)
-            return kind.options(name=_REGISTER, namespace=_NAMESPACE, get_if_exists=True).remote()
+            kind = ray.remote(num_cpus=0, label_selector=here, enable_task_events=False)(Registry)
+            return kind.options(
+                name=_REGISTRY_NAME, namespace=_NAMESPACE, get_if_exists=True
+            ).remote()
         return None
 
 
 def autoscaler_node_types() -> list[Resources]:
-    """The resources of each kind of node that the autoscaler may start, if they can be learned.
+    """Returns the resources of each kind of node that the autoscaler may start.
 
-    This is all that paropt takes from Ray's private modules, and a Ray without it still serves.
+    This is paropt's only use of Ray's private modules. If it fails, the list is empty.
     """
     with contextlib.suppress(Exception):
         config = importlib.import_module("ray._private.state").state.get_cluster_config()
@@ -366,30 +420,34 @@ def autoscaler_node_types() -> list[Resources]:
 
 
 def _do_nothing() -> None:
-    """To get here, a node has to install the job's requirements and import paropt."""
+    """The task of a probe. To run it, a node must install the requirements and import paropt."""
 
 
 def main(connection: Connection, address: str, scratch: str) -> None:
-    """The gateway's own process, which the driver kills at the end, with any private Ray."""
-    _outlast_sigterm()
-    tell = sender(connection)
+    """The main function of the gateway's process. The driver kills it, and any private Ray."""
+    _ignore_sigterm()
+    send_event = _sender(connection)
     try:
         _connect(address, scratch)
-        _outlast_sigterm()  # ray.init has set a handler of its own
-        Gateway(tell).serve(received(connection))
+        _ignore_sigterm()  # ray.init has set a handler of its own
+        Gateway(send_event).serve(_received(connection))
     except ParoptError as error:
-        tell(("failed", None, error))
-    for _ in received(connection):
+        send_event(("failed", None, error))
+    for _ in _received(connection):
         pass
     os._exit(0)  # Ray's exit handler would wait for a head that has died
 
 
-def _outlast_sigterm() -> None:
-    """A batch system signals every process. The driver then ends the run in good order."""
+def _ignore_sigterm() -> None:
+    """A batch system signals every process. The gateway must live until the driver has finished.
+
+    The handler is a function, because child processes would inherit ``SIG_IGN``.
+    """
     signal.signal(signal.SIGTERM, lambda *_: None)
 
 
 def _connect(address: str, scratch: str) -> None:
+    """Connects this process to the Ray at ``address``, or starts a private one for ``local``."""
     os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_UV_RUN_RUNTIME_ENV="0")
     if "://" in os.environ.get("RAY_ADDRESS", ""):
         del os.environ["RAY_ADDRESS"]
@@ -401,7 +459,7 @@ def _connect(address: str, scratch: str) -> None:
             is_short = len(os.fsencode(scratch)) <= _LONGEST_TEMP_DIR or os.name != "posix"
             options["_temp_dir"] = scratch if is_short else "/tmp/ray"
     elif address != "auto":
-        _knock(address)
+        _check_head_answers(address)
     import ray
 
     try:
@@ -413,13 +471,13 @@ def _connect(address: str, scratch: str) -> None:
         raise RunError(f'Cannot {what}: {error}\nbackend="processes" needs no Ray.') from error
 
 
-def _knock(address: str) -> None:
-    """Ray itself tries a dead address for minutes."""
+def _check_head_answers(address: str) -> None:
+    """Fails quickly on an address with no head, which Ray itself would try for minutes."""
     host, _, port = address.rpartition(":")
     if not host or not port.isdecimal() or int(port) >= 2**16:
         raise InputError(f"The Ray address {address!r} is no host:port, such as 10.0.0.1:6379.")
     try:
-        socket.create_connection((host.strip("[]"), int(port)), _KNOCK).close()
+        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_TIMEOUT).close()
     except (OSError, UnicodeError) as error:
         raise RunError(
             f"No Ray head answers at {address}: {error}. Check the address, and that "

@@ -1,4 +1,4 @@
-"""How many workers a Ray has room for, and what to say while it has room for none."""
+"""What a run knows of Ray's nodes: how many workers each fits, and where none can start."""
 
 from __future__ import annotations
 
@@ -12,28 +12,33 @@ from typing import Any
 from paropt.errors import ParoptError, RunError, warn
 
 Resources = Mapping[str, float]
+"""Amounts by Ray's names, such as ``{"CPU": 4, "memory": 2e9}``."""
 
-_LONG_PATIENCE, _SHORT_PATIENCE = 1800.0, 10.0  # seconds
-_SLOW_START = 60.0  # seconds
+# Seconds to wait for a node that fits, if one can be expected to join and if none can.
+_LONG_PATIENCE, _SHORT_PATIENCE = 1800.0, 10.0
+_SLOW_START = 60.0  # seconds without a worker, although a node fits, before a warning
 
-_AVOIDED_FOR = 600.0  # seconds; a package index may come back, but each try holds a worker's place
-_FALSE_STARTS = 5  # unexplained deaths in a row during start-up, beyond one for each actor
-_LAST_LINES = 12  # of Ray's message, where pip's own words are
+# Seconds for which a bad node is avoided. A fault such as an unreachable package index may pass,
+# but each new attempt holds up a worker.
+_AVOIDED_FOR = 600.0
+# Unexplained deaths in a row during start-up that are tolerated, beyond one for each actor.
+_MOST_FAILED_STARTS = 5
+_LAST_LINES = 12  # that are quoted of Ray's message; pip's own error is among them
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What the head says of the cluster."""
+class ClusterState:
+    """What the head reports about the cluster, once a second."""
 
     nodes: Mapping[str, Resources]
-    """All that each living node has, by its id."""
+    """The total resources of each living node, by the node's id."""
 
     hosts: Mapping[str, str]
     free: Resources
-    """What no task or actor holds, over all nodes."""
+    """The resources that no task or actor holds, summed over all nodes."""
 
     node_types: Sequence[Resources] = ()
-    """The kinds of node that the autoscaler may start."""
+    """The resources of each kind of node that the autoscaler may start."""
 
 
 @dataclass(frozen=True)
@@ -43,35 +48,45 @@ class Failure:
     text: str
     is_out_of_memory: bool = False
     will_recur: bool = False
-    """Whether the node's set-up is at fault, so that another actor there would fail alike."""
+    """Whether the node's set-up is at fault, so that another actor there would fail too."""
 
 
 class Capacity:
-    """``needs`` are those of one evaluation, by Ray's names."""
+    """Counts the workers that the cluster fits, and limits how long a run waits for one.
+
+    ``needs`` are the resources of one evaluation, and ``patience`` is the argument of
+    ``paropt.Ray``. A private Ray is one that paropt has started for this run alone.
+    """
 
     def __init__(self, needs: Resources, patience: float | None, is_private: bool) -> None:
         self.needs, self._patience, self.is_private = needs, patience, is_private
-        self.survey = Survey({}, {}, {})
+        self.state = ClusterState({}, {}, {})
         self.hosts: dict[str, str] = {}
         """The address of each node that has been seen."""
 
         self._fits: dict[str, int] = {}
         self._had_room = False
-        self.fed()
+        self.reset_wait()
 
-    def hear(self, survey: Survey) -> None:
-        self.survey = survey
-        self.hosts |= survey.hosts
-        self._fits = {node: fitting(self.needs, offer) for node, offer in survey.nodes.items()}
+    def update(self, state: ClusterState) -> None:
+        self.state = state
+        self.hosts |= state.hosts
+        self._fits = {node: fitting(self.needs, offer) for node, offer in state.nodes.items()}
         self._had_room |= any(self._fits.values())
 
     def room(self, avoided: Collection[str] = ()) -> dict[str, int]:
-        """How many workers each node fits, whoever uses it now, if it fits any."""
+        """Returns how many workers each node fits when it is empty.
+
+        Nodes that fit none are left out.
+        """
         return {node: count for node, count in self._fits.items() if count and node not in avoided}
 
     def actor_options(self) -> dict[str, Any]:
-        """A private Ray has no one to share with. Its workers hold no CPU, so there can be any
-        number of them, and tasks that an objective starts find room."""
+        """Returns the resources of one actor, as options for ``ray.remote``.
+
+        On a private Ray, actors reserve no CPU. The run can then have more workers than CPUs, and
+        tasks that the objective starts find room.
+        """
         rest = dict(self.needs)
         cpus = rest.pop("CPU", 0)
         return {
@@ -81,22 +96,27 @@ class Capacity:
             "resources": rest,
         }
 
-    def fed(self) -> None:
-        """There is a worker, or no need of one."""
-        self._hungry_since, self._warned = math.inf, False
+    def reset_wait(self) -> None:
+        """Ends the wait that ``note_wait`` is timing, because the run has a worker."""
+        self._waiting_since, self._warned = math.inf, False
 
-    def starving(self, room: int, waiting_for: str) -> None:
-        """Points wait and no worker is ready. Warns once, and in the end gives up."""
-        self._hungry_since = min(self._hungry_since, time.monotonic())
-        waited = time.monotonic() - self._hungry_since
+    def note_wait(self, room: int, waiting_for: str) -> None:
+        """Notes that points are waiting and no worker is ready. ``room`` workers would fit.
+
+        It warns once. If no node fits a worker for longer than the patience, it raises.
+        """
+        self._waiting_since = min(self._waiting_since, time.monotonic())
+        waited = time.monotonic() - self._waiting_since
         if room:
             if waited > _SLOW_START:
-                self._warn(
+                self._warn_once(
                     f"The run has had no worker for {waited:.0f} s. It waits for {waiting_for}."
                 )
             return
-        patience = self._how_patient()
-        offers = "; ".join(sorted(set(map(self._offer, self.survey.nodes.values())))) or "nothing"
+        patience = self._patience_in_seconds()
+        offers = (
+            "; ".join(sorted(set(map(self._describe_node, self.state.nodes.values())))) or "nothing"
+        )
         problem = (
             f"No node of this Ray fits an evaluation: it needs {in_words(self.needs)}, "
             f"and the nodes have {offers}."
@@ -106,28 +126,28 @@ class Capacity:
                 f"{problem} Ask for less with cpus=, gpus=, memory= or resources=, add a node that "
                 "has it, or wait longer for one with Ray(patience=SECONDS)."
             )
-        self._warn(f"{problem} The run waits up to {patience:g} s for such a node to join.")
+        self._warn_once(f"{problem} The run waits up to {patience:g} s for such a node to join.")
 
-    def _how_patient(self) -> float:
+    def _patience_in_seconds(self) -> float:
         if self.is_private:
             return 0.0
         if self._patience is not None:
             return self._patience
-        is_empty = not any(node.get("CPU") for node in self.survey.nodes.values())
-        can_grow = any(fitting(self.needs, kind) for kind in self.survey.node_types)
+        is_empty = not any(node.get("CPU") for node in self.state.nodes.values())
+        can_grow = any(fitting(self.needs, kind) for kind in self.state.node_types)
         return _LONG_PATIENCE if is_empty or can_grow or self._had_room else _SHORT_PATIENCE
 
-    def _offer(self, node: Resources) -> str:
+    def _describe_node(self, node: Resources) -> str:
         return in_words({name: node.get(name, 0) for name in self.needs})
 
-    def _warn(self, message: str) -> None:
+    def _warn_once(self, message: str) -> None:
         if not self._warned:
             self._warned = True
             warn(message)
 
 
 def fitting(needs: Resources, node: Resources) -> int:
-    """A worker that needs nothing is counted as needing one CPU."""
+    """Returns how many workers with these ``needs`` fit a node. No needs count as one CPU."""
     shares = (node.get(name, 0) / amount for name, amount in (needs or {"CPU": 1}).items())
     return int(min(shares) + 1e-9)
 
@@ -141,74 +161,86 @@ def in_words(resources: Resources) -> str:
 
 
 class BadNodes:
+    """Finds the nodes on which a worker cannot start, so that the run avoids them.
+
+    Ray does not say on which node an actor failed if the actor never ran. Each node that has had no
+    working actor then gets a *probe*, which is an empty task that fails in the same way. ``send``
+    takes a command for the gateway.
+    """
+
     def __init__(self, capacity: Capacity, send: Callable[..., None]) -> None:
         self._capacity, self._send = capacity, send
-        self._refusals: dict[str, tuple[float, ParoptError]] = {}  # until when, and why
-        self._unsaid: dict[str, ParoptError] = {}
-        self._said: set[str] = set()
-        self._proven: set[str] = set()
+        self._exclusions: dict[str, tuple[float, ParoptError]] = {}  # until when, and why
+        self._pending_warnings: dict[str, ParoptError] = {}
+        self._warned_of: set[str] = set()
+        self._known_good: set[str] = set()
         self._probes: set[str] = set()
         self._deaths = Counter[str | None]()
         self._unplaced_error: ParoptError | None = None
 
     @property
     def avoided(self) -> list[str]:
+        """The ids of the nodes that are excluded at present."""
         now = time.monotonic()
-        return [node for node, (until, _) in self._refusals.items() if until > now]
+        return [node for node, (until, _) in self._exclusions.items() if until > now]
 
     def started_on(self, node: str) -> None:
-        """A worker has become ready there."""
-        self._proven.add(node)
+        """Notes that a worker has become ready on the node."""
+        self._known_good.add(node)
         self._deaths[node] = self._deaths[None] = 0
         self._unplaced_error = None
 
-    def refused_by(self, node: str, error: ParoptError) -> None:
+    def exclude(self, node: str, error: ParoptError) -> None:
+        """Avoids the node for a while, because of ``error``."""
         error = type(error)(f"On the Ray node {self._capacity.hosts[node]}: {error}")
-        self._refusals[node] = (time.monotonic() + _AVOIDED_FOR, error)
-        self._proven.discard(node)
-        if node not in self._said:
-            self._unsaid[node] = error
+        self._exclusions[node] = (time.monotonic() + _AVOIDED_FOR, error)
+        self._known_good.discard(node)
+        if node not in self._warned_of:
+            self._pending_warnings[node] = error
 
-    def false_start(self, node: str | None, error: Failure, actors: int) -> None:
-        """An actor has died before it was ready. Ray does not say where, if it never ran."""
+    def failed_start(self, node: str | None, error: Failure, actors: int) -> None:
+        """Notes that an actor died before it was ready. ``node`` is ``None`` if it never ran.
+
+        ``actors`` is the number of actors that the run has, all of which may die of a single cause.
+        """
         self._deaths[node] += 1
-        keeps_happening = self._deaths[node] >= _FALSE_STARTS + actors
+        keeps_happening = self._deaths[node] >= _MOST_FAILED_STARTS + actors
         if node is not None:
             if keeps_happening or error.will_recur:
-                self.refused_by(node, _cannot_start(error))
+                self.exclude(node, _cannot_start(error))
             return
         if keeps_happening:
             self._unplaced_error = _cannot_start(error)
         if keeps_happening or error.will_recur:
-            for doubted in self._capacity.room({*self._proven, *self._probes, *self.avoided}):
-                self._probes.add(doubted)
-                self._send("probe", doubted)
+            for suspect in self._capacity.room({*self._known_good, *self._probes, *self.avoided}):
+                self._probes.add(suspect)
+                self._send("probe", suspect)
 
     def probed(self, node: str, error: Failure | None) -> None:
-        """The outcome of an empty task, which fails on the node where the actor did."""
+        """Takes the outcome of a node's probe."""
         self._probes.remove(node)
         if error is None:
-            self._proven.add(node)
+            self._known_good.add(node)
         elif error.will_recur:
-            self.refused_by(node, _cannot_start(error))
+            self.exclude(node, _cannot_start(error))
 
     def review(self, has_workers: bool) -> None:
-        """Warns of each bad node while the run goes on, and raises when it cannot."""
+        """Warns of each bad node if the run has workers, and raises if no usable node is left."""
         if has_workers:
-            while self._unsaid:
-                node, error = self._unsaid.popitem()
-                self._said.add(node)
+            while self._pending_warnings:
+                node, error = self._pending_warnings.popitem()
+                self._warned_of.add(node)
                 warn(f"A node is left out, and the run goes on with the others. {error}")
         elif (avoided := self.avoided) and not self._capacity.room(avoided):
-            if still_there := [node for node in avoided if node in self._capacity.survey.nodes]:
-                raise self._refusals[still_there[-1]][1]
+            if still_there := [node for node in avoided if node in self._capacity.state.nodes]:
+                raise self._exclusions[still_there[-1]][1]
         elif self._unplaced_error is not None and not self._probes and not avoided:
             raise self._unplaced_error
 
 
 def _cannot_start(error: Failure) -> RunError:
-    last_words = "\n".join(error.text.strip().splitlines()[-_LAST_LINES:])
+    last_lines = "\n".join(error.text.strip().splitlines()[-_LAST_LINES:])
     return RunError(
         "A worker cannot start. Every node needs paropt, its dependencies and the study's "
-        f"requirements; `paropt submit` has pip install them there. Ray says:\n{last_words}"
+        f"requirements; `paropt submit` has pip install them there. Ray says:\n{last_lines}"
     )

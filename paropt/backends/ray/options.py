@@ -1,4 +1,4 @@
-"""``paropt.Ray``: which Ray to use, and what one evaluation needs of it."""
+"""The public class ``paropt.Ray``: which Ray to use, and what one evaluation needs from it."""
 
 from __future__ import annotations
 
@@ -55,6 +55,7 @@ class Ray:
             raise InputError(f"patience is {self.patience!r}. Give a number of seconds, or None.")
 
     def open(self, job: Job, workers: int | None) -> Backend:
+        """Returns the back end for one run. Ray itself starts only when a worker is needed."""
         from paropt.backends.payload import pack
         from paropt.backends.ray.actors import Actors
         from paropt.backends.ray.gateway import Session
@@ -86,6 +87,7 @@ def _check_address(address: Any) -> None:
 
 
 def _check_amount(name: str, amount: Any) -> None:
+    """Refuses an amount that Ray cannot reserve. Ray counts resources in steps of 0.0001."""
     if not (is_number(amount) and (amount == 0 or 1e-4 <= amount < math.inf)):
         raise InputError(f"{name} is {amount!r}. Give 0, or a number of at least 0.0001.")
     if name != "cpus" and amount > 1 and amount != int(amount):

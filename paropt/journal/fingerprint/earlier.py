@@ -1,11 +1,12 @@
-"""Takes digests as journals of formats 1 and 2 hold them, to resume such a run.
+"""Takes the digests as journals of formats 1 and 2 hold them, so that such a run can resume.
 
-Those formats took code from its bytecode, so this file reads bytecode too. It matters only under
-the Python that wrote the journal, and no later Python needs a change here. From the first resume
-on, the journal has today's digests.
+Those formats described code by its bytecode, so this file reads bytecode too. That matters only
+under the Python that wrote the journal, and no later Python needs a change here. From its first
+resume on, the journal has today's digests.
 
-A part that differs is a change only where the format's own rules are known to apply. Any other is
-reported as ``UNCHECKED``, which earns a warning.
+Not every rule of those formats is repeated here. A part that differs is a change only where the
+format's rules are known to have been followed. The subjects of the other parts are called *unsure*.
+If one of them differs, it is reported as ``UNCHECKED``, which earns a warning.
 """
 
 from __future__ import annotations
@@ -23,19 +24,21 @@ import numpy as np
 import xxhash
 
 from paropt.backends.base import Job
-from paropt.backends.payload.syntax import compiled, read
+from paropt.backends.payload.syntax import analyze, compiled
 from paropt.journal.fingerprint import names
-from paropt.journal.fingerprint.code import KINDS, SEE_LOCALS
+from paropt.journal.fingerprint.code import READ_LOCALS, SIGNATURE_FLAGS
 from paropt.journal.fingerprint.parts import Parts
 from paropt.journal.reader import Stored
 from paropt.system.user_code import is_user_module
 
 _FOLDER = "the folder in "
-_OF_NOTES = xxhash.xxh3_64_hexdigest(b"()")  # in format 2, of a value that is all own state
+# Format 2 gave this digest to a value that is nothing but own state.
+_ALL_OWN_STATE = xxhash.xxh3_64_hexdigest(b"()")
 _NO_EFFECT = ("NOP", "EXTENDED_ARG")
 _MOST_ELEMENTS = 10**7  # format 1 sampled a larger array
-_SPARE_USES = 100  # meetings with a value that are tried, beyond the uses of its name that are seen
-_DEEPEST = 6  # containers within containers; it ends the walk through one that holds itself
+# Repetitions of a value that are tried in format 1, beyond the uses of its name in the code.
+_SPARE_USES = 100
+_DEEPEST = 6  # a limit on nested containers, which ends the walk through one that holds itself
 _STORED_LABELS = [("STORE_NAME", name) for name in ("__doc__", "__qualname__", "__firstlineno__")]
 _SAME_AS = {
     "LOAD_METHOD": "LOAD_ATTR",
@@ -49,6 +52,7 @@ _SAME_AS = {
 
 
 def fingerprint(job: Job, stored: Stored) -> dict[str, str]:
+    """Returns today's objective's digests by the rules of the stored journal's format."""
     parts, old = Parts(job), stored.header.objective
     both = {**old, **parts.digests}
     # The earlier formats had other rules for own state, and numbered namesakes in another order.
@@ -64,11 +68,15 @@ def fingerprint(job: Job, stored: Stored) -> dict[str, str]:
 
 
 def _lacking_in_format_1(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[str, str]:
-    """That format had no digest of a path, of ``None``, or of most objects."""
+    """Judges the parts of today for which the journal has no digest.
+
+    Format 1 took none of a path, of ``None``, or of most objects. So a global that unchanged code
+    names must have been ``None``, and any other value cannot be checked.
+    """
     known = old.keys() - unsure
-    readings = [read(f) for f in parts.reach.functions if names.CODE + f.__name__ in known]
+    analyses = [analyze(f) for f in parts.reach.functions if names.CODE + f.__name__ in known]
     named = {
-        names.GLOBAL + name for each in readings for name in each.globals if name not in unsure
+        names.GLOBAL + name for each in analyses for name in each.globals if name not in unsure
     }
     new = {}
     for name in parts.digests.keys() - old:
@@ -82,21 +90,25 @@ def _lacking_in_format_1(parts: Parts, old: dict[str, str], unsure: set[str]) ->
 
 
 def _of_format_1(parts: Parts, job: Job, stored: Stored, unsure: set[str]) -> dict[str, str]:
-    """That format added a value to the digest of its name each time that it met the value."""
+    """Returns the digests of format 1, and adds to ``unsure``.
+
+    That format added a value to the digest of its name each time that it met the value. The number
+    of times is not known, so each plausible number is tried.
+    """
     values = {**parts.values, "the number of args": len(job.args)}
     old, functions, new = stored.header.objective, parts.reach.functions, {}
-    every_use = [use for function in functions for use in read(function).uses]
+    every_use = [use for function in functions for use in analyze(function).uses]
     # The attributes of any number of objects may share a variable's digest.
     attributes = {step for use in every_use for step in use.path}
-    attributes |= {n for r in map(read, functions) for n in r.names if n not in r.globals}
+    attributes |= {n for r in map(analyze, functions) for n in r.names if n not in r.globals}
     for name in (name for name in old if name not in {*stored.state, names.SOURCES}):
         subject = names.subject(name)
         codes = (f.__code__ for f in functions if names.CODE + f.__name__ == name)
-        texts = [repr(list(_instructions(code))).encode() for code in codes]
+        texts = [repr(list(_format_1_instructions(code))).encode() for code in codes]
         value: Any = texts or values.get(name, object())
         if name.startswith(names.MODULE) and name in values:
             value = b"\n".join(value.splitlines())
-        leaves, digest, taken = list(_leaves(value)), xxhash.xxh3_64(), list[str]()
+        leaves, digest, taken = list(_format_1_leaves(value)), xxhash.xxh3_64(), list[str]()
         data = b"".join(leaf + b"\0" for leaf in leaves if leaf is not None)
         uses = sum(use.name == subject or subject in use.path for use in every_use)
         while len(taken) <= uses + _SPARE_USES and old[name] not in taken[-1:]:
@@ -104,14 +116,14 @@ def _of_format_1(parts: Parts, job: Job, stored: Stored, unsure: set[str]) -> di
             taken.append(digest.hexdigest())
         new[name] = names.UNCHECKED if None in leaves else taken[-1]
         is_loose = subject in attributes or isinstance(value, list | tuple | dict)
-        is_passing = names.PASSING in parts.digests.get(name, "")
-        if is_passing or (is_loose and name.startswith(names.VALUE)):
+        is_volatile = names.PASSING in parts.digests.get(name, "")
+        if is_volatile or (is_loose and name.startswith(names.VALUE)):
             unsure.add(subject)
     return new
 
 
-def _leaves(value: Any, depth: int = 0) -> Iterator[bytes | None]:
-    """``None`` stands for an object, which only that format's release could take apart."""
+def _format_1_leaves(value: Any, depth: int = 0) -> Iterator[bytes | None]:
+    """Yields the bytes that format 1 hashed, or ``None`` for an object that only it could read."""
     if isinstance(value, str | os.PathLike):
         yield b"" if os.path.isabs(value) else str(value).encode(errors="backslashreplace")
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -119,14 +131,14 @@ def _leaves(value: Any, depth: int = 0) -> Iterator[bytes | None]:
         yield xxhash.xxh3_64_digest(sample.tobytes())
     elif type(value) in (list, tuple, dict) and depth < _DEEPEST:
         for item in value.items() if isinstance(value, dict) else value:
-            yield from _leaves(item, depth + 1)
+            yield from _format_1_leaves(item, depth + 1)
     elif value is None or isinstance(value, numbers.Number):
         yield str(value).encode()
     else:
         yield value if isinstance(value, bytes) else None
 
 
-def _instructions(code: CodeType) -> Iterator[tuple[str, Any]]:
+def _format_1_instructions(code: CodeType) -> Iterator[tuple[str, Any]]:
     steps = [step for step in dis.get_instructions(code) if step.opname not in _NO_EFFECT]
     offsets = [step.offset for step in steps]
     for step in steps:
@@ -137,11 +149,17 @@ def _instructions(code: CodeType) -> Iterator[tuple[str, Any]]:
             value = repr(sorted(map(repr, value)))
         elif isinstance(value, str) and step.opcode in dis.hasconst:
             value = "" if os.path.isabs(value) else repr(value)
-        yield from _instructions(value) if isinstance(value, CodeType) else [(step.opname, value)]
+        yield from (
+            _format_1_instructions(value) if isinstance(value, CodeType) else [(step.opname, value)]
+        )
 
 
 def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[str, str]:
-    """That format took values as today's does, but left out all paths except those of folders."""
+    """Returns the digests of format 2, and adds to ``unsure``.
+
+    That format took values as today's does. It described code differently, and left out all paths
+    but those of folders.
+    """
     new = {
         name: d
         for name, d in parts.digests.items()
@@ -150,7 +168,7 @@ def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[st
     for name, digest in parts.digests.items():
         if name.startswith(names.MODULE) and (code := compiled(parts.values.get(name, "?"))):
             mark = names.LOADED * digest.startswith(names.LOADED)
-            new[name] = f"{mark}{parts.digest(_meaning(code))}"
+            new[name] = f"{mark}{parts.digest(_format_2_description(code))}"
         elif name.startswith(names.PATH):
             folders = old.get(_FOLDER + name.removeprefix(names.PATH), "").split(names.EITHER)
             is_edited = new.get(names.SOURCES, "") != old.get(names.SOURCES)
@@ -161,30 +179,42 @@ def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[st
         definition = parts.reach.definitions.of(value)
         if type(value) is FunctionType and value in parts.reach.functions:
             # That format listed a list of calls too, which today's leaves out.
-            notes = (s for s in definition.variables if old.get(names.VALUE + s.label) == _OF_NOTES)
-            labelled, order = held | {s: s.label for s in notes}, list(_mentions(value.__code__))
+            logs = (
+                s for s in definition.variables if old.get(names.VALUE + s.label) == _ALL_OWN_STATE
+            )
+            labelled, order = (
+                held | {s: s.label for s in logs},
+                list(_names_in_order(value.__code__)),
+            )
             at = {
                 s: -1 if s in definition.parts else [*order, s.name].index(s.name) for s in labelled
             }
-            labels = ascii([labelled[slot] for slot in sorted(at, key=at.__getitem__)]).encode()
-            new[name] = str(parts.digest([*_meaning(value.__code__), labels]))
-        # The digest covers the list of slots, which the two formats may have drawn up differently.
-        slots = [s for s in (*definition.parts, *definition.variables, *held) if not s.is_detail]
-        if not all(s in held and s.label in known and not is_user_module(s.value) for s in slots):
+            labels = ascii(
+                [labelled[binding] for binding in sorted(at, key=at.__getitem__)]
+            ).encode()
+            new[name] = str(parts.digest([*_format_2_description(value.__code__), labels]))
+        # The digest covers the list of bindings, which may differ between the two formats.
+        bindings = [
+            s for s in (*definition.parts, *definition.variables, *held) if not s.is_metadata
+        ]
+        if not all(
+            s in held and s.label in known and not is_user_module(s.value) for s in bindings
+        ):
             unsure.add(name)
     return new
 
 
-def _mentions(code: CodeType) -> Iterator[Any]:
-    for operation, argument, *_ in _steps(code):
+def _names_in_order(code: CodeType) -> Iterator[Any]:
+    """Yields the globals and attributes that the code names, in the order of its instructions."""
+    for operation, argument, *_ in _format_2_steps(code):
         if isinstance(argument, CodeType):
-            yield from _mentions(argument)
+            yield from _names_in_order(argument)
         elif operation.endswith(("_GLOBAL", "_ATTR")):
             yield argument
 
 
-def _steps(code: CodeType) -> Iterator[tuple[str, Any, int, bool]]:
-    """The operation, argument and offset of each instruction, and whether it jumps."""
+def _format_2_steps(code: CodeType) -> Iterator[tuple[str, Any, int, bool]]:
+    """Yields each instruction's operation, argument and offset, and whether it jumps."""
     for found in dis.get_instructions(code):
         name, argument = found.opname.replace("_BORROW", ""), found.argval
         if name.endswith("_FAST") and isinstance(argument, tuple):  # two in one
@@ -198,22 +228,25 @@ def _steps(code: CodeType) -> Iterator[tuple[str, Any, int, bool]]:
             yield _SAME_AS.get(name, name), argument, found.offset, found.opcode in dis.hasjrel
 
 
-def _meaning(code: CodeType) -> Iterator[Any]:
+def _format_2_description(code: CodeType) -> Iterator[Any]:
+    """Yields the values by which format 2 described a code object."""
     variadic = (code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)).bit_count()
     parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + variadic]
-    yield repr((parameters, code.co_argcount, code.co_posonlyargcount, code.co_flags & KINDS))
+    yield repr(
+        (parameters, code.co_argcount, code.co_posonlyargcount, code.co_flags & SIGNATURE_FLAGS)
+    )
     numbers: dict[str, Any] = {name: name for name in (*parameters, *code.co_cellvars)}
-    steps = list(_steps(code))
+    steps = list(_format_2_steps(code))
     labels = {at for at, step in enumerate(steps) if step[:2] in _STORED_LABELS}
     steps = [step for at, step in enumerate(steps) if not labels & {at, at + 1}]
     offsets = [step[2] for step in steps]
     for operation, argument, _, is_jump in steps:
         yield operation.encode()
         if isinstance(argument, CodeType):
-            yield from (b"(", *_meaning(argument), b")")
+            yield from (b"(", *_format_2_description(argument), b")")
         elif is_jump:
             yield bisect.bisect_left(offsets, argument)
-        elif "_FAST" in operation and SEE_LOCALS.isdisjoint(code.co_names):
+        elif "_FAST" in operation and READ_LOCALS.isdisjoint(code.co_names):
             yield repr(numbers.setdefault(argument, len(numbers))).encode()
         else:
             yield argument if operation.endswith("_CONST") else repr(argument).encode()

@@ -1,45 +1,52 @@
-"""How a part's name begins. That tells users what it is, and a resume how to treat a change."""
+"""The prefixes of the parts' names, and the marks within their digests.
+
+A name appears in messages, and its prefix tells a resume how to treat a change of that part.
+Journals store the names, so the texts here must not change.
+"""
 
 CODE = "the code of "
 VALUE = "the value of "
 GLOBAL = "the global "
-"""A value that is a number or text at the top of a module."""
+"""A global variable that holds a number, a string or a path."""
 
 SETTINGS = "the settings of "
 MODULE = "the module "
-"""The code of one that a function imports as it runs."""
+"""The code of a module that a function imports as it runs."""
 
 VARIABLES = "the variables of "
-"""The names that are used of such a module, if it is loaded."""
+"""The names that the function uses of such a module, if the module is loaded."""
 
 ORDER = "the order within "
-"""Of a dict's keys, which changes with each process if they came from a set."""
+"""The order of a dict's keys. It differs in each process if the keys came from a set."""
 
 SOURCES = "source files"
 OWN_STATE = "what the objective itself assigns in "
 DATA_FILE = "the data file "
 PATH = "the file or the folder in "
-"""Absolute paths: a digest for each spelling, and a last one for the names of missing files."""
+"""The absolute paths in a part: a digest for each way to spell them, and one for missing files."""
 
 ENVIRONMENT = "the environment variable "
 COMMAND_LINE = "the command line"
 
 LIST = "the list of its arguments and settings"
-"""Any other part comes or goes only with a change in the part that refers to it."""
+"""The names of the top-level parts.
+
+Other parts come or go only if a part that uses them changes.
+"""
 
 UNCHECKED = "unchecked"
-"""In place of the digest of what cannot be looked into."""
+"""Stands in place of the digest of a value that cannot be inspected."""
 
 LOADED = "+"
-"""Before the digest of a ``MODULE`` that is loaded, and so has finer parts too."""
+"""Precedes the digest of a ``MODULE`` that is loaded. Its variables are then parts of their own."""
 
 PASSING = "~"
-"""Between a digest and a second one that leaves out the time of day, a job's id and the like."""
+"""Separates a digest from a second one that leaves out volatile values, such as the time."""
 
 EITHER = "|"
-"""Between digests of which one has to agree."""
+"""Separates alternative digests. The part is unchanged if any one of them is."""
 
 
 def subject(name: str) -> str:
-    """The variable or function that a part is about."""
+    """Returns the variable or function that a part is about."""
     return name.removeprefix(ORDER).removeprefix(VALUE).removeprefix(GLOBAL)

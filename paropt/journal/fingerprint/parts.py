@@ -1,4 +1,9 @@
-"""Takes a digest of each function, class and variable that an objective can reach."""
+"""Builds an objective's fingerprint, with a digest for each part.
+
+``Parts`` covers the functions, classes and variables that the objective can reach.
+``_ExternalInputs`` adds what the objective may read as it runs: files, environment variables and
+the command line.
+"""
 
 from __future__ import annotations
 
@@ -18,21 +23,23 @@ import numpy as np
 import xxhash
 
 from paropt.backends.base import Job
-from paropt.backends.payload.packing import reads_the_environment
-from paropt.backends.payload.reach import Reach, Scope, Slot, imports_by_name
+from paropt.backends.payload.reach import Binding, Reach, Scope
 from paropt.backends.payload.reducers import ATOMS, shape_of
-from paropt.backends.payload.settings import deciding
+from paropt.backends.payload.settings import compared_settings
 from paropt.backends.payload.sources import (
-    Source,
     compiled_modules,
-    find_source,
-    loaded_source,
-    modules_in,
+    sources_of,
 )
-from paropt.backends.payload.syntax import parsed, read
+from paropt.backends.payload.syntax import analyze, imports_by_name, parsed, reads_the_environment
 from paropt.journal.fingerprint import names
-from paropt.journal.fingerprint.code import Weight, of_compiled, of_tree, own_state, weight_of
-from paropt.journal.fingerprint.digest import Context, Digest, Doubted, Moment, is_absolute_path
+from paropt.journal.fingerprint.code import (
+    StateKind,
+    describe_bytecode,
+    describe_tree,
+    own_state,
+    state_kind,
+)
+from paropt.journal.fingerprint.digest import Context, Digest, OwnState, Volatiles, is_absolute_path
 from paropt.journal.fingerprint.names import (
     COMMAND_LINE,
     DATA_FILE,
@@ -43,63 +50,74 @@ from paropt.journal.fingerprint.names import (
     SOURCES,
 )
 from paropt.simulation import Command
-from paropt.system.user_code import is_user_module, namespace
+from paropt.system.user_code import is_user_module
 
-_MOST_NAMES, _MOST_FOLDERS = 200, 20  # that are tried as files; each pair costs a system call
-_BLOCKS, _BLOCK_BYTES = 64, 2**20  # read of one file; a larger one is sampled
+# The most strings that are tried as file names, and the most folders in which each is sought.
+_MOST_NAMES, _MOST_FOLDERS = 200, 20
+_BLOCKS, _BLOCK_BYTES = 64, 2**20  # The blocks that are read of one file. A larger file is sampled.
 _FILE_NAME = re.compile(r"[^\n\0]{1,500}\.(?!py$)[A-Za-z]\w{0,7}$")
-_VARIABLE = re.compile(r"(?!.*(KEY|TOKEN|SECRET|PASS|^PATH$|^HOME$))[A-Z][A-Z0-9_]+$")
+# Variables that may hold a secret, or that differ between shells, are left out.
+_ENVIRONMENT_NAME = re.compile(r"(?!.*(KEY|TOKEN|SECRET|PASS|^PATH$|^HOME$))[A-Z][A-Z0-9_]+$")
 
 
 class Parts:
+    """The fingerprint of a job, in ``digests``. The other public attributes serve ``earlier``."""
+
     def __init__(self, job: Job) -> None:
         self.digests: dict[str, str] = {}
-        """By a name for users. ``names`` has the kinds."""
+        """The digest of each part, by the part's name. ``names`` has the prefixes."""
 
-        self.definitions: dict[str, tuple[Any, dict[Slot, str]]] = {}
-        """By its part: each function, class and module, and the names of the slots that count."""
+        self.definitions: dict[str, tuple[Any, dict[Binding, str]]] = {}
+        """By a part's name: its definition, and the names of the bindings that count for it."""
 
         self.values: dict[str, Any] = {}
-        """By its part: the value of each variable, and the source of each imported module."""
+        """By a part's name: the value of its variable, or the source of its imported module."""
 
         self.not_plain: set[str] = set()
         """The parts whose digests depend on the order of the search, or on what is own state."""
 
         self._names: dict[int, str] = {}
         self._uses: collections.Counter[str] = collections.Counter()
-        self._sure: collections.deque[Any] = collections.deque()
+        self._pending: collections.deque[Any] = collections.deque()
         self._optional: collections.deque[Any] = collections.deque()
-        """What one run may reach and the next not, with no change. It is numbered last."""
+        """What only own state or a late import reaches.
 
-        with warnings.catch_warnings(action="ignore"):  # those of packages, about being pickled
+        One run may reach it and the next not, so it is named last, where it cannot change the
+        numbers in other parts' names.
+        """
+
+        with warnings.catch_warnings(action="ignore"):  # Some packages warn when they are pickled.
             self._take_all(job)
 
     def _take_all(self, job: Job) -> None:
         roots = job.measuring()
         own = roots.pop("the objective").fingerprint() if isinstance(job.objective, Command) else {}
         self.reach = reach = Reach([*own.values(), *roots.values()])
-        self._own_state, self._surroundings = own_state(reach.functions, job), Surroundings(reach)
-        self._context = Context(reach.reducer, self._own_state, Moment(), self._refer)
+        self._own_state, self._inputs = own_state(reach.functions, job), _ExternalInputs(reach)
+        self._context = Context(reach.reducer, self._own_state, Volatiles(), self._refer)
         self._take(names.LIST, [sorted(name.encode(errors="replace") for name in (*own, *roots))])
-        for name, part in own.items():  # a Command carries the files that it names
+        for name, part in own.items():  # A Command's fingerprint has the files that it names.
             self._take(name, [part], names_files=False)
         for name, part in roots.items():
             self._take(names.VALUE * name.startswith("args[") + name, [part])
-        while self._sure or self._optional:
-            if not self._sure:
+        while self._pending or self._optional:
+            if not self._pending:
                 self._refer(self._optional.popleft())
-            elif type(each := self._sure.popleft()) is Slot:
-                self._take_slot(each)
+            elif type(each := self._pending.popleft()) is Binding:
+                self._take_binding(each)
             else:
                 self._take_definition(each)
         self._take_imports()
-        for package, setting in deciding(reach.packages).items():
+        for package, setting in compared_settings(reach.packages).items():
             self._take(names.SETTINGS + package, [setting])
-        self.digests.update(self._surroundings.parts(self._context.moment))
+        self.digests.update(self._inputs.parts(self._context.volatiles))
 
     def _refer(self, each: Any, is_optional: bool = False) -> str:
-        """The name of a slot or a definition. Its digest is taken in due course."""
-        label = each.label if type(each) is Slot else names.CODE + each.__name__
+        """Returns the name of a binding or a definition, and queues it to become a part.
+
+        Namesakes are numbered in the order in which they are met, as in "the code of f (2)".
+        """
+        label = each.label if type(each) is Binding else names.CODE + each.__name__
         if is_optional:
             self._optional.append(each)
             return label
@@ -107,122 +125,160 @@ class Parts:
             self._uses[label] += 1
             count = self._uses[label]
             self._names[id(each)] = label if count == 1 else f"{label} ({count})"
-            self._sure.append(each)
+            self._pending.append(each)
         return self._names[id(each)]
 
     def digest(
-        self, values: Iterable[Any], see: Callable[[str], Any] = id, in_doubt: bool = False
+        self,
+        values: Iterable[Any],
+        on_string: Callable[[str], Any] = id,
+        is_own_state: bool = False,
     ) -> Digest:
-        digest = Digest(self._context, see)
+        digest = Digest(self._context, on_string)
         for value in values:
-            digest.add(value, in_doubt)
+            digest.add(value, is_own_state)
         return digest
 
     def _take(
-        self, name: str, values: list[Any], in_doubt: bool = False, names_files: bool = True
+        self, name: str, values: list[Any], is_own_state: bool = False, names_files: bool = True
     ) -> None:
+        """Stores the digest of ``values`` as the part ``name``.
+
+        Their own state, their order and whatever could not be inspected become further parts. If
+        ``names_files`` is true, their strings are tried as names of files.
+        """
         subject = names.subject(name)
-        see = (lambda text: self._surroundings.see(text, subject)) if names_files else id
-        digest = self.digest(values, see, in_doubt)
+        on_string = (lambda text: self._inputs.on_string(text, subject)) if names_files else id
+        digest = self.digest(values, on_string, is_own_state)
         found = {names.OWN_STATE: digest.own_state, names.ORDER: digest.order}
         self.digests[name], self.values[name] = str(digest), values[0]
         self.digests |= {kind + subject: part.hexdigest() for kind, part in found.items() if part}
         self.digests |= {f"the {kind} in {subject}": names.UNCHECKED for kind in digest.unchecked}
         self.not_plain.update(() if digest.is_plain else [name])
 
-    def _take_slot(self, slot: Slot) -> None:
-        value, kind = slot.value, names.VALUE
+    def _take_binding(self, binding: Binding) -> None:
+        value, kind = binding.value, names.VALUE
         is_plain = issubclass(type(value), numbers.Number | str | os.PathLike)
-        if type(slot.owner) is Scope and is_plain:
+        if type(binding.owner) is Scope and is_plain:
             kind = names.GLOBAL
-        elif slot.name in ("__defaults__", "__kwdefaults__"):
+        elif binding.name in ("__defaults__", "__kwdefaults__"):
             kind = ""
-        if is_user_module(value) and isinstance(slot.owner, Scope | CellType):
-            value = b"a module"  # the code that uses it has the slots of its attributes
-        self._take(kind + self._names[id(slot)], [value], self._weight(slot) is Weight.DOUBT)
+        if is_user_module(value) and isinstance(binding.owner, Scope | CellType):
+            value = b"a module"  # The code that uses the module has bindings for its variables.
+        self._take(
+            kind + self._names[id(binding)],
+            [value],
+            self._state_kind(binding) is StateKind.DOUBTFUL,
+        )
 
-    def _weight(self, slot: Slot) -> Weight | None:
-        if slot.is_detail and slot.name != "__pydantic_fields__":  # which holds the defaults
-            return Weight.NONE
-        name = slot.label if type(slot.owner) is CellType else slot.name
-        return weight_of(self._own_state, name, slot.value)
+    def _state_kind(self, binding: Binding) -> StateKind | None:
+        # That attribute holds a pydantic model's defaults.
+        if binding.is_metadata and binding.name != "__pydantic_fields__":
+            return StateKind.IGNORED
+        name = binding.label if type(binding.owner) is CellType else binding.name
+        return state_kind(self._own_state, name, binding.value)
 
     def _take_definition(self, value: Any) -> None:
+        """Makes a part of a definition's code and of the names of its bindings.
+
+        Each binding is a part of its own, so that a message can say which of them has changed.
+        """
         definition, name = self.reach.definitions.of(value), self._names[id(value)]
         members = self.reach.definitions.members(value) if isinstance(value, type) else ()
-        slots = [*members, *definition.parts, *definition.variables]
-        slots = [slot for slot in dict.fromkeys(slots) if self._weight(slot) is not Weight.NONE]
-        shell, trees = shape_of(value) if isinstance(value, type) else [], []
+        bindings = [*members, *definition.parts, *definition.variables]
+        bindings = [
+            binding
+            for binding in dict.fromkeys(bindings)
+            if self._state_kind(binding) is not StateKind.IGNORED
+        ]
+        description, trees = shape_of(value) if isinstance(value, type) else [], []
         if type(value) is FunctionType:
             if self.reach.definitions.scope(value.__globals__).is_users:
-                shell, trees = list(of_compiled(value.__code__)), read(value).trees
-            else:  # a package's decorator: its code may be upgraded, and its caches fill
-                shell = [value.__code__.co_qualname.encode()]
-                shell += [Doubted(slot.value) for slot in slots if not _is_setting(slot.value)]
-                slots = [slot for slot in slots if _is_setting(slot.value)]
-        held = {slot: self._refer(slot) for slot in slots if not self._weight(slot)}
-        self._optional += [slot for slot in slots if slot not in held]
-        self._optional += [s for s in definition.imported if self._weight(s) is not Weight.NONE]
+                description, trees = list(describe_bytecode(value.__code__)), analyze(value).trees
+            # This is a package's decorator, whose code may be upgraded and whose caches fill.
+            else:
+                description = [value.__code__.co_qualname.encode()]
+                description += [
+                    OwnState(binding.value)
+                    for binding in bindings
+                    if not _is_setting(binding.value)
+                ]
+                bindings = [binding for binding in bindings if _is_setting(binding.value)]
+        held = {
+            binding: self._refer(binding) for binding in bindings if not self._state_kind(binding)
+        }
+        self._optional += [binding for binding in bindings if binding not in held]
+        self._optional += [
+            s for s in definition.imported if self._state_kind(s) is not StateKind.IGNORED
+        ]
         self.definitions[name], labels = (value, held), ascii([*held.values()]).encode()
-        self._take(name, [*shell, labels])
+        self._take(name, [*description, labels])
         if len(trees) == 1:
-            self.digests[name] += f"{names.EITHER}{self.digest([*of_tree(trees[0]), labels])}"
+            self.digests[name] += f"{names.EITHER}{self.digest([*describe_tree(trees[0]), labels])}"
 
     def _take_imports(self) -> None:
+        """Adds the modules that functions import as they run."""
         definitions = list(map(self.reach.definitions.of, self.reach.functions))
         for function in (
             d.value for d in definitions if imports_by_name(d.value) and not d.modules
         ):
             self.digests[f"what {function.__name__} imports by name"] = names.UNCHECKED
         used: dict[str, set[str]] = {}
-        for slot in (slot for definition in definitions for slot in definition.imported):
-            used.setdefault(str(slot.owner.name), set()).update(
-                () if self._weight(slot) else [slot.name]
+        for binding in (binding for definition in definitions for binding in definition.imported):
+            used.setdefault(str(binding.owner.name), set()).update(
+                () if self._state_kind(binding) else [binding.name]
             )
         for module, variables in used.items():
             self._take(names.VARIABLES + module, [variables], names_files=False)
-        for name, text, is_loaded in imported_sources(n for d in definitions for n in d.modules):
-            self._take(part := names.MODULE + name, list(of_tree(parsed(text))))
-            self.digests[part] = names.LOADED * is_loaded + self.digests[part]
-            self.values[part] = text
+        for name, source in sources_of(n for d in definitions for n in d.modules).items():
+            if source.text is not None:
+                self._take(part := names.MODULE + name, list(describe_tree(parsed(source.text))))
+                self.digests[part] = names.LOADED * (name in sys.modules) + self.digests[part]
+                self.values[part] = source.text
 
 
 def _is_setting(value: Any) -> bool:
+    """Whether a value in a decorator's closure is an argument of it, and not a cache."""
     return callable(value) or type(value) in (*ATOMS, tuple, np.ndarray)
 
 
-class Surroundings:
-    """It is shown the objective's texts, and takes those for paths that lead somewhere."""
+class _ExternalInputs:
+    """Collects the strings that may name files, and takes the digests of what they lead to."""
 
     def __init__(self, reach: Reach) -> None:
         self._reach = reach
         self._names: dict[str, None] = {}
-        self._paths: dict[str, list[str]] = {}  # absolute ones, by the part that holds them
+        self._paths: dict[str, list[str]] = {}  # absolute paths, by the part that holds them
         scopes = (reach.definitions.scope(f.__globals__) for f in reach.functions)
         self._files = list(dict.fromkeys(scope.variables.get("__file__") for scope in scopes))
-        homes = (os.path.dirname(os.path.abspath(file)) for file in self._files if file)
-        self._anchors = [os.getcwd(), *dict.fromkeys(homes)]
+        module_folders = (os.path.dirname(os.path.abspath(file)) for file in self._files if file)
+        self._base_folders = [os.getcwd(), *dict.fromkeys(module_folders)]
 
-    def see(self, text: str, part: str) -> None:
+    def on_string(self, text: str, part: str) -> None:
         if is_absolute_path(text):
             self._paths.setdefault(part, []).append(text)
         if "." in text and len(self._names) < _MOST_NAMES and _FILE_NAME.match(text):
             self._names[text] = None
 
-    def parts(self, moment: Moment) -> Iterator[tuple[str, str]]:
+    def parts(self, volatiles: Volatiles) -> Iterator[tuple[str, str]]:
+        """Yields the name and the digest of each external input.
+
+        Absolute paths are unchanged if they are the same as before, or the same relative to the
+        working folder or the script, or if they lead to the same content.
+        """
         yield from self._data_files()
         for part, paths in self._paths.items():
             contents = [_file_digest(path) or path for path in paths[:_MOST_NAMES]]
-            moved = [_relative(paths, anchor) for anchor in (self._anchors * 2)[:2]]
+            moved = [_relative(paths, base) for base in (self._base_folders * 2)[:2]]
             spellings = [paths, *moved, contents + paths[_MOST_NAMES:]]
             # A path that leads nowhere is the start of a name, such as /data/steel for steel.csv.
             stems = [os.path.basename(path) for path in paths if not os.path.lexists(path)]
-            lasting = _digest([stem for stem in stems if not moment.is_within(stem)])
-            yield PATH + part, EITHER.join([*map(_digest, spellings), lasting])
+            stable_stems = _digest([stem for stem in stems if not volatiles.is_within(stem)])
+            yield PATH + part, EITHER.join([*map(_digest, spellings), stable_stems])
         for function in filter(reads_the_environment, self._reach.functions):
-            for name in filter(_VARIABLE.match, read(function).texts):
+            for name in filter(_ENVIRONMENT_NAME.match, analyze(function).strings):
                 yield ENVIRONMENT + name, _digest(os.environ.get(name))
-        if any("argv" in read(f).names for f in self._reach.functions):
+        if any("argv" in analyze(f).names for f in self._reach.functions):
             yield COMMAND_LINE, _digest(sys.argv[1:])
         for name, (_, digest) in compiled_modules().items():
             if name.partition(".")[0] in self._reach.packages:
@@ -231,8 +287,9 @@ class Surroundings:
             yield SOURCES, _digest([_file_digest(str(file)) for file in self._files])
 
     def _data_files(self) -> Iterator[tuple[str, str]]:
+        """Looks for each file name in the base folders, and in the folders that strings name."""
         named = filter(os.path.isdir, itertools.chain(*self._paths.values()))
-        folders = [*self._anchors, *named][:_MOST_FOLDERS]
+        folders = [*self._base_folders, *named][:_MOST_FOLDERS]
         paths = (os.path.join(folder, name) for name in self._names for folder in folders)
         found: dict[str, set[str]] = {}
         for path in dict.fromkeys(paths):
@@ -241,28 +298,14 @@ class Surroundings:
         return ((name, _digest(sorted(digests))) for name, digests in found.items())
 
 
-def imported_sources(names: Iterable[str]) -> Iterator[tuple[str, bytes, bool]]:
-    """The user's modules among these, what those not yet loaded import, and whether each is."""
-    queue = list(dict.fromkeys(names))
-    for name in queue:  # grows as it goes
-        module = sys.modules.get(name)
-        source: Source | None = find_source(name) if module is None else None
-        if is_user_module(module) and namespace(module).get("__spec__"):
-            source = loaded_source(module)
-        if source and source.text is not None:
-            yield name, source.text, module is not None
-            more = () if module else (name.rpartition(".")[0], *modules_in(name, source))
-            queue += [other for other in dict.fromkeys(more) if other not in queue]
-
-
-def _relative(folders: list[str], anchor: str) -> list[str]:
+def _relative(folders: list[str], base: str) -> list[str]:
     with contextlib.suppress(ValueError):  # on another drive
-        return [os.path.relpath(folder, anchor) for folder in folders]
+        return [os.path.relpath(folder, base) for folder in folders]
     return folders
 
 
 def _file_digest(path: str) -> str | None:
-    """``None`` for an empty file too, which is a flag or a log and no data."""
+    """Returns ``None`` for a missing file, and for an empty one, which is a flag and not data."""
     with contextlib.suppress(OSError, ValueError):
         if os.path.isfile(path) and (size := os.path.getsize(path)):
             digest = xxhash.xxh3_64(b"%d" % size)

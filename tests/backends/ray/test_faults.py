@@ -66,7 +66,7 @@ def test_the_death_of_the_head_is_an_error_that_holds_the_result(tmp_path):
 def test_a_head_is_given_up_after_half_of_rays_own_patience(monkeypatch):
     monkeypatch.setenv("RAY_gcs_rpc_server_reconnect_timeout_s", "0.02")
     session = Session("127.0.0.1:1")
-    session._outlet = lambda command: None
+    session._send_to_gateway = lambda command: None
     session.receive(0.02)
     session.check()  # it is still connecting
     session._events.put(("connected", None, None))
@@ -87,14 +87,14 @@ def test_what_a_point_prints_travels_with_its_reply_however_slow_the_relay(text,
     job = Job(lambda x: print(text, end="", file=sys.stderr) or 1.0, read_space([(0, 1)]))
     actor, show = proxy.Proxy(), relay.show
     monkeypatch.setattr(relay, "show", lambda *line: time.sleep(0.3) or show(*line))
-    monkeypatch.setattr(sys, "stderr", proxy._Tap("stderr", actor._keep))
+    monkeypatch.setattr(sys, "stderr", proxy._CapturedStream("stderr", actor._buffer_text))
     with contextlib.closing(actor):
         actor._pool = Processes(pack(job), workers=1)
         wait_for(lambda: pickle.loads(actor.step(None)).free)
-        news = pickle.loads(actor.step(pickle.dumps(Chunk([0], np.zeros((1, 1))))))
-        printed = news.printed
-        while not news.replies:
-            printed += (news := pickle.loads(actor.step(None))).printed
+        report = pickle.loads(actor.step(pickle.dumps(Chunk([0], np.zeros((1, 1))))))
+        printed = report.printed
+        while not report.replies:
+            printed += (report := pickle.loads(actor.step(None))).printed
     assert printed == [("stderr", text)]
 
 

@@ -121,9 +121,13 @@ class Until:
 
 @pytest.fixture
 def brisk(monkeypatch):
-    for name, seconds in {"_REVIEW": 0.1, "_LONELY": 0.2, "_LEAST_TURN": 0.3}.items():
+    for name, seconds in {
+        "_REVIEW_INTERVAL": 0.1,
+        "_REGISTRY_DELAY": 0.2,
+        "_LEAST_TURN": 0.3,
+    }.items():
         monkeypatch.setattr(actors, name, seconds)
-    monkeypatch.setattr(sharing, "_CROWDED", 0.2)
+    monkeypatch.setattr(sharing, "_REQUEST_DELAY", 0.2)
 
 
 @pytest.mark.ray
