@@ -143,7 +143,7 @@ class Backend(Protocol):
     def submit(self, chunk: Chunk) -> None: ...
 
     def wait(self, timeout: float, backlog: int) -> list[Reply]:
-        """Returns on a reply, on a newly free worker or after ``timeout`` seconds.
+        """Returns the replies so far, once there is one, a worker is free, or ``timeout`` is over.
 
         ``backlog`` is the number of points that wait for a worker.
         """

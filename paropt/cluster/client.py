@@ -123,12 +123,11 @@ class Cluster:
     def stop(self, job: str) -> JobStatus:
         """Stops the job. Every finished evaluation is kept, and ``submit`` resumes the run."""
         deadline = time.monotonic() + _STOP_TIMEOUT
-        for details in self._watch(job):
+        for _ in self._watch(job):
             if time.monotonic() > deadline:
                 raise RunError(f"The job {job} has not stopped in {_STOP_TIMEOUT} s. Try again.")
-            if not has_ended(details):
-                # The request is repeated, because a job that is still starting ignores it.
-                self._dashboard.stop(job)
+            # The request is repeated, because a job that is still starting ignores it.
+            self._dashboard.stop(job)
         return self.status(job)
 
     def fetch(self, job: str, run_dir: AnyPath) -> Result:
@@ -207,13 +206,12 @@ class Cluster:
         self._dashboard.download(details, bulletin_name(details["submission_id"]), file)
         return job_status(details, json.loads(file.getvalue() or "{}"))
 
-    def _watch(self, job: str) -> Iterator[Details]:
-        """Polls the job and yields its details. The last details are those of the ended job."""
+    def _watch(self, job: str) -> Iterator[None]:
+        """Polls the job until it has ended, and yields after each poll that finds it going on."""
         pause = _poll_intervals()
-        while not has_ended(details := self._details(job)):
-            yield details
+        while not has_ended(self._details(job)):
+            yield
             time.sleep(pause())
-        yield details
 
 
 def _poll_intervals() -> Callable[[], float]:

@@ -36,7 +36,7 @@ from paropt.cluster.package import zipped
 from paropt.errors import InputError, ParoptError, RunError
 
 ENDED = ("SUCCEEDED", "FAILED", "STOPPED")
-_CONNECT_AND_READ_TIMEOUT = (10, 120)  # seconds to connect, and of silence
+_CONNECT_AND_READ_TIMEOUT = (10, 120)  # seconds
 _LONGEST_DOWNLOAD = 86_400  # seconds
 # Seconds after which a silent stream counts as broken. A run logs a line each minute.
 _LONGEST_SILENCE = 900

@@ -331,7 +331,8 @@ class Requirements:
             return
         self.wheels += [_name_and_version(source)] if is_wheel else []
         place += f"/{_safe_name(path)}" if path.is_file() else ""
-        rest = f" {rest.lstrip()}" if name and rest else rest  # a marker must not touch a URL
+        # pip needs a space between a URL and an environment marker.
+        rest = f" {rest.lstrip()}" if name and rest else rest
         into.append(
             f"{name}file://{_WORKING_DIR}/{quote(place)}{rest}"
             if name

@@ -19,6 +19,7 @@ import paropt
 from paropt.backends.base import Job
 from paropt.backends.payload import pack
 from paropt.backends.processes.pool import Processes
+from paropt.journal.fingerprint.parts import Parts
 from paropt.space import Real, Space
 
 LINE = [(0, 100)]
@@ -239,3 +240,18 @@ def test_records_reach_each_handler_once_and_at_its_level(caplog, capsys):
 def test_a_setup_that_fails_ends_the_run_with_its_cause(backend):
     with pytest.raises(paropt.ObjectiveError, match=r"(?s)setup failed.*ZeroDivisionError"):
         paropt.minimize(sum, LINE, setup=lambda: 1 / 0, backend=backend, workers=1)
+
+
+def test_the_functions_that_rebuild_values_keep_the_names_that_journals_have_hashed():
+    """The digest is the one that a journal of format 3 holds. Never take it again."""
+    source = """if True:
+        import functools, weakref
+        class Kelvin(float):
+            def __new__(cls, celsius): return super().__new__(cls, celsius + 273)
+        @functools.singledispatch
+        def size(value): return 0
+        VALUES = Kelvin(20), size, weakref.ref(Kelvin)
+        def loss(p): return VALUES"""
+    exec(source, scope := {"__name__": "model"})
+    digests = Parts(Job(scope["loss"], Space({"a": Real(0, 1)}, False, {}))).digests
+    assert digests["the value of VALUES"] == "180e814af2de5e7f"

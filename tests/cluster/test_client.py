@@ -10,7 +10,7 @@ import pytest
 from ray_nodes import free_port, run_command
 
 import paropt
-from paropt.cluster import dashboard, package
+from paropt.cluster import client, dashboard, package
 from paropt.cluster.package import pack_study
 from paropt.study import read_study
 
@@ -76,6 +76,14 @@ def test_a_closed_port_is_explained_and_is_no_failed_study(monkeypatch, capsys):
     answer = run_command(capsys, "status", "a-job", "--json", "--address", address, code=1)
     assert answer["status"] == "unknown"
     assert address in answer["message"] and "ray start --head" in answer["message"]
+
+
+def test_a_job_that_is_found_stopped_after_the_deadline_is_no_error(monkeypatch):
+    metadata = {"paropt_run_dir": "/run", "paropt_study": "study.toml"}
+    details = {"type": "SUBMISSION", "submission_id": "a-job", "status": "STOPPED"}
+    monkeypatch.setattr(dashboard.Dashboard, "job", lambda *_: {**details, "metadata": metadata})
+    monkeypatch.setattr(client, "_STOP_TIMEOUT", -1)
+    assert paropt.Cluster(f"127.0.0.1:{free_port()}").stop("a-job").status == "interrupted"
 
 
 @pytest.mark.parametrize("address", ["ray://head:10001", "http://me:secret@head", "head:port", ""])

@@ -39,7 +39,7 @@ from paropt.system.cpus import granted_cpus, thread_settings
 from paropt.text.formatting import listed
 
 _WIDTH_IF_EMPTY = 16  # workers to plan for on a cluster that has room for none yet
-_PAUSE_AFTER_FAILED_START = 0.5  # seconds without new actors; on a bad node they can die in no time
+_PAUSE_AFTER_FAILED_START = 0.5  # seconds; on a bad node, actors would die in a tight loop
 _MOST_EVENTS = 100  # handled in one wait, so that the driver's loop never pauses for long
 
 _REVIEW_INTERVAL = 1.0  # seconds between two reviews of the cluster's room and the other runs

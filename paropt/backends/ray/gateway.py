@@ -71,7 +71,7 @@ _LONGEST_GAP = 1.0
 _LAST_LINES = 5  # that are quoted of what a dead gateway has printed
 _RESUME_HINT = "A run with a run folder resumes once the cluster is back."
 
-_NODE_LABEL = "ray.io/node-id"  # by which work is sent to a node, or kept from it
+_NODE_LABEL = "ray.io/node-id"  # the label by which work is sent to a node, or kept from it
 # Change the number when the fields of Claim change, since runs of several releases may meet.
 _NAMESPACE, _REGISTRY_NAME = "paropt", "claims-2"
 # Seconds for which a claim counts: long enough for a slow solver, and a dead run loses it.

@@ -30,7 +30,7 @@ from paropt.errors import ParoptError, RunError
 FOLDER_CAP = 64 * 2**20
 """The most bytes of one evaluation's folder that are sent to the driver."""
 
-_PRINT_DELAY = 0.25  # seconds that printed text may wait for a reply to travel with
+_PRINT_DELAY = 0.25  # seconds that printed text waits for a reply to carry it
 _SHORTEST_TOKEN = 8  # characters; a shorter one would be found in ordinary words
 # The most lines that are buffered for the driver. Beyond that the worker has to wait.
 _MOST_LINES = 10_000

@@ -19,7 +19,7 @@ import random
 import re
 import socket
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import PurePath
 from types import ModuleType
@@ -45,7 +45,7 @@ _SORTING_STEPS = 200
 # The depth to which sets within the elements of sets are sorted. A graph of sets has no end.
 _DEEPEST_SORT = 2
 
-_BLOCK_BYTES = 2**22  # of an array, hashed at a time
+_BLOCK_BYTES = 2**22  # An array is hashed in blocks of this size.
 _UNSEEDED = 2**64  # NumPy draws 128 bits of entropy; people choose smaller seeds
 # Locks, loggers, queues and progress bars hold nothing that decides a result.
 _STATELESS_MODULES = re.compile(
@@ -111,9 +111,10 @@ class Digest:
     def __str__(self) -> str:
         return PASSING.join(dict.fromkeys(d.hexdigest() for d in (self._exact, self._stable)))
 
-    def add(self, value: Any, is_own_state: bool = False) -> Digest:
-        """Walks through a value depth first, and hashes its atoms and the brackets around parts."""
-        stack: list[tuple[Iterator[Any], bool, type]] = [(iter([value]), is_own_state, type(value))]
+    def add(self, values: Iterable[Any], is_own_state: bool = False) -> Digest:
+        """Walks through the values depth first, and hashes their atoms and their nesting."""
+        stack: list[tuple[Iterator[Any], bool, type]] = [(iter(values), is_own_state, list)]
+        value: Any
         for _ in range(_SORTING_STEPS) if self._nesting else itertools.count():
             if not stack:
                 break
@@ -219,7 +220,7 @@ class Digest:
         return sorted(values, key=self._sort_key) if self._nesting < _DEEPEST_SORT else []
 
     def _sort_key(self, value: Any) -> tuple[str, str]:
-        digest = Digest(self._context, id, self._nesting + 1).add(value)
+        digest = Digest(self._context, id, self._nesting + 1).add([value])
         return digest._exact.hexdigest(), value if type(value) is str else ""
 
     def _object(self, value: Any) -> Iterator[Any]:

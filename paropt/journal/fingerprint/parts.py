@@ -15,7 +15,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from types import CellType, FunctionType
 from typing import Any
 
@@ -128,16 +128,9 @@ class Parts:
             self._pending.append(each)
         return self._names[id(each)]
 
-    def digest(
-        self,
-        values: Iterable[Any],
-        on_string: Callable[[str], Any] = id,
-        is_own_state: bool = False,
-    ) -> Digest:
-        digest = Digest(self._context, on_string)
-        for value in values:
-            digest.add(value, is_own_state)
-        return digest
+    def digest(self, values: Iterable[Any]) -> Digest:
+        """Returns a digest of the values, without making a part of it."""
+        return Digest(self._context, id).add(values)
 
     def _take(
         self, name: str, values: list[Any], is_own_state: bool = False, names_files: bool = True
@@ -149,7 +142,7 @@ class Parts:
         """
         subject = names.subject(name)
         on_string = (lambda text: self._inputs.on_string(text, subject)) if names_files else id
-        digest = self.digest(values, on_string, is_own_state)
+        digest = Digest(self._context, on_string).add(values, is_own_state)
         found = {names.OWN_STATE: digest.own_state, names.ORDER: digest.order}
         self.digests[name], self.values[name] = str(digest), values[0]
         self.digests |= {kind + subject: part.hexdigest() for kind, part in found.items() if part}
