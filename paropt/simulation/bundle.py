@@ -54,6 +54,8 @@ class Bundle:
         """
         name = self.name_of(source) or _relative_name(source) or os.path.basename(source)
         if name not in self.contents:
+            if os.path.isdir(os.path.expanduser(source)):
+                raise InputError(f"{role} names {source}, which is a folder. Give a file.")
             self.folders.add(Path(name).parent.as_posix())
             self._carry([(name, _existing(source, role))], ())
         return name
@@ -125,6 +127,8 @@ def _sources_by_name(given: Any, role: str, folders: Mapping[str, Path]) -> dict
     A source that lies within one of the copied ``folders`` keeps its place in that folder.
     """
     if isinstance(given, Mapping):
+        if not all(isinstance(name, str | os.PathLike) for name in given):
+            raise InputError(f"A key of {role} is not a path. Give each name as text.")
         pairs = [(_relative_name(name), _existing(source, role)) for name, source in given.items()]
         if not all(name for name, _ in pairs):
             raise InputError(f"A key of {role} leads outside the folder. Give a relative path.")

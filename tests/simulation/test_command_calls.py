@@ -350,3 +350,11 @@ def test_bad_arguments_are_refused(arguments, message):
     Path("input.dat").write_text("")
     with pytest.raises(InputError, match=message):
         Command(**{"command": "true", **arguments})
+
+
+def test_a_folder_as_standard_input_and_a_key_that_is_no_path_are_refused():
+    Path("inputs").mkdir()
+    with pytest.raises(InputError, match="stdin names inputs, which is a folder"):
+        Command("cat", stdin="inputs")
+    with pytest.raises(InputError, match="A key of files is not a path"):
+        Command("cat", files={1: "inputs"})
