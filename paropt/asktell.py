@@ -254,9 +254,7 @@ class AskTell:
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:
-        """Guards a call that changes the study. Afterwards its records are on the disk, or it
-        raises.
-        """
+        """Guards a call that changes the study, and raises unless its records reach the disk."""
         with self._lock:
             if not self._closer.alive:
                 raise InputError(
@@ -331,9 +329,7 @@ class AskTell:
             self._restart()  # The cases that are yet to be handed out move too.
 
     def _answer(self, id: int, outcome: Outcome) -> None:
-        """Gives a pending trial's outcome to the solver that waits for it, or else only records
-        it.
-        """
+        """Gives a trial's outcome to the solver that waits for it, or else only records it."""
         run, (_, asked) = self._run, self._pending.pop(id)
         if self._is_outdated:
             self._mark_outdated()
@@ -433,9 +429,7 @@ def _measured_by_caller(*point: Any) -> None:
 
 
 class _CallersTurn(Exception):
-    """Leaves the scheduler's loop where it would wait for a worker. ``run`` later goes on from
-    there.
-    """
+    """Leaves the scheduler's loop where it would wait. Its next ``run`` goes on from there."""
 
 
 class _CallerBackend:

@@ -45,9 +45,7 @@ def warn(message: str) -> None:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """Returns a sentence that offers the known name nearest to ``name``, or else lists all of
-    them.
-    """
+    """Returns a sentence that offers the known name nearest to ``name``, or lists them all."""
     by_folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:

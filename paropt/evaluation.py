@@ -57,9 +57,7 @@ made. That number is the point's id, so the cases of a point share their seed.
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The identity of an evaluation. It is the same on every back end, on a retry and after a
-    resume.
-    """
+    """An evaluation's identity, the same on every back end, on a retry and after a resume."""
 
     id: int
     seed: int
@@ -80,9 +78,7 @@ class Workspace:
 
 @dataclass(slots=True)
 class Attempt:
-    """The evaluation that a worker is making now. For speed, one object is reused for every
-    point.
-    """
+    """The evaluation that a worker is making now. For speed, one object serves every point."""
 
     run_seed: int
     workspace: Callable[[], Workspace]

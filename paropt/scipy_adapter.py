@@ -84,9 +84,7 @@ def _keywords(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _clipped(x0: Any, bounds: Any) -> Any:
-    """Moves the start into the bounds, as SciPy's own methods do. ``basinhopping`` relies on
-    that.
-    """
+    """Moves the start into the bounds, as SciPy's methods do. ``basinhopping`` relies on that."""
     with contextlib.suppress(TypeError, ValueError):  # ``minimize`` reports bad bounds.
         if hasattr(bounds, "lb"):
             return np.clip(x0, bounds.lb, bounds.ub)
@@ -136,9 +134,7 @@ def _element_of_result(both: Callable[..., Any], index: int, *args: Any) -> Any:
 
 
 def _callback(callback: Any, maxiter: int | None) -> Callable[[Result], Any]:
-    """Returns a callback for ``minimize`` that calls SciPy's ``callback`` and enforces
-    ``maxiter``.
-    """
+    """Returns a callback for ``minimize`` that calls SciPy's one and enforces ``maxiter``."""
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):  # There is no callback, or it is a built-in function.

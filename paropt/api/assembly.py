@@ -1,5 +1,4 @@
-"""Puts a run together from a ``Request``: the solver's problem, the journal, the back end and the
-scheduler.
+"""Puts a run together: the solver's problem, the journal, the back end and the scheduler.
 
 ``minimize`` and ``AskTell`` both go through ``Run``, which is why they give the same history.
 """
@@ -120,10 +119,10 @@ class Run:
             warn_of_overlong_inputs(stored)
 
     def restart(self, same_leg: bool = False) -> None:
-        """Reads the journal again, and begins a new leg, or with ``same_leg`` replays the present
-        one.
+        """Reads the journal again, and begins a new leg.
 
-        Points that have no answer yet are queued again.
+        With ``same_leg``, the present leg is replayed instead. Points that have no answer yet are
+        queued again.
         """
         assert self.journal is not None
         stored = read_stored(self.journal.source, self._request)
@@ -167,9 +166,7 @@ class Run:
             raise RunError("The solver ended without yielding a point, so the run has no result.")
 
     def finish(self) -> Progress:
-        """Runs the scheduler to its end, and records that end in the journal, even if it is an
-        error.
-        """
+        """Runs the scheduler, and records its end in the journal, even if that is an error."""
         standing, journal = None, self.journal
         try:
             standing = self.scheduler.run()
@@ -208,9 +205,7 @@ class Problems:
                 warn("The start breaks a known constraint, so the run starts from a point near it.")
 
     def pose(self, width: int, leg: Leg | None = None, ledger: Ledger | None = None) -> Problem:
-        """Returns a leg's problem. A later leg knows the points that ``ledger`` had when it
-        began.
-        """
+        """Returns a leg's problem, which holds the points of the earlier legs in ``ledger``."""
         request, goal, sizes = self._request, self._request.goal, leg.sizes if leg else {}
         problem = request.space.problem(width, request.gradient is not None)
         if leg is not None and ledger is not None:

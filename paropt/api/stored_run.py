@@ -92,9 +92,7 @@ def leg_after_changes(stored: Stored, new: Setting, max_evals: int | None) -> Le
 
 
 def _start(setting: Setting, name: str) -> object:
-    """Returns a variable's start. For a choice that is its name, since its index may have
-    changed.
-    """
+    """Returns a variable's start. A choice gives its name, since its index may have changed."""
     x = setting.space.start.get(name)
     return None if x is None else setting.space.variables[name].label(x)
 
@@ -209,9 +207,7 @@ def _has_other_values(old: Kind, new: Kind) -> bool:
 
 
 def _ranking_changes(old: Setting, new: Setting) -> list[str]:
-    """Names the changes of the goal and of the bounds, after which another stored point may be
-    best.
-    """
+    """Names the changes of the goal and the bounds that may make another point the best."""
     return [
         f"the {'choices' if isinstance(kind, Choice) else 'bounds'} of {name}"
         for name, kind in new.space.variables.items()

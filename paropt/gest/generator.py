@@ -104,9 +104,7 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         return [translation.point(each.key) for each in new]
 
     def ingest(self, results: Iterable[Mapping[str, Any]]) -> None:
-        """Takes the results of any points, in any order. NaN or ``None`` as an output is a
-        failure.
-        """
+        """Takes the results of any points, in any order. A NaN or ``None`` output is a failure."""
         translation = self._translation
         read = [(translation.key(row), translation.outputs(row)) for row in results]
         outside = 0
@@ -130,9 +128,7 @@ class AutoGenerator(Generator):  # type: ignore[misc]
             )
 
     def result(self) -> Result:
-        """Returns paropt's ``Result`` of all that was ingested, with the best point and the
-        history.
-        """
+        """Returns paropt's ``Result`` of all that was ingested."""
         return self._new_run(max_evals=max(len(self._results), 1)).result()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -157,9 +153,7 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         return [each._replace(trial=None) for each in self._suggested]
 
     def _plan(self, count: int | None) -> AskTell:
-        """Returns the ``AskTell`` that is to serve a call for ``count`` points. It may be a new
-        one.
-        """
+        """Returns the ``AskTell`` for a call for ``count`` points, and makes a new one if due."""
         if count:
             self._calls.append((len(self._suggested), count))
         new_results = len(self._results) - self._planned_at
@@ -204,9 +198,7 @@ class AutoGenerator(Generator):  # type: ignore[misc]
         return key in self._results
 
     def _take(self, key: Key) -> _Suggested | None:
-        """Removes and returns the suggestion for a result, even if that was stored in single
-        precision.
-        """
+        """Removes and returns a result's suggestion, even if the caller used single precision."""
         for form in (tuple, self._translation.rounded):
             wanted = form(key)
             for index, each in enumerate(self._suggested):
@@ -230,9 +222,7 @@ def _tell(run: AskTell, trial: Trial, outputs: dict[str, Any] | None) -> None:
 
 
 class _Translation:
-    """Converts a VOCS to the arguments of an ``AskTell``, and the standard's rows to keys and
-    outputs.
-    """
+    """Converts a VOCS to the arguments of an ``AskTell``, and reads the standard's rows."""
 
     def __init__(self, vocs: standard.VOCS) -> None:
         if not isinstance(vocs, standard.VOCS):
@@ -302,17 +292,13 @@ class _Translation:
     def is_nondominated(
         self, outputs: dict[str, Any] | None, others: Iterable[dict[str, Any] | None]
     ) -> bool:
-        """Whether a result is feasible, and no other feasible result is as good in every
-        objective.
-        """
+        """Whether a result is feasible, and no feasible one is as good in every objective."""
         own = self._costs(outputs)
         competitors = (costs for costs in map(self._costs, others) if costs is not None)
         return own is not None and not any((costs <= own).all() for costs in competitors)
 
     def _costs(self, outputs: dict[str, Any] | None) -> Any:
-        """Returns a result's objectives as numbers to minimize, or ``None`` unless it is
-        feasible.
-        """
+        """Returns a feasible result's objectives as numbers to minimize, and else ``None``."""
         if outputs is None or not all(
             np.all((low <= outputs[name]) & (outputs[name] <= high))
             for name, (low, high) in self._limits.items()

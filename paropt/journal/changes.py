@@ -114,9 +114,7 @@ class _Comparison:
             self.changes.sure += [spelled[key] for key in one_sided if key.startswith(names.CODE)]
 
     def _differs(self, key: str) -> bool:
-        """Whether a part's digest is neither the stored one nor one that the runs led to from
-        it.
-        """
+        """Whether a part's digest is neither the stored one nor one that a run changed it to."""
         known = {self._old.get(key, _ABSENT)}
         if key.startswith(names.OWN_STATE):  # A new process may have reset it.
             known = known.union(*self._steps.get(key, ()))
@@ -125,9 +123,7 @@ class _Comparison:
         return self._new.get(key, _ABSENT) not in known
 
     def _list_for(self, key: str) -> list[str] | None:
-        """Returns the list in which a differing part belongs, or ``None`` if the difference is
-        harmless.
-        """
+        """Returns the list for a differing part, or ``None`` if the difference is harmless."""
         old, new, found = self._old.get(key, _ABSENT), self._new[key], self.changes
         if key == names.SOURCES or new == names.UNCHECKED:
             return None
@@ -155,17 +151,16 @@ class _Comparison:
         return found.doubted if is_passing else found.sure
 
     def _list_for_order(self, subject: str) -> list[str] | None:
-        """The order of a dict's keys may vary between processes, so it counts only with edited
-        sources.
-        """
+        """Judges a new order of a dict's keys, which is a sure change only with edited sources."""
         if any(name.endswith(subject) for name in self.changes.sure):
             return None
         is_unedited = names.SOURCES in self._new and not self._differs(names.SOURCES)
         return self.changes.doubted if is_unedited else self.changes.sure
 
     def _list_for_file(self, key: str) -> list[str] | None:
-        """A file that a run has changed is that run's output. A killed run could not record
-        this.
+        """Judges a changed file. A file that a run has changed is that run's output.
+
+        A killed run could not record which files it changed, so they are only doubted.
         """
         if key in self._steps:
             return None
@@ -196,9 +191,7 @@ def _is_step(entry: str) -> bool:
 
 
 def _key(name: str) -> str:
-    """Returns the key under which a part is compared. A variable keeps its key if its type
-    changes.
-    """
+    """Returns the key by which a part is compared. A variable keeps it if its type changes."""
     return names.VALUE + name.removeprefix(names.GLOBAL) if name.startswith(names.GLOBAL) else name
 
 

@@ -138,10 +138,10 @@ class KeptFolders:
         discard(detail)
 
     def rank_again(self) -> None:
-        """Moves the folders that a changed goal has taken from the top or from the front to
-        ``points``.
+        """Updates ``best`` and ``front`` after a change of the goal.
 
-        If a folder of the new best point was kept, it is copied to ``best``.
+        A folder that no longer belongs there moves to ``points``. If a folder of the new best point
+        was kept, it is copied to ``best``.
         """
         if self._home is None or not self._has_run_dir:
             return
@@ -178,9 +178,7 @@ class KeptFolders:
                 _copy(folder, run_dir / _UNFINISHED / id)
 
     def _joins_front(self, row: int) -> bool:
-        """Whether the row's folder is to be kept in ``front``. The folders that it beats are
-        removed.
-        """
+        """Whether the row's folder belongs in ``front``. Folders that it beats are removed."""
         assert self._home is not None
         ledger = self._ledger
         self._front = ledger.non_dominated(np.append(self._front, row))

@@ -109,9 +109,7 @@ class Stored:
         self._read(source)
 
     def utilization(self) -> float:
-        """Returns the stored utilization, or estimates it from each worker's first start and last
-        end.
-        """
+        """Returns the stored utilization, or estimates it from each worker's span of work."""
         if self.end is not None:
             return self.end.utilization
         ledger, spans = self.ledger.timed, dict[str, tuple[float, float]]()

@@ -118,18 +118,15 @@ class Ledger:
         self.points.append(x)
         self.worker.extend(workers)
         self.status.frombytes(bytes(len(values)))
-        for columns, numbers in (
-            ([self.id], ids),
-            ([self.ticket], tickets),
-            ([self.attempts], attempts),
-            ([self.start], starts),
-            ([self.seconds], seconds),
-            ([self.value, *self.objectives], values),
-        ):
-            # struct converts numbers several times as fast as array does.
-            data = struct.pack(f"{len(numbers)}{columns[0].typecode}", *numbers)
-            for column in columns:
-                column.frombytes(data)
+        self.id.fromlist(ids)
+        self.ticket.fromlist(tickets)
+        self.attempts.fromlist(attempts)
+        pack = struct.Struct(f"{len(values)}d").pack  # It converts floats faster than ``array``.
+        self.start.frombytes(pack(*starts))
+        self.seconds.frombytes(pack(*seconds))
+        packed_values = pack(*values)
+        for column in (self.value, *self.objectives):
+            column.frombytes(packed_values)
         if self.outside is not None:
             for row in (first + np.flatnonzero(~self.space.holds(x))).tolist():
                 self.outside[row] = math.inf

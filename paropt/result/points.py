@@ -85,16 +85,16 @@ class PointTable:
 
     def _seal(self) -> None:
         """Moves the open block, which is full, to the sealed ones."""
-        flat = self._open.T.flatten()
-        starts = np.flatnonzero(np.concatenate(([True], flat[1:] != flat[:-1])))
-        if 2 * len(starts) < len(flat):
+        block, self._open, self._used = self._open, np.empty_like(self._open), 0
+        if 2 * np.count_nonzero(block[1:] != block[:-1]) < block.size:
+            flat = block.T.flatten()
+            starts = np.flatnonzero(np.concatenate(([True], flat[1:] != flat[:-1])))
             self._sealed.append((flat[starts], np.diff(starts, append=len(flat)).astype(np.int32)))
         else:
-            self._sealed.append((flat, None))
-        self._used = 0
+            self._sealed.append((block, None))
 
     def _block(self, index: int) -> Array:
         if index == len(self._sealed):
             return self._open
         values, runs = self._sealed[index]
-        return (values if runs is None else np.repeat(values, runs)).reshape(-1, _BLOCK).T
+        return values if runs is None else np.repeat(values, runs).reshape(-1, _BLOCK).T

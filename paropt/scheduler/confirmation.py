@@ -202,8 +202,9 @@ class Confirmations:
         return self._most_points - len(self._ledger)
 
     def _runs_for(self, points: int) -> int:
-        """Returns how many confirming runs suit a search of so many points, in whole rounds if
-        possible.
+        """Returns the number of confirming runs for a search of so many points.
+
+        The number fills whole rounds if possible.
         """
         is_tested = self._ledger.goal.limits or self._target > -math.inf
         divisor, least = _RUNS_FOR_A_TEST if is_tested else _RUNS_FOR_A_MEAN

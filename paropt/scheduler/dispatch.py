@@ -9,7 +9,6 @@ shares again. The rest of the scheduler sees only whole points.
 
 from __future__ import annotations
 
-import itertools
 import math
 import time
 from collections import Counter, deque
@@ -118,9 +117,7 @@ class Recorder:
         return ledger.space.gradient_to_solver(np.frombuffer(x), ledger.goal.sign * gradient)
 
     def _add(self, points: list[Point], outcomes: list[Outcome], worker: str) -> Array:
-        """Adds whole points to the ledger, keeps or removes their folders, and returns their
-        ``x``.
-        """
+        """Adds whole points to the ledger, handles their folders, and returns their ``x``."""
         ledger, first = self.ledger, len(self.ledger)
         with_folders = [
             (first + i, points[i].id, outcome[3])
@@ -232,9 +229,7 @@ class Dispatcher:
         return min(workers, workers - self._backend.free + self._queued)
 
     def utilization(self) -> float | None:
-        """Returns the share of the workers' time that went into evaluations, or ``None`` if no
-        worker has been ready yet.
-        """
+        """Returns the busy share of the workers' time, or ``None`` before any worker was ready."""
         running = sum(self._clock - point.sent for point in self.in_flight.values() if point.sent)
         return (
             min(1.0, (self._busy_seconds + running) / self._worker_seconds)
@@ -325,7 +320,9 @@ class Dispatcher:
         replies = self._backend.wait(timeout, backlog)
         before, self._clock = self._clock, time.monotonic()
         self._worker_seconds += workers * (self._clock - before)
-        finished = list(itertools.chain.from_iterable(map(self._receive, replies)))
+        finished: list[Point] = []
+        for reply in replies:
+            finished += self._receive(reply)
         for reply in replies:
             if reply.fatal is not None:
                 raise ObjectiveError(reply.fatal)
@@ -380,9 +377,7 @@ class Dispatcher:
         return True
 
     def _put_back(self, points: list[Point], alone: bool = False) -> None:
-        """Puts points at the front of the queue. With ``alone``, they share no chunk with
-        others.
-        """
+        """Puts points at the front of the queue. With ``alone``, they get their own chunk."""
         points[0].sent = 0.0
         self._queue.appendleft(deque(points))
         self._queued += len(points)

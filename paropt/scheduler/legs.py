@@ -33,9 +33,7 @@ is near the largest distance that an instrument's rounding causes, and it ignore
 
 
 def unfinished_points(ledger: Ledger) -> list[Point]:
-    """Returns the stored points that lack a value or a case, to be queued before the solver
-    asks.
-    """
+    """Returns the stored points that lack a value or a case. They are queued at once."""
     return [
         Point(id, point.ticket, point.x, (_NO_BATCH,))
         for id, point in ledger.evaluations.unfinished.items()
@@ -46,8 +44,9 @@ def unfinished_points(ledger: Ledger) -> list[Point]:
 def next_leg(
     ledger: Ledger, after: int, minima: Sequence[Minimum], sizes: Sizes, rounds: int | None = None
 ) -> Leg:
-    """Returns a leg that starts from the best point, with tickets above ``after`` and all stored
-    ones.
+    """Returns a leg that starts from the best point.
+
+    Its first ticket is above ``after`` and above every stored ticket.
     """
     start = None if ledger.best is None else ledger.best_x()
     unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())

@@ -11,11 +11,10 @@ large.
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -248,8 +247,7 @@ class Scheduler:
         return self._stepper.steps if iterations is None else int(iterations)
 
     def _may_go_on(self) -> bool:
-        """Checks the default tolerances and a noisy target, at moments that do not depend on
-        timing.
+        """Checks the default tolerances and a noisy target, at moments that timing cannot move.
 
         After a ``False`` the solver is not stepped again, and ``_when_idle`` acts on the finding.
         """
@@ -280,7 +278,7 @@ class Scheduler:
         leg, problem = self._leg, self._stepper.problem
         if self._ledger.best is None or (leg.ending and status != Status.CONVERGED):
             return status, message
-        with _one_blas_thread():
+        with _OneBlasThread():
             if leg.ending is not None:
                 following = confirmations.after_confirmation(leg, self._next_search(), problem)
             else:
@@ -301,9 +299,7 @@ class Scheduler:
         return smaller_sizes(self._ledger, known, if_in_doubt)
 
     def _tighten(self, sizes: Sizes) -> None:
-        """Judges all points again with these sizes, and begins a new leg from the new best
-        point.
-        """
+        """Judges all points again with these sizes, and begins a new leg from the best."""
         sizes, self._stored_minima = self._leg.sizes | sizes, ()  # The minima no longer hold.
         self._ledger.use_sizes(sizes)
         self._start(replace(self._next_search(), sizes=sizes))
@@ -314,7 +310,7 @@ class Scheduler:
         stepper = self._stepper
         if not stepper.is_ready or self._is_winding_down:
             return
-        with _one_blas_thread():
+        with _OneBlasThread():
             while stepper.is_ready and not self._interrupts.caught:
                 try:
                     stepper.step()
@@ -408,20 +404,22 @@ class Scheduler:
             self._next_display = began + max(2 * _TICK, 20 * spent)
 
 
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
+class _OneBlasThread:
     """Holds the driver's BLAS to one thread while a solver runs.
 
     A threaded product rounds differently with the number of cores, and idle BLAS threads spin on
     cores that the workers need. ``threadpoolctl.threadpool_limits`` is too slow for every batch.
     """
-    threaded = [(each, n) for each in _blas_libraries() if (n := each.get_num_threads() or 1) > 1]
-    for library, _ in threaded:
-        library.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for library, threads in threaded:
+
+    def __enter__(self) -> None:
+        self._earlier = []
+        for library in _blas_libraries():
+            if (threads := library.get_num_threads() or 1) > 1:
+                self._earlier.append((library, threads))
+                library.set_num_threads(1)
+
+    def __exit__(self, *_: object) -> None:
+        for library, threads in self._earlier:
             library.set_num_threads(threads)
 
 

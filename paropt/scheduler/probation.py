@@ -150,9 +150,7 @@ class Probation:
             self._is_new = ledger.best is None or 0 not in ledger.ticket
 
     def extend(self) -> bool:
-        """Moves the cutoff on after all points below it have failed. Returns ``False`` to give
-        up.
-        """
+        """Moves the cutoff on when all points below it have failed, or returns ``False``."""
         left = self._patience() - self._ledger.failures
         if left <= 0:
             return False

@@ -191,7 +191,7 @@ class Stepper:
         """Starts the points of any request but a ``Fork``."""
         points = _points_of(request, self.problem)
         if not isinstance(request, Collect):
-            kind = type(request) if isinstance(request, Gradient | Measure) else None
+            kind = type(request) if isinstance(request, (Gradient, Measure)) else None
             strand.batch = self._batch(strand, points, kind)
             return self._start(strand.batch)
         collection = self._collection
@@ -294,7 +294,7 @@ def _points_of(request: Any, problem: Problem) -> Array:
     """Returns the points of a request as an ``(m, dim)`` array, or says what is wrong with them."""
     if isinstance(request, Gradient) and not problem.has_gradient:
         raise InputError("The solver yielded Gradient, but no `gradient` was given.")
-    given = request.points if isinstance(request, Gradient | Measure | Collect) else request
+    given = request.points if isinstance(request, (Gradient, Measure, Collect)) else request
     dim = problem.dim
     try:
         points = np.asarray(given, dtype=float)
@@ -308,10 +308,8 @@ def _points_of(request: Any, problem: Problem) -> Array:
             f"array of shape (m, {dim}), a row for each point and a column for each free variable, "
             "or a paropt.Fork."
         )
-    if (
-        not np.isfinite(points).all()
-        and not np.isfinite(points.clip(problem.lower, problem.upper)).all()
-    ):
+    is_finite = np.count_nonzero(np.isfinite(points)) == points.size  # ``all`` is slower.
+    if not is_finite and not np.isfinite(points.clip(problem.lower, problem.upper)).all():
         raise InputError("The solver yielded a point with a NaN or infinite coordinate.")
     return points
 
@@ -327,7 +325,7 @@ def _answer_to(batch: Batch, ledger: Ledger, dim: int) -> Any:
         values = np.where(violations, violations, measured.values)
         measured = dataclasses.replace(measured, values=values)
     elif batch.kind is None:
-        return np.array([ledger.value[row] for row in answers])
+        return np.frombuffer(ledger.value).take(answers)
     else:
         measured = ledger.measured(answers)
     if batch.kind is None:

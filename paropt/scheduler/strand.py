@@ -61,9 +61,7 @@ class Batch:
 
 @dataclass(slots=True, eq=False)
 class Strand:
-    """One generator. Its next charge takes ``ticket``, and the charge after that ``stride``
-    more.
-    """
+    """One generator. Its next charge takes ``ticket``, which then grows by ``stride``."""
 
     generator: Search[Any]
     ticket: int

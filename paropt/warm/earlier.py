@@ -203,9 +203,7 @@ def _why_outside(earlier: EarlierPoints, space: Space, index: int) -> str:
 
 
 def _filled(earlier: EarlierPoints, space: Space, slab: Array) -> Array:
-    """Adds the columns that a slab lacks: fixed variables at their value, and others at their
-    start.
-    """
+    """Adds the columns that a slab lacks, with each variable's start or its fixed value."""
     rest = {name: space.start.get(name, kind.low) for name, kind in space.variables.items()}
     x = np.tile(np.array(list(rest.values()), dtype=float), (len(slab), 1))
     column_of = {name: i for i, name in enumerate(space.names)}
@@ -238,8 +236,10 @@ def sources_of(goal: Goal, name: str, available: Collection[str]) -> list[str] |
 
 
 def read_run(path: Path, space: Space, goal: Goal) -> EarlierPoints:
-    """Reads a run folder. A point's value is today's output if the run recorded that output, and
-    else the value that the run optimized.
+    """Reads a run folder.
+
+    A point's value is today's output if the run recorded that output, and else the value that the
+    run optimized.
     """
     result = load(path)
     history, column_of = result.history, {name: i for i, name in enumerate(result.variables)}
@@ -329,9 +329,7 @@ def read_sheet(path: Path, space: Space, goal: Goal) -> EarlierPoints:
     ends = list(itertools.accumulate(map(len, stored.values()), initial=len(names)))
 
     def outputs(index: int) -> Outputs:
-        """Reads a row's outputs. The export pads a short vector with empty cells, which are
-        dropped.
-        """
+        """Reads a row's outputs, without the empty cells that pad a short vector."""
         given: Outputs = {}
         for name, (start, end) in zip(stored, itertools.pairwise(ends), strict=True):
             cells = numbers[index, start:end]

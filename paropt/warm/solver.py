@@ -1,5 +1,4 @@
-"""Ranks the earlier points of a warm start, and tries the best of them before the real solver
-starts.
+"""Ranks the earlier points of a warm start, and tries the best before the real solver starts.
 
 The earlier values serve only to rank the points, since the model may have changed. Every point that
 is used is evaluated again.
