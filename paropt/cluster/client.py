@@ -57,9 +57,19 @@ class Cluster:
         continue_from: AnyPath | None = None,
         fresh: bool = False,
         accept_changes: bool = False,
-        **flags: Any,
+        solver: str | None = None,
+        max_evals: int | None = None,
+        max_time: float | None = None,
+        target: float | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        width: int | None = None,
+        asynchronous: bool | None = None,
+        stall: int | None = None,
     ) -> str:
         """Starts a study file as a job, and returns the job's name. The same call again resumes.
+
+        Each argument from ``solver`` on overrides the study file's key of the same name.
 
         Args:
             run_dir: The run folder on the head. A relative one, and the default, are in
@@ -67,11 +77,8 @@ class Cluster:
             continue_from: A local run folder to go on with.
             fresh: Starts again, and sets the cluster's run aside.
             accept_changes: Resumes although the objective's code or files have changed.
-            flags: ``solver``, ``workers``, ``width``, ``max_evals``, ``max_time``, ``target``,
-                ``seed``, ``stall`` and ``asynchronous`` override the study file.
         """
-        for name in flags.keys() - set(OVERRIDES):
-            raise InputError(f"submit has no option {name!r}. {suggest(name, OVERRIDES)}")
+        flags = {name: value for name, value in locals().items() if name in OVERRIDES}
         checked = read_study(study).with_flags(**flags)
         requirements = Requirements(checked)
         earlier = None if continue_from is None else _run_to_send(continue_from)

@@ -6,6 +6,7 @@ from core_helpers import serial
 
 import paropt
 from paropt.api.request import Request
+from paropt.study import OVERRIDES
 
 
 @pytest.mark.parametrize(
@@ -44,6 +45,7 @@ def test_the_entry_points_spell_out_the_same_arguments():
 
     assert defaults(paropt.minimize).items() <= defaults(Request).items()
     assert defaults(paropt.AskTell).items() <= defaults(Request).items()
+    assert dict.fromkeys(OVERRIDES).items() <= defaults(paropt.Cluster.submit).items()
 
 
 def test_type_checkers_see_every_name_that_is_loaded_lazily():
