@@ -107,3 +107,10 @@ def test_the_index_lists_every_page():
     index = ROOT / "docs" / "README.md"
     listed = {index.parent / name for name in re.findall(r"\]\(([^)#]+)", index.read_text())}
     assert set(ROOT.glob("docs/**/*.md")) - listed == {index}
+
+
+def test_the_source_paths_in_the_architecture_exist():
+    text = (ROOT / "docs/internals/architecture.md").read_text()
+    paths = set(re.findall(r"`([\w/]+\.py|\w+/[\w/]*)`", text))
+    missing = {p for p in paths if not ((ROOT / "paropt" / p).exists() or (ROOT / p).exists())}
+    assert paths and not missing
