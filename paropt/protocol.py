@@ -28,27 +28,34 @@ from numpy.typing import NDArray
 T = TypeVar("T")
 Array: TypeAlias = NDArray[np.float64]
 Search: TypeAlias = Generator[Any, Any, T]
-"""A solver or a piece of one. ``Search[float]`` returns a float."""
+"""The type of a solver's generator, or of a part of it. ``Search[float]`` returns a float."""
 
 INFEASIBLE = 1e100
-"""A feasible point's value is below this. One that breaks a limit gets a multiple of it, which
-grows with the violation. Its square is still finite, so a solver's arithmetic survives it."""
+"""The value of a feasible point is below this number. A point that breaks a limit gets a multiple
+of it, which grows with the violation. The square of such a value is still finite, so a solver's
+arithmetic does not overflow."""
 
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """An evaluated point at the bottom of a basin. Not ``converged``: its search was cut short."""
+    """An evaluated point at the bottom of a basin.
+
+    ``converged`` is false if the search that led there was cut short.
+    """
 
     x: Array
     fun: float
     converged: bool = True
     searches: int = 1
-    """How many searches ended there."""
+    """How many searches ended at this point."""
 
 
 @dataclass(eq=False)
 class Notes:
-    """What a solver wants in the ``Result``. It keeps them current: a run can end at any yield."""
+    """What a solver contributes to the ``Result``.
+
+    A run can end at any yield, so the solver must keep its notes up to date.
+    """
 
     iterations: int | None = None
     """``Result.nit``. By default, the number of batches and forks that were answered."""
@@ -57,7 +64,8 @@ class Notes:
     """The candidates for ``Result.minima``. Each strand writes under keys of its own."""
 
     separation: Array | float | None = None
-    """Minima this close in every variable are one. By default, 1e-3 of the box."""
+    """Two minima that are this close in every variable count as one. By default, 1e-3 of the box.
+    """
 
     recommended: Array | None = None
     """The point to confirm in a noisy run. By default, a model of all points chooses it."""
@@ -65,9 +73,10 @@ class Notes:
 
 @dataclass(frozen=True, eq=False)
 class Earlier:
-    """The points that were evaluated before a solver started, oldest first, and what they gave.
+    """The points that were evaluated before a solver started, oldest first, and their results.
 
-    All lie within the bounds, and the present goal has judged them. Failed points are among them.
+    All of the points lie within the bounds, and the present goal has judged them. Points that
+    failed are included.
     """
 
     points: Array
@@ -77,28 +86,30 @@ class Earlier:
     """The problem's ``x0`` and ``x0_given`` as the user posed them, before any point was known."""
 
     outside: tuple[Array, Measured] | None = None
-    """The points that a changed bound has cut off. Their values are ``inf``, and they cannot be
-    asked for, but a model may still learn from their outputs."""
+    """The points that lie outside a bound which has since changed. Their values are ``inf`` and a
+    solver cannot ask for them, but a model may still learn from their outputs."""
 
     rounding: Array | None = None
-    """In each variable, how far the points that an ``AskTell``'s user really ran usually were
-    from those asked for. A shorter step is likely to be lost."""
+    """For each variable, the usual distance between a point that an ``AskTell`` asked for and the
+    point that its user really ran. A shorter step is likely to be lost to that rounding."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The free variables, in the user's units; a log variable appears as its natural logarithm.
+    """The problem as a solver sees it: the variables that are not fixed, and what is wanted.
 
-    The scheduler clips every point to the box and rounds integer variables.
+    The variables are in the user's units, except that a log variable appears as its natural
+    logarithm. The scheduler clips every point to the box and rounds the integer variables.
     """
 
     lower: Array
     upper: Array
     x0: Array
-    """The user's start, or else the centre of the box. With ``earlier``, where to go on from."""
+    """The user's start, or else the centre of the box. With ``earlier``, the point to go on from.
+    """
 
     width: int
-    """How many points at once to plan for."""
+    """The number of points in a round. A batch of this size keeps all workers busy."""
 
     integer: NDArray[np.bool_]
     x0_given: bool = False
@@ -107,25 +118,30 @@ class Problem:
 
     notes: Notes = field(default_factory=Notes)
     objectives: int = 1
-    """With more than one, a front is wanted, and a point's value is its first objective."""
+    """The number of objectives. With several, a Pareto front is wanted, and the value of a point is
+    its first objective."""
 
     constrained: bool = False
     least_squares: bool = False
     known: Callable[[Array], Measured] | None = None
-    """The constraints that need no evaluation, at ``(m, dim)`` points. It costs no round. A point
-    outside them is never evaluated: it ranks below all that were, and has no outputs."""
+    """A function that gives the constraints which need no evaluation, at ``(m, dim)`` points.
+    Calling it costs no round. A point that breaks these constraints is never evaluated: it has no
+    outputs, and ranks below every point that was evaluated."""
 
     unordered: tuple[int, ...] = ()
-    """The integer variables that number names, so that neighbours have nothing in common."""
+    """The indices of the categorical variables. Each is an integer that numbers its categories, so
+    neighbouring values have nothing in common."""
 
     levels: Mapping[int, Array] = field(default_factory=dict)
-    """For each integer variable that numbers a catalogue from 0: the catalogue's rising values."""
+    """The rising sizes of each catalogue, by the index of its variable. The variable is an integer
+    that numbers those sizes from 0."""
 
     starts: Array | None = None
     """The points of ``earlier`` that did not fail, best first."""
 
     asynchronous: bool = False
-    """Whether ``Collect`` answers in the order of finishing, and not in that of asking."""
+    """Whether ``Collect`` answers in the order in which points finish, and not in that of asking.
+    """
 
     minimax: bool = False
     """Whether the one objective is the largest of several numbers, ``Measured.elements``."""
@@ -136,27 +152,24 @@ class Problem:
 
     replicates: int = 0
     """How many runs will confirm the recommended point of a noisy problem. Their mean has to meet
-    the limits with confidence, so the fewer they are, the farther inside the solver should aim."""
+    the limits with confidence. So with fewer runs, the solver should aim farther inside."""
 
     earlier: Earlier | None = None
-    """What is known already, after a restart or a warm start. These points cost nothing."""
+    """The points that are known after a restart or a warm start. Asking for them costs nothing."""
 
     @property
     def dim(self) -> int:
         return len(self.lower)
 
     def knowing(self, points: Array, measured: Measured) -> Problem:
-        """The same problem with these points added to ``earlier``, starting from the best."""
+        """Returns the problem with these points added to ``earlier``, and the best as its start."""
         if not len(points):
             return self
         earlier = Earlier(points, measured, self.x0, self.x0_given)
         if (old := self.earlier) is not None:
-            points, measured = (
-                np.vstack([old.points, points]),
-                Measured.join([old.measured, measured]),
-            )
-            earlier = replace(old, points=points, measured=measured)
-        values = measured.values
+            points = np.vstack([old.points, points])
+            earlier = replace(old, points=points, measured=Measured.join([old.measured, measured]))
+        values = earlier.measured.values
         starts = points[np.argsort(values, kind="stable")[: np.isfinite(values).sum()]]
         if not len(starts):
             return replace(self, earlier=earlier)
@@ -165,10 +178,11 @@ class Problem:
 
 @dataclass(frozen=True)
 class Fork:
-    """Runs generators side by side. Each goes on as soon as its own batch is back.
+    """Runs several generators, called strands, side by side.
 
-    Within a strand, the solver's ``rng`` draws from a stream that is the strand's own. Strands
-    must share no other mutable state, or the order in which points finish changes the answer.
+    Each strand goes on as soon as its own batch is back. Within a strand, the solver's ``rng``
+    draws from a random stream that belongs to that strand. Strands must share no other mutable
+    state, or the order in which points finish would change the answer.
     """
 
     strands: Iterable[Search[Any]]
@@ -190,10 +204,11 @@ class Measure:
 
 @dataclass(frozen=True, eq=False)
 class Collect:
-    """Starts ``(m, dim)`` points, perhaps none, and waits for just one of all that are under way.
+    """Starts ``(m, dim)`` points, perhaps none, and waits until any one started point finishes.
 
-    It is answered with ``(index, Measured)``. The index counts from 0 over all the points that the
-    solver has started so, and the ``Measured`` has one row. A strand of a fork cannot collect.
+    The answer is ``(index, Measured)``. The index counts from 0 over all the points that the solver
+    has started with ``Collect``, and the ``Measured`` has one row. A strand of a fork cannot
+    collect.
     """
 
     points: Array
@@ -201,16 +216,17 @@ class Collect:
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """What ``m`` points gave, a row each. A point that gave no outputs has rows of NaN.
+    """The results of ``m`` points, a row for each. A point that gave no outputs has rows of NaN.
 
-    Until one point has succeeded, the numbers of constraints and residuals are taken to be 0.
+    The numbers of constraints and residuals are unknown until a point has succeeded, so until then
+    those arrays have no columns.
     """
 
     values: Array
-    """``(m,)``: what a plain batch is sent."""
+    """``(m,)``: the values to minimize, with which a plain batch is answered."""
 
     objectives: Array
-    """``(m, problem.objectives)``, each to be minimized, feasible or not."""
+    """``(m, problem.objectives)``: the objectives to minimize, also at infeasible points."""
 
     residuals: Array
     """``(m, r)``. In a fit, the objective is the sum of their squares."""
@@ -220,10 +236,11 @@ class Measured:
 
     lower: Array
     upper: Array
-    """``(c,)``, tolerances included: a point is feasible if its constraints lie between them."""
+    """``(c,)``: a point is feasible if its constraints lie between ``lower`` and ``upper``. The
+    tolerances are included."""
 
     equal: NDArray[np.bool_]
-    """``(c,)``: the equalities, whose ``lower`` and ``upper`` differ by their tolerance."""
+    """``(c,)``: which constraints are equalities. Their two limits differ only by the tolerance."""
 
     elements: Array | None = None
     """``(m, e)`` in a minimax problem, where the objective is the largest of each row."""
@@ -236,11 +253,14 @@ class Measured:
 
     @property
     def _columns(self) -> int:
+        """The number of outputs of each point."""
         return sum(getattr(self, name).shape[1] for name in self._by_point[1:])
 
     @property
     def _by_point(self) -> tuple[str, ...]:
-        return _BY_POINT if self.elements is None else (*_BY_POINT, "elements")
+        """The names of the arrays that have a row for each point."""
+        names = ("values", "objectives", "residuals", "constraints")
+        return names if self.elements is None else (*names, "elements")
 
     @property
     def feasible(self) -> NDArray[np.bool_]:
@@ -248,7 +268,7 @@ class Measured:
 
     @staticmethod
     def join(parts: Sequence[Measured]) -> Measured:
-        """The rows of all parts, in order."""
+        """Returns the rows of all parts, in order. A part that lacks outputs gets NaN for them."""
         widest = max(parts, key=lambda part: part._columns)
 
         def column(part: Measured, name: str) -> Array:
@@ -263,9 +283,6 @@ class Measured:
         return replace(widest, **joined)
 
 
-_BY_POINT = ("values", "objectives", "residuals", "constraints")
-
-
 class Solver:
     """The base of the built-in solvers, which are frozen dataclasses of options."""
 
@@ -277,12 +294,13 @@ class Solver:
 
     @property
     def most_variables(self) -> float:
-        """A limit, for a solver whose batches grow with the square of their number."""
+        """The most variables that the solver accepts. Some need memory for their square."""
         return math.inf
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str | None]:
+        """Returns the generator of one run. All its random numbers must come from ``rng``."""
         raise NotImplementedError
 
     def default_budget(self, problem: Problem) -> int | None:
-        """``max_evals`` where the user sets no limit. ``None`` for a solver that always stops."""
+        """The ``max_evals`` of a run that sets no limit, or ``None`` if the solver always stops."""
         return None

@@ -1,4 +1,4 @@
-"""What describes a test problem."""
+"""``Benchmark``, which describes a test problem, and the helpers that its formulas share."""
 
 from __future__ import annotations
 
@@ -41,10 +41,10 @@ def floats(points: ArrayLike) -> Array:
 
 
 def columns(points: ArrayLike) -> Array:
-    """The variables one by one: numbers for a point, arrays for several."""
+    """Returns the variables one by one: numbers for a point, and arrays for several points."""
     return floats(points).T
 
 
 def partials(*derivatives: Array) -> Array:
-    """The reverse of ``columns``."""
+    """Joins the partial derivatives into one gradient, or into a row for each of several points."""
     return np.array(derivatives).T

@@ -70,8 +70,8 @@ def wood_gradient(points: ArrayLike) -> Array:
     )
 
 
-# A hole's centre in five variables, then c. From the first International Contest on Evolutionary
-# Optimisation (Bersini et al. 1996).
+# Each row holds a hole's centre in five variables, and then the reciprocal of its depth. The data
+# are those of the first International Contest on Evolutionary Optimisation (Bersini et al. 1996).
 _FOXHOLES = np.array(
     [
         [9.681, 0.667, 4.783, 9.095, 3.517, 0.806],
@@ -109,6 +109,7 @@ _FOXHOLES = np.array(
 
 
 def _foxhole_terms(points: ArrayLike) -> tuple[Array, Array]:
+    """Returns the offsets from the centre of each hole, and the depth that each hole adds."""
     offsets = floats(points)[..., np.newaxis, :] - _FOXHOLES[:, :5]
     return offsets, 1 / (_FOXHOLES[:, 5] + (offsets**2).sum(axis=-1))
 

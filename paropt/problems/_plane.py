@@ -68,7 +68,7 @@ def dekkers_aarts_gradient(points: ArrayLike) -> Array:
 
 
 def _goldstein_price_factors(points: ArrayLike) -> tuple[Array, Array, Array, Array]:
-    """The usual two factors, each a quartic in one combination of x and y."""
+    """Returns u and v, which are linear in x and y, and the usual two factors as their quartics."""
     x, y = columns(points)
     u, v = x + y, 2 * x - 3 * y
     first = 1 + (u + 1) ** 2 * (19 - 14 * u + 3 * u**2)
@@ -201,6 +201,7 @@ def schaffer_4_gradient(points: ArrayLike) -> Array:
 
 
 def _schaffer_gradient(x: Array, y: Array, wave: Array, wave_slope: Array) -> Array:
+    """Returns the gradient, given the wave and its derivative by x² - y²."""
     damping = _schaffer_damping(x, y)
     across = 2 * wave_slope / damping**2
     outward = -0.004 * (wave - 0.5) / damping**3

@@ -1,4 +1,8 @@
-"""Checks for the options of a solver, which arrive from Python or from a study file."""
+"""Checks the options of a solver, which arrive from Python or from a study file.
+
+A solver's ``__post_init__`` calls a check with the name of an option. The check raises an
+``InputError``, or else stores the value in its standard type.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +53,7 @@ def check_sizes(solver: Solver, name: str) -> None:
 
 
 def per_variable(solver: Solver, name: str, dim: int) -> Array:
-    """An option that ``check_sizes`` passed, as an array."""
+    """Returns an option that ``check_sizes`` has passed, as one number for each variable."""
     value = getattr(solver, name)
     if isinstance(value, tuple) and len(value) != dim:
         raise _refusal(solver, name, f"one number, or {dim}: one for each variable not fixed")

@@ -19,16 +19,27 @@ from paropt.solvers._options import check_count, check_number, check_sizes, per_
 from paropt.solvers._points import draw, working_start
 from paropt.space.mapping import snap
 
-# Lengths are in radii, so a radius of 2 gives the paper's settings.
-_FIRST_STEP = 0.5  # tau bar
-_FACE = 0.05  # delta
-_FIRST_ACCURACY = 5e-3  # epsilon bar
-_SEPARATION = 0.01
-_LARGEST_DEFAULT = 100  # members, unless the width asks for more
-_MOST_COORDINATES = 200_000_000  # in all members' batches, which is 1.6 GB
+# These four lengths are in radii, so a radius of 2 gives the paper's settings.
+_FIRST_STEP = 0.5  # tau bar, the step with which each subproblem begins
+_FACE = 0.05  # delta, the distance within which a point is near a face of its box
+_FIRST_ACCURACY = 5e-3  # epsilon bar, the step at which the first subproblems end
+_SEPARATION = 0.01  # Members that end closer than this have found the same minimum.
+
+_LARGEST_DEFAULT = 100
+"""The default population has at most so many members, unless the width asks for more."""
+
+_MOST_COORDINATES = 200_000_000
+"""The batches of all members together may hold so many numbers, which take 1.6 GB."""
+
 _RADII_IN_BOX = 10
+"""The default radius is a variable's range divided by this."""
+
 _MOST_STRETCH = 2.0**40
-_BETWEEN = np.array([[0.21], [0.47], [0.79]])  # uneven, so as not to hit a row of minima
+"""The radius of an unbounded variable may grow by this factor in all."""
+
+_BETWEEN = np.array([[0.21], [0.47], [0.79]])
+"""Where to look for a hill between two members, as shares of the way. The shares are uneven, so
+that they do not all fall on a row of evenly spaced minima."""
 
 
 @dataclass(frozen=True)
@@ -42,14 +53,16 @@ class DQMP(Solver):
     needs_box: ClassVar[bool] = False
 
     population: int | None = None
-    """By default 10 a variable, from 20 to 100, or more if that leaves workers idle."""
+    """The number of members. By default 10 for each variable, but from 20 to 100, or more if that
+    leaves workers idle."""
 
     radius: float | Sequence[float] | None = None
-    """Half the side of a member's box (Delta), in the variables' units. By default 0.1 of the box,
-    and for a variable without one, the size of its start or 1 if that is more."""
+    """Half the side of a member's box (Delta), in the variables' units. By default 0.1 of a
+    variable's range. For an unbounded variable it is the size of the start, and at least 1."""
 
     lipschitz: float = math.inf
-    """The steepest slope (kappa). A member that cannot beat the best one in its box is dropped."""
+    """A bound on the objective's slope (kappa). A member is dropped if, by this bound, no point in
+    its box can beat the best member."""
 
     tolerance: float = 5e-5
     """The step at which a member has converged (epsilon), as a fraction of the radius."""
@@ -96,7 +109,7 @@ class DQMP(Solver):
         return "Every member has converged."
 
     def _prune(self, members: list[_Member]) -> list[_Member]:
-        """Steps 1 and 2.1."""
+        """Drops the members that cannot beat the best member (steps 1 and 2.1)."""
         least = min((member.best.fun for member in members), default=math.inf)
         kept = []
         for member in members:
@@ -122,7 +135,11 @@ class DQMP(Solver):
 
 
 class _Member:
-    """One point of the population. It keeps its entry in the problem's notes current."""
+    """One point of the population. It keeps its entry in ``problem.notes.minima`` up to date.
+
+    A *subproblem* is the search within a small box around the member. If that search ends near a
+    face of the small box, the next subproblem has its box around the new point.
+    """
 
     def __init__(
         self, problem: Problem, rng: np.random.Generator, key: int, radius: Array, tolerance: float
@@ -138,7 +155,7 @@ class _Member:
         self._accuracy = max(_FIRST_ACCURACY, tolerance)
 
     def start(self) -> Search[None]:
-        """Finds a first point that does not fail. Where there is no box, it lies around ``x0``."""
+        """Finds a first point that does not fail. An unbounded variable is drawn around ``x0``."""
         reach = np.where(self._unbounded, self.radius * _RADII_IN_BOX / 2, np.inf)
         region = replace(self._box(self._problem.x0, reach), width=1)
         if self._key > 0 or not region.x0_given:
@@ -146,13 +163,17 @@ class _Member:
         self.offer(*(yield from working_start(region, self._rng)))
 
     def walk(self, subproblems: float) -> Search[None]:
-        """Solves this many subproblems, or fewer if it converges."""
+        """Solves this many subproblems, or fewer if the member converges."""
         last = self._subproblems + subproblems
         while self._subproblems < last and not self.best.converged:
             yield from self._advance()
 
     def _advance(self) -> Search[None]:
-        """Steps 2.2 to 3. In the paper the members share one accuracy; here each has its own."""
+        """Solves one subproblem, and prepares the next (steps 2.2 to 3).
+
+        In the paper the members share one accuracy. Here each has its own, so that no member waits
+        for another.
+        """
         box = self._box(self.best.x, self.radius)
         yield from self._solve(box)
         self._subproblems += 1
@@ -174,6 +195,7 @@ class _Member:
             self._note(replace(self.best, converged=True))
 
     def offer(self, x: Array, value: float) -> None:
+        """Makes this point the member's best point if its value is lower."""
         if value < self.best.fun:
             self._note(replace(self.best, x=x.copy(), fun=float(value)))
 
@@ -184,7 +206,11 @@ class _Member:
         self.best = self._problem.notes.minima[self._key] = best
 
     def _solve(self, box: Problem) -> Search[None]:
-        """The basic scheme of figure 1: a non-monotone direct search in ``box``."""
+        """Runs the basic scheme of figure 1, a non-monotone direct search in ``box``.
+
+        A move may go uphill by ``slack``, which shrinks at random. When the step has shrunk to the
+        accuracy, the search goes back to its lowest point, unless it is there already.
+        """
         rng, x, value, step = self._rng, self.best.x, self.best.fun, _FIRST_STEP
         record = x, value, step  # x*, f(x*) and tau*
         slack = 0.2 * abs(value)  # phi - f, kept apart so that rounding cannot stop its decay
@@ -204,9 +230,11 @@ class _Member:
                     (x, value, step), slack = record, 0.0
 
     def _poll(self, box: Problem, x: Array, step: float) -> Array:
-        """The points x + tau * d. Those outside the box are projected, where (5) skips them.
+        """Returns the points x + tau * d for all directions d.
 
-        The paper's figure of the directions is missing. Its text asks for the axes near a face.
+        A point outside the box is projected onto it, whereas (5) skips such a point. The paper's
+        figure of the directions is missing, but its text asks for the axes near a face. Elsewhere
+        the axes are reflected at random.
         """
         directions = np.eye(box.dim)
         if not np.any(self._near_faces(box, x)) and not box.integer.all():
@@ -217,6 +245,7 @@ class _Member:
         return points[(points != x).any(axis=1)]
 
     def _lowest(self, points: Array) -> Search[tuple[Array, float]]:
+        """Evaluates the points, and returns the lowest with its value."""
         if not len(points):
             return self.best.x, math.inf
         values = yield points
@@ -225,22 +254,23 @@ class _Member:
         return points[lowest], float(values[lowest])
 
     def _box(self, center: Array, reach: Array) -> Problem:
-        """Equation (4)."""
+        """Returns the part of the problem within ``reach`` of ``center``, by equation (4)."""
         lower = np.maximum(center - reach, self._problem.lower)
         upper = np.minimum(center + reach, self._problem.upper)
         lower, upper = snap(self._problem, np.array([lower, upper]))
         return replace(self._problem, lower=lower, upper=upper)
 
     def _near_faces(self, box: Problem, x: Array) -> tuple[NDArray[np.bool_], ...]:
-        """Equation (3), for the lower and the upper faces."""
+        """Tells which lower and which upper faces ``x`` is near, by equation (3)."""
         margin = _FACE * self.radius
         return x - box.lower < margin, box.upper - x < margin
 
 
 def _merge(members: list[_Member]) -> Search[None]:
-    """Drops each member that has a better one nearby and no hill between them.
+    """Drops each member that has a better member nearby with no hill between the two.
 
-    Distance alone cannot tell: in a flat valley, members stop well apart.
+    Distance alone cannot tell whether two members share a minimum, because in a flat valley they
+    stop well apart.
     """
     members = sorted(members, key=lambda member: member.best.fun)
     x = np.array([member.best.x for member in members])

@@ -22,10 +22,11 @@ _LEAST_SQUARED_MOVE = 1e-15  # tol_fun: despite its name, step 6 compares it wit
 
 @dataclass(frozen=True)
 class GCDVSBI(Solver):
-    """Probes both ways along every variable, takes the best probe, and else shrinks the step.
+    """Probes both ways along every variable, and moves to the best probe or shrinks the step.
 
-    Each run sweeps the step from the whole box down, so it jumps out of local minima. Good on
-    rugged functions whose variables interact little; slow in a narrow, slanted valley.
+    Each run sweeps the step down from the size of the whole box, so the method jumps out of local
+    minima. It is good on rugged functions whose variables interact little, and slow in a narrow,
+    slanted valley.
     """
 
     initial_step: float = 1.0
@@ -35,19 +36,17 @@ class GCDVSBI(Solver):
     """The step at which a run ends (phi), and so the precision, as a fraction of the box."""
 
     first_decay: float = 2.0
-    """What divides the step in the first run (rho 1)."""
+    """The divisor that shrinks the step in the first run (rho 1)."""
 
     later_decay: float = 1.05
-    """What divides the step in the later runs (rho 2)."""
+    """The divisor that shrinks the step in the later runs (rho 2)."""
 
     max_iterations: int = 50_000
     """The most iterations in one run."""
 
     max_runs: int = 1000
 
-    @property
-    def most_variables(self) -> float:
-        return SQUARE_BATCH_VARIABLES
+    most_variables = SQUARE_BATCH_VARIABLES
 
     def __post_init__(self) -> None:
         check_number(self, "min_step", most=0.5)
@@ -71,29 +70,35 @@ class GCDVSBI(Solver):
     def _run(
         self, problem: Problem, x: Array, value: float, decay: float
     ) -> Search[tuple[Array, float]]:
-        """Stage 1. The global step is ``steps[level]``."""
+        """Makes one run, which is stage 1 of the thesis. Its global step is ``steps[level]``.
+
+        Idle workers evaluate the probes of later iterations, on a forecast of where those will be.
+        The usual forecast is that ``x`` stays and the step shrinks. If the last moves have
+        alternated, as they do in a valley, the forecast is that this zigzag goes on. A wrong
+        forecast wastes evaluations, but never changes the path.
+        """
         span = problem.upper - problem.lower
         steps, level = self._steps(problem, decay), 0
         picks: list[int] = []  # the probes taken in a row with this step
-        foreseen = False
+        forecast_holds = False
         for _ in range(self.max_iterations):
             zigzag = len(picks) >= 3 and picks[-1] == picks[-3]
-            if not foreseen:
+            if not forecast_holds:
                 ahead = steps[level:]
-                guess = (
+                forecast = (
                     _zigzag(problem, x, ahead, picks[-2:]) if zigzag else _probes(problem, x, ahead)
                 )
-                probes = LookAhead(guess, problem.width)
+                probes = LookAhead(forecast, problem.width)
             points, values = yield from probes.next()
             problem.notes.iterations = (problem.notes.iterations or 0) + 1
 
             if values.min(initial=math.inf) < value:  # step 5
                 best = int(values.argmin())
                 shrink = np.sum(((points[best] - x) / span) ** 2) < _LEAST_SQUARED_MOVE
-                foreseen = zigzag and best == picks[-2] and not shrink
+                forecast_holds = zigzag and best == picks[-2] and not shrink
                 x, value, picks = points[best].copy(), values[best], [*picks[-2:], best]
             else:
-                shrink, foreseen = True, not zigzag
+                shrink, forecast_holds = True, not zigzag
             if shrink:  # step 6
                 level, picks = level + 1, []
             if level == len(steps):  # step 7
@@ -101,7 +106,7 @@ class GCDVSBI(Solver):
         return x, value
 
     def _steps(self, problem: Problem, decay: float) -> Array:
-        """Every step of a run. They go on below ``min_step`` until integers move by one."""
+        """Returns the steps of a run. They go on below ``min_step`` until integers move by one."""
         integer_spans = (problem.upper - problem.lower)[problem.integer]
         least = (0.5 / integer_spans).min(initial=self.min_step)
         count = math.ceil((math.log(self.initial_step) - math.log(least)) / math.log(decay))
@@ -109,9 +114,9 @@ class GCDVSBI(Solver):
 
 
 def _probes(problem: Problem, x: Array, steps: Array) -> Iterator[Array]:
-    """Steps 3 and 4, for each of the iterations to come as long as ``x`` stays.
+    """Yields the probes of steps 3 and 4 for each of the ``steps``, supposing that ``x`` stays.
 
-    A probe that the iteration before has tried is left out: it is known to be no better than x.
+    A probe that the previous iteration has tried is left out, because it is no better than ``x``.
     """
     axis = np.tile(np.arange(problem.dim), 2)
     origin, lower, upper = x[axis], problem.lower[axis], problem.upper[axis]
@@ -134,7 +139,7 @@ def _probes(problem: Problem, x: Array, steps: Array) -> Iterator[Array]:
 
 
 def _zigzag(problem: Problem, x: Array, steps: Array, picks: list[int]) -> Iterator[Array]:
-    """The probes of the iterations to come if they take ``picks`` in turn, as in a valley."""
+    """Yields the probes of the coming iterations, supposing that they take ``picks`` in turn."""
     for pick in itertools.cycle(picks):
         points = next(_probes(problem, x, steps))
         yield points

@@ -22,23 +22,25 @@ from paropt.solvers._options import check_choice, check_count, check_number
 from paropt.solvers._points import LookAhead, draw
 from paropt.space.mapping import snap
 
-_ARMIJO = 1e-3  # mu
-_LEAST_STEP = 1e-8
-_MOST_TRIALS = 64
-_STUCK = 20  # iterations without progress
-_LEAST_GAIN = 1e-10  # of the best value; less is no progress
+_ARMIJO = 1e-3  # mu: a step must gain this share of what the slope predicts
+_LEAST_STEP = 1e-8  # the shortest step of a line search, as a share of the first and of the box
+_MOST_TRIALS = 64  # the most step lengths in a line search
+_STUCK = 20  # After so many iterations without progress, the best member also tries uphill.
+_LEAST_GAIN = 1e-10  # A gain below this share of the best value is no progress.
 
 
 @dataclass(frozen=True)
 class PSCDM(Solver):
     """Moves a few members of a large population at a time, by the gradient at one anchor point.
 
-    Good on smooth functions with many local minima, above all with a ``gradient``. Slow in a
-    narrow valley, and where the gradient is small beside the box, as no step is longer than it.
+    The method is good on smooth functions with many local minima, above all with a ``gradient``. No
+    step is longer than the gradient, so it is slow where the gradient is small beside the box. It
+    is also slow in a narrow valley.
     """
 
     anchor: Literal["hscore", "best", "center"] = "hscore"
-    """Where the gradient is taken. The highest score goes to a good member far from the rest."""
+    """Where the gradient is taken: at the member with the highest score, at the best member, or at
+    the members' centre. A member scores high if it is good and far from the rest."""
 
     coordinates: Literal["with_replacement", "without_replacement", "full"] = "with_replacement"
     """How the variables that a member moves along are drawn."""
@@ -72,7 +74,7 @@ class PSCDM(Solver):
             )
 
     def default_budget(self, problem: Problem) -> int:
-        """The papers' limit, raised for many variables and for what look-ahead uses."""
+        """The papers' limit, raised for many variables and for the points evaluated ahead."""
         return max(50_000, 5000 * problem.dim, 2500 * problem.width)
 
     def search(self, problem: Problem, rng: np.random.Generator) -> Search[str]:
@@ -84,9 +86,12 @@ class PSCDM(Solver):
         if problem.x0_given:
             x[0] = snap(problem, problem.x0)
 
-        best, progress = 0, _Progress(problem)
-        problem.notes.iterations = 0
-        while progress.stalled < patience:
+        # The papers stop near a known minimum, which is a target. Where none is known, the run
+        # ends when the best point has not both moved and improved for many iterations.
+        least_move = _LEAST_STEP * (problem.upper - problem.lower)
+        record_x, record_f = np.full(problem.dim, np.inf), math.inf
+        best = stalled = problem.notes.iterations = 0
+        while stalled < patience:
             others = rng.choice(self.population - 1, size - 1, replace=False)
             chosen = np.append(best, others + (others >= best))
             yield from _evaluate_new(problem, x, f, chosen)
@@ -100,16 +105,19 @@ class PSCDM(Solver):
                 along = np.zeros((len(chosen), problem.dim), dtype=bool)
                 for row in along:
                     row[next(blocks)] = True
-                turn = progress.stalled > _STUCK and progress.stalled % 2 == 1
-                moves = self._move(problem, x[chosen], f[chosen], along, turn)
+                uphill = stalled > _STUCK and stalled % 2 == 1
+                moves = self._move(problem, x[chosen], f[chosen], along, uphill)
                 x[chosen], f[chosen] = yield from moves
                 best = chosen[f[chosen].argmin()]
-            progress.update(x[best], f[best])
+            stalled += 1
+            has_moved = (np.abs(x[best] - record_x) > least_move).any()
+            if has_moved and f[best] + _LEAST_GAIN * abs(f[best]) < record_f:
+                record_x, record_f, stalled = x[best].copy(), f[best], 0
             problem.notes.iterations += 1
         return f"The best point made no progress in {patience} iterations."
 
     def _blocks(self, dim: int, rng: np.random.Generator) -> Iterator[NDArray[np.int64]]:
-        """The variables of one move after another."""
+        """Yields, for one move after another, the variables that the move changes."""
         shuffles = itertools.chain.from_iterable(rng.permutation(dim) for _ in itertools.count())
         while True:
             if self.coordinates == "full" or self.block >= dim:
@@ -120,9 +128,13 @@ class PSCDM(Solver):
                 yield np.fromiter(shuffles, np.int64, self.block)
 
     def _move(
-        self, problem: Problem, x: Array, f: Array, along: NDArray[np.bool_], turn: bool
+        self, problem: Problem, x: Array, f: Array, along: NDArray[np.bool_], uphill: bool
     ) -> Search[tuple[Array, Array]]:
-        """Moves each member of the subpopulation ``x``, the best first, ``along`` its variables."""
+        """Moves each member of the subpopulation ``x``, and returns the new points and values.
+
+        The first member is the best. ``along`` says which variables each member may change. With
+        ``uphill``, the best member takes its own slopes to have the opposite sign.
+        """
         anchor, anchor_value = self._anchor(problem, x, f)
         slopes = yield from self._partials(
             problem,
@@ -131,7 +143,7 @@ class PSCDM(Solver):
             np.vstack([along.any(axis=0), along]),
         )
         directions, slopes = -slopes[0] * along, slopes[1:]  # (4)
-        if turn:
+        if uphill:
             # Not in the papers. At the bottom of a basin, the signs of the slopes are rounding
             # errors that never change, and would bar for good the way to a basin on the other side.
             slopes[0] *= -1
@@ -150,7 +162,7 @@ class PSCDM(Solver):
         return x, f
 
     def _anchor(self, problem: Problem, x: Array, f: Array) -> tuple[Array, float]:
-        """The point whose gradient moves all, and its value: NaN where that is not known."""
+        """Returns the point whose gradient moves all members, and its value or else NaN."""
         center = x.mean(axis=0)  # (8)
         if self.anchor == "center":
             return snap(problem, center), math.nan
@@ -163,7 +175,7 @@ class PSCDM(Solver):
     def _partials(
         self, problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_]
     ) -> Search[Array]:
-        """The wanted partial derivatives at each row of ``x``. The rest, and failed ones, are 0."""
+        """Returns the wanted partial derivatives at each row of ``x``, or 0 where one fails."""
         if problem.has_gradient:
             slopes = yield Gradient(x)
         else:
@@ -171,27 +183,8 @@ class PSCDM(Solver):
         return np.where(wanted & np.isfinite(slopes), slopes, 0.0)
 
 
-class _Progress:
-    """Counts the iterations since the best point last moved and improved by more than rounding.
-
-    The papers stop near a known minimum, which is a ``target``. This serves where none is known.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self._least_move = _LEAST_STEP * (problem.upper - problem.lower)
-        self._x: Array = np.full(problem.dim, np.inf)
-        self._value = math.inf
-        self.stalled = 0
-
-    def update(self, x: Array, value: float) -> None:
-        self.stalled += 1
-        moved = (np.abs(x - self._x) > self._least_move).any()
-        if moved and value + _LEAST_GAIN * abs(value) < self._value:
-            self._x, self._value, self.stalled = x.copy(), value, 0
-
-
 def _evaluate_new(problem: Problem, x: Array, f: Array, chosen: NDArray[np.int64]) -> Search[None]:
-    """Fills in ``f`` for the chosen members. Idle workers take members that will come later."""
+    """Fills in ``f`` for the chosen members. Idle workers evaluate other members in advance."""
     new = chosen[np.isnan(f[chosen])]
     if not len(new):
         return
@@ -201,7 +194,7 @@ def _evaluate_new(problem: Problem, x: Array, f: Array, chosen: NDArray[np.int64
 
 
 def _normalized(values: Array) -> Array:
-    """Equations (6) and (7)."""
+    """Maps the values onto [0, 1], by equations (6) and (7)."""
     above = values / 2 - values.min() / 2  # halved, so that the difference cannot overflow
     return above / (above.max() or 1.0)
 
@@ -209,7 +202,7 @@ def _normalized(values: Array) -> Array:
 def _differences(
     problem: Problem, x: Array, f: Array, wanted: NDArray[np.bool_], fraction: float
 ) -> Search[Array]:
-    """One-sided differences inside the box, in one batch that also holds rows with ``f`` NaN."""
+    """Returns one-sided differences inside the box. The same batch fills in each NaN of ``f``."""
     row, axis = np.nonzero(wanted)
     origin, lower, upper = x[row, axis], problem.lower[axis], problem.upper[axis]
     step = np.maximum(fraction * (upper - lower), 1000 * np.spacing(np.abs(origin)))
@@ -238,8 +231,9 @@ def _line_search(
     halvings = np.arange(math.ceil(boxes.max(initial=0) - math.log2(_LEAST_STEP)))[-_MOST_TRIALS:]
     steps = np.ldexp(direction, -halvings[:, np.newaxis])
     trials = snap(problem, x + steps)
-    # Long steps project onto one point. The papers count each, and the cache answers them. They
-    # would leave look-ahead with idle workers, so it keeps the last, whose condition is weakest.
+    # Several long steps may project onto the same point. The papers count each of them, and so does
+    # a search of width 1, which the cache answers. In a wider search the repeats would leave
+    # workers idle, so it keeps only the last, whose Armijo condition is the weakest.
     following = np.vstack([trials[1:], x]) if width > 1 else x
     useful = (trials != following).any(axis=1)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,4 +1,4 @@
-"""The solvers' names, and the one form into which every kind of ``solver`` argument is put."""
+"""Turns a ``solver`` argument of any form into a ``Solver``, and describes a solver in words."""
 
 from __future__ import annotations
 
@@ -24,10 +24,14 @@ _NAMES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "rd-halton": ("stochastic_approximation", "StochasticApproximation", {"directions": "halton"}),
     "cmaes": ("cmaes", "CMAES", {}),
 }
+"""For each name: the module, the class, and the options that the name implies. A module is imported
+only when its solver is used."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _UsersSolver(Solver):
+    """Wraps a generator function that the user wrote."""
+
     function: Callable[[Problem, np.random.Generator], Search[Any]]
     needs_box = False
 
@@ -39,6 +43,7 @@ class _UsersSolver(Solver):
 
 
 def by_name(name: str, options: Mapping[str, Any] | None = None) -> Solver:
+    """Returns the built-in solver of this name, with the given options."""
     if name.lower() not in _NAMES:
         raise InputError(f"There is no solver {name!r}. {suggest(name, _NAMES)}")
     module, class_name, fixed = _NAMES[name.lower()]
@@ -52,6 +57,7 @@ def by_name(name: str, options: Mapping[str, Any] | None = None) -> Solver:
 
 
 def as_solver(given: Any) -> Solver:
+    """Accepts a name, a solver, a generator function, or a class or object with ``search``."""
     if isinstance(given, type) and hasattr(given, "search"):
         given = given()
     if isinstance(given, str):
@@ -67,7 +73,11 @@ def as_solver(given: Any) -> Solver:
 
 
 def describe(solver: Any) -> str:
-    """Its name and the options that are not the default: a new option does not change this."""
+    """Returns the solver's name and the options that differ from their defaults.
+
+    A resume compares this text. Defaults are left out so that a release can add an option without
+    changing the text.
+    """
     if isinstance(solver, _UsersSolver):
         return describe(getattr(solver.function, "__self__", solver.function))
     if isinstance(solver, functools.partial):
@@ -94,7 +104,7 @@ def _with_options(name: str, options: Mapping[str, Any]) -> str:
 
 
 def _text(value: Any) -> str:
-    """The same for equal values, and free of memory addresses."""
+    """Writes an option's value so that equal values read the same, without memory addresses."""
     if isinstance(value, str | bool) or value is None:
         return repr(value)
     if isinstance(value, numbers.Real):

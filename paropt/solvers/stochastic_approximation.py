@@ -15,29 +15,30 @@ from typing import Literal
 import numpy as np
 
 from paropt.protocol import INFEASIBLE, Array, Problem, Search, Solver
-from paropt.solvers._halton import halton
 from paropt.solvers._options import check_choice, check_count, check_sizes, per_variable
-from paropt.solvers._points import SQUARE_BATCH_VARIABLES, working_start
+from paropt.solvers._points import SQUARE_BATCH_VARIABLES, halton, working_start
 from paropt.space.mapping import snap
 
+# In iteration k the gain of the step is a / (k + 1 + A)^alpha, and the length of the differences is
+# c / (k + 1)^gamma.
 _ALPHA = 0.602
 _GAMMA = 0.101
 _STABILITY = 0.1  # A, as a fraction of the iterations
-_LEAST_TRUST = 1e-6
+_LEAST_TRUST = 1e-6  # Failures shorten the steps, but by no smaller factor than this.
 
-# For automatic gains, as fractions of the box.
-_LONGEST_STEP = 0.2
-_RETREAT = 1.0  # from beyond a limit, times the decay: a first step of about 0.06
-_NOISY_C = 0.05
-_EXACT_C = 1e-4
+# These lengths are fractions of the box.
+_LONGEST_STEP = 0.2  # the longest step that the automatic gain allows
+_RETREAT = 1.0  # the step back from beyond a limit, before its decay makes it about 0.06
+_NOISY_C = 0.05  # the default c for a noisy objective
+_EXACT_C = 1e-4  # the default c for an exact objective
 
 
 @dataclass(frozen=True)
 class StochasticApproximation(Solver):
     """Steps against a gradient that is estimated from pairs of points, with shrinking gains.
 
-    A local method that averages noise away; with ``noisy=True``, its final iterate is the point
-    that is confirmed. On an exact objective, other solvers are faster.
+    This is a local method that averages noise away. With ``noisy=True``, its final iterate is the
+    point that is confirmed. On an exact objective, other solvers are faster.
     """
 
     directions: Literal["coordinates", "random", "halton"] = "random"
@@ -73,11 +74,12 @@ class StochasticApproximation(Solver):
         a = None if self.a is None else per_variable(self, "a", problem.dim)
         c = None if self.c is None else per_variable(self, "c", problem.dim)
         x, value = yield from working_start(problem, rng)
+        span = problem.upper - problem.lower
         if c is None:
             is_noisy = problem.noisy or (yield x[np.newaxis])[0] != value
-            c = (_NOISY_C if is_noisy else _EXACT_C) * (problem.upper - problem.lower)
+            c = (_NOISY_C if is_noisy else _EXACT_C) * span
 
-        automatic = _AutomaticGain(problem, x, value)
+        automatic = _AutomaticGain(span, x, value)
         last_working, trust = x, 1.0
         frames = self._frames(problem, rng)
         for k in range(1, self.iterations + 1):
@@ -91,8 +93,10 @@ class StochasticApproximation(Solver):
             last_working, trust = x, min(1.2 * trust, 1.0)
             decay = trust * (k + 1 + _STABILITY * self.iterations) ** -_ALPHA
             if problem.constrained and values.max() >= INFEASIBLE:
-                # The paper knows no limits. Of such a slope only the direction counts.
-                x = x - _of_length(gradient, problem, _RETREAT * decay)
+                # The paper knows no limits. An infeasible value is huge, so only the direction of
+                # this gradient means anything.
+                length = math.hypot(*gradient * span) or 1.0
+                x = x - _RETREAT * decay * span * gradient * span / length
             elif a is None:
                 x = automatic.step(x, gradient, values, decay)
             else:
@@ -103,9 +107,10 @@ class StochasticApproximation(Solver):
         return f"Finished its {self.iterations} iterations."
 
     def _frames(self, problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Array, int]]:
-        """For each iteration, its unit directions and how many estimates they make.
+        """Yields each iteration's unit directions, and the number of estimates that they make.
 
-        An integer always gets its own axis: in a random direction, its steps would round away.
+        An integer always gets its own axis, because its steps in a random direction would be
+        rounded away.
         """
         by_axis = problem.integer | (self.directions == "coordinates")
         others = np.flatnonzero(~by_axis)
@@ -134,9 +139,10 @@ class StochasticApproximation(Solver):
 def _estimate(
     problem: Problem, x: Array, beta: Array, directions: Array, count: int
 ) -> Search[tuple[Array | None, Array]]:
-    """Equations (4) and (7): the gradient, ``None`` if ``x`` fails, and the values behind it.
+    """Estimates the gradient by equations (4) and (7). Returns it and the values behind it.
 
-    A difference is one-sided where a point fails, and is cut short at a bound.
+    The gradient is ``None`` if ``x`` itself fails. A difference is one-sided where one of its
+    points fails, and is cut short at a bound.
     """
     offsets = beta * directions
     points = snap(problem, x + np.vstack([offsets, -offsets]))
@@ -157,26 +163,22 @@ def _estimate(
     return np.where(np.isfinite(gradient), gradient, 0.0), values
 
 
-def _of_length(gradient: Array, problem: Problem, length: float) -> Array:
-    """A step along it, with the length a fraction of the box."""
-    span = problem.upper - problem.lower
-    return length * span * gradient * span / (math.hypot(*gradient * span) or 1.0)
-
-
 class _AutomaticGain:
-    """Spall's rule for ``a``: the first steps have a length chosen beforehand.
+    """Spall's rule for ``a``: the gain is such that the first step has a length chosen beforehand.
 
-    The rule gives too large a gain at a flat start. So no later step may be longer either, and an
-    iterate worse than the start halves the gain and goes back to the best one.
+    At a flat start that rule gives too large a gain. So no later step may be longer than the first
+    either. An iterate that is worse than the start halves the gain, and the search goes back to its
+    best iterate.
     """
 
-    def __init__(self, problem: Problem, x: Array, value: float) -> None:
-        self._span = problem.upper - problem.lower
+    def __init__(self, span: Array, x: Array, value: float) -> None:
+        self._span = span
         self._a = math.inf  # for the unit cube
         self._ceiling = value
         self._best_x, self._best_value = x, math.inf
 
     def step(self, x: Array, gradient: Array, values: Array, decay: float) -> Array:
+        """Returns the next iterate. ``values`` are those from which the gradient was estimated."""
         if self._a == math.inf:  # still at the start, so these values show how it varies
             self._ceiling = max(self._ceiling, values.max())
         elif values.min() > self._ceiling:

@@ -1,6 +1,8 @@
 """The kinds of variable, and the map between a user's points and a solver's.
 
-``kind`` says what a kind of variable must know; ``ranges`` and ``choice`` hold the kinds.
+``kind`` says what a kind of variable must know, and ``ranges`` and ``choice`` hold the kinds.
+``mapping`` holds ``Space``, which is all the variables of a problem. ``bounds`` makes a ``Space``
+from the user's arguments.
 """
 
 from paropt.space.choice import Choice
@@ -9,6 +11,6 @@ from paropt.space.mapping import Space, default_names
 from paropt.space.ranges import Integer, Real
 
 KINDS: tuple[type[Kind], ...] = (Choice, Integer, Real)
-"""In the order in which they are offered a journal's record."""
+"""The kinds, in the order in which each is asked whether a journal's record is its own."""
 
 __all__ = ["KINDS", "Choice", "Integer", "Kind", "Real", "Space", "default_names"]

@@ -1,4 +1,4 @@
-"""Reads ``bounds`` and ``x0``, in any of their forms, into a ``Space``; or says what is wrong."""
+"""Reads the user's ``bounds``, ``x0`` and points, in any of their forms, or says what is wrong."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ _FORMS = "a list of (low, high), a SciPy Bounds, or a dict from name to (low, hi
 
 
 def read_space(bounds: Any, x0: Any = None) -> Space:
+    """Checks the variables and the start. With a dict of bounds, the objective takes a dict."""
     named = isinstance(bounds, Mapping)
     if not named:
         pairs = _pairs(bounds, x0)
@@ -43,6 +44,7 @@ def read_space(bounds: Any, x0: Any = None) -> Space:
 
 
 def _pairs(bounds: Any, x0: Any) -> list[Any]:
+    """Returns the bounds of each variable, from a SciPy ``Bounds`` or any other sequence."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         low, high = np.broadcast_arrays(np.atleast_1d(bounds.lb), np.atleast_1d(bounds.ub))
         pairs = list(zip(low, high, strict=True))
@@ -67,7 +69,11 @@ def _variable(name: Any, given: Any) -> Kind:
 
 
 def read_point(space: Space, params: Any, rest: Array | None = None) -> Array:
-    """A point as a user writes it. It may lack fixed variables or, with ``rest``, any others."""
+    """Returns the ``x`` of a point as a user writes it.
+
+    The point may leave out fixed variables. With ``rest`` it may leave out any variable, whose
+    value then comes from ``rest``.
+    """
     given = _values(space.variables, params, "params", "The value")
     missing = [repr(space.names[i]) for i in space.free if space.names[i] not in given]
     if missing and rest is None:
@@ -76,8 +82,14 @@ def read_point(space: Space, params: Any, rest: Array | None = None) -> Array:
     return np.array([given.get(*pair) for pair in zip(space.names, defaults, strict=True)])
 
 
-def _values(variables: dict[str, Kind], point: Any, what: str, subject: str) -> dict[str, float]:
-    """The ``x`` of each variable that the argument ``what`` gives, by name or in order."""
+def _values(
+    variables: dict[str, Kind], point: Any, argument: str, subject: str
+) -> dict[str, float]:
+    """Returns the ``x`` of each variable that ``point`` gives, by name or in order.
+
+    For errors, ``argument`` is the name under which the user passed the point, and ``subject``
+    opens a sentence about one of its values.
+    """
     if point is None:
         return {}
     if hasattr(point, "keys") and any(key in variables for key in list(point.keys())):
@@ -85,18 +97,18 @@ def _values(variables: dict[str, Kind], point: Any, what: str, subject: str) -> 
     if not isinstance(point, Mapping):
         has_one_each = isinstance(point, list | tuple) and len(point) == len(variables)
         has_objects = not all(kind.numeric for kind in variables.values())
-        is_whole = has_one_each and has_objects
-        values = point if is_whole else np.array(point, dtype=object).ravel().tolist()
+        keeps_objects = has_one_each and has_objects
+        values = point if keeps_objects else np.array(point, dtype=object).ravel().tolist()
         if len(values) != len(variables):
             raise InputError(
-                f"{what} has {len(values)} values for {len(variables)} variables. "
+                f"{argument} has {len(values)} values for {len(variables)} variables. "
                 "Give one for each, fixed variables included."
             )
         point = dict(zip(variables, values, strict=True))
     for name in point:
         if name not in variables:
             raise InputError(
-                f"{what} names {name!r}, which is no variable. {suggest(str(name), variables)}"
+                f"{argument} names {name!r}, which is no variable. {suggest(str(name), variables)}"
             )
     return {
         name: variables[name].read(f"{subject} of variable {name!r}", given)

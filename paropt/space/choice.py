@@ -21,18 +21,22 @@ _EXAMPLE = 'Give a list or a dict, as in paropt.Choice(["steel", "aluminium"]).'
 
 
 class Choice(Kind):
-    """The objective gets one of ``values`` itself.
+    """A variable that takes one of the listed ``values``. The objective gets that value itself.
 
-    All numbers: a catalogue of sizes, whose order the solver uses. Anything else has no order,
-    and ``x`` holds its index. With a dict from name to value, results show the name.
+    If all values are numbers, they are a catalogue of sizes, and the solver uses their order. Any
+    other values are categories without an order, and ``x`` holds the index of the category. With a
+    dict from name to value, the objective gets the value and results show the name.
     """
+
+    discrete = True
+    is_float = False
 
     def __init__(self, values: Iterable[Any] | Mapping[Any, Any]) -> None:
         if isinstance(values, str | bytes) or not np.iterable(values):
             raise InputError(f"A Choice is given {values!r}. {_EXAMPLE}")
         self._named = isinstance(values, Mapping)
         self.names: list[Any] = [_plain(name) for name in values]
-        """As ``Result.params`` shows them."""
+        """The choices as ``Result.params`` shows them."""
 
         self._ordered = not self._named and all(map(is_number, self.names))
         if self._ordered or isinstance(values, Set):  # a set's order changes from run to run
@@ -40,7 +44,7 @@ class Choice(Kind):
         self.values: list[Any] = [*values.values()] if isinstance(values, Mapping) else self.names
         self._labels = [_label(name, index) for index, name in enumerate(self.names)]
         self.xs = [float(name if self._ordered else i) for i, name in enumerate(self.names)]
-        """The ``x`` of each: its size in a catalogue, and otherwise its index."""
+        """The ``x`` of each choice: its size in a catalogue, and otherwise its index."""
 
     def __repr__(self) -> str:
         return f"Choice({self._labels!r})"
@@ -75,6 +79,7 @@ class Choice(Kind):
         return self
 
     def read(self, subject: str, given: Any) -> float:
+        """Accepts a choice's name, its label, the label as text, its value, or its index."""
         given = _plain(given)
         for spellings in (self.names, self._labels, map(str, self._labels), self.values):
             for index, known in enumerate(spellings):
@@ -84,10 +89,6 @@ class Choice(Kind):
             return float(given)
         hint = suggest(str(given), map(str, self._labels))
         raise InputError(f"{subject} is {given!r}, which is none of its choices. {hint}")
-
-    @property
-    def discrete(self) -> bool:
-        return True
 
     @property
     def ordered(self) -> bool:
@@ -108,13 +109,10 @@ class Choice(Kind):
         return [self.xs[int(index)] for index in coordinates.tolist()]
 
     def slope(self, x: float) -> float:
+        """Returns the mean gap to the neighbouring sizes of a catalogue, and 0 for categories."""
         index = self.coordinate(x)
         near = self.xs[max(0, index - 1) : index + 2]
         return (near[-1] - near[0]) / (len(near) - 1) if self._ordered and near[1:] else 0.0
-
-    @property
-    def is_float(self) -> bool:
-        return False
 
     @property
     def numeric(self) -> bool:
@@ -124,9 +122,12 @@ class Choice(Kind):
         return self.values[self.coordinate(x)]
 
     def fields(self, x: float) -> dict[str, Any]:
-        """A value that is a number or text stands for itself, and any other for its name."""
+        """A simple value stands for itself, and any other is replaced by its label.
+
+        If the value is a dict, each of its simple entries is a field too.
+        """
         value = _plain(self.argument(x))
-        parts = {f".{key}": part for key, part in _table(value).items()}
+        parts = {f".{key}": part for key, part in _simple_entries(value).items()}
         return {"": value if _is_simple(value) else self.label(x), **parts}
 
     @property
@@ -152,8 +153,8 @@ class Choice(Kind):
         return listed(list(map(str, self._labels)))
 
     def record(self) -> dict[str, Any]:
-        """Of named values it keeps what a formula can use."""
-        values = [v if _is_simple(v) else _table(v) for v in map(_plain, self.values)]
+        """Stores the labels, and those parts of the values that a formula can use."""
+        values = [v if _is_simple(v) else _simple_entries(v) for v in map(_plain, self.values)]
         as_named = self._named or any(isinstance(value, dict) and value for value in values)
         return {"choices": self._labels, **({"values": values} if as_named else {})}
 
@@ -166,23 +167,25 @@ class Choice(Kind):
 
 
 def _plain(value: Any) -> Any:
+    """Turns a NumPy scalar into the Python value."""
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _is_simple(value: Any) -> bool:
-    """Whether JSON holds it as it is."""
+    """Whether the value is text, a finite number, a bool or ``None``, which JSON holds as it is."""
     return type(value) in (str, bool, type(None)) or (
         type(value) in (int, float) and abs(value) < (2**63 if type(value) is int else math.inf)
     )
 
 
-def _table(value: Any) -> dict[str, Any]:
+def _simple_entries(value: Any) -> dict[str, Any]:
+    """Returns the simple entries of a dict. Any other value has none."""
     items = value.items() if isinstance(value, Mapping) else ()
     return {str(key): _plain(part) for key, part in items if _is_simple(_plain(part))}
 
 
 def _label(name: Any, index: int) -> Any:
-    """Free of memory addresses, since a resume compares it."""
+    """Returns a choice's name for JSON. A resume compares labels, so none has a memory address."""
     if _is_simple(name):
         return name
     if is_number(name) and not isinstance(name, int | float):  # such as a Fraction

@@ -1,8 +1,17 @@
-"""What every kind of variable knows, so that nothing else has to ask for its type.
+"""The interface of every kind of variable, so that no other code has to ask for a variable's type.
 
-A value has three forms. ``x`` is the number that the history stores. A *coordinate* is the number
-that a solver sees. The *argument* is what the objective gets. The defaults here suit a variable
-for which all three are one.
+The value of a variable has five forms. The examples are for ``Choice({"steel": 210, "oak": 11})``
+and ``Real(1, 100, log=True)``.
+
+==============  =========================================  =========  =======
+``x``           the number that the history stores         1.0        10.0
+*coordinate*    the number that a solver sees              1          2.30
+*argument*      what the objective gets                    11         10.0
+*parameter*     what ``Result.params`` shows               ``"oak"``  10.0
+*label*         the parameter in a form that JSON holds    ``"oak"``  10.0
+==============  =========================================  =========  =======
+
+The defaults in ``Kind`` suit a plain real variable, for which all five are the same number.
 """
 
 from __future__ import annotations
@@ -17,10 +26,13 @@ from paropt.errors import InputError
 from paropt.protocol import Array
 
 NO_BOUND = 4e3
-"""A range that is so many times a variable's size stands for no bound, and is no scale for it."""
+"""A range that is over so many times a variable's size stands for "no bound", and does not tell the
+variable's scale."""
 
 
 class Kind:
+    """The base of ``Real``, ``Integer`` and ``Choice``."""
+
     if TYPE_CHECKING:  # fields of the dataclasses, which an attribute here would give a default
 
         @property
@@ -31,22 +43,26 @@ class Kind:
         def high(self) -> float: ...
 
     def checked(self, name: str) -> Self:
-        """Itself in standard form, or an ``InputError``. All other methods need that form."""
+        """Returns the variable in its standard form, which all other methods need.
+
+        Raises an ``InputError`` about the variable ``name`` if the user's settings are wrong.
+        """
         raise NotImplementedError
 
     def read(self, subject: str, given: Any) -> float:
-        """The ``x`` of a value as a user writes it, or an ``InputError`` about ``subject``."""
+        """Returns the ``x`` of a value as a user writes it. An error begins with ``subject``."""
         raise NotImplementedError
 
     # For a solver.
 
     @property
     def discrete(self) -> bool:
-        """Whether its coordinates are whole numbers."""
+        """Whether the coordinates are whole numbers."""
         return False
 
     @property
     def ordered(self) -> bool:
+        """Whether the order of the values means anything. That of categories does not."""
         return True
 
     @property
@@ -56,18 +72,21 @@ class Kind:
 
     @property
     def levels(self) -> Array | None:
-        """The ``x`` of each coordinate, if they are unevenly spaced."""
+        """The ``x`` of each coordinate for a catalogue of sizes, and otherwise ``None``."""
         return None
 
     def coordinate(self, x: float) -> float:
         return x
 
     def decode(self, coordinates: Array, start: float | None) -> Array | list[float]:
-        """The ``x`` of coordinates that are in range, and whole if need be."""
+        """Returns the ``x`` of coordinates that are in range, and whole if the kind is discrete.
+
+        ``start`` is the user's start, which must come back exactly from its own coordinate.
+        """
         return coordinates
 
     def slope(self, x: float) -> float:
-        """The derivative of ``x`` by the coordinate."""
+        """Returns the derivative of ``x`` by the coordinate."""
         return 1.0
 
     # For the objective.
@@ -86,37 +105,42 @@ class Kind:
         return self.parameter(x)
 
     def fields(self, x: float) -> dict[str, Any]:
-        """What templates and formulas may use, by what follows the variable's name."""
+        """Returns the values for templates and formulas, by the suffix to the variable's name.
+
+        The suffix is ``""`` for the variable itself, and ``".E"`` for ``material.E``.
+        """
         return {"": self.parameter(x)}
 
     @property
     def carried(self) -> Any:
-        """The user's own data that it hands to the objective, for a resume to compare."""
+        """The user's own data that the variable hands to the objective. A resume compares them."""
         return None
 
     # For people and files.
 
     def parameter(self, x: float) -> Any:
-        """As in ``Result.params``."""
+        """Returns the value as ``Result.params`` shows it."""
         return x
 
     def label(self, x: float) -> Any:
-        """The parameter as JSON can hold it."""
+        """Returns the parameter in a form that JSON can hold."""
         return self.parameter(x)
 
     def column(self, x: Array) -> NDArray[Any]:
-        """The labels of many."""
+        """Returns the labels of an array of values, for a column of a table."""
         return x
 
     @property
     def logarithmic(self) -> bool:
-        """Whether a chart's axis for it is."""
+        """Whether a chart gives the variable a logarithmic axis."""
         return False
 
     def text(self, x: float) -> str:
+        """Returns a value as the summary prints it."""
         raise NotImplementedError
 
     def range_text(self) -> str:
+        """Returns the bounds or the choices as the summary prints them."""
         raise NotImplementedError
 
     @property
@@ -126,16 +150,17 @@ class Kind:
         return self.ordered and steps > (1 if self.discrete else 0)
 
     def record(self) -> dict[str, Any]:
-        """For the journal. Variables with equal records are the same."""
+        """Returns the variable as the journal stores it. Equal records mean the same variable."""
         raise NotImplementedError
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self | None:
-        """``None`` if the record is of another kind."""
+        """Returns the variable that a record describes, or ``None`` if that is of another kind."""
         raise NotImplementedError
 
 
 def as_number(subject: str, value: Any) -> float:
+    """Returns the value as a float. Text and NaN are errors, which begin with ``subject``."""
     try:
         number = math.nan if isinstance(value, str | bytes) else float(value)
     except (TypeError, ValueError, OverflowError):

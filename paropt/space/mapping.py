@@ -1,6 +1,7 @@
-"""``Space``: the user's variables, and the map between their points and a solver's.
+"""``Space``: the user's variables, and the map between the user's points and a solver's.
 
-A user's point holds the ``x`` of every variable. A solver's holds the coordinates of the free ones.
+A user's point holds the ``x`` of every variable. A solver's point holds the coordinates of the
+*free* variables, which are those whose bounds differ. ``kind`` defines these forms of a value.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from paropt.space.kind import Kind
 
 
 class Space:
-    """Checked variables; ``bounds.read_space`` makes one from what a user gives."""
+    """The checked variables of a problem. ``bounds.read_space`` makes them from a user's input."""
 
     def __init__(
         self, variables: Mapping[str, Kind], named: bool, start: Mapping[str, float]
@@ -38,7 +39,7 @@ class Space:
         """Whether ``x`` as it is can be the objective's array."""
 
         self.free = np.flatnonzero(self.low < self.high)
-        self._whole = np.flatnonzero(self.integer[self.free]).tolist()
+        self._integer_columns = np.flatnonzero(self.integer[self.free]).tolist()
         self._coded = [(i, kinds[i]) for i in self.free.tolist() if kinds[i].coded]
         self._not_floats = [(i, kind) for i, kind in enumerate(kinds) if not kind.is_float]
         self._lower, self._upper = self.to_solver(self.low), self.to_solver(self.high)
@@ -46,12 +47,12 @@ class Space:
     @property
     def size(self) -> float:
         """The number of distinct points; infinite unless every free variable is discrete."""
-        if len(self._whole) < len(self.free):
+        if len(self._integer_columns) < len(self.free):
             return math.inf
         return math.prod((self._upper - self._lower + 1).tolist())
 
     def problem(self, width: int, has_gradient: bool) -> Problem:
-        """What a solver sees."""
+        """Returns the problem that a solver sees. A missing start is the centre of the range."""
         with np.errstate(invalid="ignore"):  # an unbounded variable has a start
             x0 = self._lower / 2 + self._upper / 2
         kinds = [self._kinds[i] for i in self.free]
@@ -59,7 +60,7 @@ class Space:
             value = self.start.get(self.names[i])
             if value is not None:
                 x0[column] = kinds[column].coordinate(value)
-        x0[self._whole] = np.rint(x0[self._whole])
+        x0[self._integer_columns] = np.rint(x0[self._integer_columns])
         return Problem(
             self._lower.copy(),
             self._upper.copy(),
@@ -73,7 +74,7 @@ class Space:
         )
 
     def holds(self, x: Array) -> NDArray[np.bool_]:
-        """Which of a user's ``(m, n)`` points lie within the bounds, and on every grid."""
+        """Tells which of a user's ``(m, n)`` points lie within the bounds, and on every grid."""
         inside = np.asarray(((self.low <= x) & (x <= self.high)).all(axis=1))
         for i, kind in self._coded:
             if kind.discrete:
@@ -82,22 +83,25 @@ class Space:
         return inside
 
     def nearest(self, x: Array) -> Array:
-        """The point that a solver can ask for which is nearest to a user's point."""
+        """Moves a user's point to the nearest one that a solver can ask for."""
         return self.to_user(self.to_solver(np.clip(x, self.low, self.high))[None])[0]
 
     def to_solver(self, x: Array) -> Array:
-        """One point of the user's, as a solver sees it."""
+        """Returns one point of the user's as a solver sees it."""
         x = np.array(x, dtype=float)
         for i, kind in self._coded:
             x[i] = kind.coordinate(x[i])
         return x[self.free]
 
     def to_user(self, points: Array) -> Array:
-        """A solver's ``(m, dim)`` points as the user's: inside the bounds, and a new array."""
+        """Clips and rounds a solver's ``(m, dim)`` points, and returns them as the user's.
+
+        The result is always a new array.
+        """
         x = np.maximum(points, self._lower, order="C")
         np.minimum(x, self._upper, out=x)
-        if self._whole:
-            x[:, self._whole] = np.rint(x[:, self._whole])
+        if self._integer_columns:
+            x[:, self._integer_columns] = np.rint(x[:, self._integer_columns])
         if len(self.free) < len(self.names):
             x, inside = np.tile(self.low, (len(x), 1)), x
             x[:, self.free] = inside
@@ -107,25 +111,29 @@ class Space:
         return x
 
     def gradient_to_solver(self, x: Array, gradient: Array) -> Array:
+        """Turns the user's gradient at ``x`` into the gradient by the solver's coordinates."""
         gradient = gradient.copy()
         for i, kind in self._coded:
             gradient[i] *= kind.slope(x[i])
         return gradient[self.free]
 
     def arguments(self, x: Array) -> dict[str, Any]:
-        """A user's point by name, as the objective gets it."""
+        """Returns a user's point by name, as the objective gets it."""
         return self._by_name(x, "argument")
 
     def params(self, x: Array) -> dict[str, Any]:
-        """The same as results show it: a named choice by its name."""
+        """Returns a point by name, as results show it. A named choice appears as its name."""
         return self._by_name(x, "parameter")
 
     def labels(self, x: Array) -> dict[str, Any]:
-        """``params``, as JSON can hold them."""
+        """Returns ``params`` in a form that JSON can hold."""
         return self._by_name(x, "label")
 
     def array(self, x: Array) -> NDArray[Any]:
-        """A fresh array of one or many points for the objective: of objects, if it needs them."""
+        """Returns one or many points as a new array for the objective.
+
+        The array holds objects if a variable has categories, and otherwise floats.
+        """
         if self.numeric:
             return x.copy()
         values = x.astype(object)
@@ -134,14 +142,14 @@ class Space:
         return values
 
     def fields(self, x: Array) -> dict[str, Any]:
-        """What templates and formulas may use: each variable, and the likes of ``material.E``."""
+        """Returns what templates and formulas may use: each variable, and each of its fields."""
         fields = dict(zip(self.names, x.tolist(), strict=True))
         for i, kind in self._not_floats:
             fields.update({self.names[i] + end: v for end, v in kind.fields(x[i].item()).items()})
         return fields
 
     def field_names(self) -> list[str]:
-        """Those that every point has."""
+        """Returns the names in ``fields`` that every point has, whichever choices it makes."""
         names = list(self.names)
         for i, kind in self._not_floats:
             if not kind.ordered:
@@ -150,6 +158,7 @@ class Space:
         return names
 
     def _by_name(self, x: Array, form: str) -> dict[str, Any]:
+        """Converts each value with the method of ``Kind`` that is called ``form``."""
         values = x.tolist()
         for i, kind in self._not_floats:
             values[i] = getattr(kind, form)(values[i])
@@ -157,11 +166,11 @@ class Space:
 
 
 def snap(problem: Problem, points: Array) -> Array:
-    """The points as the scheduler evaluates them: inside the box, with integers rounded."""
+    """Returns the points as the scheduler evaluates them: inside the box, with integers rounded."""
     points = np.minimum(np.maximum(points, problem.lower), problem.upper)
     return np.rint(points, out=points, where=problem.integer)
 
 
 def default_names(count: int) -> Sequence[str]:
-    """The names of variables that were given as a list."""
+    """Returns the names of variables that were given as a list."""
     return [f"x{i}" for i in range(count)]

@@ -18,7 +18,9 @@ from paropt.space.kind import Kind, as_number
 from paropt.text.formatting import json_number, number
 
 _EXACT = 2**53  # the largest whole number up to which floats leave none out
-_ON_GRID = 1e-9  # of a step: what rounding may have done to a value that a user computed
+_ON_GRID = 1e-9
+"""A value within this share of a step from the grid is on it. A user may have computed the value,
+with errors of rounding."""
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,10 @@ class Real(Kind):
     step: float | None = None
 
     def checked(self, name: str) -> Self:
-        low, high, has = _checked_ends(self, name)
+        low, high, opening = _checked_ends(self, name)
         if self.log and not (low > 0 and high < math.inf):
             raise InputError(
-                f"{has}. A log scale needs finite bounds above 0: change them or the scale."
+                f"{opening}. A log scale needs finite bounds above 0: change them or the scale."
             )
         if self.step is None:
             return type(self)(low, high, bool(self.log))
@@ -50,8 +52,8 @@ class Real(Kind):
         too_long = low < high and step * (1 - _ON_GRID) > high - low
         if too_long or not 0 < step < math.inf or not (high - low) / step < _EXACT:
             raise InputError(
-                f"{has} and the step {step!r}. Give finite bounds, and a step above 0 that fits "
-                "between them."
+                f"{opening} and the step {step!r}. Give finite bounds, and a step above 0 that "
+                "fits between them."
             )
         count = math.floor((high - low) / step + _ON_GRID)
         return type(self)(low, float(_fraction(low) + count * _fraction(step)), False, step)
@@ -96,7 +98,7 @@ class Real(Kind):
         return self.log
 
     def text(self, x: float) -> str:
-        """With more digits where the range is narrow beside the value."""
+        """Prints eight digits, or more where the range is narrow beside the value."""
         span = self.high - self.low
         extra = math.log10(abs(x) / span) if abs(x) > span > 0 else 0
         return number(x, min(17, 8 + int(extra)))
@@ -116,7 +118,10 @@ class Real(Kind):
 
     @cached_property
     def _grid(self) -> tuple[int, int, int]:
-        """``low`` and ``step`` over one denominator, so that 3 steps of 0.1 are 0.3."""
+        """The numerators of ``low`` and ``step``, and their common denominator.
+
+        With whole numbers, three steps of 0.1 come to exactly 0.3.
+        """
         low, step = _fraction(self.low), _fraction(self.step or 1.0)
         denominator = math.lcm(low.denominator, step.denominator)
         return int(low * denominator), int(step * denominator), denominator
@@ -129,10 +134,13 @@ class Integer(Kind):
     low: int
     high: int
 
+    discrete = True
+    is_float = False
+
     def checked(self, name: str) -> Self:
-        low, high, has = _checked_ends(self, name)
+        low, high, opening = _checked_ends(self, name)
         if not (low.is_integer() and high.is_integer() and max(-low, high) <= _EXACT):
-            raise InputError(f"{has}. An integer needs whole numbers, of size 2**53 at most.")
+            raise InputError(f"{opening}. An integer needs whole numbers, of size 2**53 at most.")
         return type(self)(int(low), int(high))
 
     def read(self, subject: str, given: Any) -> float:
@@ -140,14 +148,6 @@ class Integer(Kind):
         if not value.is_integer():
             raise InputError(f"{subject}, an integer, is {value!r}. Round it.")
         return value
-
-    @property
-    def discrete(self) -> bool:
-        return True
-
-    @property
-    def is_float(self) -> bool:
-        return False
 
     def parameter(self, x: float) -> int:
         return int(x)
@@ -170,22 +170,23 @@ class Integer(Kind):
 
 
 def _checked_ends(kind: Any, name: str) -> tuple[float, float, str]:
-    """Both ends as floats, and the opening of a sentence about them."""
+    """Returns both bounds as floats, and the opening words for an error about them."""
     low, high = (
         default if given is None else as_number(f"The {side} bound of variable {name!r}", given)
         for side, given, default in (("lower", kind.low, -math.inf), ("upper", kind.high, math.inf))
     )
-    has = f"Variable {name!r} has the bounds ({low!r}, {high!r})"
+    opening = f"Variable {name!r} has the bounds ({low!r}, {high!r})"
     if low > high:
-        raise InputError(f"{has}, which are reversed. Put the lower one first.")
+        raise InputError(f"{opening}, which are reversed. Put the lower one first.")
     if low == high and math.isinf(low):
-        raise InputError(f"{has}, which hold no number. Make one of them finite.")
+        raise InputError(f"{opening}, which hold no number. Make one of them finite.")
     if math.isinf(high - low) and math.isfinite(low) and math.isfinite(high):
-        raise InputError(f"{has}, whose distance overflows. Narrow them, or use infinities.")
-    return low, high, has
+        raise InputError(f"{opening}, whose distance overflows. Narrow them, or use infinities.")
+    return low, high, opening
 
 
 def _inside(kind: Kind, subject: str, value: float) -> float:
+    """Returns the value if it is finite and within the bounds, and otherwise raises an error."""
     if not kind.low <= value <= kind.high or math.isinf(value):
         raise InputError(
             f"{subject}, {value!r}, is outside its bounds ({kind.low!r}, {kind.high!r}). "
@@ -195,6 +196,6 @@ def _inside(kind: Kind, subject: str, value: float) -> float:
 
 
 def _fraction(value: float) -> Fraction:
-    """The number that the user meant: 1/10 for 0.1, and 1/3 for the result of ``1 / 3``."""
+    """Returns the number that the user meant: 1/10 for 0.1, and 1/3 for the result of ``1 / 3``."""
     simple = Fraction(value).limit_denominator(1000)
     return simple if float(simple) == value else Fraction(repr(value))

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 import paropt
 from paropt import StochasticApproximation, problems
-from paropt.solvers._halton import halton
+from paropt.solvers._points import halton
 
 DIRECTIONS = ["coordinates", "random", "halton"]
 

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from paropt.protocol import Array, Collect, Gradient, Measure, Measured, Problem, Search
-from paropt.solvers._halton import halton
+from paropt.solvers._points import halton
 from paropt.solvers.auto.archive import Archive, Rows
 from paropt.solvers.auto.box import Box
 from paropt.solvers.auto.differences import Stencil
