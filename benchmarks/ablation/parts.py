@@ -31,7 +31,7 @@ PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "Starts that keep signs": (("NIST",), {"restarts.KEEPS_SIGN": 0}),
     "Screened starts for fits": (
         ("calibrations",),
-        {"restarts.SCREENED": 1, "restarts.CENTRAL": 1},
+        {"restarts.SCREENED": 1, "restarts._towards_middle": lambda _, points: points},
     ),
     "Scaling down BFGS's matrix": (("BBOB",), {"descent.bfgs.LEAST_SHRINK": 1}),
     "Reading digits": (("BBOB, six digits",), {"descent.gradient.last_digit": lambda _: 0.0}),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,17 +14,11 @@ from paropt.protocol import Array
 
 
 @dataclass(frozen=True, eq=False)
-class LargeDesign:
-    """It starts at the centre of the box. A point is feasible only if no limit is above 0."""
+class LargeDesign(Design):
+    """A design whose objective is a mass. It starts at the centre, and its limits are exact."""
 
-    name: str
-    outputs: Callable[[Array], Array]
-    """A row a point: the mass, and then the limits."""
-
-    lower: Array
-    upper: Array
-    equalities = seed = 0
-    split = Design.split
+    best: float = np.nan
+    """The least mass is not known beforehand. ``reference`` stands in for it."""
 
     @property
     def start(self) -> Array:

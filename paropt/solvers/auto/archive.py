@@ -1,7 +1,7 @@
 """The one record of evaluated points, whichever search asked for them. Every model reads it.
 
-After a restart, it begins with ``Problem.earlier``. It holds problem points, so it does not
-depend on any search's coordinates.
+After a restart, the archive begins with ``Problem.earlier``. It holds problem points, so it does
+not depend on the coordinates of any search.
 """
 
 from __future__ import annotations
@@ -21,10 +21,12 @@ MOST_NUMBERS = 2**22
 """Beyond so many coordinates and outputs the oldest points are forgotten, to bound the memory."""
 
 LEAST_ROUNDS = 4
-"""So many rounds and gradients are kept whatever their size, or a model could miss its points."""
+"""However large the points are, so many rounds and so many gradients' worth of them are kept.
+Otherwise a point could be forgotten before its search has read it."""
 
 FIRST_VALUES = 40
-"""So many values show their usual size. Later ones may lie many orders of magnitude away."""
+"""The first so many values set ``Archive.magnitude``. Later values may lie many orders of magnitude
+away."""
 
 LARGEST_OUTPUT = 1e150
 """A point with a larger output enters no model, because that output's square would overflow."""
@@ -32,9 +34,14 @@ LARGEST_OUTPUT = 1e150
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The columns of a point's outputs: first the *head*, and then the limited outputs.
+    """Says what the columns of a point's outputs mean.
 
-    The head is a fit's residuals, or the elements of a worst case, or else the objectives.
+    The first ``head`` columns make up the objective. They are the residuals of a fit, or the
+    elements of a worst case, or else the objectives themselves. The other columns are the limited
+    outputs, which must lie between ``lower`` and ``upper``.
+
+    Noise and slopes are estimated for *groups* of outputs. The head is one group, and each limited
+    output is a group of its own.
     """
 
     head: int = 1
@@ -48,41 +55,44 @@ class Layout:
 
     @property
     def is_worst_case(self) -> bool:
-        """With one objective: whether that is the largest of several elements."""
+        """Whether the objective is the largest of several elements. It must be the only one."""
         return self.head > 1 and not self.is_fit
 
     def objective(self, outputs: Array) -> Any:
-        """The one objective of each row."""
+        """Returns the objective of each row: the head's sum of squares, or its largest element."""
         head = outputs[..., : self.head]
         return np.einsum("...i,...i", head, head) if self.is_fit else head.max(axis=-1)
 
     def excess(self, outputs: Array) -> Array:
-        """By how much each limit is broken."""
+        """Returns by how much each limit is broken, or 0 where it is met."""
         return excess(outputs[..., self.head :], self.lower, self.upper)
 
     def norms(self, outputs: Array) -> Array:
-        """The size of each *group* of outputs. The head is one group, and so is each limit."""
+        """Returns the Euclidean norm of each group of outputs."""
         head = np.linalg.norm(outputs[..., : self.head], axis=-1, keepdims=True)
         return np.concatenate([head, np.abs(outputs[..., self.head :])], axis=-1)
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:
+    """Returns how far each value lies outside its interval, or 0 if it lies inside."""
     return np.maximum(np.maximum(values - upper, lower - values), 0.0)
 
 
 class Point(NamedTuple):
+    """A problem point and its value."""
+
     x: Array
     value: float = math.nan
-    """What ranks it: infinite if it failed, and NaN if it has not been evaluated."""
+    """The value is infinite if the point failed, and NaN if it has not been evaluated."""
 
 
 class Rows(NamedTuple):
-    """Evaluated points, a row each."""
+    """Evaluated problem points, with a row for each."""
 
     x: Array
     values: Array
     outputs: Array
-    """NaN for a point that failed."""
+    """The columns are those of the ``Layout``. A point that failed has NaN."""
 
     def take(self, rows: Any) -> Rows:
         return Rows(*(column[rows] for column in self))
@@ -92,60 +102,73 @@ class Rows(NamedTuple):
         return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
     def widened(self, columns: int) -> Rows:
-        """With so many outputs. Points that failed before any worked have too few."""
+        """Returns the rows with ``columns`` outputs.
+
+        The number of outputs is unknown until a point has worked. Points that failed before then
+        have too few, and get NaN.
+        """
         if self.outputs.shape[1] == columns:
             return self
         return self._replace(outputs=np.full((len(self.x), columns), np.nan))
 
     @property
     def usable(self) -> Mask:
-        """Those that a model can take in."""
+        """Which points a model can use: those whose outputs are finite and not huge."""
         return np.abs(self.outputs).max(axis=1) < LARGEST_OUTPUT
 
 
 class Archive:
+    """The points that have been asked for, and the results of those that have finished."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.layout = Layout(problem.objectives)
-        """It is known once a point has worked."""
+        """The meaning of the outputs. It is a placeholder until a point has worked."""
         self.best = Point(problem.x0, math.inf)
         self.count = 0
-        """Of the distinct points that have finished."""
+        """How many points have finished. A repeat counts only in a noisy problem."""
         self.magnitude = 0.0
-        """The usual size of the values around the start, up to 1."""
+        """The usual size of the values around the start, or 1 if that is less. Absolute tolerances
+        are multiplied by it, so that they suit an objective whose values are all tiny."""
         self._first_sizes: list[float] = []
         self._chunks: deque[Rows] = deque()
         self._kept = 0
-        self._finished: dict[int, bool] = {}
+        self._asked: set[int] = set()
+        """The hashes of all points that have been asked for, forgotten points included."""
         if (earlier := problem.earlier) is not None:
             for first in range(0, len(earlier.points), FIRST_VALUES):
                 rows = slice(first, first + FIRST_VALUES)
                 self.add(earlier.points[rows], earlier.measured[rows])
 
     def __len__(self) -> int:
-        """The distinct points that have been asked for."""
-        return len(self._finished)
+        """The number of distinct points that have been asked for."""
+        return len(self._asked)
 
     def claim(self, x: Array) -> Mask:
-        """Notes that these points are asked for. Returns which of them never were before."""
+        """Notes that these points are asked for, and returns which of them will be evaluated.
+
+        A repeat is answered from the scheduler's cache, unless the problem is noisy.
+        """
         new = np.zeros(len(x), dtype=bool)
         for row, key in enumerate(_keys(x)):
-            new[row] = key not in self._finished
-            self._finished.setdefault(key, False)
+            new[row] = self._problem.noisy or key not in self._asked
+            self._asked.add(key)
         return new
 
     def is_new(self, x: Array) -> Mask:
-        return np.array([key not in self._finished for key in _keys(x)], dtype=bool)
+        """Tells which of the points have never been asked for."""
+        return np.array([key not in self._asked for key in _keys(x)], dtype=bool)
 
-    def add(self, x: Array, measured: Measured) -> Rows:
-        """Returns the rows of all these points. A repeat is stored again only under noise."""
-        rows, fresh = Rows(x, measured.values, self._outputs(measured)), []
-        for row, key in enumerate(_keys(x)):
-            fresh += [] if self._finished.get(key) and not self._problem.noisy else [row]
-            self._finished[key] = True
-        rows = rows.widened(self.layout.columns)
-        self._chunks.append(rows if len(fresh) == len(x) else rows.take(fresh))
-        self.count, self._kept = self.count + len(fresh), self._kept + len(fresh)
+    def add(self, x: Array, measured: Measured, new: Mask | None = None) -> Rows:
+        """Stores those of the finished points that are no repeats, and returns the rows of all.
+
+        ``new`` is what ``claim`` returned for the points. Without it, they are claimed now.
+        """
+        new = self.claim(x) if new is None else new
+        rows = self._rows(x, measured)
+        stored = rows if new.all() else rows.take(new)
+        self._chunks.append(stored)
+        self.count, self._kept = self.count + len(stored.x), self._kept + len(stored.x)
         dim, width = self._problem.dim, self._problem.width
         most = max(MOST_NUMBERS // (dim + self.layout.columns + 64), LEAST_ROUNDS * (dim + width))
         while self._kept - len(self._chunks[0].x) >= most:
@@ -159,7 +182,7 @@ class Archive:
         return rows
 
     def since(self, count: int) -> Rows:
-        """The points that finished after the first ``count``, as far as they are still kept."""
+        """Returns the points that finished after the first ``count``, unless they are forgotten."""
         parts = [
             Rows(np.empty((0, self._problem.dim)), np.empty(0), np.empty((0, self.layout.columns)))
         ]
@@ -171,25 +194,25 @@ class Archive:
             wanted -= len(chunk.x)
         return Rows.join([part.widened(self.layout.columns) for part in reversed(parts)])
 
-    def everything(self) -> Rows:
-        """The points that a model can take in, and then those that a changed bound has cut off."""
-        parts, earlier = [self.since(0)], self._problem.earlier
-        if earlier is not None and earlier.outside is not None:
-            x, measured = earlier.outside
-            parts.append(Rows(x, measured.values, self._outputs(measured)))
-        rows = Rows.join([part.widened(self.layout.columns) for part in parts])
-        return rows.take(rows.usable)
-
     def latest(self, count: int) -> Rows:
         return self.since(self.count - count)
 
-    def _outputs(self, measured: Measured) -> Array:
+    def everything(self) -> Rows:
+        """Returns all points that a model can use, last those that a changed bound has cut off."""
+        rows, earlier = self.since(0), self._problem.earlier
+        if earlier is not None and earlier.outside is not None:
+            rows = Rows.join([rows, self._rows(*earlier.outside)])
+        return rows.take(rows.usable)
+
+    def _rows(self, x: Array, measured: Measured) -> Rows:
+        """Arranges the outputs by the layout, which the first point that works settles."""
+        is_fit = self._problem.least_squares
         head = measured.objectives if measured.elements is None else measured.elements
-        head = measured.residuals if self._problem.least_squares else head
+        head = measured.residuals if is_fit else head
         if self.best.value == math.inf and measured.values.min(initial=math.inf) < math.inf:
-            is_fit = self._problem.least_squares
             self.layout = Layout(head.shape[1], is_fit, measured.lower, measured.upper)
-        return np.hstack([head, measured.constraints])
+        outputs = np.hstack([head, measured.constraints])
+        return Rows(x, measured.values, outputs).widened(self.layout.columns)
 
 
 def _keys(x: Array) -> list[int]:

@@ -17,22 +17,24 @@ from paropt.protocol import Array
 from paropt.solvers.auto.box import Box, Indices
 
 LAST_PLACES = 100
-"""A step has at least so many units of the variable's last place, or rounding would skew it."""
+"""A step spans at least so many units in the variable's last place, or rounding would skew it."""
 
 IRRATIONAL = math.sqrt(2) / 1.4
-"""A factor near 1 for lengths, so that exact outputs do not change by round numbers."""
+"""The lengths of differences are multiplied by this factor near 1. With round lengths, exact
+outputs would change by round numbers, and would seem to have few digits."""
 
 
 def best_length(noise: Array | float, curvature: Array | float) -> Any:
+    """The length of the most accurate forward difference. Without curvature it is infinite."""
     return np.where(np.greater(curvature, 0), np.sqrt(2 * noise / np.abs(curvature)), math.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """Copies of ``centre``, each with one variable in a new place.
+    """Copies of ``centre``. Copy i has the variable ``variables[i]`` moved to ``places[i]``.
 
-    It behaves as an array of points, but builds them only on demand: all n points of n variables
-    could fill the memory.
+    A stencil behaves like an array of points, but builds the points only on demand, because all n
+    points of n variables could fill the memory.
     """
 
     centre: Array
@@ -41,20 +43,18 @@ class Stencil:
 
     @classmethod
     def central(cls, box: Box, u: Array, lengths: Array | float) -> Stencil:
-        """A step up each variable, and then one down each. A bound may cut a step to nothing.
+        """Returns a step up along each variable, and then a step down along each.
 
-        A discrete variable moves at least to its next level.
+        A discrete variable moves at least to its next level. A bound may cut a step to nothing.
         """
         lengths = np.maximum(lengths, LAST_PLACES * box.resolution(u))
-        above, below = (
-            np.maximum(u + lengths, box.beside(u, 1)),
-            np.minimum(u - lengths, box.beside(u, -1)),
-        )
+        above = np.maximum(u + lengths, box.beside(u, 1))
+        below = np.minimum(u - lengths, box.beside(u, -1))
         return cls(u, np.tile(np.arange(box.dim), 2), box.snap(np.array([above, below])).ravel())
 
     @classmethod
     def forward(cls, box: Box, u: Array, lengths: Array | float) -> Stencil:
-        """A step up each variable, or down it where the upper bound is in the way."""
+        """Returns a step up along each variable, or down where the upper bound is in the way."""
         both, rows = cls.central(box, u, lengths), np.arange(box.dim)
         up, down = np.abs(both.steps).reshape(2, -1)
         return both[rows + box.dim * (up < 0.9 * down)]
@@ -64,7 +64,7 @@ class Stencil:
         return self.places - self.centre[self.variables]
 
     def reversed(self, box: Box) -> Stencil:
-        """The steps of a forward stencil the other way or, where a bound forbids that, halved."""
+        """Turns the steps of a forward stencil round, or halves them where a bound forbids that."""
         back = self.centre - self.steps
         places = np.where(box.clip(back) == back, back, self.centre + self.steps / 2)
         return replace(self, places=box.snap(places))

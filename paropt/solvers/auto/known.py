@@ -1,5 +1,8 @@
-"""The constraints that need no evaluation: their values, slopes and curvature, and the projection
-of points onto the region that they allow.
+"""The *known* constraints, which are cheap functions of the variables and need no evaluation.
+
+The scheduler never evaluates a point that breaks one. So every search passes its points through
+``allowed``, which projects them onto the region that the constraints allow. The trust-region search
+also takes the constraints' slopes and curvature from here, by finite differences.
 """
 
 from __future__ import annotations
@@ -13,76 +16,83 @@ from paropt.solvers.auto.differences import Stencil
 from paropt.solvers.auto.qp import ROUNDING, Program, branch_and_bound, landing
 
 SLOPE_STEP, CURVATURE_STEP = 1e-8, 1e-4
-"""The best lengths for first and second differences of exact values."""
+"""The lengths of first and of second differences. They suit values that are exact."""
 
 MIXED_CURVATURE_UP_TO = 30
-"""Variables. The mixed second derivatives take a call for each pair of them."""
+"""With more variables than this, the mixed second derivatives are left out, because each pair of
+variables takes a call."""
 
 NEWTON_STEPS, OLD_SLOPES_FOR = 8, 3
-"""A projection takes at most so many steps, the first of them with another point's slopes."""
+"""A projection takes at most ``NEWTON_STEPS``. The first ``OLD_SLOPES_FOR`` of them reuse the
+Jacobian of another point of the batch, which saves the calls for a new one."""
 
 
 def allowed(box: Box, points: Array | Stencil) -> Array | Stencil:
-    """The nearest points inside the known constraints. Where none is found, the point itself."""
+    """Moves each point to the nearest one that meets the known constraints, if one is found."""
     return points if box.problem.known is None else Known(box).project(points)
 
 
 def is_allowed(box: Box, points: Array) -> Mask:
+    """Tells which of the points meet the known constraints."""
     if box.problem.known is None or not len(points):
         return np.ones(len(points), dtype=bool)
     return Known(box).measure(points).feasible
 
 
 class Known:
-    """Slopes are for steps in units of ``scale``."""
+    """The known constraints in a box's coordinates. Slopes are for steps in units of ``scale``."""
 
     def __init__(self, box: Box, scale: Array | None = None) -> None:
         assert box.problem.known is not None
         self._box, self._function = box, box.problem.known
         self._scale = np.ones(box.dim) if scale is None else scale
         self._last: tuple[Array, ...] = ()
+        """The point at which the Jacobian was last taken, the values there, and that Jacobian."""
 
     def measure(self, points: Array) -> Measured:
         return self._function(self._box.to_problem(points))
 
     def among(self, points: Array, limited: Array, layout: Layout) -> Mask:
-        """Which of the limited outputs that were measured at the points are these constraints."""
+        """Tells which columns of ``limited``, the limited outputs at the points, are known ones.
+
+        A column is recognized by having the same values and the same limits as a known constraint.
+        """
         known = self.measure(points)
         own = {c.tobytes() for c in np.vstack([known.constraints, known.lower, known.upper]).T}
         columns = np.vstack([limited, layout.lower, layout.upper]).T
         return np.array([column.tobytes() in own for column in columns], dtype=bool)
 
     def linearize(self, u: Array) -> tuple[Array, Array]:
-        """The values and the Jacobian. Between discrete levels they are interpolated."""
+        """Returns the values and the Jacobian. Between discrete levels, values are interpolated."""
         base, scale = self._box.snap(u), self._scale
         values = self.measure(base[None]).constraints[0]
-        if not self._is_linear_up_to(base, values):
+        if not (self._last and self._predicts(base, values)):
             stencil = Stencil.forward(self._box, base, SLOPE_STEP * scale)
             changes = self.measure(np.asarray(stencil)).constraints - values
-            self._last = (
-                base,
-                values,
-                np.nan_to_num(changes.T * (scale / stencil.steps), posinf=0, neginf=0),
-            )
-        return values + self._last[2] @ ((u - base) / scale), self._last[2]
+            slopes = changes.T * (scale / stencil.steps)
+            self._last = base, values, np.nan_to_num(slopes, posinf=0, neginf=0)
+        jacobian = self._last[2]
+        return values + jacobian @ ((u - base) / scale), jacobian
 
-    def _is_linear_up_to(self, u: Array, values: Array) -> bool:
+    def _predicts(self, u: Array, values: Array) -> bool:
         """Whether the last Jacobian predicts these values, so that it need not be taken again."""
-        if not self._last:
-            return False
-        step, jacobian = (u - self._last[0]) / self._scale, self._last[2]
-        errors = np.abs(values - self._last[1] - jacobian @ step)
-        return bool(
-            (errors <= ROUNDING * np.linalg.norm(jacobian, axis=1) * np.linalg.norm(step)).all()
-        )
+        last_u, last_values, jacobian = self._last
+        step = (u - last_u) / self._scale
+        errors = np.abs(values - last_values - jacobian @ step)
+        tolerances = ROUNDING * np.linalg.norm(jacobian, axis=1) * np.linalg.norm(step)
+        return bool((errors <= tolerances).all())
 
     def hessian(self, u: Array, factors: Array) -> Array:
-        """Of the constraints' sum, each times its factor, in the real variables."""
+        """Returns the Hessian in the real variables of c = Σ factors[i] · constraint i.
+
+        Most known constraints are linear, which three points on a slanted line show cheaply.
+        Otherwise entry (i, j) is (c(u + hᵢ + hⱼ) - c(u + hᵢ) - c(u + hⱼ) + c(u)) / (|hᵢ| |hⱼ|).
+        """
         real, hessian = np.flatnonzero(~self._box.integer), np.zeros((len(u), len(u)))
         lengths = Stencil.forward(self._box, u, 2 * CURVATURE_STEP * self._scale).steps / 2
         steps = np.diag(lengths)[real]
-        mix = np.sqrt(np.arange(1, len(real) + 1) / max(len(real), 1)) @ steps
-        line = self.measure(np.array([u, u + mix, u + 2 * mix])).constraints @ factors
+        slant = np.sqrt(np.arange(1, len(real) + 1) / max(len(real), 1)) @ steps
+        line = self.measure(np.array([u, u + slant, u + 2 * slant])).constraints @ factors
         if not abs(line[0] - 2 * line[1] + line[2]) > 1e-9 * abs(line[1] - line[0]):
             return hessian  # The constraints are linear.
         i, j = np.triu_indices(len(real))
@@ -97,9 +107,10 @@ class Known:
         return hessian
 
     def project(self, given: Array | Stencil) -> Array:
-        """The nearest points inside. A stencil's discrete variable keeps its new level.
+        """Moves each point to the nearest one that meets the constraints, if one is found.
 
-        Discrete variables move only if the real ones alone cannot reach the inside.
+        Discrete variables move only if the real variables alone cannot meet the constraints. The
+        discrete variable that a stencil has moved keeps its new level.
         """
         box, points = self._box, np.array(given)
         outside = np.flatnonzero(~self.measure(points).feasible) if len(points) else range(0)
@@ -116,7 +127,12 @@ class Known:
         return points
 
     def _newton(self, u: Array, moved: Mask, jacobian: Array) -> Array | None:
-        """Shortest steps onto the linearized constraints, each aimed a little further inside."""
+        """Projects a point by Newton's method in the ``moved`` variables, or returns ``None``.
+
+        Each iteration takes the shortest step that meets the linearized constraints. Such steps
+        approach a curved limit from outside and may never cross it, so each aims three times
+        farther inside than the one before.
+        """
         box, scale = self._box, self._scale
         is_discrete = (moved & box.integer).any()
         for attempt in range(NEWTON_STEPS if moved.any() else 0):

@@ -1,4 +1,9 @@
-"""How searches ended, and which of their ends the ``Result`` may call minima."""
+"""Records how searches have ended, and decides which of their ends ``Result.minima`` lists.
+
+A search that has converged *claims* that its end is a minimum. The claim is withdrawn when a point
+nearby proves lower by more than the *slack*, which is the gain that is too small to count. The end
+at the best point is listed only after ``verification`` has checked it.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +18,23 @@ from paropt.solvers.auto.archive import Archive, Point
 from paropt.solvers.auto.box import Box
 
 SAME_MINIMUM = 1e-3
-"""In scales of the variables. Less lists one flat minimum twice, and more merges neighbours."""
+"""Ends within this distance, in scales of the variables, are one. A shorter distance lists a flat
+minimum twice, and a longer one merges neighbours."""
 
 SAME_POINT = 1e-5
 """A search that comes this near to an earlier end has found nothing new."""
 
 REMEMBERED = 100
-"""How many ends are kept. Each costs a little time at every later one."""
+"""How many ends are kept. Each of them costs a little time whenever another search ends."""
 
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-9, 1e-12
-"""Gains below either do not count against a minimum. Less would mistake rounding for a slope."""
+"""A gain below the relative or the absolute slack does not refute a minimum. With less slack,
+errors of rounding would be taken for a slope."""
 
 
 class Ending(enum.Enum):
+    """Why a search ended. Only the first two reasons claim a minimum."""
+
     STATIONARY = "The gradient shows a minimum."
     CONTRACTED = "Samples from all round have closed in on a point, which may lie on a kink."
     DROPPED = "The search could not catch up with the best point, or its start failed."
@@ -53,14 +62,17 @@ class End:
     """One place at which searches have ended."""
 
     outcome: Outcome
-    """The lowest one there, with the strongest claim to be a minimum that still stands."""
+    """The lowest point that a search reached here, with the strongest claim that still stands."""
 
     searches: int = 0
     verified: bool = False
 
 
 class Minima:
-    """Keeps ``problem.notes`` current. ``tolerance`` is the user's, or 0."""
+    """The ends of all searches. It keeps ``problem.notes.minima`` up to date.
+
+    ``tolerance`` is the user's option of that name, or 0.
+    """
 
     def __init__(self, box: Box, archive: Archive, tolerance: float) -> None:
         self._box, self._archive, self.tolerance = box, archive, tolerance
@@ -68,8 +80,9 @@ class Minima:
         self._notes.minima.clear()
         self._ends: list[End] = []
         self._unlisted: set[End] = set()
+        """The ends whose entries in the notes are still to be written."""
         self.places: Array = np.empty((0, box.dim))
-        """Of the ends, in the box's coordinates."""
+        """The coordinates of the ends in the box, with a row for each."""
         self.endings: set[Ending] = set()
         """All the ways in which searches have ended so far."""
         # In these units of distance, no two levels of a discrete variable are near each other.
@@ -77,17 +90,17 @@ class Minima:
         self._notes.separation = np.where(box.integer, 0.5, SAME_MINIMUM * box.scale)
 
     def slack(self, value: float) -> float:
-        """The gain on this value that is too small to matter."""
+        """Returns the gain on this value that is too small to matter."""
         # The absolute part shrinks for an objective whose values are all far below 1.
         absolute = max(ABSOLUTE_SLACK, self.tolerance) * self._archive.magnitude
         return max(max(RELATIVE_SLACK, self.tolerance) * abs(value), absolute)
 
     def tolerated(self, value: float) -> float:
-        """The gain on this value that the user's tolerance gives up."""
+        """Returns the gain on this value that the user's tolerance gives up."""
         return self.tolerance * max(abs(value), self._archive.magnitude)
 
     def near(self, x: Array, distance: float = SAME_MINIMUM) -> list[End]:
-        """The ends near a problem point, the lowest first."""
+        """Returns the ends near a problem point, the lowest first."""
         if not self._ends:
             return []
         gaps = np.abs(self.places - self._box.from_problem(x)) / self._units
@@ -95,11 +108,14 @@ class Minima:
         return sorted(ends, key=lambda end: end.outcome.point.value)
 
     def at_best(self) -> End | None:
-        """The end on which the best point is no real gain, if a search converged there."""
+        """Returns the end at the best point, if a search converged there and its claim stands."""
         return next((end for end in self.near(self._archive.best.x) if end.outcome.converged), None)
 
     def add(self, outcome: Outcome, verified: bool = False) -> None:
-        """Notes how a search ended. The best point is listed only once it has been ``verified``."""
+        """Records how a search ended, merged with any earlier end at the same place.
+
+        ``verified`` says that the outcome comes from ``verification``, and so is no further search.
+        """
         self.endings.add(outcome.ending)
         if outcome.ending in (Ending.FLAT, Ending.NOISY) or not outcome.point.value < np.inf:
             return
@@ -124,6 +140,7 @@ class Minima:
         self._list()
 
     def _list(self) -> None:
+        """Writes the waiting ends into the notes. An end at the best point must be verified."""
         at_best = self.near(self._archive.best.x) if self._unlisted else []
         for end in [end for end in self._unlisted if end.verified or end not in at_best]:
             self._unlisted.remove(end)
@@ -131,7 +148,7 @@ class Minima:
                 self._notes.minima[end] = Minimum(*end.outcome.point, searches=end.searches)
 
     def refute(self, point: Point) -> None:
-        """Withdraws the minima that this point shows to be none."""
+        """Withdraws the claim of each end nearby that this point beats by more than the slack."""
         for end in self.near(point.x):
             if point.value < end.outcome.point.value - end.outcome.slack:
                 end.outcome, end.verified = end.outcome._replace(ending=Ending.STUCK), False
@@ -139,6 +156,7 @@ class Minima:
         self._list()
 
     def _end_at(self, outcome: Outcome) -> End:
+        """Returns the end at the outcome's point. A new one may displace the worst that is kept."""
         if near := self.near(outcome.point.x):
             return near[0]
         if len(self._ends) == REMEMBERED:

@@ -14,24 +14,28 @@ from paropt.protocol import Array
 from paropt.solvers.auto.box import Box
 
 RIDGES = (0.0, 1e-10, 1e-6, 1e-2)
-"""Added in turn to a Hessian that is too ill-conditioned for the solver."""
+"""If DAQP fails on an ill-conditioned Hessian, these are added to its diagonal in turn."""
 
 LEEWAY = 0.1
-"""The share of the reachable gain in feasibility that is given up for the objective's sake."""
+"""A step that cannot meet the limits gives up this share of the possible reduction in their
+violation, which leaves it room to lower the objective."""
 
 ON_LEVEL = 1e-6
-"""A discrete variable this near to a level is on it. Less would branch on rounding errors."""
+"""A discrete variable within this share of a gap from a level is on that level. A smaller share
+would branch on rounding errors."""
 
 ROUNDING = 1e-7
-"""A limit that is missed by less may well be met: its slopes come from differences."""
+"""The relative error of slopes from differences. A limit that is missed by less may well be met."""
 
 _INFEASIBLE = -1  # DAQP's exit flag
 
 
 class Solution(NamedTuple):
+    """The minimizer of a ``Program``, and its Lagrange multipliers."""
+
     step: Array
     multipliers: Array
-    """Of the rows: positive at an upper limit, negative at a lower one."""
+    """One for each row: positive at its upper limit, negative at its lower one, and else 0."""
 
     bound_multipliers: Array
     relaxed: float = 0.0
@@ -47,22 +51,24 @@ class Program:
     low: Array
     high: Array
     rows: Array = field(default_factory=lambda: np.empty((0, 1)))
-    """Each is at most of length 1."""
+    """The normals of the limits. No row is longer than 1, so that one tolerance suits them all."""
 
     lower: Array = field(default_factory=lambda: np.empty(0))
     upper: Array = field(default_factory=lambda: np.empty(0))
     soft: Array | float = 0.0
-    """1 for a row that may be relaxed, else 0."""
+    """1 for each row whose limits ``solve_relaxed`` may widen, and 0 for the others."""
 
     def cost(self, step: Array) -> float:
         return float(step @ (self.gradient + self.hessian @ step / 2))
 
     def solve(self) -> Solution | None:
-        """``None`` if no step meets the limits."""
-        unit, rows = (
-            float((self.high - self.low).max()) or 1.0,
-            self.rows.reshape(-1, len(self.low)),
-        )
+        """Returns the minimizer, or ``None`` if no step meets the limits.
+
+        DAQP's tolerances are absolute, so the step and the Hessian are scaled to a size of 1. Rows
+        that no step within the bounds can break are left out.
+        """
+        unit = float((self.high - self.low).max()) or 1.0
+        rows = self.rows.reshape(-1, len(self.low))
         reach = np.abs(rows) @ np.maximum(-self.low, self.high)
         near = (self.upper < reach) | (self.lower > -reach)
         size = self.hessian.diagonal().max() * unit
@@ -90,7 +96,7 @@ class Program:
         return None
 
     def solve_relaxed(self) -> Solution | None:
-        """If the limits are out of reach, the soft ones are widened until they are not."""
+        """Solves the program. If no step meets the limits, the soft ones are widened first."""
         solution = self.solve()
         if solution is not None or not np.any(self.soft):
             return solution
@@ -106,9 +112,9 @@ class Program:
         return solution._replace(relaxed=relaxed)
 
     def aimed(self, margins: Array | float) -> Program:
-        """With each limit moved inside by its margin, as far as the bounds let a step get there.
+        """Moves each limit inside by its margin, but no farther than the bounds let a step go.
 
-        A limit may be met only exactly, as x <= 0 is on the bound x >= 0.
+        Some limits can be met only exactly, as x <= 0 can under the bound x >= 0.
         """
         ends = self.rows * self.low, self.rows * self.high
         least, most = np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
@@ -121,7 +127,11 @@ class Program:
         return replace(self, lower=self.lower - by * self.soft, upper=self.upper + by * self.soft)
 
     def _least_violating(self, violation: float) -> Array | None:
-        """The step with the least largest violation, and then that violation."""
+        """Returns the step whose largest violation is least, with that violation appended.
+
+        It minimizes t² for lower - t <= rows @ s <= upper + t. A slight weight on |s|² keeps that
+        program strictly convex.
+        """
         dim, count = len(self.low), len(self.rows)
         most = violation + float((self.high - self.low).max()) * dim
         soft = np.tile(np.broadcast_to(self.soft, count), 2)
@@ -138,24 +148,22 @@ class Program:
 
 
 def landing(box: Box, u: Array, step: Array, scale: Array) -> Array:
-    """The point after a step. A variable that misses a bound only by rounding is put on it."""
+    """Returns the point after a step. A variable that all but reaches a bound is put on it."""
     end = u + scale * step
     near = ROUNDING * scale * (np.abs(step) + np.abs(step).max() / 100) + 4 * box.resolution(end)
-    return box.snap(
-        np.where(
-            end - near <= box.lower, box.lower, np.where(end + near >= box.upper, box.upper, end)
-        )
-    )
+    raised = np.where(end + near >= box.upper, box.upper, end)
+    return box.snap(np.where(end - near <= box.lower, box.lower, raised))
 
 
 def branch_and_bound(
     program: Program, box: Box, origin: Array, scale: Array, count: int, nodes: int
 ) -> list[Array]:
-    """Up to ``count`` points on the discrete levels that meet the program's limits, the best first.
+    """Returns up to ``count`` points on the discrete levels that meet the limits, the best first.
 
-    The program's first variables are steps from ``origin`` in units of ``scale``. The search dives
-    to the nearest levels, and backtracks to the lowest bound. Once it has found a point, it
-    solves at most ``nodes`` programs in all.
+    The program's first variables are steps from ``origin`` in units of ``scale``. The search
+    branches on the variable that is farthest from a level, and dives into the branch of the nearer
+    level. At the end of a dive it goes on from the waiting branch with the lowest bound. Once it
+    has found a point, it solves at most ``nodes`` programs in all.
     """
     order, spare = itertools.count(), 4 * int(box.integer.sum())
     waiting: list[tuple[float, int, Program]] = []

@@ -1,4 +1,9 @@
-"""Runs one local search after another, and chooses where each starts."""
+"""Runs one local search after another, and chooses where each of them starts.
+
+The first search starts at ``x0``, or at the best point that is known. Later searches start at good
+earlier points, if a warm start has brought any, and then at random. A fit takes the best of several
+random points. Any other problem takes the one that is farthest from where searches have been.
+"""
 
 from __future__ import annotations
 
@@ -24,41 +29,47 @@ from paropt.solvers.auto.trust_region.search import (
 LocalSearch = Callable[[Run, Slots, Point], Search[Outcome]]
 
 WARM_STARTS, APART = 3, 0.1
-"""So many of the earlier points are starts. Points that are closer mostly share a basin."""
+"""Up to ``WARM_STARTS`` earlier points become starts. They must differ by ``APART`` in some
+variable, because closer points mostly share a basin."""
 
 POOR_STEPS = 3
-"""After a restart on one number, the trust region gives way to BFGS after so many poor steps. The
-first ones teach its model the curvature. On an ill-conditioned function it never learns enough."""
+"""When a run on one number begins from known points, the trust region gives way to BFGS after so
+many poor steps. The first poor steps teach its model the curvature, but on an ill-conditioned
+function the model never learns enough."""
 
 CANDIDATES = 6
-"""For a remote start. With more, the most remote one is ever nearer to a corner."""
+"""A start is the most remote of so many random points. With more, it would be ever nearer to a
+corner."""
 
 SCREENED = 12
 """A fit starts from the best of so many random points, because most of a wide box is a plateau."""
 
-CENTRAL = 0.0
-"""Each of those points is drawn in a box that is shrunk round its middle, by a factor between this
-and 1. Users set their bounds around the values that they expect."""
 
-KEEPS_SIGN, WIDEST_FACTOR = 0.8, 1.0
-"""In this share of the starts, a variable without a range is multiplied by a log-normal factor with
-up to this sigma: its sign is mostly right, and its size in doubt."""
+KEEPS_SIGN, WIDEST_SIGMA = 0.8, 1.0
+"""In the share ``KEEPS_SIGN`` of the starts, an open variable is the first start times a log-normal
+factor, whose sigma is at most ``WIDEST_SIGMA``. A user mostly knows such a variable's sign, but not
+its size."""
 
 SMALLER = 0.3
-"""The share of a fit's starts that are drawn by order of magnitude in a range that begins at 0."""
+"""In this share of a fit's starts, a variable whose range begins at 0 is drawn log-uniformly from
+the top four decades of that range."""
 
 MOST_FLAT = 2
-"""Searches in a row that find no slope end the restarts. One may have started on a plateau."""
+"""The restarts end when so many searches in a row find no slope. A single search may just have
+started on a plateau."""
 
 LEAST_WEIGHT, MOST_WEIGHT = 0.5, 16.0
+"""The range of the global search's weight in the portfolio, beside the local searches."""
 STUCK, IN_VAIN, GAINED = 2.0, 1.2, 0.25
-"""The weight of the global search beside local ones, and its factor after each kind of outcome."""
+"""The factors on that weight after a local search that got stuck, that ended without a new best
+point, or that found one."""
 
 
 class Restarts:
-    """Its searches are members of the portfolio. They keep away from each other's starts.
+    """The starts of all local searches in a run, which keep away from each other.
 
-    ``after_opening`` says that the first search will start when the model has had its turn.
+    ``first`` and ``later`` are members of the portfolio. ``after_opening`` says that the first
+    search will start only when the Gaussian process has opened the run.
     """
 
     def __init__(self, run: Run, after_opening: bool = False) -> None:
@@ -67,10 +78,10 @@ class Restarts:
         self._taken: deque[Array] = deque([self._origin], maxlen=REMEMBERED)
         self._warm = _far_apart(run)
         self.global_weight = LEAST_WEIGHT
-        """It grows with each local search that finds nothing."""
+        """The weight of the global search. It grows with each local search that finds nothing."""
 
     def first(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
-        """From the problem's start or, if that fails, from the best point that works."""
+        """Searches from the problem's start or, if that fails, from the best point that works."""
         submit_users_start(run, slots)
         is_opened = self._after_opening and run.archive.best.value < math.inf
         if run.problem.earlier is not None or is_opened:
@@ -87,7 +98,7 @@ class Restarts:
             yield None
 
     def later(self, search: LocalSearch, run: Run, slots: Slots) -> Search[None]:
-        """From further starts, until gradients have proved useless."""
+        """Searches from one further start after another, until gradients have proved useless."""
         flat = 0
         while flat < MOST_FLAT and Ending.NOISY not in run.minima.endings:
             count, start = len(run.archive), (yield from self._choose(run, slots))
@@ -99,6 +110,7 @@ class Restarts:
                 yield None
 
     def _run(self, search: LocalSearch, run: Run, slots: Slots, start: Point) -> Search[Outcome]:
+        """Runs one search, records its end, and adjusts the weight of the global search."""
         before = run.archive.best.value
         outcome = yield from search(run, slots, start)
         run.minima.add(outcome)
@@ -110,22 +122,21 @@ class Restarts:
         return outcome
 
     def _choose(self, run: Run, slots: Slots) -> Search[Point]:
+        """Returns the next start."""
         box, minima = run.box, run.minima
         while self._warm:
             if not minima.near(x := self._warm.pop(0), APART):
                 return Point(x)
         if run.problem.least_squares:
-            choices = np.asarray(allowed(box, _draw(run, self._origin, SCREENED)))
+            choices = np.asarray(allowed(box, _draw_for_fit(run, self._origin)))
             values = (yield from slots.evaluate(box, choices)).values
             return Point(box.to_problem(choices[values.argmin()]), float(values.min()))
-        # The walls count as visited too, or a corner would always be the most remote.
-        choices, visited = (
-            _draw(run, self._origin, CANDIDATES),
-            np.vstack([*self._taken, minima.places]),
-        )
+        choices = box.snap(_keep_signs(run, box.sample(run.rng, CANDIDATES), self._origin))
+        visited = np.vstack([*self._taken, minima.places])
         gaps = np.array([np.linalg.norm(visited - u, axis=1).min() for u in choices])
-        walls = np.abs(np.minimum(choices - box.low, box.high - choices)).mean(axis=1)
-        return Point(box.to_problem(choices[np.argmax(gaps * walls)]))
+        # The distance from the bounds counts too, or a corner would always be the most remote.
+        insets = np.abs(np.minimum(choices - box.low, box.high - choices)).mean(axis=1)
+        return Point(box.to_problem(choices[np.argmax(gaps * insets)]))
 
 
 def submit_users_start(run: Run, slots: Slots) -> None:
@@ -138,10 +149,10 @@ def submit_users_start(run: Run, slots: Slots) -> None:
 
 
 def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Search[Outcome]:
-    """The first local search after a restart or an opening, which uses what the known points show.
+    """Runs the first local search after a restart or an opening, with all known points to help.
 
-    On one number, the trust region's model of those points leads for as long as it predicts well.
-    BFGS then goes on with that model's curvature.
+    On one number, the trust-region search and its model of those points lead for as long as the
+    model predicts well. BFGS then goes on with that model's curvature.
     """
     if search is trust_region:
         return (yield from resumed_trust_region(run, slots, start))
@@ -156,7 +167,7 @@ def _resumed(search: LocalSearch, run: Run, slots: Slots, start: Point) -> Searc
 
 
 def _far_apart(run: Run) -> list[Array]:
-    """The best of the earlier points that lie apart from the first start, and from each other."""
+    """Returns the best earlier points that lie apart from the first start and from each other."""
     box, starts, chosen = run.box, run.problem.starts, list[Array]()
     while starts is not None and len(starts) and len(chosen) <= WARM_STARTS:
         chosen.append(starts[0] if chosen else run.problem.x0)
@@ -165,21 +176,31 @@ def _far_apart(run: Run) -> list[Array]:
     return chosen[1:]
 
 
-def _draw(run: Run, around: Array, count: int) -> Array:
+def _draw_for_fit(run: Run, start: Array) -> Array:
+    """Returns random points, the best of which will be the next start of a fit."""
     box, rng = run.box, run.rng
-    points, zero = box.sample(rng, count), -box.origin / box.scale
-    if run.problem.least_squares:
-        middle = np.where(box.open | box.integer, points, (box.low + box.high) / 2)
-        points = middle + (points - middle) * rng.uniform(CENTRAL, 1, (count, 1))
-    sigma = WIDEST_FACTOR * rng.uniform(0.1, 1, (count, 1))
-    scaled = zero + (around - zero) * np.exp(sigma * rng.standard_normal(points.shape))
-    is_sized = box.open & (np.abs(zero) <= 1) & (around != zero) & (rng.random() < KEEPS_SIGN)
-    points = np.where(is_sized, scaled, points)
-    if run.problem.least_squares and rng.random() < SMALLER:
-        from_zero = ~box.open & ~box.integer & (np.abs(box.lower - zero) < 1e-3)
-        points = np.where(
-            from_zero,
-            box.lower + 1e-4 ** rng.random(points.shape) * (box.upper - box.lower),
-            points,
-        )
+    points = _keep_signs(run, _towards_middle(run, box.sample(rng, SCREENED)), start)
+    if rng.random() < SMALLER:
+        begins_at_zero = np.abs(box.lower + box.origin / box.scale) < 1e-3
+        smaller = box.lower + 1e-4 ** rng.random(points.shape) * (box.upper - box.lower)
+        points = np.where(begins_at_zero & ~box.open & ~box.integer, smaller, points)
     return box.snap(points)
+
+
+def _towards_middle(run: Run, points: Array) -> Array:
+    """Moves each point a random share of the way to the middle of the box.
+
+    Users set their bounds around the values that they expect.
+    """
+    box = run.box
+    middle = np.where(box.open | box.integer, points, (box.low + box.high) / 2)
+    return middle + (points - middle) * run.rng.random((len(points), 1))
+
+
+def _keep_signs(run: Run, points: Array, start: Array) -> Array:
+    """Mostly replaces the points' open variables by random positive multiples of the start's."""
+    box, rng, zero = run.box, run.rng, -run.box.origin / run.box.scale
+    sigma = WIDEST_SIGMA * rng.uniform(0.1, 1, (len(points), 1))
+    multiples = zero + (start - zero) * np.exp(sigma * rng.standard_normal(points.shape))
+    has_sign = box.open & (np.abs(zero) <= 1) & (start != zero)
+    return np.where(has_sign & (rng.random() < KEEPS_SIGN), multiples, points)

@@ -1,12 +1,12 @@
 """A global search along all variables at once, for functions that are sums over their variables.
 
 If f(x) = Σ fᵢ(xᵢ), then one batch can try a new place for every variable, and the gains add up.
-Three points test for that, and each later batch tests it again.
+Three points test whether the function is such a sum, and each later batch tests it again.
 
-Along each variable, parabolas refine the dips that promise a new low, as in Brent's method.
-Otherwise the interval in which a new low needs the least curvature is halved, as in STEP (Baudiš
-and Pošík, "Global line search algorithm hybridized with quadratic interpolation and its extension
-to separable functions", 2015).
+Along each variable, parabolas refine the dips that may hold a new lowest value, as in Brent's
+method. Otherwise the search halves the interval in which a new lowest value needs the least
+curvature, as in STEP (Baudiš and Pošík, "Global line search algorithm hybridized with quadratic
+interpolation and its extension to separable functions", 2015).
 """
 
 from __future__ import annotations
@@ -24,35 +24,45 @@ from paropt.solvers.auto.noise import last_digit
 from paropt.solvers.auto.portfolio import Run, Slots
 
 PATIENCE = 12
-"""The search ends after so many places a variable without a gain, plus half of all it has tried."""
+"""The search ends when each variable has tried so many places without a gain, plus half of all the
+places that it has tried."""
 
 MOST_PLACES, MOST_AT_ONCE = 500, 8
-"""For each variable, in all and in a batch. The places of a batch cannot learn from each other."""
+"""The most places that a variable tries in all, and in one batch. The places of a batch cannot
+learn from each other."""
 
 COUPLING, LATER_COUPLING = 1e-4, 0.1
-"""The share of an effect that may fail to add up: in the first test, and once that is passed."""
+"""The share of an effect that may fail to add up, in the first test and in the later batches."""
 
 ROUNDING = 1e-14
 """The relative error of a sum of exact terms."""
 
 MARGIN = 10
-"""In units of the noise: a gain that is worth going on for."""
+"""A gain is worth going on for if it is so many times the noise."""
 
 SHORTEST_MOVE, NARROWEST_GAP = 1e-12, 1e-9
-"""Below these, a parabola's vertex and the middle of an interval are rounding's work."""
+"""A parabola's vertex must be so far from a known place, and an interval so wide to be halved.
+Anything finer would come from errors of rounding."""
 
 EXPLORE_EVERY = 4
-"""Proposals, among several dips. More often finds the deepest sooner, and refines it later."""
+"""Where a profile has several dips, one proposal in so many halves an interval first. Doing so
+more often finds the deepest dip sooner, and refines it later."""
 
 NEW_LOW = 0.01
-"""How far below the best a new low is sought, in median heights. Less searches nearer the best."""
+"""STEP looks for a value that lies below the best by this share of the median height. A smaller
+share searches nearer to the best place."""
 
 BESIDE = 0.01
-"""The share of the way from a straggler's place to the best one at which its stand-in lies."""
+"""A straggler's place is tried again, moved this share of the way towards the best place."""
 
 
 def separable(run: Run, slots: Slots) -> Search[None]:
-    """Ends when the gains do not add up, or dry up."""
+    """Searches until the gains no longer add up, or until there are no more gains.
+
+    Each batch holds the centre and new places for every variable. The centre then moves to the best
+    place of each variable. Its value must be the old value less the sum of the gains, which the
+    next batch checks.
+    """
     box, archive = run.box, run.archive
     while archive.best.value == math.inf:
         yield None
@@ -91,14 +101,10 @@ def separable(run: Run, slots: Slots) -> Search[None]:
 def _adds_up(run: Run, slots: Slots) -> Search[bool]:
     """Whether changing two halves of the variables at once has the sum of the halves' effects."""
     box, (x, value) = run.box, run.archive.best
-    u, far, half = (
-        box.from_problem(x),
-        box.sample(run.rng, 1)[0],
-        run.rng.permutation(box.dim) % 2 == 0,
-    )
-    batch = yield from slots.evaluate(
-        box, np.array([np.where(half, far, u), np.where(half, u, far), far])
-    )
+    u, far = box.from_problem(x), box.sample(run.rng, 1)[0]
+    half = run.rng.permutation(box.dim) % 2 == 0
+    points = np.array([np.where(half, far, u), np.where(half, u, far), far])
+    batch = yield from slots.evaluate(box, points)
     values = np.append(batch.values, value)
     first, second, both = batch.values - value
     noise = sum(_noise(each[None], each) for each in values) * (
@@ -111,15 +117,17 @@ def _adds_up(run: Run, slots: Slots) -> Search[bool]:
 
 
 def _noise(values: Array, value: float) -> float:
-    """Near ``value``, from the digits of the values that are of its size."""
+    """Estimates the rounding error near ``value``, from the digits of values of that size."""
     return ROUNDING * abs(value) + 2 * last_digit(values[np.abs(values) <= 10 * abs(value)])
 
 
 class Profile:
-    """The objective along one variable, measured from its lowest known value."""
+    """The objective along one variable: the places tried, and their heights above the lowest.
+
+    ``step`` is the distance between the levels of a discrete variable, or else 0.
+    """
 
     def __init__(self, start: float, low: float, high: float, step: float) -> None:
-        """``step`` is the distance between integers, or 0."""
         self._ends, self._step = (low, high), step
         self.places, self.heights = np.array([start]), np.zeros(1)
         self._late: list[float] = []
@@ -130,7 +138,7 @@ class Profile:
         return float(self.places[self.heights.argmin()])
 
     def add(self, places: Array, heights: Array) -> float:
-        """Returns the gain. A height of NaN is a straggler's."""
+        """Adds places with their heights, and returns the gain. A straggler's height is NaN."""
         late = np.isnan(heights)
         self._late = places[late].tolist()
         self.places, first = np.unique(np.append(self.places, places[~late]), return_index=True)
@@ -139,7 +147,7 @@ class Profile:
         return -float(heights.min())
 
     def propose(self, count: int, noise: float) -> list[float]:
-        """Where to look next: up to ``count`` places, or the two that open the search."""
+        """Returns up to ``count`` places to try next, or the two that open the search."""
         self._asked += 1
         # Asking for a straggler again would only wait for it, so a place beside it stands in.
         return [
@@ -155,10 +163,8 @@ class Profile:
         finite = np.isfinite(self.heights)
         heights = np.where(finite, self.heights, 2 * self.heights[finite].max())
         vertices, curvatures = parabola(self.places, heights)
-        dips, gaps = (
-            self._dips(heights, vertices, curvatures, noise),
-            self._gaps(heights, noise)[:count],
-        )
+        dips = self._dips(heights, vertices, curvatures, noise)
+        gaps = self._gaps(heights, noise)[:count]
         convex = not (curvatures < 0).any()
         if self._asked % EXPLORE_EVERY == 0 and not convex:
             return (gaps[:1] + dips + gaps[1:])[:count]
@@ -167,6 +173,7 @@ class Profile:
     def _dips(
         self, heights: Array, vertices: Array, curvatures: Array, noise: float
     ) -> list[float]:
+        """The vertices of the parabolas that dip below the best height, the lowest first."""
         places, shortest = self.places, max(SHORTEST_MOVE, self._step / 2)
         moves = np.abs(vertices - places[1:-1])
         lows = heights[1:-1] - curvatures * moves**2
@@ -175,8 +182,8 @@ class Profile:
         dips = vertices[worthy][np.argsort(lows[worthy], kind="stable")].tolist()
         least = int(heights.argmin())
         if 0 < least < len(places) - 1:
-            # Of the three parabolas through the lowest point, the one through the lowest others:
-            # it closes in faster, and a steep wall on one side does not mislead it.
+            # Three parabolas pass through the lowest point. The one whose other points are lowest
+            # closes in fastest, and a steep wall on one side does not mislead it.
             firsts = [
                 first for first in range(least - 2, least + 1) if 0 <= first < len(curvatures)
             ]
@@ -193,6 +200,12 @@ class Profile:
         return dips
 
     def _gaps(self, heights: Array, noise: float) -> list[float]:
+        """Returns the middles of the intervals, first those that most easily hide a new low.
+
+        Take a parabola c t² whose vertex lies δ below the best height. If it passes through both
+        ends of an interval of width w, at the heights a and b, then w √c = √(a + δ) + √(b + δ). The
+        intervals are ranked by 1 / √c.
+        """
         roots = np.sqrt(heights + np.sort(heights)[len(heights) // 2] * NEW_LOW + noise)
         widths = np.diff(self.places)
         wide = widths > max(NARROWEST_GAP, 1.5 * self._step)  # It holds another integer.

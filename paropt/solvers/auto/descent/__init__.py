@@ -1,1 +1,5 @@
-"""BFGS on finite differences, for one number: good on smooth functions and in curved valleys."""
+"""The local search for one number: BFGS, which is good on smooth functions and in curved valleys.
+
+``bfgs`` is the iteration, ``gradient`` takes its finite differences, and ``line_search`` finds the
+length of each step.
+"""

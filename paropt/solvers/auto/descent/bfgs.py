@@ -29,41 +29,48 @@ from paropt.solvers.auto.portfolio import Run, Slots
 from paropt.solvers.auto.qp import Program
 
 FIRST_STEP = 0.125
-"""In each variable. A longer first step leaves the start's basin more often."""
+"""The first step in each variable. A longer step leaves the start's basin more often."""
 
 SHORTEST_STEP = 1e-14
 """A shorter step is lost to rounding."""
 
 LENGTHS = 4
-"""Step lengths tried at once. More take slots from the gradient, and fewer cost iterations."""
+"""How many step lengths are tried at once. More take slots from the gradient, and fewer cost
+iterations."""
 
 FIRST_LINE, LATER_LINES = 1e-3, 0.3
-"""How exactly a line's minimum is sought. The first line solves a round bowl, and scales B."""
+"""The relative accuracy of the first line search, and of later ones. An exact first search solves a
+round bowl outright, and gives B its scale."""
 
 ENOUGH = 0.25
 """A point whose gradient is under way is taken if it has this share of the line's best gain."""
 
 HOPELESS, HOPELESS_AFTER = 0.01, 5
-"""A descent is dropped when so many iterations gain this share of its lag behind the best point."""
+"""A descent is dropped if its last ``HOPELESS_AFTER`` iterations have gained less than the share
+``HOPELESS`` of its lag behind the best point."""
 
 FAINT, LEVEL, CONVERGED = 0.1, 100, 1000
-"""Predicted reductions, in units of the noise. Below the first, no step is tried. Below the second,
-a failed step shows a minimum. Below the third it does too, once all retries have failed."""
+"""Thresholds for the predicted reduction, in units of the noise. Below ``FAINT``, no step is tried.
+Below ``LEVEL``, a failed step shows a minimum. Below ``CONVERGED`` it does so too, once all retries
+have failed."""
 
 RETRIES, SOFTENING = 2, 0.1
-"""A gradient that led nowhere is taken again so often, with longer steps and B times this."""
+"""How often a gradient that led nowhere is taken again. If a gain was predicted, the retry expects
+more noise. Otherwise B is multiplied by ``SOFTENING``, in case it was too curved."""
 
 SHORT_STEP = 1e-6
-"""A descent whose step is shorter, and gains nothing, has converged whatever it predicted."""
+"""If a step shorter than this gains nothing, the descent has converged, whatever was predicted."""
 
 UNDERRATED = 0.01
 """BFGS may predict as little as this share of the gain that is left."""
 
 DENSE_UP_TO, REMEMBERED_STEPS = 200, 20
-"""With more variables a matrix costs too much time, and so many steps stand in for it."""
+"""With more than ``DENSE_UP_TO`` variables a matrix costs too much time, and L-BFGS keeps the last
+``REMEMBERED_STEPS`` in its place."""
 
 SHRINK_POWER, LEAST_SHRINK = 1.2, 0.05
-"""τ is (s·y / s·Bs) to this power, and at least this. Less lets one bad gradient undo B."""
+"""τ is (s·y / s·Bs) to the power ``SHRINK_POWER``, kept between ``LEAST_SHRINK`` and 1. With a
+lower limit, one bad gradient could undo all that B has learnt."""
 
 CONCAVE_SHRINK = 0.3
 """The factor on B after a step that met no curvature, so that the next step is longer."""
@@ -72,11 +79,16 @@ CONCAVE_SHRINK = 0.3
 def bfgs(
     run: Run, slots: Slots, start: Point, use_gradient: bool = True, hessian: Array | None = None
 ) -> Search[Outcome]:
-    """Descends from the start to the bottom of its basin. ``hessian`` is the first B, if known."""
+    """Descends from the start to the bottom of its basin. ``hessian`` is the first B, if known.
+
+    With ``use_gradient``, the user's gradient replaces the differences, if the problem has one.
+    """
     return _Descent(run, slots, start, use_gradient and run.problem.has_gradient, hessian).run()
 
 
 class _Descent:
+    """The state of one descent: its point ``u``, and the value, gradient and Hessian there."""
+
     def __init__(
         self, run: Run, slots: Slots, start: Point, exact: bool, hessian: Array | None
     ) -> None:
@@ -90,13 +102,13 @@ class _Descent:
         """Whether the user's gradient is in use. It is dropped if it fails or misleads."""
 
     def run(self) -> Search[Outcome]:
+        """Takes the first gradient, descends, and says how the descent ended."""
         differences, ending = self._differences, Ending.STATIONARY
         # The first values show how many digits there are, and so how long differences must be.
         is_first = self._run.archive.best.value == math.inf
         if math.isnan(self._value) and (self._exact or is_first or not self._box.dim):
-            self._value = float(
-                (yield from self._slots.evaluate(self._box, self._u[None])).values[0]
-            )
+            batch = yield from self._slots.evaluate(self._box, self._u[None])
+            self._value = float(batch.values[0])
         if self._value != math.inf and self._box.dim:
             if self._exact:
                 self._gradient = yield from self._gradient_at(self._u, self._value)
@@ -112,6 +124,11 @@ class _Descent:
         return Outcome(point, ending if self._value < math.inf else Ending.DROPPED)
 
     def _descend(self) -> Search[Ending]:
+        """Iterates for as long as the steps gain more than the noise.
+
+        A step that gains nothing may mean a minimum, a wrong gradient, or a wrong B. So the descent
+        ends at once only if it predicted no gain from precise values. Otherwise it retries.
+        """
         differences, minima, archive = self._differences, self._run.minima, self._run.archive
         recent, retries = deque([math.inf], maxlen=HOPELESS_AFTER + 1), 0
         while True:
@@ -134,8 +151,8 @@ class _Descent:
                     return Ending.DROPPED
                 continue
             if not is_guessed:
-                is_sighted = self._exact or not differences.is_blind
-                is_level = is_sighted and (predicted <= LEVEL * noise or not size > SHORTEST_STEP)
+                shows_slopes = self._exact or not differences.is_blind
+                is_level = shows_slopes and (predicted <= LEVEL * noise or not size > SHORTEST_STEP)
                 is_certain = is_level and (retries > 0 or differences.is_precise(before))
                 if is_certain or retries >= (0 if differences.is_noisy else RETRIES):
                     is_done = predicted <= max(CONVERGED * noise, minima.slack(before))
@@ -149,7 +166,7 @@ class _Descent:
             self._gradient = yield from self._gradient_at(self._u, self._value)
 
     def _direction(self) -> Array:
-        """The quasi-Newton step or, while the curvature is unknown, a fixed way down the slope."""
+        """Returns the quasi-Newton step, or a fixed step down the slope while B is unknown."""
         low, high = self._box.lower - self._u, self._box.upper - self._u
         step = None if self._hessian is None else self._hessian.step(self._gradient, low, high)
         if step is not None:
@@ -161,6 +178,7 @@ class _Descent:
         return step * FIRST_STEP * math.sqrt(len(step)) / np.linalg.norm(step)
 
     def _iterate(self, line: LineSearch) -> Search[None]:
+        """Finds the next point on the line, takes the gradient there, and updates B."""
         found = (yield from self._try_full_step(line)) or (yield from self._search(line))
         if found is None:
             return
@@ -173,9 +191,10 @@ class _Descent:
         self._u, self._value, self._gradient = stencil.centre, value, gradient
 
     def _try_full_step(self, line: LineSearch) -> Search[tuple[float, Stencil, Array] | None]:
-        """One round of step lengths, filled up with the differences around the full step.
+        """Evaluates one round of step lengths, filled up with the differences around the full step.
 
-        Returns the next point's value, its stencil, and the values of that stencil's first points.
+        If the full step is good enough, this returns its value, its stencil, and the values of
+        those first points of the stencil that fitted in the round.
         """
         free = self._slots.free
         spare = -(self._box.dim + LENGTHS) % free if free >= 2 * LENGTHS else 0
@@ -189,9 +208,10 @@ class _Descent:
         batch = yield from self._slots.evaluate(self._box, points, ahead, quorum=0.75)
         values, known = batch.split(batch.values)
         line.add(lengths, values)
-        return (float(values[0]), stencil, known) if self._is_enough(values[0], line) else None
+        return (float(values[0]), stencil, known) if self._gains_enough(values[0], line) else None
 
     def _search(self, line: LineSearch) -> Search[tuple[float, Stencil, Array] | None]:
+        """Finishes the line search. Returns what ``_try_full_step`` does, if any length gains."""
         tolerance = FIRST_LINE if self._hessian is None else LATER_LINES
         width, faint = self._run.problem.width, self._differences.last_digit
         length = yield from line.search(self._slots, width, tolerance, SHORTEST_STEP, faint)
@@ -205,11 +225,11 @@ class _Descent:
                 self._box, stencil.centre[None], ahead, quorum=0.75
             )
             (there,), known = batch.split(batch.values)
-            if self._is_enough(there, line):
+            if self._gains_enough(there, line):
                 return float(there), stencil, known
         return value, self._stencil(line.points(np.array([tried]))[0], value), np.empty(0)
 
-    def _is_enough(self, value: float, line: LineSearch) -> bool:
+    def _gains_enough(self, value: float, line: LineSearch) -> bool:
         return bool(self._value - value > ENOUGH * (self._value - line.best[1]))
 
     @property
@@ -226,6 +246,11 @@ class _Descent:
         begun: tuple[Stencil, Array] | None = None,
         guess: Array | None = None,
     ) -> Search[Array]:
+        """Returns the user's gradient, or else one by differences.
+
+        ``begun`` is a stencil and the values of its first points. ``guess`` is the gradient that B
+        predicts.
+        """
         if self._exact:
             box = self._box
             gradient = box.scale * (yield Gradient(box.to_problem(u[None])))[0, box.variables]
@@ -238,6 +263,7 @@ class _Descent:
         )
 
     def _update(self, step: Array, change: Array) -> None:
+        """Updates B from a step and the gradient's change, if they show a positive curvature."""
         if 0 < step @ change < math.inf:
             hessian = self._hessian or _first_hessian(step, change)
             hessian.update(step, change)
@@ -247,7 +273,7 @@ class _Descent:
 
 
 class Dense:
-    """The matrix B."""
+    """BFGS's approximation B of the Hessian, as a matrix."""
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
@@ -260,14 +286,14 @@ class Dense:
         self.matrix = factor * self.matrix
 
     def update(self, step: Array, change: Array) -> None:
-        image = self.matrix @ step
-        curvature, expected = step @ change, step @ image
-        old, new = image / np.sqrt(expected), change / np.sqrt(curvature)
+        hessian_step = self.matrix @ step
+        curvature, expected = step @ change, step @ hessian_step
+        old, new = hessian_step / np.sqrt(expected), change / np.sqrt(curvature)
         shrink = np.clip((curvature / expected) ** SHRINK_POWER, LEAST_SHRINK, 1)
         self.matrix = shrink * (self.matrix - np.outer(old, old)) + np.outer(new, new)
 
     def step(self, gradient: Array, low: Array, high: Array) -> Array | None:
-        """The quadratic's minimum between ``low`` and ``high``. ``None`` if B is singular."""
+        """Minimizes the quadratic between ``low`` and ``high``. A singular B gives ``None``."""
         try:
             step = -np.linalg.solve(self.matrix, gradient).astype(float)
         except np.linalg.LinAlgError:
@@ -282,7 +308,7 @@ class Dense:
 
 
 class Limited:
-    """The last steps and their changes of the gradient, as in L-BFGS."""
+    """Stands in for B with the last steps and their changes in the gradient, as in L-BFGS."""
 
     def __init__(self, dim: int) -> None:
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED_STEPS)
@@ -297,7 +323,7 @@ class Limited:
         self.diagonal = np.full(len(step), change @ change / (step @ change))
 
     def step(self, gradient: Array, low: Array, high: Array) -> Array:
-        """The two-loop recursion, in the variables that no bound holds."""
+        """Returns the step by the two-loop recursion, in the variables that no bound holds."""
         free = ~(((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)))
         pairs = [(s * free, y * free) for s, y in self._pairs if s[free] @ y[free] > 0]
         step, shares = -gradient * free, []

@@ -1,8 +1,13 @@
 """The gradient of one number by forward differences, whose lengths suit its noise and curvature.
 
-The first gradient of a descent also finds the noise. It begins with the shortest length that the
-values' digits can resolve, and takes a second difference along the first variable. While the
-slopes do not stand out from that, it tries longer lengths.
+The first gradient of a descent also measures the noise. It begins with the shortest length that the
+values' digits can resolve, and takes a second difference along the first variable. The *signal* is
+the largest change in value over those steps. While the signal does not stand out from the second
+difference, longer lengths are tried.
+
+Later gradients know the curvature c of each variable from BFGS's matrix. They take the length that
+``differences.best_length`` gives, and subtract the bias h c / 2 of a forward difference of length
+h.
 """
 
 from __future__ import annotations
@@ -22,24 +27,27 @@ EXACT_LENGTH, COARSE_LENGTH, ROUGH_LENGTH = 1e-8, 1e-4, 3e-2
 """The lengths to try: for exact values, for a little noise, and for much noise or plateaus."""
 
 ROUNDED_LENGTH, LONGEST_ROUNDED = 0.3, 0.01
-"""For rounded values, the first length is this times the root of the last digit's share of the
-value, and at most this. Longer differences feel the curvature, and shorter ones show no change."""
+"""For rounded values, the first length is ``ROUNDED_LENGTH`` times the square root of the relative
+size of the last digit, and at most ``LONGEST_ROUNDED``. Longer differences feel the curvature, and
+shorter ones show no change."""
 
 SHORTENING = 5
-"""Divides that length if its gradient misleads: another variable may curve more than the first."""
+"""The length is divided by this if a gradient misleads. Only the first variable's curvature was
+measured, and another variable may curve more."""
 
 FIRST_MARGIN, MARGIN = 700, 20
-"""A slope counts if it is so many times the noise. At first a single second difference is all that
-is known of the noise, and it may be small by chance."""
+"""The signal counts if it is so many times the noise. The first margin is wider, because the noise
+is then known from a single second difference, which may be small by chance."""
 
 MOST_NOISE = 0.1
-"""As a share of the value. A larger second difference is the function's own."""
+"""The noise is at most this share of the value. A larger second difference is real curvature."""
 
 DISTRUSTED_NOISE = (1e-11, 1e-7)
 """The least relative noise that is assumed after the first and the second misleading gradient."""
 
 FLAT_LENGTH = (30, 1e-5)
-"""The length where the curvature seems nil: in roots of the relative noise, and at least."""
+"""Limits the length where the curvature seems to be 0. The limit is the first number times the
+square root of the relative noise, but no less than the second number."""
 
 MOST_GUESSED = 0.25
 """The share of a gradient that the Hessian may supply in place of stragglers."""
@@ -49,6 +57,8 @@ RECENT = 8
 
 
 class _Trial(NamedTuple):
+    """The differences of one trial length. ``value`` is that of the centre."""
+
     stencil: Stencil
     values: Array
     value: float
@@ -59,19 +69,19 @@ class _Trial(NamedTuple):
 
 
 class ForwardDifferences:
-    """For one descent, in a box of real variables."""
+    """Takes the gradients of one descent, in a box of real variables, and tracks their noise."""
 
     def __init__(self, run: Run, slots: Slots, box: Box) -> None:
         self._archive, self._slots, self._box = run.archive, slots, box
         self._length, self._relative_noise = EXACT_LENGTH, 4 * EPSILON
         self.last_digit = 0.0
-        """The unit of the values near the last gradient."""
+        """The unit of the last digit of the values around the last gradient."""
         self.is_noisy = False
         """Whether the values differ at random."""
         self.is_blind = False
         """Whether the last gradient's steps were all too short to change the value."""
         self.is_guessed = False
-        """Whether the last gradient went without a straggler."""
+        """Whether the last gradient has a guess in place of a straggler."""
 
     @property
     def is_rough(self) -> bool:
@@ -79,7 +89,7 @@ class ForwardDifferences:
         return self._length == ROUGH_LENGTH
 
     def noise(self, value: float) -> float:
-        """The error to expect in values near this one."""
+        """Returns the error to expect in values near this one."""
         return max(self._relative_noise * abs(value), self.last_digit)
 
     def is_precise(self, value: float) -> bool:
@@ -96,7 +106,10 @@ class ForwardDifferences:
         self._relative_noise = max(self._relative_noise, least)
 
     def first(self, u: Array, value: float) -> Search[tuple[float, Array]]:
-        """The value, unless it is given, and the gradient."""
+        """Finds a length that shows the slopes at ``u``, and returns the value and the gradient.
+
+        ``value`` is NaN if the point has not been evaluated yet.
+        """
         trial = yield from self._try(u, value, (yield from self._first_length(u)))
         is_curved = trial.second_difference > max(trial.signal / 50, 30 * self.last_digit)
         if self._length > EXACT_LENGTH and is_curved:
@@ -115,7 +128,8 @@ class ForwardDifferences:
                 continue
             shorter, ratio = trial, self._length / length
             trial = yield from self._try(u, value, length)
-            self._expect(trial.signal * ratio, value)  # So much hid the shorter steps' effect.
+            # The shorter steps must have had this effect, so noise of this size has hidden it.
+            self._expect(trial.signal * ratio, value)
             # At a minimum all the signal is curvature. It is no noise if it grows with the step.
             is_smooth = trial.signal > MARGIN * min(trial.second_difference, 5 * shorter.signal)
         # A kink could not explain a second difference that is steeper than the long steps' slopes.
@@ -123,6 +137,7 @@ class ForwardDifferences:
         return value, (yield from self.gradient(trial.stencil, value, trial.values))
 
     def stencil(self, u: Array, value: float, curvatures: Array | None) -> Stencil:
+        """Returns the points of a gradient at ``u``. ``curvatures`` is the Hessian's diagonal."""
         if curvatures is None:
             return Stencil.forward(self._box, u, IRRATIONAL * self._length)
         noise, (roots, at_least) = self.noise(value), FLAT_LENGTH
@@ -139,9 +154,10 @@ class ForwardDifferences:
         curvatures: Array | None = None,
         guess: Array | None = None,
     ) -> Search[Array]:
-        """Evaluates the stencil beyond its ``known`` values. A ``guess`` replaces stragglers.
+        """Evaluates the stencil beyond its first ``known`` values, and returns the gradient.
 
-        A step that fails is taken again the other way. If that fails too, it shows no slope.
+        ``guess`` is a predicted gradient, which stands in for a few stragglers. A step that fails
+        is taken again the other way. If that fails too, the slope is taken to be 0.
         """
         rest = yield from self._slots.evaluate(self._box, stencil[len(known) :], quorum=0.75)
         values, steps = np.append(known, rest.values), stencil.steps
@@ -159,22 +175,23 @@ class ForwardDifferences:
         return np.where((values == math.inf) | (steps == 0), 0.0, slopes)
 
     def _first_length(self, u: Array) -> Search[float]:
-        def rounding() -> Array:
+        """Returns the shortest length that the digits of the latest values can resolve."""
+
+        def relative_digits() -> Array:
             values = np.unique(self._archive.latest(RECENT).values)
             values = values[np.isfinite(values) & (values != 0)]
             return np.array([last_digit(value[None]) / abs(value) for value in values])
 
-        if (
-            len(shares := rounding()) == 1 and shares[0] > EXACT_LENGTH
-        ):  # It may be round by chance.
+        shares = relative_digits()
+        if len(shares) == 1 and shares[0] > EXACT_LENGTH:  # One value may be round by chance.
             other = Stencil.forward(self._box, u, math.pi / 3 * LONGEST_ROUNDED)[:1]
             yield from self._slots.evaluate(self._box, other)
-            shares = rounding()
+            shares = relative_digits()
         length = ROUNDED_LENGTH * math.sqrt(shares.min()) if len(shares) else 0.0
         return min(length, LONGEST_ROUNDED) if length > 10 * EXACT_LENGTH else EXACT_LENGTH
 
     def _try(self, u: Array, value: float, length: float) -> Search[_Trial]:
-        """A stencil, the middle of its first step, and the centre if its value is unknown."""
+        """Evaluates a stencil, a point within its first step, and the centre if that is unknown."""
         self._length = length
         stencil = self.stencil(u, value, None)
         middle = u + MIDDLE * (np.asarray(stencil[:1]) - u)
@@ -192,5 +209,6 @@ class ForwardDifferences:
         return _Trial(stencil, values, value, signal, float(second))
 
     def _expect(self, noise: float, value: float) -> None:
+        """Raises the estimate of the noise to at least ``noise``, for values near ``value``."""
         if value:
             self._relative_noise = max(self._relative_noise, min(noise / abs(value), MOST_NOISE))

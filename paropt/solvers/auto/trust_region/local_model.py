@@ -1,11 +1,11 @@
 """The problem as a trust-region search sees it around its centre, and its merit function.
 
-The merit is the exact penalty (Nocedal and Wright, "Numerical Optimization", section 15.4)
+The merit is the exact penalty function (Nocedal and Wright, "Numerical Optimization", section 15.4)
 
     objective + μ · violation,
 
-where the violation is the distance from the farthest limit that is broken. A distance is a limit's
-excess divided by its slope, so the user's units do not count.
+where μ is the penalty parameter, and the violation is the distance from the farthest limit that is
+broken. That distance is the limit's excess divided by its slope, so the user's units do not count.
 """
 
 from __future__ import annotations
@@ -28,14 +28,17 @@ UNKNOWN = 10.0
 """A slope with this standard error, as a share of a typical slope, has not been measured."""
 
 FARTHEST, FLATTEST = 10.0, 1e-4
-"""A flat limit counts as at most so many steps away, so that it does not drown the others, and its
-slope counts as at least this share of its steepest one."""
+"""A flat limit that is broken would seem very far away, and would drown the others. So its slope is
+raised until it is at most ``FARTHEST`` unit steps away, and to at least the share ``FLATTEST`` of
+its steepest slope among the samples."""
 
 PRECISION, NEXT_TO_ZERO = 1e-10, 1e-14
-"""A reduction below this share of the objective, or of its change over a unit step, is no gain."""
+"""A reduction is no gain if it is below the share ``PRECISION`` of the objective, or below the
+share ``NEXT_TO_ZERO`` of the objective's change over a unit step."""
 
 FAR_OUTSIDE = 0.05
-"""In lengths of the step. From there, a lower objective cannot make up for not coming closer."""
+"""If the violation exceeds this share of a step's length, the step must reduce the violation. A
+lower objective cannot make up for failing to do so."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Step:
     objective: float
     violation: float
     solution: Solution
-    """Of the last quadratic program. It tells which limits are active."""
+    """The solution of the last quadratic program, which tells the active limits."""
 
     penalty: float
     """The least μ that the multipliers call for."""
@@ -59,12 +62,16 @@ class Step:
 
     @property
     def is_cut_short(self) -> bool:
-        """Whether the radius ends it, and not the model's minimum."""
+        """Whether the step ends because of the radius, and not at the model's minimum."""
         return self.length >= self.radius / 2
 
 
 class Cuts(NamedTuple):
-    """Planes, each of which lies below (side 1) or above (side -1) the limited output it names."""
+    """Cutting planes for kinked outputs, with an entry for each plane in each array.
+
+    A plane is ``values + slopes @ move``. It lies below (side 1) or above (side -1) the limited
+    output whose index is in ``limits``.
+    """
 
     limits: Indices
     sides: Array
@@ -73,7 +80,11 @@ class Cuts(NamedTuple):
 
 
 class LocalModel:
-    """Moves are from ``u``, in units of ``scale``. The limits: modelled, known, then cuts."""
+    """The objective and all limits, as functions of a move from ``u`` in units of ``scale``.
+
+    Arrays over the limits have them in this order: the limited outputs that the regression models,
+    the known constraints, and the cutting planes.
+    """
 
     def __init__(
         self, box: Box, u: Array, scale: Array, regression: Regression, layout: Layout, noise: Noise
@@ -82,14 +93,17 @@ class LocalModel:
         self.regression, self.layout, self.outputs = regression, layout, regression.centre
         self.objective = float(layout.objective(self.outputs))
         self.effects = layout.norms(regression.gradients)
-        """Of each variable on each group of outputs."""
+        """The size of each variable's slope (rows) in each group of outputs (columns)."""
         self.slopes: Array = np.linalg.norm(self.effects, axis=0)
-        terms = box.magnitude(u) / scale @ self.effects  # They may be larger than their sum.
+        """The norm of each group's gradient."""
+        # An output may be a small sum of large terms, and then it has their errors of rounding.
+        terms = box.magnitude(u) / scale @ self.effects
         self.noise = noise.level(layout.norms(self.outputs) + terms)
+        """The standard error of each group."""
 
-        factors = self._factors(self.outputs, np.zeros(len(layout.lower)))
+        factors = self._output_weights(self.outputs, np.zeros(len(layout.lower)))
         self.slope = float(np.linalg.norm(regression.gradients @ factors))
-        """Of the objective."""
+        """The norm of the objective's gradient."""
         norms = np.maximum(self.slopes[1:], layout.excess(self.outputs) / FARTHEST)
         norms = np.maximum(norms, FLATTEST * regression.steepest[layout.head :])
         curvature = 0.0 if layout.is_fit else np.abs(regression.hessian(0 * u, factors)).max()
@@ -110,13 +124,15 @@ class LocalModel:
         self.norms: Array = np.where(norms > 0, norms, 1.0)
         """Each limit's change over a unit step."""
         self.is_determined = bool(np.sum(variances > UNKNOWN**2) <= len(norms) - len(layout.lower))
-        """Whether all slopes are measured. A known limit may leave no room for one across it."""
+        """Whether all slopes are measured. Each known constraint excuses one, because it may leave
+        no room for a difference across it."""
         self.violation = self.violation_of(self.outputs)
         self.soft: Array = (np.arange(len(norms)) < len(layout.lower)).astype(float)
-        """1 for each limit that a step may break."""
+        """1 for each limit that a step may break, and 0 for a known constraint."""
         self.cuts: Cuts | None = None
 
     def add_cuts(self, cuts: Cuts) -> None:
+        """Adds the planes as limits, and makes the models of their outputs linear."""
         self.cuts, (limits, sides, _, _) = cuts, cuts
         self.regression.straighten(self.layout.head + limits)
         self.lower = np.append(self.lower, np.where(sides < 0, self.lower[limits], -np.inf))
@@ -125,7 +141,10 @@ class LocalModel:
         self.soft = np.append(self.soft, np.ones(len(limits)))
 
     def predict(self, move: Array) -> tuple[Array, Array]:
-        """The outputs after a move, and the values of all limits."""
+        """Returns the outputs after a move, and the values of all limits.
+
+        A kinked output is the largest, or the least, of its linear model and its planes.
+        """
         outputs = self.regression.predict(move)
         limited = outputs[self.layout.head :]
         values = np.append(limited, self._unmodelled(move)[0])
@@ -136,17 +155,19 @@ class LocalModel:
         return outputs, values
 
     def violation_of(self, outputs: Array) -> float:
+        """Returns the distance from the farthest modelled limit that these outputs break."""
         lower, upper = self.layout.lower, self.layout.upper
         off = excess(outputs[len(outputs) - len(lower) :], lower, upper)
         return float((off / self.norms[: len(off)]).max(initial=0.0))
 
-    def expand(self, move: Array) -> tuple[Array, Array]:
-        """The outputs and then the other limits' values after a move, and their Jacobian."""
+    def linearize(self, move: Array) -> tuple[Array, Array]:
+        """Returns the head and all limits' values after a move, and their Jacobian."""
         values, slopes = self._unmodelled(move)
         jacobian = np.vstack([self.regression.jacobian(move), slopes])
         return np.append(self.regression.predict(move), values), jacobian
 
     def _unmodelled(self, move: Array) -> tuple[Array, Array]:
+        """Returns the values and the Jacobian of the known constraints and of the cuts."""
         values: Array = np.empty(0)
         slopes: Array = np.empty((0, len(move)))
         if self.known is not None:
@@ -157,15 +178,20 @@ class LocalModel:
         return values, slopes
 
     def hessian(self, move: Array, values: Array, jacobian: Array, multipliers: Array) -> Array:
-        """Of the Lagrangian. ``multipliers`` are the limits', and then a worst case's elements'."""
+        """Returns the Hessian of the Lagrangian after a move.
+
+        ``values`` and ``jacobian`` are from ``linearize``. The ``multipliers`` are those of the
+        limits, followed in a worst case by those of its elements.
+        """
         head, modelled, count = self.layout.head, len(self.layout.lower), len(self.norms)
         limits = multipliers[:count] / self.norms
-        factors = self._factors(values, limits[:modelled])
+        factors = self._output_weights(values, limits[:modelled])
         if multipliers[count:].any():
             factors[:head] = multipliers[count:] / multipliers[count:].sum()
         hessian = self.regression.hessian(move, factors)
         if self.layout.is_fit:
-            # Far from a minimum the residuals' curvature misleads, and shows it by making a saddle.
+            # Far from a minimum, the residuals' own curvature misleads. The sign of that is a
+            # Hessian that is hardly convex, and then the Gauss-Newton matrix is used alone.
             gauss_newton = 2 * jacobian[:head].T @ jacobian[:head]
             is_convex = limits.any() or np.linalg.eigvalsh(0.9 * gauss_newton + hessian)[0] > 0
             hessian = gauss_newton + hessian if is_convex else gauss_newton
@@ -174,30 +200,37 @@ class LocalModel:
             self._known_hessian = self.known.hessian(self.u, known)
         return hessian + self._known_hessian if len(self._known_hessian) else hessian
 
-    def _factors(self, values: Array, limits: Array) -> Array:
-        """The Lagrangian's derivative by each output."""
+    def _output_weights(self, values: Array, limits: Array) -> Array:
+        """Returns the Lagrangian's derivative by each output."""
         head = values[: self.layout.head]
         own = 2 * head if self.layout.is_fit else np.arange(len(head)) == head.argmax()
         return np.append(own, limits)
 
 
 class Merit:
-    """The merit function of one iteration, with μ so large that ``step`` reduces it.
+    """The merit function of one iteration, with μ so large that ``step`` reduces the merit.
 
-    ``layout`` is that of measured outputs, and ``tolerated`` the gain that the user gives up.
+    If the step trades a higher objective for a lower violation, μ is raised until the predicted
+    reduction is at least half of what the lower violation contributes (Nocedal and Wright, section
+    18.3).
+
+    ``layout`` is that of measured outputs, and ``tolerated`` is the gain that the user gives up.
     """
 
     def __init__(self, model: LocalModel, step: Step, layout: Layout, tolerated: float) -> None:
         self.model, self._layout = model, layout
-        penalty, relief = max(step.penalty, model.slope), model.violation - step.violation
-        if relief > 0:
-            penalty = max(penalty, 2 * (step.objective - model.objective) / relief)
+        penalty, violation_drop = max(step.penalty, model.slope), model.violation - step.violation
+        if violation_drop > 0:
+            penalty = max(penalty, 2 * (step.objective - model.objective) / violation_drop)
         self.penalty = penalty or 1.0
 
         noise, count = float(model.noise[0]), len(layout.lower)
+        """The standard error of a measured merit."""
         resolved = max(noise, NEXT_TO_ZERO * model.spreads[0])
         if layout.is_fit:
-            # The residuals locate a minimum far more finely than their sum of squares shows it.
+            # Errors of norm e in m residuals r change |r|² by about 2 e |r| / √m + e². But they
+            # feign a reduction of only e² n / m, which is their part in the n columns of the
+            # Jacobian. So the model locates a minimum far more finely than the values show it.
             resolved = resolved**2 * min(1.0, len(model.u) / layout.head)
             noise = 2 * noise * math.sqrt(model.objective / layout.head) + noise**2
         factors = np.abs(step.solution.multipliers[:count]) / model.norms[:count]
@@ -205,13 +238,14 @@ class Merit:
         self.noise = noise + of_limits
         precision = PRECISION * abs(model.objective)
         self.least_reduction: float = max(resolved + of_limits, precision, tolerated / 100)
-        """A smaller one is not worth a step."""
+        """A smaller predicted reduction is not worth a step."""
 
     def predicted(self, step: Step) -> float:
+        """Returns the reduction of the merit that the model predicts for the step."""
         return self._reduction(step.objective, step.violation)
 
     def actual(self, step: Step, outputs: Array) -> float:
-        """The reduction that the step's measured outputs show. Minus infinity if it failed."""
+        """Returns the reduction that the measured outputs show, or minus infinity for a failure."""
         before, after = self.model.violation, self.model.violation_of(outputs)
         actual = self._reduction(float(self._layout.objective(outputs)), after)
         if before > FAR_OUTSIDE * step.length and step.violation < before:
@@ -220,7 +254,7 @@ class Merit:
         return actual
 
     def is_negligible(self, step: Step) -> bool:
-        """A step from outside the limits to their inside never is."""
+        """Whether the step gains too little to try. A step that becomes feasible never does."""
         enters = self.model.violation > 0 and step.violation == 0
         return step.length < 1e-13 or (self.predicted(step) <= self.least_reduction and not enters)
 

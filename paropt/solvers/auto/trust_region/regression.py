@@ -4,25 +4,38 @@
 
     y(s) = y(0) + g·s + r(s),
 
-where the gradient g has a nearly flat prior, and r is a Gaussian process with the covariance
+where the gradient g has a nearly flat prior of variance L, and r is a Gaussian process with the
+covariance
 
     k(s, t) = Q (s·t)² + C (s·t)³ + P |s|² |t|² + Σᵢ (S sᵢ² tᵢ² + D sᵢ³ tᵢ³ + R φᵢ(s) φᵢ(t)).
 
 The first two terms are a general quadratic and a general cubic with independent coefficients. The
 third is a round bowl, which lends curvature to directions that have not been tried. The sum gives
-extra weight to terms in a single variable, because many outputs are nearly sums over variables.
-Its last term, φᵢ = nᵢ sᵢ² / (1 + nᵢ sᵢ), is what is left of 1 / xᵢ after its tangent, where 1 / nᵢ
-is the distance to xᵢ = 0. A stress goes with 1 over a size, and no polynomial follows that.
+extra weight to terms in a single variable, because many outputs are nearly sums over variables. Its
+last term, φᵢ = nᵢ sᵢ² / (1 + nᵢ sᵢ), is what is left of 1 / xᵢ after its tangent, where 1 / nᵢ is
+the distance to xᵢ = 0. A stress goes with 1 over a size, and no polynomial follows that.
 
-**The observations.** Each sample a is linked to its nearest neighbour b among the samples that
-are nearer to the centre, and the slope (y(a) - y(b)) / |a - b| is one observation. So a difference
-of 1e-7 and a step across the box stand in one well-conditioned system. With the secant's middle m,
-direction d and w = |a - b|² / 4, the slopes of the terms above are exactly
+**The observations.** Each sample a is linked to its nearest neighbour b among the samples that are
+nearer to the centre, and the slope (y(a) - y(b)) / |a - b| of that secant is one observation. So a
+difference of 1e-7 and a step across the box stand in one well-conditioned system.
 
-    (s·t)²: 2 (m·t)(d·t)          (s·t)³: 3 (m·t)² (d·t) + w (d·t)³,
+**Their covariance.** Let a secant have the middle m and the unit direction d, and let w be the
+square of half its length. Putting a, b = m ± √w d into each term gives that term's slope along the
+secant exactly, without a subtraction that would lose digits:
 
-from which the covariance K of two secants follows. Noise e in the outputs adds (e / |a - b|)² to
-it, and the terms of fourth order add a variance that grows with |a|⁶.
+    (s·t)²:  2 (m·t)(d·t)                    sᵢ²:  2 mᵢ dᵢ
+    (s·t)³:  3 (m·t)² (d·t) + w (d·t)³       sᵢ³:  (3 mᵢ² + w dᵢ²) dᵢ
+    φᵢ:      dᵢ (1 - 1 / ((1 + nᵢ aᵢ)(1 + nᵢ bᵢ)))
+
+Taking the slope in t too, along a second secant with m', d' and w', gives the covariance K of the
+two observations. The quadratic and the cubic contribute
+
+    2 Q ((m·m')(d·d') + (m·d')(d·m')),
+    C (d·d') (3 (m·m')² + 3 w' (m·d')² + 3 w (d·m')² + w w' (d·d')²) + 6 C (m·m')(m·d')(d·m').
+
+Each other term contributes the product of its two slopes. Noise e in a sample adds ± e / |a - b| to
+each secant that ends there. The terms of fourth order, which the model lacks, add a variance that
+grows with |a|⁶, so far samples count for less.
 
 **The posterior** is that of universal kriging (Rasmussen and Williams, "Gaussian Processes for
 Machine Learning", section 2.7). With the directions as the rows of U, it solves
@@ -30,9 +43,10 @@ Machine Learning", section 2.7). With the directions as the rows of U, it solves
     [K   U     ] [weights]   [slopes]
     [Uᵀ  -I / L] [g      ] = [0     ],
 
-and the inverse's lower right block is minus the covariance of g. A fresh set of differences fixes
-g, and earlier sets give the curvature. Without fresh ones this is a secant update, like Broyden's.
-All outputs share the system, so a thousand limits cost little more than one.
+and the inverse's lower right block is minus the covariance of g. The predicted r(t) is the weighted
+sum of the slopes of k(·, t) along all secants. A fresh set of differences fixes g, and earlier sets
+give the curvature. Without fresh ones this is a secant update, like Broyden's. All outputs share
+the system, so a thousand limits cost little more than one.
 """
 
 from __future__ import annotations
@@ -56,10 +70,11 @@ REMAINDER = 0.3  # of the fourth order
 
 
 class Secants:
-    """The links among samples at ``steps`` from the centre, which is the first of them.
+    """The secants among the samples, and the inverse of their system. No output enters here.
 
-    The steps are sorted by length. ``noise`` is e, relative to an output's change over a unit step.
-    ``nearness`` is n, and 0 for a variable that may reach 0.
+    ``steps`` lead from the centre to the samples. They are sorted by length, so the first is 0.
+    ``noise`` is e, relative to an output's change over a unit step. ``nearness`` is n, which is 0
+    for a variable that may reach 0.
     """
 
     def __init__(self, steps: Array, noise: float, nearness: Array) -> None:
@@ -98,13 +113,14 @@ class Secants:
         system = np.empty((count + dim, count + dim))
         system[:count, :count], system[count:, count:] = kernel, -np.eye(dim) / LINEAR
         system[:count, count:], system[count:, :count] = d, d.T
+        # The variances span many orders of magnitude, so the system is equilibrated first.
         rows = 1 / np.sqrt(kernel.diagonal() + 1e-60)
         balance = np.append(rows, 1 / np.sqrt(rows**2 @ d**2 + 1 / LINEAR))
         self.inverse: Array = (
             np.linalg.inv(system * balance * balance[:, None]) * balance * balance[:, None]
         )
         self.covariance: Array = -self.inverse[count:, count:]
-        """Of the gradient at the centre."""
+        """The covariance of the gradient at the centre."""
 
 
 class Regression:
@@ -120,7 +136,7 @@ class Regression:
         trend = inverse[count:] @ slopes
         solution = inverse @ (slopes - secants.directions @ trend)
         self._weights, self.gradients = solution[:count], trend + solution[count:]
-        """The gradients at the centre are columns."""
+        """``gradients`` has a column for each output: its gradient at the centre."""
         squares = secants.squares.T @ self._weights
         self._squares = SQUARES * squares + BOWL * squares.sum(axis=0)
         self._cubes = CUBES * secants.cubes.T @ self._weights
@@ -132,6 +148,7 @@ class Regression:
             part[:, columns] = 0.0
 
     def predict(self, s: Array) -> Array:
+        """Returns all outputs at the step ``s`` from the centre."""
         k = self.secants
         p, q, near = k.middles @ s, k.directions @ s, k.nearness * s
         mixed = q * (2 * QUADRATIC * p + CUBIC * (3 * p * p + k.widths * q * q))
@@ -141,7 +158,7 @@ class Regression:
         return self.centre + (s @ self.gradients + own + mixed @ self._weights)
 
     def jacobian(self, s: Array) -> Array:
-        """A row for each output."""
+        """Returns the gradients at the step ``s``, with a row for each output."""
         k = self.secants
         p, q, near = k.middles @ s, k.directions @ s, k.nearness * s
         mixed = k.middles.T * (q * (2 * QUADRATIC + 6 * CUBIC * p))
@@ -151,7 +168,7 @@ class Regression:
         return (self.gradients + own + mixed @ self._weights).T
 
     def hessian(self, s: Array, factors: Array) -> Array:
-        """Of the sum of the outputs, each times its factor."""
+        """Returns the Hessian at the step ``s`` of the outputs' sum, each times its factor."""
         k, weights = self.secants, self._weights @ factors
         m, d = k.middles, k.directions
         cubic = 3 * CUBIC * weights * (d @ s)

@@ -18,7 +18,11 @@ A round holds, as far as there are slots:
 5. steps of other lengths.
 
 So an iteration takes one round on many workers. On few, steps follow each other for as long as the
-old slopes serve.
+old slopes serve. A slope's standard error is about the distance from the centre at which it was
+measured, so slopes are *fresh* if that distance is small beside the step.
+
+The *incumbent* is the best value that any search has found. A search is dropped when its predicted
+and recent reductions are too small to close its *lag* behind the incumbent.
 """
 
 from __future__ import annotations
@@ -48,34 +52,37 @@ from paropt.solvers.auto.trust_region.step import Subproblem
 # The radius.
 FIRST_RADIUS, LARGEST_RADIUS = 0.3, 10.0
 GOOD, POOR, AWFUL = 0.7, 0.2, -10.0
-"""Above the first ratio the radius grows, and below the second it shrinks. Below the third it
-shrinks fast even if old slopes may be to blame."""
+"""Thresholds for the ratio. Above ``GOOD`` the radius grows, and below ``POOR`` it shrinks. Below
+``AWFUL`` it shrinks fast, even if old slopes may be to blame."""
 GROWTH, FAST_GROWTH, SHRINKING = 2.0, 3.0, 0.5
-"""The radius grows fast if the ratio is within a tenth of 1. It shrinks twice after a loss."""
+"""Factors on the radius. It grows fast if the ratio is within a tenth of 1, and it shrinks twice
+after a step that raised the merit."""
 EXACT, EXACT_RADIUS = 1e-4, 1e4
-"""A fit whose ratio is this near to 1 is linear. Its radius is then so many step lengths."""
+"""A fit whose ratio is within ``EXACT`` of 1 is linear, and gets a radius of ``EXACT_RADIUS``
+steps."""
 
 # What else a round holds.
 OTHER_RADII = (0.35, 2.5, 0.12, 0.6, 6.0)
-"""As multiples of the first step's length."""
+"""The radii of further steps in a round, as multiples of the first step's length."""
 NEAR = 1e-3
-"""A shorter step within the radius is nearly always taken, so it needs no others beside it."""
+"""A step that is shorter than this and ends inside the radius is nearly always taken, so it needs
+no other steps beside it."""
 LEVELS, LEVEL_RADIUS = 3, 4
-"""So many moves of the discrete variables are tried in one round. The other variables may follow
-such a move at least as far as so many levels, as they must when a switch is turned."""
+"""A round tries up to ``LEVELS`` moves of the discrete variables. The real variables may follow
+such a move as far as ``LEVEL_RADIUS`` levels span, as they must when a switch is turned."""
 ENOUGH = 0.2
 """The step whose differences are at hand is taken if it has this share of the best reduction."""
 THRIFTY_ROOM = 3
-"""A search that trails or is slow takes no differences on speculation, only so many steps."""
+"""A search that lags or is slow plans for only so many slots, and leaves the rest to others."""
 MARGIN, RESTORATION_MARGIN = 1.0, 5.0
-"""Steps aim inside a limit by so many times the model's last error there. A larger margin makes
-more steps feasible, and each of them less good."""
+"""Steps and restorations aim inside a limit by so many times the model's last error there. A larger
+margin makes more steps feasible, and each of them less good."""
 STALE, FRESH = 10.0, 0.1
-"""A slope's standard error is about the distance at which it was measured. Beyond the first number
-of step lengths it is measured again. Within the second, a failure is not its fault."""
+"""Distances in step lengths. A slope that was measured beyond ``STALE`` is measured again. A slope
+from within ``FRESH`` is not to blame if the step fails."""
 MEASURED, OFF_KINK = 1e-2, 30
-"""Slopes from within so many step lengths make a tangent. Steps stay up to so many differences
-away from a kink."""
+"""Slopes from within ``MEASURED`` step lengths are exact enough for a cutting plane. Steps stay up
+to ``OFF_KINK`` differences away from a kink."""
 
 # The end.
 TEST_RADIUS = 0.01
@@ -84,21 +91,24 @@ exceed what errors in the gradient could cause."""
 MOST_NOISE = 0.1
 """Noise above this share of the outputs may be curvature at a wrong scale, and proves nothing."""
 HOPELESS = 0.02
-"""A step to the model's minimum must predict this share of the lag behind the incumbent."""
+"""A step to the model's minimum must predict this share of the lag, or the search is dropped."""
 WINDOW, TOO_SLOW = 8, 0.1
-"""The last so many steps must gain this share of that lag. A larger share drops late winners."""
+"""The last ``WINDOW`` steps must gain the share ``TOO_SLOW`` of the lag. A larger share drops
+searches that would have won late."""
 SLOW_WINDOW, SLOW = 2, 0.005
-"""A fit whose last so many steps gain less than this share of its sum of squares is slow. It is
-dropped if it trails, and otherwise leaves most slots to further starts."""
+"""A fit is slow if its last ``SLOW_WINDOW`` steps gain less than the share ``SLOW`` of its sum of
+squares. It is then dropped if it lags, and otherwise leaves most slots to further starts."""
 BRISK = 0.3
-"""Where the bounds say where else to look, a fit keeps its head start only while each step to the
-edge of the trust region gains this share."""
+"""In a finite box, other starts are worth trying. So a fit keeps its head start there only while
+each step to the edge of the trust region gains this share of the objective."""
 MOST_IDLE, MOST_FRUITLESS = 8, 60
-"""A search ends after so many moves in a row whose gains are lost in the noise, or so many rounds
-without a better point. The penalty parameter changes, so it could otherwise go in circles."""
+"""A search ends after ``MOST_IDLE`` moves in a row whose gains are lost in the noise, or after
+``MOST_FRUITLESS`` rounds without a better point. The penalty parameter changes, so the search could
+otherwise go in circles."""
 
 ENTRY_RADIUS = 2.0
-"""For the step from a point that a bound has cut off, in multiples of its distance to the bound."""
+"""The radius for the step from a point that a changed bound has cut off, in multiples of that
+point's distance from the bounds."""
 FLATTEST = 1e-8
 """The least curvature in ``known_hessian``, as a share of the largest. It keeps steps finite."""
 
@@ -114,11 +124,11 @@ def trust_region(
     incumbent: Callable[[], float] | None = None,
     thrifty: bool = False,
 ) -> Search[Outcome]:
-    """Moves the ``free`` variables, by default all that have an order.
+    """Searches from the start in the ``free`` variables, by default all but the categorical ones.
 
-    With several objectives it minimizes their sum with ``weights``. It is dropped when it cannot
-    beat the ``incumbent``, by default the run's best value. While a ``thrifty`` search trails that
-    value, it leaves its spare slots to other searches.
+    With several objectives, it minimizes their sum with ``weights``. ``incumbent`` returns the
+    value to beat, by default the run's best. While a ``thrifty`` search lags behind that value, it
+    leaves its spare slots to other searches.
     """
     box = run.box.restricted(~run.box.named if free is None else free, start.x)
     samples, u = SampleSet(run, slots, box, weights), box.from_problem(start.x)
@@ -130,15 +140,16 @@ def trust_region(
 def resumed_trust_region(
     run: Run, slots: Slots, start: Point, patience: float = math.inf
 ) -> Search[Outcome]:
-    """``trust_region`` after a restart of the solver. Its first model rests on all known points.
+    """Runs ``trust_region`` after a restart of the solver, with a first model of all known points.
 
-    From a known start, the first round already holds a step. If a changed bound has cut the best
-    point off, a step from that point chooses where to start, unless it proves worse than the best
-    point within the bounds. The search ends after ``patience`` poor steps.
+    If the start has been evaluated, the first round already holds a step. If a changed bound has
+    cut off the best point, the search starts where the model leads from that point, unless that
+    start proves worse than the best point within the bounds. The search ends after ``patience``
+    poor steps.
     """
     box = run.box.restricted(~run.box.named, start.x)
     samples, u = SampleSet(run, slots, box, None), box.from_problem(start.x)
-    is_known = box.dim > 0 and samples.recall(u, or_beyond=math.isnan(start.value))
+    is_known = box.dim > 0 and samples.begin_at_known(u, or_beyond=math.isnan(start.value))
     if is_cut_off := is_known and samples.centre.value == math.inf:
         gap = float(np.linalg.norm((u - samples.centre.u) / samples.scale))
         with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
@@ -147,21 +158,21 @@ def resumed_trust_region(
         samples = SampleSet(run, slots, box, None)
         if not (yield from samples.begin(u, in_whole_rounds=True)):
             return Outcome(Point(box.to_problem(u), math.inf), Ending.DROPPED)
-        samples.take_known()
+        samples.fill_from_archive()
         if is_cut_off and samples.layout.objective(samples.centre.outputs) > run.archive.best.value:
             return (yield from resumed_trust_region(run, slots, run.archive.best, patience))
     return (yield from _TrustRegion(run, slots, samples, FIRST_RADIUS).run(patience))
 
 
 def known_hessian(run: Run, slots: Slots, start: Point) -> Array | None:
-    """Of the objective by the real variables at a known point, as far as the archive shows it.
+    """Returns the objective's Hessian in the real variables at a known point, or ``None``.
 
-    Its curvatures are made positive, so that a descent can begin with it.
+    Its eigenvalues are made positive, so that BFGS can begin with it.
     """
     box = run.box.restricted(~run.box.integer, start.x)
     samples = SampleSet(run, slots, box, None)
     with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
-        if box.dim and samples.recall(box.from_problem(start.x)):
+        if box.dim and samples.begin_at_known(box.from_problem(start.x)):
             model = samples.model(np.zeros(0), 1.0)
             hessian = model.regression.hessian(0 * model.u, np.ones(1))
             curvatures, axes = np.linalg.eigh(hessian / np.outer(model.scale, model.scale))
@@ -171,12 +182,16 @@ def known_hessian(run: Run, slots: Slots, start: Point) -> Array | None:
 
 
 class _Trial(NamedTuple):
+    """A step and the point that it leads to, after rounding and projection."""
+
     u: Array
     step: Step
     is_restoration: bool = False
 
 
-class _Tried(NamedTuple):
+class _Result(NamedTuple):
+    """An evaluated step, with the predicted and the actual reduction of the merit."""
+
     step: Step
     point: Sample
     predicted: float
@@ -188,6 +203,8 @@ class _Tried(NamedTuple):
 
 
 class _TrustRegion:
+    """The state of one search. Its centre and its points are in the sample set."""
+
     def __init__(
         self,
         run: Run,
@@ -201,16 +218,18 @@ class _TrustRegion:
         self._incumbent, self._thrifty = incumbent or (lambda: run.archive.best.value), thrifty
         self._radius = self._last_length = radius
         self.slack = 0.0
+        """How much lower than the search's end a point nearby may be, without refuting it."""
         limits, layout = len(run.archive.layout.lower), samples.layout
         rows, none = limits + layout.head * layout.is_worst_case, np.zeros(self._box.dim)
         self._solution = Solution(none, np.zeros(rows), none)
-        """Of the last first step. Its active limits are likely to be active again."""
+        """The solution for the last best step. Its active limits are likely to be active again."""
         self._errors: Array = np.zeros(limits)
         """The model's last error in each limit, over the square of the step's length."""
         self._kinks = Kinks(self._box.dim)
         self._reductions: deque[float] = deque(maxlen=WINDOW)
         self._failures = self._idle = self._fruitless = 0
-        """Counts since the last move, the last real gain, and the last better point."""
+        """Counts of failed steps since the last move, of moves since the last real gain, and of
+        rounds since the last better point."""
         self._level_tries = 3 + int(self._box.integer.sum())
         """How many more moves of discrete variables may fail before they are held."""
 
@@ -223,36 +242,41 @@ class _TrustRegion:
         return Outcome(Point(self._box.to_problem(best.u), best.value), ending, self.slack)
 
     def entry(self) -> Array:
-        """Where the model leads from a centre that lies outside the bounds."""
+        """Returns the point to which the model leads from a centre outside the bounds."""
         model = self._samples.model(self._solution.multipliers, self._radius)
         return self._trial(model, self._subproblem(model, MARGIN).entry(self._radius)).u
 
     def _descend(self, patience: float) -> Search[Ending]:
+        """Iterates until the search ends, and returns the reason.
+
+        Each pass builds a model and finds its best step. It then spends a round on that step, or on
+        differences alone if too many are missing. The search may end only on fresh slopes.
+        """
         samples, slots, dim = self._samples, self._slots, self._box.dim
         doubts_slopes, waits = False, 0
         while (waits := waits + 1) <= 10 + 3 * dim:  # Beyond that, the differences keep failing.
             model, room = samples.model(self._solution.multipliers, self._radius), slots.free
-            needed = self._lacking(model, UNKNOWN)
+            needed = self._missing_differences(model, UNKNOWN)
             if len(needed) >= room or (len(needed) and not model.slopes.any()):
                 yield from self._measure_slopes(needed)
                 continue
 
             self._add_cuts(model)
-            problem = self._subproblem(model, MARGIN)
-            trials = self._trials(problem)
+            subproblem = self._subproblem(model, MARGIN)
+            trials = self._trials(subproblem)
             first = next(trials)
             step, self._solution = first.step, first.step.solution
             merit = Merit(model, step, samples.layout, self._run.minima.tolerated(model.objective))
             self.slack = 10 * (merit.noise + merit.least_reduction)
             is_over = merit.is_negligible(step) or not samples.is_new(first.u)
             is_over |= self._idle > MOST_IDLE or self._fruitless > MOST_FRUITLESS
-            lacking = self._lacking(model, 0.0 if is_over else FRESH * step.length)
-            is_fresh = not len(lacking)
+            missing = self._missing_differences(model, 0.0 if is_over else FRESH * step.length)
+            is_fresh = not len(missing)
             if is_over and is_fresh:
                 if len(probe := samples.noise_probe(is_last=True)):
                     samples.read_probe(model, *(yield from samples.evaluate(probe, essential=2)))
                     continue
-                ending = yield from self._finish(problem, step, merit)
+                ending = yield from self._finish(subproblem, step, merit)
                 if ending is Ending.STATIONARY or self._radius < TEST_RADIUS:
                     return ending
                 self._radius = min(self._radius, 1) / 10  # The model may be wild that far out.
@@ -264,9 +288,9 @@ class _TrustRegion:
             if slots.is_slow or (self._thrifty and samples.best.value > self._incumbent()):
                 room = min(room, THRIFTY_ROOM)
             if is_over or doubts_slopes or model.cuts:
-                needed = lacking
+                needed = missing
             elif not len(needed) and room <= dim:
-                needed = self._lacking(model, STALE * step.length)
+                needed = self._missing_differences(model, STALE * step.length)
             if is_over or len(needed) >= room:
                 doubts_slopes &= (yield from self._measure_slopes(needed)) < len(needed)
             else:
@@ -276,13 +300,14 @@ class _TrustRegion:
                 doubts_slopes, waits = ratio <= POOR and not is_fresh, 0
         return Ending.STUCK
 
-    def _lacking(self, model: LocalModel, tolerance: float) -> Array:
+    def _missing_differences(self, model: LocalModel, tolerance: float) -> Array:
+        """Returns the differences that bring the errors of all slopes within the tolerance."""
         covariance = model.regression.secants.covariance
         last_step = 0.0 if model.cuts else self._last_length  # Long differences cross kinks.
         return self._samples.differences(model.u, last_step, covariance, tolerance)
 
     def _measure_slopes(self, needed: Array) -> Search[int]:
-        """Returns how many of the differences it took."""
+        """Evaluates differences at the centre, and returns how many it took."""
         samples = self._samples
         [taken] = yield from samples.evaluate(
             needed if self._thrifty else samples.whole_rounds(needed)
@@ -291,22 +316,21 @@ class _TrustRegion:
         return len(taken)
 
     def _learn_kinks(self, base: Sample, differences: list[Sample]) -> None:
-        """From a point with all its differences."""
+        """Hands the tangent at ``base`` to the kinks, if all its differences have worked."""
         head, points = self._samples.layout.head, [base, *differences]
         is_whole = len(differences) == len(base.u) and all(p.value < math.inf for p in points)
         if is_whole and head < len(base.outputs):
-            steps, limited = (
-                np.array([p.u for p in points]),
-                np.array([p.outputs[head:] for p in points]),
-            )
-            slopes = np.linalg.lstsq(steps[1:] - base.u, limited[1:] - limited[0], rcond=None)[0]
-            tangent = Tangent(base.u, limited[0], slopes.T.astype(float))
+            steps = np.array([p.u - base.u for p in differences])
+            changes = np.array([p.outputs[head:] - base.outputs[head:] for p in differences])
+            slopes = np.linalg.lstsq(steps, changes, rcond=None)[0]
+            tangent = Tangent(base.u, base.outputs[head:].copy(), slopes.T.astype(float))
             self._kinks.learn(tangent, self._samples.scale, self._solution.multipliers)
 
     def _add_cuts(self, model: LocalModel) -> None:
+        """Adds the cutting planes to the model, and gives each a multiplier of 0 to begin with."""
         head, count, multipliers = model.layout.head, len(model.norms), self._solution.multipliers
         if head < len(model.outputs) and not len(
-            self._lacking(model, MEASURED * self._last_length)
+            self._missing_differences(model, MEASURED * self._last_length)
         ):
             slopes = model.regression.gradients.T[head:] / model.scale
             self._kinks.learn(
@@ -325,16 +349,18 @@ class _TrustRegion:
     # The steps.
 
     def _subproblem(self, model: LocalModel, margin: float) -> Subproblem:
-        """One limit's last error may be small by chance, so that of the active ones stands in."""
-        least, errors = (
-            np.full(len(model.norms), 1e-12),
-            self._errors / model.norms[: len(self._errors)],
-        )
+        """Returns the subproblem with margins of ``margin`` times the model's last errors.
+
+        One limit's last error may be small by chance, so it is raised to the typical error of the
+        active limits. A limit with next to no error is linear, and keeps its own.
+        """
+        least = np.full(len(model.norms), 1e-12)
+        errors = self._errors / model.norms[: len(self._errors)]
         modelled = slice(len(model.layout.lower))
         least[modelled] += 2 * model.noise[1:] / model.norms[modelled]
         active = errors[self._solution.multipliers[: len(errors)] != 0]
         pooled = math.sqrt(active @ active / (len(active) + 1))
-        errors = np.where(errors > 1e-6 * pooled, np.maximum(errors, pooled), errors)  # Not linear.
+        errors = np.where(errors > 1e-6 * pooled, np.maximum(errors, pooled), errors)
         if model.cuts is not None:
             # Differences on a kink would mix its pieces, so each cut gets a margin of its own.
             count, off = len(model.cuts.limits), min(self._off_kink(), self._radius / 20)
@@ -345,10 +371,13 @@ class _TrustRegion:
     def _off_kink(self) -> float:
         return OFF_KINK * float(self._samples.lengths().max())
 
-    def _trials(self, problem: Subproblem) -> Iterator[_Trial]:
-        """The likeliest first, which alone may be no new point. Each is worked out on demand."""
-        model, samples = problem.model, self._samples
-        found = self._within(problem, self._radius)
+    def _trials(self, subproblem: Subproblem) -> Iterator[_Trial]:
+        """Yields the steps for a round, the most promising first. Each is computed on demand.
+
+        Only the first may be a point that has been evaluated before.
+        """
+        model, samples = subproblem.model, self._samples
+        found = self._within(subproblem, self._radius)
         yield (first := found[0])
         for trial in found[1:LEVELS]:
             if samples.is_new(trial.u) and _violation(trial.step) <= _violation(first.step):
@@ -362,7 +391,7 @@ class _TrustRegion:
         length = first.step.length
         for factor in OTHER_RADII:
             if length > 0.9 * self._radius or (factor < 1 and length > NEAR):
-                trial = self._within(problem, factor * min(self._radius, length))[0]
+                trial = self._within(subproblem, factor * min(self._radius, length))[0]
                 moves = np.array([each.step.move for each in found])
                 gaps = np.linalg.norm(moves - trial.step.move, axis=1) / np.linalg.norm(
                     moves, axis=1
@@ -371,15 +400,15 @@ class _TrustRegion:
                     found.append(trial)
                     yield trial
 
-    def _within(self, problem: Subproblem, radius: float) -> list[_Trial]:
-        """Steps to the likeliest levels, on which the real variables follow. The best first."""
-        model, box = problem.model, self._box
-        trials = [stay := self._trial(model, problem.solve(radius, 0 * model.u))]
+    def _within(self, subproblem: Subproblem, radius: float) -> list[_Trial]:
+        """Returns steps that keep or change the discrete levels, the best first."""
+        model, box = subproblem.model, self._box
+        trials = [stay := self._trial(model, subproblem.solve(radius, 0 * model.u))]
         if box.integer.any() and self._level_tries > 0:
             least = LEVEL_RADIUS * float((box.step / model.scale).max())
             wide = max(radius, least * radius / self._radius)
-            for move in filter(np.any, np.unique(problem.levels(wide, LEVELS + 1), axis=0)):
-                trial = self._trial(model, problem.solve(wide, move))
+            for move in filter(np.any, np.unique(subproblem.levels(wide, LEVELS + 1), axis=0)):
+                trial = self._trial(model, subproblem.solve(wide, move))
                 if self._samples.is_new(trial.u) and is_allowed(box, trial.u[None])[0]:
                     trials.append(trial)
         return sorted(trials, key=lambda t: (_violation(t.step), t.step.objective, t is not stay))
@@ -399,7 +428,11 @@ class _TrustRegion:
         room: int,
         is_fresh: bool,
     ) -> Search[float]:
-        """Spends one round, and moves the centre. Returns the ratio that set the new radius."""
+        """Spends one round, and moves the centre. Returns the ratio that set the new radius.
+
+        The round has ``room`` slots for the ``needed`` differences, the ``first`` step, perhaps a
+        probe for noise, the differences around the first step, and the ``others``.
+        """
         model, samples, length = merit.model, self._samples, first.step.length
         spare, best = room - len(needed) - 1, samples.best
         is_troubled = is_fresh and self._failures == (1 if spare >= 2 else 2)
@@ -418,21 +451,21 @@ class _TrustRegion:
         self._learn_kinks(points[0], at_first)
 
         tried = [
-            _Tried(step, point, merit.predicted(step), merit.actual(step, point.outputs))
+            _Result(step, point, merit.predicted(step), merit.actual(step, point.outputs))
             for (_, step, is_restoration), point in zip(trials, points, strict=True)
             if not is_restoration
         ]
-        telling, chosen = _judge(tried, merit, has_differences=len(ahead) > 0)
-        self._resize(telling, is_fresh, self._is_outlier(model, telling))
+        decisive, chosen = _judge(tried, merit, has_differences=len(ahead) > 0)
+        self._resize(decisive, is_fresh, self._is_outlier(model, decisive))
         if len(probed) and samples.read_probe(model, probed):
             self._radius = max(self._radius, 0.1)  # The failures that shrank it were the noise's.
         self._fruitless = 0 if samples.best is not best else self._fruitless + 1
         self._failures += is_fresh
         self._accept(chosen, merit)
-        return telling.ratio
+        return decisive.ratio
 
-    def _resize(self, tried: _Tried, is_fresh: bool, is_outlier: bool) -> None:
-        """Unless the slopes were fresh, a failure may be their fault and not the radius's."""
+    def _resize(self, tried: _Result, is_fresh: bool, is_outlier: bool) -> None:
+        """Sets the radius by the ratio. Old slopes may be to blame for a failure."""
         step, ratio = tried.step, tried.ratio
         length = min(step.radius, step.length)
         if abs(ratio - 1) < EXACT and self._samples.layout.is_fit:
@@ -450,8 +483,8 @@ class _TrustRegion:
             self._level_tries -= ratio <= 0
             self._radius = max(self._radius, min(step.radius, 0.05))
 
-    def _accept(self, tried: _Tried, merit: Merit) -> None:
-        """Notes the model's errors at the step, and moves there if it gains."""
+    def _accept(self, tried: _Result, merit: Merit) -> None:
+        """Notes the model's errors at the step, and moves the centre there if the step gains."""
         (step, point, _, actual), model, layout = tried, merit.model, self._samples.layout
         if not self._is_outlier(model, tried):
             errors = np.abs(point.outputs[layout.head :] - step.outputs[model.layout.head :])
@@ -468,7 +501,7 @@ class _TrustRegion:
             self._failures, self._idle = 0, 0 if is_real else self._idle + 1
         self._last_length = step.length if actual > 0 else min(self._last_length, step.length)
 
-    def _is_outlier(self, model: LocalModel, tried: _Tried) -> bool:
+    def _is_outlier(self, model: LocalModel, tried: _Result) -> bool:
         """Whether the step failed, or changed the objective far more than was predicted."""
         samples, (step, point, _, _) = self._samples, tried
         change = samples.layout.norms(point.outputs - samples.centre.outputs)[0]
@@ -498,9 +531,9 @@ class _TrustRegion:
         is_falling_behind = len(reductions) == WINDOW and sum(reductions) < TOO_SLOW * behind
         return is_falling_behind or (lag > 0 and self._is_slow())
 
-    def _finish(self, problem: Subproblem, step: Step, merit: Merit) -> Search[Ending]:
+    def _finish(self, subproblem: Subproblem, step: Step, merit: Merit) -> Search[Ending]:
         """Tests for a minimum. The test does not use the radius, which failures may have shrunk."""
-        model, samples = problem.model, self._samples
+        model, samples = subproblem.model, self._samples
         is_inside = model.violation == 0 and step.solution.relaxed < 1e-6
         if not (is_inside and model.is_determined and model.spreads[0] > 0):
             return Ending.STUCK
@@ -511,21 +544,24 @@ class _TrustRegion:
         by_errors = merit.noise * min(10 * TEST_RADIUS / samples.lengths().min(), 1000)
         if model.cuts is not None:  # The steps keep a little away from the kink.
             by_errors += merit.penalty * min(self._off_kink(), 1e-5)
-        reduction = replace(problem, earlier=step.solution).first_order_reduction(TEST_RADIUS)
+        reduction = replace(subproblem, earlier=step.solution).first_order_reduction(TEST_RADIUS)
         if reduction > max(100 * merit.least_reduction, by_errors):
             return Ending.STUCK
         if model.layout.is_fit and samples.best.value <= self._incumbent():
             points = samples.central_differences(samples.best.u)  # for the standard errors
             yield from samples.evaluate(points, essential=len(points))
         if samples.best.value < samples.centre.value - self.slack:
-            samples.best = (
-                samples.centre
-            )  # A point that is truly lower is another search's business.
+            # The test holds only for the centre. Another search will go on from the lower point.
+            samples.best = samples.centre
         return Ending.STATIONARY
 
 
-def _judge(tried: list[_Tried], merit: Merit, has_differences: bool) -> tuple[_Tried, _Tried]:
-    """The step that tells how far the model holds, and the step to take if it gains."""
+def _judge(tried: list[_Result], merit: Merit, has_differences: bool) -> tuple[_Result, _Result]:
+    """Returns the step that sets the next radius, and the step to take if it gains.
+
+    If noise hides the result of the first step, the model is believed, at half its prediction. If
+    no step gains, the shortest sets the radius.
+    """
     first, best = tried[0], max(tried, key=lambda each: each.actual)
     if merit.is_hidden(first.predicted, first.actual) and best.actual < 6 * merit.noise:
         believed = first._replace(actual=first.predicted / 2)
@@ -537,5 +573,5 @@ def _judge(tried: list[_Tried], merit: Merit, has_differences: bool) -> tuple[_T
 
 
 def _violation(step: Step) -> float:
-    """The step's violation, unless that is only the subproblem's inaccuracy."""
+    """Returns the step's violation, or 0 if that is only the subproblem's inaccuracy."""
     return step.violation if step.violation > 1e-6 else 0.0

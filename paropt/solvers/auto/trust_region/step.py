@@ -7,8 +7,9 @@ curvature, the step follows a bent limit or valley. That is the second-order cor
 
     minimize g·s + s·(H + λ) s / 2   for   lower + margin <= c + J s <= upper - margin,
 
-where H is the Hessian of the Lagrangian, and λ is Levenberg and Marquardt's damping. A worst case
-max fᵢ gets one more variable t, which is minimized under the limits fᵢ <= t.
+where H is the Hessian of the Lagrangian, and λ is Levenberg and Marquardt's damping, which keeps
+the whole step within the radius. The margins aim the step inside the limits by about the model's
+error there. A worst case max fᵢ gets one more variable t, which is minimized under fᵢ <= t.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from paropt.solvers.auto.qp import Program, Solution, branch_and_bound
 from paropt.solvers.auto.trust_region.local_model import LocalModel, Step
 
 ITERATIONS = 8
-"""More follow a narrow valley farther, and take the solver's own time."""
+"""The most iterations for one step. More follow a narrow valley farther, but take more time."""
 
 SETTLED = 1e-4
 """The iterations end when one changes the step by this share."""
@@ -37,52 +38,66 @@ TOWARDS_POLE = 0.6
 reciprocal is far from its tangent."""
 
 RETRIES = 4
-"""With smaller radii, while the iterations end on a step that is worse than none."""
+"""The most radii to try, each smaller, while the step found is worse than no step."""
 
 PENALTY = 1.5
-"""The penalty parameter is this times the multipliers. More rejects steps along bent limits."""
+"""The penalty parameter is this times the sum of the multipliers. A larger factor rejects good
+steps along curved limits."""
 
 MOST_MARGIN = 0.1
-"""As a share of the step's length."""
+"""A margin grows to at most this share of the step's length."""
 
 LEAST_CURVATURE = 1e-7
-"""Relative to the slope across the trust region. Less costs the QP's solver its accuracy."""
+"""The least curvature of a program, relative to its slope divided by the radius. With less, the
+solver of the program loses its accuracy."""
 
 NODES = 150
-"""Of branch and bound. More find better levels, and take the solver's own time."""
+"""The most programs in one branch and bound. More find better levels, but take more time."""
 
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
+    """The trust-region subproblem: to minimize the model within its limits and a radius."""
+
     model: LocalModel
     least_margin: Array
     margin_growth: Array
-    """A step aims inside each limit by the least margin, plus this times its length squared.
+    """A step aims inside each limit by ``least_margin`` plus this times the step's squared length.
     Both are in units of the limit's change over a unit step."""
 
     earlier: Solution
     """A solution whose active limits are likely to be active again."""
 
     def solve(self, radius: float, held: Array) -> Step:
-        """``held`` is the move that the discrete variables must make."""
+        """The best step within the radius. The discrete variables make the move ``held``."""
         model, asked = self.model, radius
         for _ in range(RETRIES):
-            step = self._iterate(radius, *self._reach(radius, held), asked)
-            gain, relief = model.objective - step.objective, model.violation - step.violation
-            is_worse = relief <= 0 and gain + max(step.penalty, model.slope) * relief < 0
+            step = self._iterate(radius, *self._bounds(radius, held), asked)
+            gain, violation_drop = (
+                model.objective - step.objective,
+                model.violation - step.violation,
+            )
+            is_worse = (
+                violation_drop <= 0 and gain + max(step.penalty, model.slope) * violation_drop < 0
+            )
             if not is_worse or step.length < 1e-6 or held.any():
                 break
             radius = min(radius, step.length) / 3
         return step
 
     def entry(self, radius: float) -> Step:
-        """The best step into the bounds from a centre outside them. It may well lose."""
-        return self._iterate(radius, *self._reach(radius, 0 * self.model.u), radius)
+        """Returns the best step into the bounds from a centre outside them, even if it loses."""
+        return self._iterate(radius, *self._bounds(radius, 0 * self.model.u), radius)
 
     def levels(self, radius: float, count: int) -> list[Array]:
-        """The likeliest moves of the discrete variables. Each may go at least to its next level."""
+        """Returns the most promising moves of the discrete variables.
+
+        The first move rounds the best step of the continuous relaxation. The others come from
+        branch and bound around that step. However small the radius, each variable may go to its
+        next level.
+        """
         model, box = self.model, self.model.box
-        low, high = self._reach(radius, None)
+        low, high = self._bounds(radius, None)
         low = np.minimum(low, (box.beside(model.u, -1) - model.u) / model.scale)
         high = np.maximum(high, (box.beside(model.u, 1) - model.u) / model.scale)
         wide = max(radius, 2 * _length(np.maximum(-low, high) * box.integer))
@@ -97,35 +112,31 @@ class Subproblem:
         return [(u - model.u) / model.scale * box.integer for u in places]
 
     def restoration(self) -> Step | None:
-        """The shortest step to the inside of the limits. Being short, it is predicted well."""
-        move, (low, high) = 0 * self.model.u, self._reach(1.0, 0 * self.model.u)
+        """Returns the shortest step that meets the limits. Being short, it is predicted well."""
+        move, (low, high) = 0 * self.model.u, self._bounds(1.0, 0 * self.model.u)
         for _ in range(3):
-            values, jacobian = (each[self.model.layout.head :] for each in self.model.expand(move))
-            found = self._limited(
-                np.eye(len(move)), move, move, low, high, values, jacobian
-            ).solve()
-            if found is None:
+            program = self._linearized_program(move, low, high, *self.model.linearize(move))
+            if (found := program.solve()) is None:
                 return None
             move = move + found.step
         return self._step(move, _length(move), self.earlier)[0]
 
     def first_order_reduction(self, radius: float) -> float:
-        """What the real variables could gain within the radius, by one convex program.
+        """Returns what the real variables could gain within the radius, by one convex program.
 
-        It vanishes at a point of Karush, Kuhn and Tucker, and nowhere else.
+        This measure is 0 exactly where the Karush-Kuhn-Tucker conditions hold.
         """
         none = 0 * self.model.u
-        program = self._program(none, self.earlier, radius, *self._reach(radius, none))
+        program = self._program(none, self.earlier, radius, *self._bounds(radius, none))
         if program is None:
             return math.inf
-        limits = np.minimum(program.lower, 0.0), np.maximum(program.upper, 0.0)
-        program = Program(
-            program.hessian, program.gradient, program.low, program.high, program.rows, *limits
-        )
-        solution = program.solve()
+        # The centre may lie within a margin. The limits are widened so that it need not move.
+        lower, upper = np.minimum(program.lower, 0.0), np.maximum(program.upper, 0.0)
+        solution = replace(program, lower=lower, upper=upper).solve()
         return math.inf if solution is None else -program.cost(solution.step)
 
-    def _reach(self, radius: float, held: Array | None) -> tuple[Array, Array]:
+    def _bounds(self, radius: float, held: Array | None) -> tuple[Array, Array]:
+        """Returns the bounds on a move. Without ``held``, the discrete variables are free."""
         model, box = self.model, self.model.box
         low = np.maximum((box.lower - model.u) / model.scale, -radius)
         high = np.minimum((box.upper - model.u) / model.scale, radius)
@@ -134,8 +145,11 @@ class Subproblem:
         return np.where(box.integer, held, low), np.where(box.integer, held, high)
 
     def _iterate(self, radius: float, low: Array, high: Array, asked: float) -> Step:
-        """A change that gains nothing is kept, as it may only have left a valley's floor. But the
-        next one must be shorter, so it goes back down.
+        """Solves one quadratic program after another, and returns the best step among them.
+
+        An iteration that gains nothing is kept, because it may only have left the floor of a curved
+        valley. But the next one must be shorter, so that it goes back down. The step is marked with
+        the radius ``asked``.
         """
         move, solution, reach = np.clip(0.0, low, high), self.earlier, math.inf
         visited, merits = list[tuple[Step, float]](), [math.inf]
@@ -169,64 +183,42 @@ class Subproblem:
         high: Array,
         reach: float = math.inf,
     ) -> Program | None:
-        """For a change of ``move`` within about ``reach``. ``None`` if the model overflows."""
+        """Returns the convex program for a change of ``move``, or ``None`` if the model overflows.
+
+        The damping keeps the whole move within ``radius``, and the change within about ``reach``.
+        """
         model, layout, head = self.model, self.model.layout, self.model.layout.head
-        values, jacobian = model.expand(move)
+        values, jacobian = model.linearize(move)
         if not np.isfinite(values.sum() + jacobian.sum()):
             return None
         hessian = model.hessian(move, values, jacobian, earlier.multipliers)
         gradient = 2 * values[:head] @ jacobian[:head] if layout.is_fit else jacobian[0]
-        limited = self._limited(hessian, gradient, move, low, high, values[head:], jacobian[head:])
-        rows, lower, upper, is_active = (
-            limited.rows,
-            limited.lower,
-            limited.upper,
-            earlier.multipliers != 0,
-        )
-        soft = model.soft
+        program = self._linearized_program(move, low, high, values, jacobian)
+        program = replace(program, hessian=hessian, gradient=gradient)
+        is_active = earlier.multipliers != 0
         is_fixed = (earlier.bound_multipliers[: len(move)] != 0) | (low == high)
-        low, high = low - move, high - move
         if layout.is_worst_case:
-            unit = float(np.linalg.norm(jacobian[:head], axis=1).max()) or 1.0
-            elements = np.column_stack([jacobian[:head] / unit, -np.ones(head)]) / 2
-            rows, soft = (
-                np.vstack([np.pad(rows, ((0, 0), (0, 1))), elements]),
-                np.pad(soft, (0, head)),
-            )
-            lower = np.append(lower, np.full(head, -np.inf))
-            upper = np.append(upper, (values[:head].max() - values[:head]) / unit / 2)
-            is_active[-head:] |= upper[-head:] == 0
-            most = float(np.linalg.norm(high - low))
-            hessian, gradient = np.pad(hessian, (0, 1)), np.append(0 * gradient, unit)
-            low, high = np.append(low, -most), np.append(high, most)
+            program = _epigraph(program, values[:head], jacobian[:head])
+            is_active[-head:] |= program.upper[-head:] == 0
             move, is_fixed = np.append(move, 0.0), np.append(is_fixed, False)
-        if not np.isfinite(hessian.sum() + gradient.sum()):
+        if not np.isfinite(program.hessian.sum() + program.gradient.sum()):
             return None
-        normals = np.vstack([rows[is_active], np.eye(len(move))[is_fixed]])
-        hessian, gradient = damped(hessian, gradient, move, normals, radius, reach)
-        return Program(hessian, gradient, low, high, rows, lower, upper, soft)
+        normals = np.vstack([program.rows[is_active], np.eye(len(move))[is_fixed]])
+        hessian, gradient = damped(program.hessian, program.gradient, move, normals, radius, reach)
+        return replace(program, hessian=hessian, gradient=gradient)
 
-    def _limited(
-        self,
-        hessian: Array,
-        gradient: Array,
-        move: Array,
-        low: Array,
-        high: Array,
-        values: Array,
-        jacobian: Array,
+    def _linearized_program(
+        self, move: Array, low: Array, high: Array, values: Array, jacobian: Array
     ) -> Program:
-        model = self.model
-        lower, upper = ((side - values) / model.norms for side in (model.lower, model.upper))
-        program = Program(
-            hessian,
-            gradient,
-            low - move,
-            high - move,
-            jacobian / model.norms[:, None],
-            lower,
-            upper,
-        )
+        """Returns the program for the shortest move that meets the limits and their margins.
+
+        Its variables are the change of ``move``, at which ``values`` and ``jacobian`` are taken.
+        """
+        model, head = self.model, self.model.layout.head
+        rows = jacobian[head:] / model.norms[:, None]
+        lower, upper = ((side - values[head:]) / model.norms for side in (model.lower, model.upper))
+        identity = np.eye(len(move))
+        program = Program(identity, move, low - move, high - move, rows, lower, upper, model.soft)
         return program.aimed(self._margins(move))
 
     def _margins(self, move: Array) -> Array:
@@ -234,30 +226,53 @@ class Subproblem:
         return self.least_margin + np.minimum(self.margin_growth * length**2, MOST_MARGIN * length)
 
     def _step(self, move: Array, radius: float, solution: Solution) -> tuple[Step, float]:
-        """The step, and by how much it misses its aim."""
+        """Returns the step, and the distance by which it misses the limits with their margins."""
         model = self.model
         outputs, values = model.predict(move)
         margins = np.minimum(self._margins(move) * model.norms, 0.499 * (model.upper - model.lower))
         missed = excess(values, model.lower + margins, model.upper - margins) / model.norms
         penalty = PENALTY * float(np.abs(solution.multipliers[: len(missed)]).sum())
         objective, violation = float(model.layout.objective(outputs)), model.violation_of(outputs)
-        return Step(move, radius, outputs, objective, violation, solution, penalty), float(
-            missed.max(initial=0.0)
-        )
+        step = Step(move, radius, outputs, objective, violation, solution, penalty)
+        return step, float(missed.max(initial=0.0))
 
 
 def _length(move: Array) -> float:
     return float(np.linalg.norm(move))
 
 
+def _epigraph(program: Program, elements: Array, jacobian: Array) -> Program:
+    """Makes the program minimize the largest of the linearized elements, as a last variable t.
+
+    t is the change in that largest element, in units of the steepest element's slope. Each element
+    adds the row fᵢ + Jᵢ s - t <= max f, which is halved to be no longer than 1.
+    """
+    count = len(elements)
+    unit = float(np.linalg.norm(jacobian, axis=1).max()) or 1.0
+    rows = np.column_stack([jacobian / unit, -np.ones(count)]) / 2
+    most = float(np.linalg.norm(program.high - program.low))
+    return Program(
+        hessian=np.pad(program.hessian, (0, 1)),
+        gradient=np.append(0 * program.gradient, unit),
+        low=np.append(program.low, -most),
+        high=np.append(program.high, most),
+        rows=np.vstack([np.pad(program.rows, ((0, 0), (0, 1))), rows]),
+        lower=np.append(program.lower, np.full(count, -np.inf)),
+        upper=np.append(program.upper, (elements.max() - elements) / unit / 2),
+        soft=np.pad(program.soft, (0, count)),
+    )
+
+
 def damped(
     hessian: Array, gradient: Array, taken: Array, normals: Array, radius: float, reach: float
 ) -> tuple[Array, Array]:
-    """A positive definite Hessian and its gradient, for going on from the step ``taken``.
+    """Returns a positive definite Hessian and its gradient, for going on from the step ``taken``.
 
-    Along the active limits, whose ``normals`` are given, the damping keeps the whole step within
-    the radius, and its change within ``reach``. Across them the limits decide, so any curvature
-    will do.
+    The ``normals`` are those of the active limits. Along those limits, the damping λ is such that
+    the quadratic's minimum lies within ``radius`` of the centre. It adds λ |taken + s|² / 2 to the
+    cost of a change s, so it adds λ to the Hessian and λ · taken to the gradient. A further damping
+    of s alone keeps the change within ``reach``. Across the active limits the limits decide the
+    step, so any positive curvature will do there.
     """
     dim = len(gradient)
     floor = LEAST_CURVATURE * np.linalg.norm(gradient) / radius + 1e-15 * np.abs(hessian).max()
@@ -285,7 +300,10 @@ def damped(
 
 
 def _damping(curvatures: Array, slopes: Array, radius: float, floor: float) -> float:
-    """By Moré and Sorensen's Newton iteration, which rises to the root."""
+    """Returns the least λ for which |slopes / (curvatures + λ)| is about within the radius.
+
+    This is Moré and Sorensen's Newton iteration, which rises to the root from below.
+    """
     damping = floor + 1.001 * max(0.0, -curvatures.min(initial=0.0))
     for _ in range(20):
         squares = (slopes / (curvatures + damping)) ** 2
