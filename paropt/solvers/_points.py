@@ -24,9 +24,7 @@ _BLOCK = 128
 
 
 def draw(problem: Problem, rng: np.random.Generator, count: int) -> Array:
-    """Draws points uniformly from a finite box. An integer's ends are as likely as its other
-    values.
-    """
+    """Draws points uniformly from a finite box. An integer's ends are as likely as the rest."""
     margin = 0.5 * problem.integer
     low, high = problem.lower - margin, problem.upper + margin
     return snap(problem, low + (high - low) * rng.random((count, problem.dim)))

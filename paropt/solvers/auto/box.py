@@ -98,9 +98,7 @@ class Box:
         return len(self.variables)
 
     def rescaled(self, centre: Array, factors: Array) -> Box:
-        """Returns a box whose origin is the problem point ``centre``, with scales times
-        ``factors``.
-        """
+        """Returns a box around the problem point ``centre``, with its scales times ``factors``."""
         box, ranges = copy.copy(self), self._high_end - self._low_end
         scale = np.minimum(self.scale * factors, ranges)
         box.open = scale < ranges
@@ -123,9 +121,7 @@ class Box:
         return np.delete(x == self._held_point, self.variables, axis=-1).all(axis=-1)
 
     def to_problem(self, u: Array) -> Array:
-        """Returns the nearest problem points. A point on a bound is put exactly on the user's
-        bound.
-        """
+        """Returns the nearest problem points. A point on a bound lands exactly on it."""
         x = self._indices(self._unscaled(u))
         np.rint(x, out=x, where=self.integer)
         if self.dim < self.problem.dim:

@@ -218,8 +218,9 @@ class _Account:
         return None
 
     def charge(self, count: float, least_used: float) -> None:
-        """Charges for ``count`` slots. ``least_used`` is the lowest charge of any search that got
-        one.
+        """Charges for ``count`` slots.
+
+        ``least_used`` is the charge of the first search that got a slot in this deal.
         """
         spare = self.slots.head_start
         count, self.slots.head_start = max(0, count - spare), max(0, spare - count)

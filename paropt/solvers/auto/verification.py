@@ -187,8 +187,7 @@ class Verification:
         return outcome._replace(point=min(poll.best, outcome.point, key=lambda point: point.value))
 
     def _better_neighbour(self, point: Point, slack: float) -> Search[Point | None]:
-        """Returns a point on other levels that gains more than ``slack``, if a neighbour leads to
-        one.
+        """Returns a point on other levels that gains more than ``slack``, or ``None``.
 
         The neighbours are tried in the order of their values, and the real variables follow each.
         """
@@ -221,10 +220,8 @@ def _neighbours(box: Box, u: Array) -> Stencil:
         categories = np.arange(
             box.lower[i], box.upper[i] + box.step[i] / 2, box.step[i], dtype=float
         )
-        variables, places = (
-            np.append(variables, [i] * len(categories)),
-            np.append(places, categories),
-        )
+        variables = np.append(variables, [i] * len(categories))
+        places = np.append(places, categories)
     stencil = Stencil(u, variables, places)
     return stencil[np.abs(stencil.steps) > 1e-3 * box.step[variables]]
 
@@ -261,9 +258,7 @@ class Poll:
         return self.best.value < self._start.value - self.slack
 
     def run(self) -> Search[None]:
-        """Tries the first length, then shorter lengths, and longer ones where the first is too
-        short.
-        """
+        """Tries the first length, then shorter ones, and longer ones where it is too short."""
         box, variables = self.box, np.arange(self.box.dim)
         if not box.dim:
             return
@@ -321,17 +316,13 @@ class Poll:
         noise, is_kinked = np.zeros(len(u)), np.zeros(len(u), dtype=bool)
         goes_on = np.abs(changes).max(axis=0) > faint
         while (goes_on := goes_on & (steps / SHRINK > shortest[variables])).any():
-            variables, steps, before = (
-                variables[goes_on],
-                steps[goes_on] / SHRINK,
-                changes[:, goes_on],
-            )
+            variables, steps = variables[goes_on], steps[goes_on] / SHRINK
+            before = changes[:, goes_on]
             changes = yield from self._try(variables, steps)
             rise, second = np.abs(changes).max(axis=0), np.abs(changes.sum(axis=0))
             is_steady = ~(rise < np.abs(before).max(axis=0) / math.sqrt(SHRINK))
-            is_persistent = self._is_persistent[variables] = is_steady & (
-                steps <= finest[variables]
-            )
+            is_persistent = is_steady & (steps <= finest[variables])
+            self._is_persistent[variables] = is_persistent
             goes_on = (rise > faint) & ~is_persistent
             noise[variables] = np.where(
                 is_persistent & (rise < math.inf), np.abs(changes).min(axis=0), 0
@@ -350,10 +341,8 @@ class Poll:
         while len(variables):
             before, steps = self._gains[variables], steps * GROWTH
             changes = yield from self._try(variables, steps)
-            goes_on = (np.abs(changes).max(axis=0) <= self.slack) | (
-                self._gains[variables] > before
-            )
-            goes_on &= steps < room[variables]
+            is_flat = np.abs(changes).max(axis=0) <= self.slack
+            goes_on = (is_flat | (self._gains[variables] > before)) & (steps < room[variables])
             variables, steps = variables[goes_on], steps[goes_on]
 
     def _try(self, variables: Indices, steps: Array) -> Search[Array]:

@@ -73,8 +73,7 @@ class Kinks:
         self._tangents.append(new)
 
     def cuts(self, model: LocalModel, were_active: bool) -> Cuts | None:
-        """Returns the tangents of the kinked outputs as cutting planes, or ``None`` if there are
-        none.
+        """Returns the tangents of the kinked outputs as cutting planes, if there are any.
 
         ``were_active`` says whether any cut held back the last step.
         """

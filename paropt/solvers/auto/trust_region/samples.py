@@ -209,9 +209,7 @@ class SampleSet:
         return (u + 0.0).tobytes() not in self._asked
 
     def whole_rounds(self, points: Array) -> Array:
-        """Leaves out the last points if they would not fill a round. They can go beside a step
-        later.
-        """
+        """Leaves out last points that would not fill a round. They can go beside a later step."""
         extra = max(len(points) - self._slots.free, 0) % self._run.problem.width
         return points[: len(points) - extra]
 
@@ -267,8 +265,7 @@ class SampleSet:
     def differences(
         self, u: Array, last_step: float, covariance: Array | None = None, tolerance: float = 0.0
     ) -> Array:
-        """Returns the differences at ``u`` that are worth taking, given the gradient's
-        ``covariance``.
+        """Returns the differences at ``u`` that are worth taking, by the gradient's covariance.
 
         The candidates are steps up and down each variable. With the covariance Σ, the slope along a
         direction d has the variance d·Σd. A difference of length h would leave about c h² + 2 (e /
@@ -306,16 +303,12 @@ class SampleSet:
         return points[chosen]
 
     def central_differences(self, u: Array) -> Array:
-        """Returns steps both ways along each variable. Their error is of second order, so they are
-        longer.
-        """
+        """Returns steps both ways, which are longer because their error is of second order."""
         lengths = np.minimum(self.lengths() ** (2 / 3), LONGEST) * self.scale
         return self.new(self._stencil(u.tobytes(), lengths.tobytes()))
 
     def _allowed_stencil(self, centre: bytes, steps: bytes) -> Array:
-        """Returns steps both ways within the known constraints. It takes bytes so that it can be
-        cached.
-        """
+        """Returns steps both ways within the known constraints. Bytes make it cacheable."""
         box, u, lengths = self.box, np.frombuffer(centre), np.frombuffer(steps)
         points = np.asarray(allowed(box, Stencil.central(box, u, lengths)))
         points = points[(np.abs(points - u) > 0.05 * lengths).any(axis=1)]
@@ -461,8 +454,7 @@ class SampleSet:
         return Secants(steps, self._relative_noise, nearness)
 
     def _adapt(self, model: LocalModel, counted: Mask) -> bool:
-        """Suits the differences to the noise of the ``counted`` groups, and the scales to the
-        effects.
+        """Suits the differences to the ``counted`` groups' noise, and the scales to the effects.
 
         Returns whether the noise or a scale has changed so much that the model must be fitted
         again.
