@@ -76,7 +76,7 @@ class JobRun:
 
     def state(self) -> RunState:
         status = self._cluster.status(self._job)
-        return RunState(status.ended, status.nfev)
+        return RunState(status.ended, 1 + status.nfev if status.result else 0)
 
     def render(self, page_dir: Path) -> str:
         status = self._cluster.status(self._job)
