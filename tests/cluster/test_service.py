@@ -1,5 +1,6 @@
 """The commands and ``paropt.Cluster``, against a real Ray head."""
 
+import contextlib
 import json
 import signal
 
@@ -30,6 +31,9 @@ def test_a_run_survives_a_stop_a_trip_home_and_a_crash(cluster, command, study, 
     assert status["fun"] == min(straight.history.fun[:10])
     during = command("fetch", job, "-o", home, "--json")
     assert (during["nfev"], during["status"]) == (10, "running")
+    with contextlib.chdir(tmp_path):
+        command("report", job)
+    assert ">running<" in (tmp_path / "runs" / job / "report.html").read_text(encoding="utf-8")
     with pytest.raises(paropt.InputError, match=f"{job} is running .* already"):
         cluster.submit(study)
 
