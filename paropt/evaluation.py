@@ -94,7 +94,7 @@ class Attempt:
 
     def new_folder(self) -> Path:
         """Makes a working folder. Afterwards the worker hands it to the driver, or removes it."""
-        if self.folder is not None:  # a second simulator call for the same point
+        if self.folder is not None:  # The objective calls a second simulator for this point.
             return Path(tempfile.mkdtemp(prefix="call-", dir=self.folder))
         self.folder = Path(
             tempfile.mkdtemp(prefix=f"point-{self.id}-", dir=self.workspace().folder)

@@ -166,7 +166,7 @@ class Scheduler:
         found = (
             self._confirmations.recommendation(self._leg, is_final) if self._confirmations else None
         )
-        if found is not None:  # The minima that a search notes under confirmations are lucky draws.
+        if found is not None:  # The minima that a search notes under noise are lucky draws.
             point = found.point
             is_settled = self._plan.target is None or status == Status.TARGET
             [x] = self._ledger.points.take(np.array([point.row]))

@@ -32,8 +32,8 @@ too soon in a long valley, and a smaller one would wait for digits that nobody r
 """
 
 _LEAST_FRONT_GAIN = 1e-2
-"""The same for a front, as a fraction of its extent. A front always has a gap to fill, so only a
-wide gap counts.
+"""A point must improve a front by this fraction of its extent to count against ``stall``. A front
+always has a gap to fill, so only a wide gap counts.
 """
 
 

@@ -190,11 +190,6 @@ class Streams(np.random.Generator):
         return [np.random.default_rng(seed) for seed in seeds]
 
 
-_NOT_EVALUATED = (
-    -1
-)  # the place of a point outside the violations constraints: it is answered at once
-
-
 class Collection:
     """The points that a solver has started with ``Collect``, each as a batch of its own.
 
