@@ -177,7 +177,10 @@ def test_a_browser_follows_a_run_from_before_its_start_and_keeps_the_readers_pla
                 pool.submit(run, objective, run_dir=page.parent, max_evals=8)
                 fold = "[...document.querySelectorAll('details')].at(-1)"
                 mark = f"window.was = {fold}.open, {fold}.open = false, scrollTo(0, 300), was"
-                wait_for(lambda: js(f"/evaluations4/.test(document.body.textContent) && ({mark})"))
+                # Chromium undoes a script's scrolling while it still restores the last position.
+                is_ready = "performance.getEntriesByType('navigation')[0].loadEventEnd > 0"
+                is_ready += " && /evaluations4/.test(document.body.textContent)"
+                wait_for(lambda: js(f"{is_ready} && ({mark})"))
                 wait_for(lambda: js("!window.was && document.readyState == 'complete'"))
                 wait_for(lambda: js(f"!{fold}.open && scrollY == 300"))
                 may_end.set()
