@@ -2,7 +2,7 @@
 
     OMP_NUM_THREADS=1 python -m benchmarks.few_points --cache /tmp/peers
 
-It prints the tables of docs/benchmarks.md. ``GPSampler`` needs PyTorch, and about an hour of one core.
+It prints tables for docs/benchmarks.md. ``GPSampler`` needs PyTorch, and an hour of one core.
 """
 
 from __future__ import annotations
