@@ -245,6 +245,9 @@ class Measured:
     elements: Array | None = None
     """``(m, e)`` in a minimax problem, where the objective is the largest of each row."""
 
+    names: tuple[str, ...] = ()
+    """``(c,)``: the name of the limited output that each constraint is, or is an element of."""
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -73,7 +73,14 @@ def measured(
     np.clip(constraints, -INFEASIBLE, INFEASIBLE, out=constraints)
     lower, upper, equal = _edges(tuple(goal.limits.values()), tuple(sizes)).copy()
     edges = (lower, upper, equal.astype(bool))
-    return Measured(values, objectives, residuals, constraints, *edges, elements)
+    names = _names(tuple(goal.limits), tuple(sizes))
+    return Measured(values, objectives, residuals, constraints, *edges, elements, names)
+
+
+@functools.lru_cache(maxsize=8)
+def _names(names: tuple[str, ...], sizes: tuple[int, ...]) -> tuple[str, ...]:
+    """Each name, repeated for each of its elements."""
+    return tuple(name for name, size in zip(names, sizes, strict=True) for _ in range(size))
 
 
 @functools.lru_cache(maxsize=8)

@@ -124,6 +124,8 @@ class Archive:
         self._problem = problem
         self.layout = Layout(problem.objectives)
         """The meaning of the outputs. It is a placeholder until a point has worked."""
+        self.modelled: Mask = np.empty(0, dtype=bool)
+        """Which of the limited outputs need a model. The others are known constraints."""
         self.best = Point(problem.x0, math.inf)
         self.count = 0
         """How many points have finished. A repeat counts only in a noisy problem."""
@@ -206,11 +208,12 @@ class Archive:
 
     def _rows(self, x: Array, measured: Measured) -> Rows:
         """Arranges the outputs by the layout, which the first point that works settles."""
-        is_fit = self._problem.least_squares
+        is_fit, known = self._problem.least_squares, self._problem.known
         head = measured.objectives if measured.elements is None else measured.elements
         head = measured.residuals if is_fit else head
         if self.best.value == math.inf and measured.values.min(initial=math.inf) < math.inf:
             self.layout = Layout(head.shape[1], is_fit, measured.lower, measured.upper)
+            self.modelled = ~np.isin(measured.names, known(x[:1]).names if known else ())
         outputs = np.hstack([head, measured.constraints])
         return Rows(x, measured.values, outputs).widened(self.layout.columns)
 

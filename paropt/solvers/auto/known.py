@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from paropt.protocol import Array, Measured
-from paropt.solvers.auto.archive import Layout, excess
+from paropt.solvers.auto.archive import excess
 from paropt.solvers.auto.box import Box, Mask
 from paropt.solvers.auto.differences import Stencil
 from paropt.solvers.auto.qp import ROUNDING, Program, branch_and_bound, landing
@@ -51,16 +51,6 @@ class Known:
 
     def measure(self, points: Array) -> Measured:
         return self._function(self._box.to_problem(points))
-
-    def among(self, points: Array, limited: Array, layout: Layout) -> Mask:
-        """Tells which columns of ``limited``, the limited outputs at the points, are known ones.
-
-        A column is recognized by having the same values and the same limits as a known constraint.
-        """
-        known = self.measure(points)
-        own = {c.tobytes() for c in np.vstack([known.constraints, known.lower, known.upper]).T}
-        columns = np.vstack([limited, layout.lower, layout.upper]).T
-        return np.array([column.tobytes() in own for column in columns], dtype=bool)
 
     def linearize(self, u: Array) -> tuple[Array, Array]:
         """Returns the values and the Jacobian. Between discrete levels, values are interpolated."""

@@ -236,3 +236,27 @@ def test_huge_or_flat_outputs_break_nothing(shape, is_fit):
     result = run(outputs, bounds, constraints={"sum": (None, 4)}, **options)
     assert result.nfev == 40
     assert result.feasible
+
+
+def test_a_known_limit_gets_no_model_at_a_point_that_rounding_has_changed():
+    """A search that resumes at a stored point sees that point a last digit off."""
+    result = solve(
+        lambda p: {"f": p["a"] + p["b"], "v": p["a"] * p["b"] - 1e-6},
+        {"a": (1e-4, 1), "b": (1e-4, 1)},
+        {"v": (0, 0), "s": (None, -1e-4)},
+        rounds=60,
+        width=1,
+        formulas={"s": "a - 2 * b"},
+        seed=1,
+    )
+    assert result.feasible
+    assert result.fun == pytest.approx(2e-3, rel=1e-3)
+
+
+def test_an_output_that_equals_a_known_limit_is_still_modelled():
+    def slope(p):
+        return {"f": (p["a"] - 1) ** 2 + p["b"] ** 2, "copy": p["a"] - p["b"]}
+
+    limits = {"copy": (None, 0), "s": (None, 0)}
+    result = solve(slope, {"a": (-1, 2), "b": (0, 3)}, limits, rounds=6, formulas={"s": "a - b"})
+    assert result.fun == pytest.approx(0.5, rel=1e-5)

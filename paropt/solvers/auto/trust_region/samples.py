@@ -22,7 +22,7 @@ from paropt.protocol import INFEASIBLE, Array, Search
 from paropt.solvers.auto.archive import LARGEST_OUTPUT, Layout, Rows
 from paropt.solvers.auto.box import START_SIZES, Box, Mask
 from paropt.solvers.auto.differences import IRRATIONAL, Stencil, best_length
-from paropt.solvers.auto.known import Known, allowed, is_allowed
+from paropt.solvers.auto.known import allowed, is_allowed
 from paropt.solvers.auto.noise import Noise, probe
 from paropt.solvers.auto.portfolio import Run, Slots
 from paropt.solvers.auto.trust_region.local_model import LocalModel
@@ -44,8 +44,6 @@ CROWDED, CROWDED_STENCILS = 0.01, 3
 lie within the distance ``CROWDED``."""
 SAME = 1e-13
 """A known point this near to a start is that start."""
-COMPARED = 50
-"""The outputs of so many points are compared with the known constraints, to recognize those."""
 OUTLIER = 10.0
 """A sample at which an output changes so many times faster than at the centre is left out, because
 no polynomial could take it in. It may be near a pole, or a huge number that marks a failure."""
@@ -140,10 +138,10 @@ class SampleSet:
             points = np.vstack([points, self.differences(points[0], 0.0)])
         points = self.whole_rounds(points) if in_whole_rounds else points
         batch = yield from self._slots.evaluate(box, points, quorum=0.75, essential=1)
-        outputs, works = batch.outputs(archive.layout.columns), np.isfinite(batch.values)
+        outputs = batch.outputs(archive.layout.columns)
         if not np.abs(outputs[0]).max() < LARGEST_OUTPUT:
             return False
-        self._set_layout(points[works], outputs[works])
+        self._set_layout()
         self.centre, *differences = self._record(points, outputs, batch.values)
         self.read_digits(self.centre, differences)
         if self.layout.is_fit and box.dim:
@@ -163,7 +161,7 @@ class SampleSet:
             return False
         self.best = Sample(u[own[0]], np.empty(0), math.inf)
         self._rescale(self.best.u)
-        self._set_layout(u[-COMPARED:], rows.outputs[-COMPARED:])
+        self._set_layout()
         [self.centre] = self._record(u[own], rows.outputs[own], rows.values[own])
         self.fill_from_archive()
         return True
@@ -213,14 +211,11 @@ class SampleSet:
         extra = max(len(points) - self._slots.free, 0) % self._run.problem.width
         return points[: len(points) - extra]
 
-    def _set_layout(self, points: Array, outputs: Array) -> None:
+    def _set_layout(self) -> None:
         """Settles which outputs are modelled, and how many samples a model takes."""
-        whole = self._run.archive.layout
-        self._modelled: Mask = np.ones(len(whole.lower), dtype=bool)
-        if self.box.problem.known is not None:
-            self._modelled = ~Known(self.box).among(points, outputs[:, whole.head :], whole)
+        whole, modelled = self._run.archive.layout, self._run.archive.modelled
         head = whole.head if self._weights is None else 1
-        lower, upper = whole.lower[self._modelled], whole.upper[self._modelled]
+        lower, upper = whole.lower[modelled], whole.upper[modelled]
         self.layout = Layout(head, whole.is_fit, lower, upper)
         self._noise, dim = Noise(self.layout), self.box.dim
         self._spreads: Array = np.full(1 + len(lower), math.inf)
@@ -235,7 +230,7 @@ class SampleSet:
         """Converts the archive's outputs to this search's layout."""
         head, limited = np.hsplit(outputs, [self._run.archive.layout.head])
         head = head if self._weights is None else head @ self._weights[:, None]
-        return np.hstack([head, limited[:, self._modelled]])
+        return np.hstack([head, limited[:, self._run.archive.modelled]])
 
     def _record(self, points: Array, outputs: Array, values: Array) -> list[Sample]:
         """Notes that the points were asked for, updates ``best``, and returns them as samples."""
