@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Never
 
 from paropt.backends.ray.archive import extract_archive
 from paropt.cluster.dashboard import Dashboard, Details, has_ended
@@ -66,6 +66,7 @@ class Cluster:
         width: int | None = None,
         asynchronous: bool | None = None,
         stall: int | None = None,
+        **misspelt: Never,
     ) -> str:
         """Starts a study file as a job, and returns the job's name. The same call again resumes.
 
@@ -79,6 +80,8 @@ class Cluster:
             accept_changes: Resumes although the objective's code or files have changed.
         """
         flags = {name: value for name, value in locals().items() if name in OVERRIDES}
+        for name in misspelt:
+            raise InputError(f"submit has no option {name!r}. {suggest(name, OVERRIDES)}")
         checked = read_study(study).with_flags(**flags)
         requirements = Requirements(checked)
         earlier = None if continue_from is None else _run_to_send(continue_from)

@@ -42,7 +42,8 @@ def _advice(text: str) -> WrapValidator:
     """Returns an annotation that replaces pydantic's errors for a type with one piece of advice.
 
     Pydantic reports each member of a union apart, in terms of Python's types. The advice of an
-    inner validator is more exact than ``text``, and is kept.
+    inner validator is more exact than ``text``, and is kept, unless it concerns the value of a key
+    that is itself wrong.
     """
 
     def validate(value: Any, handler: Callable[[Any], Any]) -> Any:
@@ -50,7 +51,8 @@ def _advice(text: str) -> WrapValidator:
             return handler(value)
         except ValidationError as error:
             inner = [f["ctx"]["error"] for f in error.errors() if f["type"] == "value_error"]
-            raise ValueError(inner[0] if inner else text) from None
+            has_wrong_key = any(f["type"] == "literal_error" for f in error.errors())
+            raise ValueError(inner[0] if inner and not has_wrong_key else text) from None
 
     return WrapValidator(validate)
 

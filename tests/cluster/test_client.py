@@ -91,3 +91,8 @@ def test_an_address_that_is_no_dashboards(address):
     with pytest.raises(paropt.InputError) as refusal:
         paropt.Cluster(address)
     assert "secret" not in str(refusal.value)
+
+
+def test_a_misspelt_option_of_submit_is_refused_with_the_right_name():
+    with pytest.raises(paropt.InputError, match=r"no option 'max_eval'.*'max_evals'"):
+        paropt.Cluster("http://127.0.0.1:1").submit("study.toml", max_eval=3)

@@ -149,6 +149,7 @@ def test_a_windows_path_in_single_quotes_is_the_same_path(tmp_path):
         (FIT + "at = 'time'", r"\[fit.f\] at.output names 'time'"),
         (FIT + "at = { output = 'g', colum = 1 }", r"\[fit\] f.at.*Did you mean 'column'"),
         (FIT + "sigma = 0", r"\[fit\] f.sigma is 0. Give a number above 0"),
+        (FIT + "sigma = { a = { s = 1 } }", r"f.sigma: Give a number above 0, a column's"),
         ("", r"\[objective\] is missing"),
     ],
     ids=lambda value: "" if len(value) > 70 else None,
