@@ -1,4 +1,8 @@
-"""CMA-ES with restarts that double the population (Auger and Hansen, 2005)."""
+"""The solver ``cmaes``: plain CMA-ES, with restarts that double the population.
+
+The restarts are those of Auger and Hansen (2005). The strategy itself is shared with ``auto``, and
+stands in ``auto/evolution/cma.py``.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +44,7 @@ class CMAES(Solver):
 def _run(
     problem: Problem, strategy: Strategy, size: int, rng: np.random.Generator, run: int
 ) -> Search[None]:
-    """One run, from its mean to its end. If it converges, its best point is a minimum."""
+    """Runs the strategy to its end, and notes its best point as a minimum if it has converged."""
     best = Minimum(problem.x0, math.inf)
     drawn = strategy.draw(rng, size)
     drawn[0] = strategy.mean

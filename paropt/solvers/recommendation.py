@@ -1,11 +1,12 @@
-"""Which point a noisy run recommends, and the estimates of its means before it is confirmed.
+"""Chooses the point that a noisy run recommends, and estimates its means before it is confirmed.
 
-All of it follows from the ledger alone, whichever solver placed the points. So a stored run gives
-the same answer as the call that made it.
+The choice follows from the ledger alone, whichever solver placed the points. So a stored run gives
+the same answer as the call that made it. A *run* at a point is one evaluation of that point.
 """
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -23,13 +24,21 @@ from paropt.result.means import (
     samples_of,
 )
 
-_NEIGHBOURS = 20  # runs that tell the size of the noise at a point, to within about a sixth
-_SURE = 1.645  # standard errors of an estimate that a front's point keeps from each limit: 95 %
-_USUAL_REPLICATES = 16  # An unconfirmed point lies as far inside the limits as these would need.
+_NEIGHBOURS = 20
+"""So many nearby runs give the size of the noise at a point, to within about a sixth."""
+
+_SURE = 1.645
+"""A point of a front must lie so many standard errors inside each limit, for 95 % confidence."""
+
+_USUAL_REPLICATES = 16
+"""An unconfirmed point lies as far inside the limits as so many confirming runs would need."""
 
 
 def recommendation(ledger: Ledger, confirmed: Means | None) -> Recommendation | None:
-    """``None`` unless the run is noisy and has a successful point."""
+    """Returns the answer of a noisy run, or ``None`` if it is not noisy or no point has succeeded.
+
+    ``confirmed`` holds the means of the confirming runs, if there have been any.
+    """
     if not ledger.goal.noisy or ledger.best is None:
         return None
     if confirmed is not None and not ledger.goal.is_front:
@@ -42,7 +51,8 @@ def recommendation(ledger: Ledger, confirmed: Means | None) -> Recommendation | 
 class RunModel:
     """The model of the means over all points of a ledger, in the solver's coordinates.
 
-    An estimate has a column for each objective, to be minimized, and then one for each constraint.
+    An estimate has a column for each objective, with the sign that is minimized, and then one for
+    each limited output. ``known`` computes the constraints that need no evaluation.
     """
 
     def __init__(self, ledger: Ledger, known: Callable[[Array], Measured] | None = None) -> None:
@@ -54,15 +64,18 @@ class RunModel:
         good = np.isfinite(measured.values)
         self._has_failures, self._rows, self._x = not good.all(), rows[good], x[good]
         self._runs = np.hstack([measured.objectives, measured.constraints])[good]
-        self._count = len(goal.names)
+        """The measured values of each successful run, in the columns of an estimate."""
+        self._values, self._count = measured.values[good], len(goal.names)
         sizes = [*[1] * self._count, *ledger.lengths[: len(goal.limits)]]
         ends = np.cumsum([0, *sizes]).tolist()
         self._columns = list(
             zip([*goal.names, *goal.limits], map(slice, ends, ends[1:]), strict=True)
         )
-        self._evidence = None
-        if (self._x != self._x[0]).any():
-            from paropt.solvers.auto.evidence import Evidence  # Only a noisy run pays.
+        """The name of each objective and each limit, with its columns in an estimate."""
+        self._evidence, self._is_one_point = None, (self._x == self._x[0]).all()
+        if not self._is_one_point:
+            # The import is slow, so it waits until a noisy run needs it.
+            from paropt.solvers.auto.evidence import Evidence
 
             problem = dataclasses.replace(
                 space.problem(1, False),
@@ -73,15 +86,20 @@ class RunModel:
                 noisy=True,
                 replicates=_USUAL_REPLICATES,
             )
-            self._evidence = Evidence(problem, x, measured)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self._evidence = Evidence(problem, x, measured)
 
     def recommend(self, replicates: int, evaluated: bool = False) -> Array:
-        """The point to confirm.
+        """Returns the point to confirm with so many runs.
 
-        It is a point that has run, if some points have failed or could not be set as asked for.
+        It is one of the evaluated points if ``evaluated`` is true, or if some points have failed or
+        could not be set as they were asked for. Without a model, it is the point of the best single
+        run.
         """
+        if self._evidence is None:
+            return self._x[self._values.argmin()]
         evaluated = evaluated or self._has_failures or bool(self._ledger.moved)
-        return self._evidence.recommend(replicates, evaluated) if self._evidence else self._x[0]
+        return self._evidence.recommend(replicates, evaluated)
 
     def would_pass(self, x: Array, target: float, margin: float) -> bool:
         """Whether the estimates at ``x`` meet the target and the limits with room to spare.
@@ -90,19 +108,19 @@ class RunModel:
         """
         (means, stderr), residuals = self._estimate(x[None]), self._residuals_near(x)
         room = stderr + margin * residuals.std(axis=0)
-        worst = means[0, 0] + self._excess(residuals) + room[0, 0]
+        worst = means[0, 0] + self._noise_in_fit(residuals) + room[0, 0]
         return bool(worst <= target and self._inside(means, room)[0])
 
     def best(self) -> Means:
-        """The estimates at the evaluated point that the model favours."""
+        """Returns the estimates at the evaluated point that the model favours."""
         x = self.recommend(_USUAL_REPLICATES, evaluated=True)
         index = np.abs(self._x - x).sum(axis=1).argmin(keepdims=True)
         means, stderr = (part[0] for part in self._estimate_at(index))
-        means[0] += self._excess(self._residuals_near(x))
+        means[0] += self._noise_in_fit(self._residuals_near(x))
         return self._means(int(index[0]), means, stderr)
 
     def front(self, confirmed: Means | None) -> list[Means]:
-        """The evaluated points whose estimates meet the limits, and that no other such point beats.
+        """Returns the evaluated points whose estimates are feasible and nondominated.
 
         A confirmed point takes part with its measured means.
         """
@@ -123,32 +141,47 @@ class RunModel:
         ]
 
     def _residuals_near(self, x: Array) -> Array:
-        """The runs that are nearest to ``x``, less their estimates."""
+        """Returns the residuals, measured less estimated, of the runs that are nearest to ``x``."""
         spans = np.ptp(self._x, axis=0)
         distances = np.linalg.norm((self._x - x) / np.where(spans > 0, spans, 1.0), axis=1)
         near = np.argsort(distances, kind="stable")[:_NEIGHBOURS]
         return self._runs[near] - self._estimate(self._x[near])[0]
 
-    def _excess(self, residuals: Array) -> float:
-        """A fit's model squares the mean residuals. A run's sum of squares holds its noise too."""
+    def _noise_in_fit(self, residuals: Array) -> float:
+        """Returns by how much noise raises a fit's mean sum of squares, or 0 for other goals.
+
+        The model squares the means of the fit's residuals, but a run's sum of squares holds their
+        variance too.
+        """
         return max(0.0, residuals[:, 0].mean()) if self._ledger.goal.least_squares else 0.0
 
     def _inside(self, means: Array, room: Array) -> Any:
-        """An equality is left to the confirming runs, since no estimate is that exact."""
+        """Tells which rows of estimates lie at least ``room`` inside all limits.
+
+        No estimate is exact enough for an equality. So an equality need only be met to within
+        ``room``, and the confirming runs decide.
+        """
         limits, means, room = self._measured, means[:, self._count :], room[:, self._count :]
         is_met = (limits.lower <= means - room) & (means + room <= limits.upper)
         return (is_met | (limits.equal & (abs(means - limits.lower) <= room))).all(axis=1)
 
     def _estimate(self, x: Array) -> tuple[Array, Array]:
-        if self._evidence is None:  # All runs are at one point.
-            means, stderr = mean_and_stderr(self._runs)
-            return np.tile(means, (len(x), 1)), np.tile(stderr, (len(x), 1))
-        found = self._evidence.estimate(x)
-        stderr = np.hstack([found.objectives_stderr, found.constraints_stderr])
-        return np.hstack([found.objectives, found.constraints]), stderr
+        """Returns the means at the points ``x``, and their standard errors.
+
+        Without a model, these are the means of all runs. Their errors are then unknown, and so NaN,
+        unless all runs are at one point.
+        """
+        if self._evidence is not None:
+            return self._evidence.estimate(x)
+        means, stderr = mean_and_stderr(self._runs)
+        stderr = np.where(self._is_one_point, stderr, np.nan)
+        return np.tile(means, (len(x), 1)), np.tile(stderr, (len(x), 1))
 
     def _estimate_at(self, indices: Any) -> tuple[Array, Array]:
-        """At evaluated points. What follows from the variables alone is exact there."""
+        """Returns the estimates at the points of these runs.
+
+        A value that follows from the variables alone is exact there.
+        """
         means, stderr = self._estimate(self._x[indices])
         for name, columns in self._columns:
             if name in self._ledger.goal.formulas.derived or str(name).startswith(FUNCTION_PREFIX):
@@ -156,7 +189,10 @@ class RunModel:
         return means, stderr
 
     def _means(self, index: int, means: Array, stderr: Array) -> Means:
-        """An output that the model does not cover has the mean of the point's own runs."""
+        """Turns the estimate at run ``index`` into named outputs with the user's signs.
+
+        An output that the model does not cover gets the mean of the point's own runs.
+        """
         goal, rows = self._ledger.goal, self._rows[(self._x == self._x[index]).all(axis=1)].tolist()
         outputs, errors = output_means(samples_of(self._ledger, rows))
         means = means * np.append(goal.signs, np.ones(len(means) - self._count))

@@ -1,6 +1,7 @@
-"""A trust-region search on each objective alone, which keeps the ends of a Pareto front sharp.
+"""Finds the ends of a Pareto front precisely, by a trust-region search on each objective alone.
 
-The search of ``kriging`` chooses the points between the ends.
+An *end* is the point of the front at which one objective is least. The search of ``kriging``
+chooses the points between the ends.
 """
 
 from __future__ import annotations
@@ -18,22 +19,25 @@ from paropt.solvers.auto.trust_region.samples import MOST_VARIABLES
 from paropt.solvers.auto.trust_region.search import FIRST_RADIUS, trust_region
 
 FIRST_ENDS, LATER_ENDS = 0.5, 0.1
-"""The weight of all ends together: in their first search, and in those that polish or repeat it."""
+"""The weight of all ends together in the portfolio: during their first search, and afterwards."""
 
 TIE_BREAK = 1e-3
-"""The other objectives' weight at an end. With none, the end could be needlessly bad in them."""
+"""The weight of the other objectives at an end. Without it, the end could be needlessly bad in
+those objectives."""
 
-BLUNT = 1e-3
+BEATEN_BY = 1e-3
 """An end is searched again when another point beats it by this share of the front's extent."""
 
 WARM_RADIUS = 0.1
-"""The first trust radius, from a point that is good already."""
+"""The first trust radius of a later search, which starts from a point that is good already."""
 
 WAIT = 64
-"""The ends wait for so many points. Before that, the model gains more with every slot."""
+"""The searches begin when the run has so many points. Until then, the Gaussian process makes better
+use of the slots."""
 
 
 def members(run: Run, kriging: Kriging) -> list[Member]:
+    """Returns a member of the portfolio for each end, if a trust region suits the variables."""
     if not 0 < np.count_nonzero(~run.box.named) <= MOST_VARIABLES:
         return []
     ends = [_End(kriging, objective) for objective in range(run.problem.objectives)]
@@ -41,7 +45,7 @@ def members(run: Run, kriging: Kriging) -> list[Member]:
 
 
 class _End:
-    """Keeps one objective's least value sharp."""
+    """The search for the least value of one objective, which is repeated whenever it is beaten."""
 
     def __init__(self, kriging: Kriging, objective: int) -> None:
         self._kriging, self._objective, self._is_first = kriging, objective, True
@@ -55,6 +59,7 @@ class _End:
         while run.archive.count < WAIT or not self._kriging.parents().size:
             yield None
         while True:
+            # The first search finds a nondominated end, and the second its objective's last digits.
             for tie_break in (TIE_BREAK, 0.0):
                 parents, weights = self._kriging.parents(), (own + tie_break) / front.extent
                 row = (parents.outputs[:, : len(own)] @ weights).argmin() if len(front) else 0
@@ -69,8 +74,10 @@ class _End:
                 self._is_first = False
                 if not outcome.converged:
                     break
+            # Wait until another point beats this end. A search that has not converged is also
+            # repeated when the run has doubled.
             self._kriging.update()
-            beaten = front.least(own) - BLUNT * front.extent[objective]
+            beaten = front.least(own) - BEATEN_BY * front.extent[objective]
             retry = math.inf if outcome.converged else 2 * run.archive.count
             yield None
             while run.archive.count < retry and not front.least(own) < beaten:

@@ -1,12 +1,13 @@
-"""How exact the outputs are. Every search takes its estimate from here.
+"""Estimates how exact the outputs are. Every search takes its estimate of the noise from here.
 
 There are two kinds of evidence.
 
 - **Digits.** Outputs that a program prints, or holds in single precision, are multiples of a power
   of ten or of two. So are their changes, even after measured data have been subtracted.
-- **Second differences.** Along a short enough line a smooth function is straight, so what is left
-  of three values after their chord is taken away is noise (Moré and Wild, "Estimating
-  computational noise", 2011).
+- **Second differences.** A smooth function is straight along a short enough line. A *probe*
+  evaluates two more points on such a line from a known point. The distance of the middle value from
+  the chord through the outer two is then noise (Moré and Wild, "Estimating computational noise",
+  2011).
 """
 
 from __future__ import annotations
@@ -20,21 +21,25 @@ from paropt.solvers.auto.archive import Layout
 from paropt.solvers.auto.box import EPSILON, Box
 
 MIDDLE = 0.382
-"""Where a probe's second point lies between the centre and its first. It is off the half, so that
-the errors of rounding cannot cancel."""
+"""A probe's second point lies at this share of the way to its first point. The share is not a half,
+because rounding errors could cancel there."""
 
 COARSEST = 1e-3
-"""A single number may be round by chance, so it is granted four digits."""
+"""A single number may be round by chance, so its unit is taken to be at most this share of it."""
 
 SAMPLED = 50
-"""Of a long vector of residuals, the digits of so many are read."""
+"""The digits of about so many values are read, however long a vector is."""
 
 _PLACES = 10.0 ** np.arange(10)
 _CHORD_ERROR = math.sqrt(1 + MIDDLE**2 + (1 - MIDDLE) ** 2)
+"""The standard deviation of the distance from the chord, if each value has the deviation 1."""
 
 
 def last_digit(values: Array) -> float:
-    """The unit in which these values of one output are given, near the smallest of them."""
+    """Returns the unit of the last digit in which these values of one output are given, or 0.
+
+    If the values differ in size, it is the unit near the smallest of them.
+    """
     values = values[(np.abs(values) < INFEASIBLE) & (values != 0)][:SAMPLED]
     if not len(values):
         return 0.0
@@ -43,7 +48,11 @@ def last_digit(values: Array) -> float:
 
 
 def _units(numbers: Array, tolerance: Array | float) -> Array:
-    """Each column's greatest common divisor among the powers of ten and two. NaN if it is all 0."""
+    """Returns the largest power of ten or of two that divides all numbers in each column.
+
+    A column that is all 0 gives NaN. ``tolerance`` is how far a multiple of a power of ten may be
+    from a whole number.
+    """
     sizes = np.abs(numbers)
     first = 10.0 ** np.floor(np.log10(sizes) + 1e-6)
     multiples = (sizes / first)[..., None] * _PLACES
@@ -57,32 +66,42 @@ def _units(numbers: Array, tolerance: Array | float) -> Array:
 
 
 def probe(box: Box, u: Array, lengths: Array | float, rng: np.random.Generator) -> Array:
-    """Two points on a random line from ``u``, in its real variables, for ``Noise.read_probe``."""
+    """Returns two points on a random line from ``u``, whose outputs ``Noise.read_probe`` reads.
+
+    Only real variables move, each by at most its entry in ``lengths``.
+    """
     step = lengths * rng.uniform(0.3, 1, box.dim) * rng.choice([-1, 1], box.dim) * ~box.integer
     step = np.where(box.clip(u + step) == u + step, step, -step)
     return box.snap(u + np.array([[1.0], [MIDDLE]]) * step)
 
 
 def second_difference(changes: Array) -> Array:
-    """From the changes at a step and at its ``MIDDLE``. Pure noise keeps its size in it."""
+    """Returns the second difference of the changes over a step and over its share ``MIDDLE``.
+
+    It is scaled so that, for pure noise, it has the standard deviation of a single value.
+    """
     return (changes[1] - MIDDLE * changes[0]) / _CHORD_ERROR
 
 
 class Noise:
-    """The standard error of each group of outputs, around the place where one search works."""
+    """The standard error of each group of outputs, around the place where one search works.
+
+    The groups are those of ``archive.Layout``.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.rounding: Array = np.zeros(1 + len(layout.lower))
+        """The errors that the outputs' digits show."""
         self.random: Array = np.zeros_like(self.rounding)
-        """What probes have shown."""
+        """The errors that probes have shown."""
 
     def level(self, sizes: Array | float) -> Array:
-        """For outputs that are worked out from numbers of these sizes."""
+        """Returns the standard errors of outputs that are computed from numbers of these sizes."""
         return np.maximum(np.maximum(self.rounding, self.random), EPSILON * sizes)
 
     def read_changes(self, changes: Array) -> None:
-        """Reads the digits of the changes in the outputs over a few short steps."""
+        """Updates ``rounding`` from the digits of the outputs' changes over a few short steps."""
         head = self._layout.head
         own = _units(changes[:, : head : 1 + head // SAMPLED], 1e-5)
         overall = np.sqrt(head * np.nanmean(own**2)) if (own >= 0).any() else np.nan
@@ -92,10 +111,11 @@ class Noise:
     def read_probe(
         self, changes: Array, curvature: Array | float = 0.0, news: Array | float = 1.0
     ) -> None:
-        """Reads the changes in the outputs at a ``probe``'s two points.
+        """Updates ``random`` from the changes in the outputs at a ``probe``'s two points.
 
-        A second difference below ``curvature`` may be the function's own. ``news`` is the weight
-        of a lower estimate in the variance: one second difference may be small by chance.
+        A second difference below ``curvature`` may be the function's own, and counts as 0. A higher
+        estimate replaces the old one. A lower estimate enters the variance only with the weight
+        ``news``, because one second difference may be small by chance.
         """
         found = self._layout.norms(second_difference(changes))
         found = np.where(found > curvature, found, 0.0)

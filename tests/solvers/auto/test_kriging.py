@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import paropt
 from paropt.protocol import Problem
 from paropt.solvers.auto.evidence import Evidence
-from paropt.solvers.auto.kriging.process import Kernel, Places, Prior, Process
+from paropt.solvers.auto.kriging.process import Inputs, Kernel, Prior, Process
 from paropt.solvers.auto.portfolio import from_values
 
 quick = settings(max_examples=10, deadline=None, derandomize=True)
@@ -23,23 +23,27 @@ generators = st.integers(0, 2**32).map(np.random.default_rng)
 def test_the_likelihood_has_the_gradient_that_trains_the_kernel(rng, reals, categories):
     named = np.arange(reals + categories + 1) > reals
     points = np.where(named, rng.integers(3, size=(40, len(named))), rng.uniform(-1, 1, (40, 1)))
-    places, y = (
-        Places.of(points + ~named * rng.normal(0, 0.3, points.shape), named),
+    inputs, y = (
+        Inputs.of(points + ~named * rng.normal(0, 0.3, points.shape), named),
         rng.random((40, 2)),
     )
-    logs = Prior(places, noisy=True).mode
-    logs = logs + rng.normal(0, 0.5, len(logs))
+    theta = Prior(inputs, noisy=True).mode
+    theta = theta + rng.normal(0, 0.5, len(theta))
 
-    def process(logs):
-        return Process(Kernel(logs, places), places, np.ones(40))
+    def process(theta):
+        return Process(Kernel(theta, inputs), inputs)
 
     differences = [
-        np.mean(process(logs + step).misfits(y) - process(logs - step).misfits(y)) / 2e-5
-        for step in 1e-5 * np.eye(len(logs))
+        np.mean(
+            process(theta + step).negative_log_likelihoods(y)
+            - process(theta - step).negative_log_likelihoods(y)
+        )
+        / 2e-5
+        for step in 1e-5 * np.eye(len(theta))
     ]
-    assert process(logs).gradient(y) == pytest.approx(differences, abs=1e-4, rel=1e-4)
-    kernel = Kernel(logs, places)
-    assert kernel.variances(places) == pytest.approx(kernel(places, places).diagonal())
+    assert process(theta).gradient(y) == pytest.approx(differences, abs=1e-4, rel=1e-4)
+    kernel = Kernel(theta, inputs)
+    assert kernel.variances(inputs) == pytest.approx(kernel(inputs, inputs).diagonal())
 
 
 def wells(x):
@@ -88,9 +92,9 @@ def test_the_estimates_errors_follow_noise_that_differs_from_place_to_place():
         rng = np.random.default_rng(seed)
         x = rng.random((200, 1))
         y = np.sin(5 * x[:, 0]) + np.where(x[:, 0] < 0.5, 0.02, 0.5) * rng.normal(size=200)
-        found = Evidence(replace(posed, noisy=True), x, from_values(y)).estimate(at)
-        scores.append((found.objectives - np.sin(5 * at)) / found.objectives_stderr)
-        errors.append(found.objectives_stderr[:, 0])
+        means, stderr = Evidence(replace(posed, noisy=True), x, from_values(y)).estimate(at)
+        scores.append((means - np.sin(5 * at)) / stderr)
+        errors.append(stderr[:, 0])
     assert np.mean(np.abs(scores) < 2.5) > 0.85
     assert np.median(errors, axis=0)[0] < np.median(errors, axis=0)[1] / 2
 
@@ -107,3 +111,21 @@ def test_eight_objectives_are_no_burden():
     radii = [np.linalg.norm(list(point.outputs.values())) for point in result.front]
     assert len(radii) > 50
     assert np.median(radii) < 1.1
+
+
+def test_a_noisy_run_that_no_model_fits_gives_its_best_run_and_no_standard_error():
+    result = paropt.minimize(
+        lambda x: {"cost": x[0], "life": 1e200},  # An output this large enters no model.
+        [(0, 1)],
+        output="cost",
+        constraints={"life": (1, None)},
+        noisy=True,
+        max_evals=100,
+        width=4,
+        callback=lambda so_far: so_far.nfev >= 8,
+        **QUIET,
+    )
+    tried = result.history.x[:, 0]
+    assert result.x[0] == tried.min()
+    assert result.fun == pytest.approx(tried.mean())
+    assert np.isnan(result.fun_stderr)

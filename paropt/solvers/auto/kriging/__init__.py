@@ -1,12 +1,14 @@
-"""One Gaussian-process model of all outputs, and the search that it guides.
+"""One Gaussian-process model of all outputs, and the search that it guides (Bayesian optimization).
 
-It serves where points are few or noisy, among categories and integers, and for fronts.
+The model serves where points are few or noisy, among categories and integers, and for Pareto
+fronts. Read ``search`` first. The choice of one batch passes through the other files in this order:
 
-===========  ======================================================================================
-``search``   asks for one batch after another, and says when the model has had its turn
-``samples``  reads the archive, and cuts out the window of points that a model gets
-``model``    fits a warp and a kernel to each output; ``process`` has the kernel's mathematics
-``utility``  judges predictions against the limits and the best points so far, which ``front`` keeps
-``infill``   chooses the points of a batch; ``step`` moves a point onto the model's optimum
-===========  ======================================================================================
+1. ``samples`` reads the archive, and chooses the *window* of points to which a model is fitted.
+2. ``model`` fits a warp and a kernel to each output. ``process`` has the kernel's mathematics.
+3. ``utility`` scores predictions against the limits and the best points, which ``front`` keeps.
+4. ``infill`` breeds candidates on the model, and picks those with the largest expected improvement.
+5. ``step`` moves a candidate onto the model's own optimum.
+
+All points are in the coordinates of a ``Box``. The *head* of a point's outputs is the columns that
+make up its objectives, and the *limited outputs* follow the head, as in ``archive.Layout``.
 """

@@ -1,12 +1,14 @@
-"""Chooses a batch of points on one model: those that are expected to gain most together.
+"""Chooses a batch of points on one model: those with the largest expected improvement together.
 
-1. **Candidates** are bred on the model. Each *niche* has a direction across the front and a degree
-of optimism, and keeps the point that reaches furthest by them. A few of those points are then moved
-onto the model's own optimum by ``step``. 2. The **batch** is filled one point at a time. The
-outputs at all candidates are drawn jointly from the model many times. The next point is the one
-with the largest mean gain over the front and the points before it. A draw that breaks a limit gains
-nothing (Wilson, Hutter and Deisenroth, 2018; Daulton, Balandat and Bakshy, 2021). Points that are
-under way count as earlier ones.
+1. **Candidates** are bred on the model by a small evolutionary search. Each of its *niches* has a
+   direction across the front and a degree of optimism. A niche keeps the point whose lower
+   confidence bound has the largest reach in that direction (see ``utility``). ``step`` then moves a
+   few of those points onto the model's own optimum.
+2. The **batch** is filled greedily, one point at a time. The outputs at all candidates are drawn
+   jointly from the model many times. The next point is the one with the largest mean gain over the
+   front and the points chosen before it. A draw that breaks a limit gains nothing (Wilson, Hutter
+   and Deisenroth, 2018; Daulton, Balandat and Bakshy, 2021). Points that are still being evaluated
+   count as chosen already.
 """
 
 from __future__ import annotations
@@ -22,10 +24,10 @@ from paropt.solvers.auto.kriging.step import descend
 from paropt.solvers.auto.kriging.utility import PENALTY, Utility
 
 NICHES, GENERATIONS, CHILDREN = 32, 4, 96
-"""These trade the solver's own time for the points' quality."""
+"""The size of the evolutionary search. Larger numbers find better points, and take more time."""
 
 OPTIMISM = 2.5
-"""In standard deviations: the most that a niche has."""
+"""The most optimistic niche subtracts so many standard deviations from the predicted mean."""
 
 SHORTEST, LONGEST = 0.005, 0.5
 """A mutation's length lies between these shares of the frame, on a logarithmic scale."""
@@ -35,40 +37,53 @@ RENAMING = 0.3
 
 FOLLOWED, PROBES = 8, 32
 """A category that looks bad with the present values of the other variables may be the best once
-they have followed it. So ``step`` moves them for so many categories, and so many points lie beside
-those."""
+those have been adjusted to it. So ``step`` adjusts them for ``FOLLOWED`` combinations of
+categories, and ``PROBES`` further candidates are mutations of the results."""
 
 DRAWS, FRONT_DRAWS, DIRECTIONS = 64, 8, 128
-"""For the mean gain: draws for one objective and for several, and directions across a front."""
+"""The mean gain is taken over ``DRAWS`` draws for one objective. For several objectives, it is
+taken over ``FRONT_DRAWS`` draws and ``DIRECTIONS`` directions across the front."""
 
 RUNNERS_UP = 48
-"""Beside the niches' own points, the batch may take so many others."""
+"""Beside the winners of the niches, so many of the next best points become candidates."""
 
 NEGLIGIBLE = 1e-3
-"""Of one objective's spread. A smaller gain is left to the local searches, if there are any."""
+"""A gain below this share of a single exact objective's spread is left to the local searches."""
 
 INFLATIONS = (1, 2, 4, 8, 30)
-"""If too few candidates gain in any draw, the model may be too sure. Its deviations then grow."""
+"""If too few candidates gain in any draw, the model may be too sure. Its standard deviations are
+then multiplied by these factors in turn."""
 
 
 class Infill:
-    """``is_wanted`` says which points may be evaluated. ``daring`` is a factor on all
-    deviations."""
+    """The choice of new points on one model.
+
+    ``is_wanted`` tells which points may be evaluated. ``exploration`` is a factor on the standard
+    deviations of the objectives, so a larger one favours places that the model knows little about.
+    """
 
     def __init__(
         self,
         utility: Utility,
         is_wanted: Callable[[Array], Mask],
         rng: np.random.Generator,
-        daring: float = 1.0,
+        exploration: float = 1.0,
     ) -> None:
-        self._utility, self._is_wanted, self._rng, self._daring = utility, is_wanted, rng, daring
+        self._utility, self._is_wanted, self._rng, self._exploration = (
+            utility,
+            is_wanted,
+            rng,
+            exploration,
+        )
         self._model, self._box = utility.model, utility.model.box
         self._count = self._box.problem.objectives
 
     def batch(self, parents: Array, under_way: Array, size: int, insist: bool) -> Array:
-        """At most ``size`` points. Unless it is to ``insist``, none if the model expects no
-        gain."""
+        """Returns at most ``size`` points, bred from the ``parents``.
+
+        If the model expects no gain, the batch is empty. With ``insist``, the model's deviations
+        are first inflated in search of a gain.
+        """
         candidates = self.candidates(parents, size)
         candidates = candidates[np.sort(np.unique(candidates, axis=0, return_index=True)[1])]
         candidates = candidates[self._is_wanted(candidates)]
@@ -79,14 +94,14 @@ class Infill:
         return np.asarray(allowed(self._box, points[rows]))
 
     def candidates(self, parents: Array, size: int) -> Array:
-        """Those that were moved onto the model's optimum come first."""
+        """Returns the candidates for a batch of ``size`` points, the model's optima first."""
         rng, box, directions = self._rng, self._box, self._directions(NICHES)
         points, leads = self._breed(parents, directions)
         winners, probes = points[leads.argmax(axis=1)], points[:0]
         if self._count > 1:
             # Later on, gains are slim, and only a point that is on the model's own front has one.
             niches = np.argsort(-leads.max(axis=1), kind="stable")[
-                : size * (1 + (self._daring < 1))
+                : size * (1 + (self._exploration < 1))
             ]
             starts, directions = winners[niches], directions[np.append(niches, range(FOLLOWED))]
         else:
@@ -101,21 +116,24 @@ class Infill:
         return np.vstack([optima, probes[is_allowed(box, probes)], points[chosen]])
 
     def _breed(self, parents: Array, directions: Array) -> tuple[Array, Array]:
-        """Returns the points, and by how much each would lead the front in each niche."""
+        """Returns the bred points, and by how much they beat the front, with a row per niche."""
         box, window = self._box, self._model.window
-        optimism = np.linspace(0, OPTIMISM * self._daring, NICHES)
+        optimism = np.linspace(0, OPTIMISM * self._exploration, NICHES)
         shares, sides = self._rng.random((CHILDREN, box.dim)), window.high - window.low + box.step
         spread = box.snap(window.low - box.step / 2 + shares * sides)
         points = np.vstack([self._children(parents), spread])
-        worth = self._worth(points, directions, optimism)
+        scores = self._scores(points, directions, optimism)
         for _ in range(GENERATIONS - 1):
-            new = self._children(np.vstack([points[worth.argmax(axis=1)], parents[:4]]))
+            new = self._children(np.vstack([points[scores.argmax(axis=1)], parents[:4]]))
             points = np.vstack([points, new])
-            worth = np.hstack([worth, self._worth(new, directions, optimism)])
-        return points, worth - self._front_reach(directions)[:, None]
+            scores = np.hstack([scores, self._scores(new, directions, optimism)])
+        return points, scores - self._front_reach(directions)[:, None]
 
     def _other_categories(self, points: Array, leads: Array) -> Array:
-        """The best point of each of the most hopeful categories, and of some at random."""
+        """Returns the best point of several combinations of categories.
+
+        Half of the combinations are the most promising ones, and half are drawn from the next best.
+        """
         rng, half = self._rng, FOLLOWED // 2
         if not self._box.named.any():
             return points[:0]
@@ -124,6 +142,7 @@ class Infill:
         return points[np.append(firsts[:half], rng.permutation(firsts[half : 5 * half])[:half])]
 
     def _directions(self, count: int) -> Array:
+        """Draws directions that are spread evenly across the front, with a row for each."""
         if self._count == 1:
             return np.ones((count, 1))
         if self._count == 2:
@@ -133,20 +152,21 @@ class Infill:
         return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
     def _front_reach(self, directions: Array) -> Array:
+        """Returns the largest reach of the front's points in each direction."""
         reach = self._utility.reach(self._utility.incumbents[:, None], directions)
         return reach.max(axis=0, initial=0.0)
 
-    def _worth(self, points: Array, directions: Array, optimism: Array) -> Array:
-        """Of each point to each niche."""
+    def _scores(self, points: Array, directions: Array, optimism: Array) -> Array:
+        """Returns each point's optimistic reach less its penalties, with a row for each niche."""
         utility, prediction = self._utility, self._model.predict(points)
-        worth = utility.reach(utility.optimistic(prediction, optimism), directions[:, None])
+        scores = utility.reach(utility.optimistic(prediction, optimism), directions[:, None])
         if len(self._model.lower):
-            worth -= PENALTY * utility.violations(points, prediction, optimism / 2 - 0.3)
+            scores -= PENALTY * utility.violations(points, prediction, optimism / 2 - 0.3)
         is_wanted = self._is_wanted(points) & is_allowed(self._box, points)
-        return np.nan_to_num(worth, nan=-1e9) - 1e3 * ~is_wanted
+        return np.nan_to_num(scores, nan=-1e9) - 1e3 * ~is_wanted
 
     def _children(self, parents: Array) -> Array:
-        """Points along the lines between parents, and beside them in some variables."""
+        """Draws points on the lines through pairs of parents, and mutates some variables."""
         box, rng, window = self._box, self._rng, self._model.window
         first, second = parents[rng.integers(len(parents), size=(2, CHILDREN))]
         kinds = rng.random((CHILDREN, 1))
@@ -160,7 +180,10 @@ class Infill:
         return renamed(box, box.snap(np.clip(points, window.low, window.high)), RENAMING, rng)
 
     def _select(self, points: Array, first: int, size: int, insist: bool) -> list[int]:
-        """The rows of the batch. The ``first`` rows are under way."""
+        """Returns the rows of ``points`` that make up the batch.
+
+        The rows before ``first`` are being evaluated already, and the others are the candidates.
+        """
         utility, model, rng, is_single = self._utility, self._model, self._rng, self._count == 1
         prediction, count = model.predict(points), DRAWS if is_single else FRONT_DRAWS
         mean, deviations = prediction.mean, model.draw(points, count, rng)
@@ -171,7 +194,7 @@ class Infill:
         if is_single and utility.reach(utility.scaled(mean[first]), directions[0]) > front[0]:
             taken.append(first)  # The model's own optimum is tried whenever it promises a gain.
         for inflation in INFLATIONS:
-            scaled = utility.scaled(mean + self._daring * inflation * deviations)
+            scaled = utility.scaled(mean + self._exploration * inflation * deviations)
             draws = deviations * (1 if len(utility.incumbents) else inflation)
             reach = np.nan_to_num(utility.reach(scaled[:, :, None], directions))
             reach *= utility.meets_limits(points, prediction, draws)[:, :, None]
@@ -190,7 +213,10 @@ class Infill:
 
 
 def renamed(box: Box, points: Array, chance: float, rng: np.random.Generator) -> Array:
-    """With that chance, a point has one of its categories replaced by any other."""
+    """With this chance for each point, replaces one of its categories by another at random.
+
+    It changes ``points`` in place, and returns them rounded to their levels.
+    """
     if not box.named.any():
         return points
     rows = np.flatnonzero(rng.random(len(points)) < chance)

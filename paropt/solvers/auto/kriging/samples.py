@@ -1,4 +1,8 @@
-"""The archive's latest points in a box's coordinates, and the window of them that a model gets."""
+"""Reads the archive for the Gaussian process, and chooses the points to which a model is fitted.
+
+A ``SampleSet`` holds the latest points in a box's coordinates. A ``Window`` is the part of them
+that one model gets.
+"""
 
 from __future__ import annotations
 
@@ -13,42 +17,49 @@ from paropt.solvers.auto.box import Box, Indices, Mask
 from paropt.solvers.auto.kriging.process import squared_distances
 
 MOST_POINTS, MOST_NUMBERS = 2000, 1_000_000
-"""Choosing a model's points takes time in proportion. A point may have thousands of outputs."""
+"""A sample set keeps at most so many points, because choosing a window takes time in proportion. It
+keeps fewer if they would have more than ``MOST_NUMBERS`` outputs in all."""
 
 MOST_SAMPLES, MOST_LOCAL = 140, 90
-"""In a model of the whole box, and in a local one. A model's time grows with their cube."""
+"""The most samples in a model of the whole box, and in a local model. A model's time grows with the
+cube of their number."""
 
 MOST_LIMITS = 40
-"""Of more limits, the model has those that are nearest to being broken at the focus."""
+"""If there are more limits, a model has only those that are nearest to being broken at the
+focus."""
 
 MOST_RESIDUALS = 16
-"""A noisy fit with more is modelled by their principal components."""
+"""If a noisy fit has more residuals, so many of their principal components are modelled instead."""
 
 CELL, COARSE_CELL = 2e-4, 0.05
-"""A model takes one sample from each cube of the first size, because finite differences would tell
-it nothing. If that leaves too many, the second size keeps a local search's path from crowding
-it."""
+"""A model takes one sample from each cube of the size ``CELL``, because finite differences would
+tell it nothing. If too many samples remain, it prefers one from each cube of the size
+``COARSE_CELL``, so that the path of a local search does not crowd out the other points."""
 
 REMEMBERED_FAILURES = 300
+"""The search keeps away from so many of the latest points that failed."""
 
-MARK, MARK_RATIO = 1e20, 1e12
-"""An output this large, and so many times another point's, is a user's sign of failure."""
+SENTINEL, SENTINEL_RATIO = 1e20, 1e12
+"""Users often return a huge number to say that a point failed. An output counts as such a sentinel
+if it is at least ``SENTINEL``, and over ``SENTINEL_RATIO`` times its size at another point."""
 
-NAME_DISTANCE = 0.15
-"""How much further off a point counts for each category that differs."""
+CATEGORY_DISTANCE = 0.15
+"""The distance between two different categories of a variable, in the box's coordinates."""
 
 MARGIN = 0.25
 """A window's frame reaches beyond its points by this share of their extent."""
 
 
 class Samples(NamedTuple):
-    """Points that worked, a row each."""
+    """Points that worked, with a row for each."""
 
     u: Array
     outputs: Array
-    """The head, and then the limited outputs."""
+    """The columns are the head, and then the limited outputs."""
 
     values: Array
+    """The value by which the run ranks each point. It is at least ``INFEASIBLE`` outside the
+    limits."""
 
     @property
     def size(self) -> int:
@@ -65,8 +76,7 @@ NO_SAMPLES = Samples(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
 
 
 class SampleSet:
-    """Its head is the objectives. Under noise it is the archive's own, because the goal of a fit
-    or a worst case is then made of the means of the residuals or the elements."""
+    """The archive's latest points. ``all`` holds those that worked, as of the last ``update``."""
 
     def __init__(self, archive: Archive, box: Box, most_limits: int | None = MOST_LIMITS) -> None:
         self.archive, self.box, self.most_limits, self._read = archive, box, most_limits, 0
@@ -75,6 +85,11 @@ class SampleSet:
 
     @property
     def head(self) -> int:
+        """The number of columns that make up the objectives.
+
+        As a rule, these columns are the objectives themselves. A noisy fit keeps its residuals
+        instead, because its goal is the sum of the squares of their means.
+        """
         problem = self.box.problem
         return self.archive.layout.head if problem.noisy else problem.objectives
 
@@ -93,32 +108,34 @@ class SampleSet:
             most = max(min(MOST_POINTS, MOST_NUMBERS // outputs.shape[1]), 200)
             self.all = self.all.joined(new).take(slice(-most, None))
             sizes = np.abs(self.all.outputs)
-            is_marked = ((sizes >= MARK) & (sizes > MARK_RATIO * sizes.min(axis=0))).any(axis=1)
-            if is_marked.any() and not is_marked.all():
-                self._failed.extend(self.all.u[is_marked])
-                self.all = self.all.take(~is_marked)
+            has_sentinel = ((sizes >= SENTINEL) & (sizes > SENTINEL_RATIO * sizes.min(axis=0))).any(
+                axis=1
+            )
+            if has_sentinel.any() and not has_sentinel.all():
+                self._failed.extend(self.all.u[has_sentinel])
+                self.all = self.all.take(~has_sentinel)
         return new
 
     def best(self, rng: np.random.Generator) -> Window:
-        """Mostly the best points, wherever they are."""
+        """Returns a window over the whole box that has mostly the best points."""
         return Window(self, self._mostly_first(self.all.values, rng))
 
     def around(self, focus: Array, rng: np.random.Generator) -> Window:
-        """Mostly the points nearest to the focus."""
+        """Returns a local window that has mostly the points nearest to ``focus``."""
         squares = distances(self.box, focus[None], self.all.u)[0]
         return Window(self, self._mostly_first(squares, rng), is_local=True)
 
     def _mostly_first(self, keys: Array, rng: np.random.Generator) -> Samples:
-        """In the order of the keys, with a few later points mixed in to show the larger shape."""
+        """Sorts the points by the keys, but moves a few later ones up to show the larger shape."""
         ranks = np.arange(len(keys)) * rng.exponential(size=len(keys))
         return self.all.take(np.argsort(keys, kind="stable")[np.argsort(ranks, kind="stable")])
 
     def distinct(self) -> int:
-        """How many samples there are, without the finite differences of local searches."""
+        """Counts the samples, without the finite differences of local searches."""
         return len(_first_in_each_cell(self.all.u, self.box, CELL)) if self.all.size else 0
 
     def fails(self, points: Array, working: Array) -> Mask:
-        """Whether each point is nearer to one that failed than to any of the ``working``."""
+        """Tells which points are nearer to a failed point than to any of the ``working`` points."""
         if not self._failed:
             return np.zeros(len(points), dtype=bool)
         failed = distances(self.box, points, np.array(self._failed))
@@ -126,17 +143,21 @@ class SampleSet:
 
 
 class Window:
-    """The ``points`` are in the order of their worth to the model. The first is the focus.
+    """The data of one model: its points, their outputs, and the region in which it may predict.
 
-    The first ``samples`` rows of ``u`` and ``outputs`` train the model. Only under noise are there
-    more. A window that ``is_local`` has a frame around its points, and any other has the box.
+    ``points`` come in the order of their use to the model, and the first one is the *focus*. The
+    first ``samples`` rows of ``u`` and ``outputs`` train the kernels. Only a noisy problem has
+    further rows.
+
+    The region is called the *frame*. It encloses the points closely if the window ``is_local``, and
+    otherwise covers the whole box.
     """
 
     def __init__(self, source: SampleSet, points: Samples, is_local: bool = False) -> None:
         box, layout = source.box, source.archive.layout
         self.box, self.head = box, source.head
         self.is_fit = layout.is_fit and box.problem.noisy
-        """Whether the head is residuals."""
+        """Whether the head holds residuals. Otherwise it holds the objectives."""
         is_near = (np.abs(points.u - points.u[0]) <= 2).all(axis=1)  # An open box has far points.
         points = points.take(is_near)
         if box.problem.noisy:
@@ -151,37 +172,43 @@ class Window:
             self.samples = len(rows)
         self.u, outputs = points.u[rows], points.outputs[rows]
         low, high = self.u.min(axis=0), self.u.max(axis=0)
-        reach = MARGIN * (high - low + 0.2 * (high - low).max()) + box.step
-        self.low, self.high = box.clip(low - reach), box.clip(high + reach)
+        """The lower and upper corner of the frame."""
+        margin = MARGIN * (high - low + 0.2 * (high - low).max()) + box.step
+        self.low, self.high = box.clip(low - margin), box.clip(high + margin)
         """The frame: where the model may be asked."""
         is_whole = box.named | (not is_local)
         self.low = np.where(is_whole, np.minimum(self.low, box.low), self.low)
         self.high = np.where(is_whole, np.maximum(self.high, box.high), self.high)
 
+        # Of many limits, keep those that have the least room at the focus.
         head, limited = np.hsplit(outputs, [self.head])
         room = np.minimum(limited[0] - layout.lower, layout.upper - limited[0])
         nearest = np.argsort(room / (limited.std(axis=0) + 1e-300), kind="stable")
         self.limits: Indices = np.sort(nearest[: source.most_limits])
+        """The indices of the limits that are modelled."""
         self.lower, self.upper = layout.lower[self.limits], layout.upper[self.limits]
         if self.is_fit and self.head > MOST_RESIDUALS:
             axes = np.linalg.svd(head[: self.samples], full_matrices=False)[2][:MOST_RESIDUALS]
             head, self.head = head @ axes.T, len(axes)
         self.outputs = np.hstack([head, limited[:, self.limits]])
         self.columns: Indices = np.append(np.arange(self.head), source.head + self.limits)
-        """Which of the source's outputs each column stands for."""
+        """The column of the sample set's outputs for which each column of ``outputs`` stands."""
 
     def objectives(self, head: Array) -> Array:
-        """From values of the head, along the last axis."""
+        """Computes the objectives from values of the head, which lie along the last axis."""
         if self.is_fit:
             return np.sum(head * head, axis=-1, keepdims=True)
-        return head if self.box.problem.objectives > 1 else head.max(axis=-1, keepdims=True)
+        return head
 
     def framed(self, points: Array) -> Array:
-        """In coordinates in which the frame is [-1, 1]."""
+        """Converts points to coordinates in which the frame is [-1, 1]."""
         return (2 * points - self.low - self.high) / (self.high - self.low + 1e-300)
 
     def neighbours(self, points: Array | None, count: int) -> Indices:
-        """The rows nearest to each point or, without points, the other rows nearest to each row."""
+        """Returns the indices of the ``count`` rows of ``u`` that are nearest to each point.
+
+        Without ``points``, it returns the neighbours of each row among the other rows.
+        """
         squares = distances(self.box, self.u if points is None else points, self.u, 1.0)
         if points is None:
             np.fill_diagonal(squares, np.inf)
@@ -190,13 +217,18 @@ class Window:
 
 
 def _first_in_each_cell(u: Array, box: Box, size: float) -> Indices:
+    """Lays a grid of this size over the points, and returns the first row in each of its cells."""
     cells = np.rint((u - u[0]) / np.where(box.integer, np.minimum(box.step, size), size))
+    # A sum with irrational weights tells the cells apart, and is quicker to sort than whole rows.
     digests = cells @ np.sqrt(np.arange(2, box.dim + 2) * np.pi + 1)
     return np.sort(np.unique(digests, return_index=True)[1])
 
 
-def distances(box: Box, first: Array, second: Array, apart: float = NAME_DISTANCE) -> Array:
-    """The squared ones between all rows. A category that differs counts as ``apart``."""
+def distances(box: Box, first: Array, second: Array, apart: float = CATEGORY_DISTANCE) -> Array:
+    """Returns the squared distance from each row of ``first`` to each row of ``second``.
+
+    Two different categories of a variable lie at the distance ``apart``.
+    """
     named = box.named
     squares = squared_distances(*((each - first[0])[:, ~named] for each in (first, second)))
     for own, other in zip(first.T[named], second.T[named], strict=True):

@@ -1,8 +1,12 @@
-"""Lowers all objectives of a model together, within its limits, by sequential quadratic programs.
+"""Moves a point onto the optimum of a model's mean, by sequential quadratic programming.
 
-The problem is Pascoletti and Serafini's: the least ``t`` for which each scaled objective is at most
-the reference point's plus ``t`` times its share of a direction. That reaches concave parts of a
-front, too. The model's derivatives are central differences of its mean.
+The problem is Pascoletti and Serafini's scalarization. For a reference point r and a direction λ,
+
+    minimize t  such that  y_k(u) ≤ r_k + t λ_k for each scaled objective y_k,
+
+within the model's limits and its frame. This maximizes the reach that ``utility`` defines. Unlike a
+weighted sum, it also finds the concave parts of a front. The model's derivatives are central
+differences of its mean.
 """
 
 from __future__ import annotations
@@ -16,28 +20,35 @@ from paropt.solvers.auto.kriging.utility import REFERENCE, Utility
 from paropt.solvers.auto.qp import Program
 
 ITERATIONS, RESTORATIONS = 3, 3
-"""Each costs about half a millisecond, and the model is seldom worth more. A point that is then
-still outside a curved limit takes up to the second number of short steps back to it."""
+"""An iteration costs about half a millisecond, and the model is seldom worth more than
+``ITERATIONS``. A point that is then still outside a curved limit takes up to ``RESTORATIONS`` short
+steps back to that limit."""
 
 LENGTHS = np.array([0.0, 1.0, 0.5, 0.2, 0.05])
-"""The shares of a program's step that are compared on the model."""
+"""The line search compares these shares of a quadratic program's step on the model."""
 
 RADIUS, DIFFERENCE = 0.4, 4e-3
-"""In the frame's sides: the longest step, and the step of the differences."""
+"""The longest step, and the step of the differences, as shares of the frame's sides."""
 
 MIXED_UP_TO = 12
-"""Variables. The mixed second derivatives take a prediction for each pair of them."""
+"""With more variables the Hessian is diagonal, because the mixed second derivatives take a
+prediction for each pair of variables."""
 
 LEAST_PENALTY = 0.1
-"""On a violation as large as the output's spread. A limit's multiplier raises it."""
+"""The least penalty on a violation as large as the output's spread. The limit's multiplier adds to
+this penalty."""
 
 AIM = 0.5
-"""In the model's deviations: how far inside a limit to aim. More loses fewer points, and gains
-less."""
+"""A step aims so many of the model's standard deviations inside each limit. With more, fewer points
+turn out infeasible, but each gains less."""
 
 
 def descend(utility: Utility, start: Array, direction: Array, aim: float = AIM) -> Array:
-    """Discrete variables move freely first. Then they are rounded, and the reals follow."""
+    """Returns the model's optimum near ``start``, for this direction across the front.
+
+    Integers first move as if they were real. Then they are rounded, and the real variables are
+    adjusted to them. Categories do not change.
+    """
     box = utility.model.box
     u = _iterate(utility, start, direction, np.flatnonzero(~box.named), aim)
     if not (box.integer & ~box.named).any():
@@ -46,6 +57,7 @@ def descend(utility: Utility, start: Array, direction: Array, aim: float = AIM) 
 
 
 def _iterate(utility: Utility, u: Array, direction: Array, free: Indices, aim: float) -> Array:
+    """Runs the iterations from ``u``, in the ``free`` variables alone."""
     model, count, dim = utility.model, len(direction), len(free)
     window, axes = model.window, np.eye(len(u))[free]
     sides = (window.high - window.low)[free] + 1e-300
@@ -61,6 +73,7 @@ def _iterate(utility: Utility, u: Array, direction: Array, free: Indices, aim: f
         return np.hstack([utility.scaled(mean), mean[:, window.head :]])
 
     lower, upper = _aims(utility, u, aim)
+    # ``factors`` weighs the outputs in the Lagrangian. Each program's multipliers update it.
     for iteration in range(ITERATIONS + RESTORATIONS if dim else 0):
         y = outputs(u + stencil)
         ahead, behind, mixed = np.split(y[1:] - y[0], [dim, 2 * dim])
@@ -98,6 +111,7 @@ def _iterate(utility: Utility, u: Array, direction: Array, free: Indices, aim: f
 
 
 def _aims(utility: Utility, u: Array, aim: float) -> tuple[Array, Array]:
+    """Returns the lower and upper latent limits, moved inwards by ``aim`` deviations at ``u``."""
     model = utility.model
     if not len(model.lower):
         return model.lower, model.upper
@@ -115,21 +129,27 @@ def _solve(
     bounds: tuple[Array, Array],
     limits: tuple[Array, Array],
 ) -> tuple[Array, Array] | None:
-    """The step and each output's multiplier. The program's last variable is ``t`` over ``size``."""
+    """Solves one quadratic program. Returns the step and each output's multiplier, or ``None``.
+
+    ``y`` holds the scaled objectives and then the limited outputs. ``bounds`` apply to the step,
+    and ``limits`` to the limited outputs. The program's last variable is the change in t, divided
+    by ``size`` to make it about as large as the step.
+    """
     count, dim = len(direction), len(hessian)
-    speeds = np.linalg.norm(jacobian[:count], axis=1) / direction
-    size = float(speeds.min() or speeds.max() or 1.0)
+    slopes = np.linalg.norm(jacobian[:count], axis=1) / direction
+    size = float(slopes.min() or slopes.max() or 1.0)
     if not (np.isfinite(hessian).all() and np.isfinite(jacobian).all()):
         return None
+    # The program must be convex, so negative curvatures are mirrored.
     curvatures, axes = np.linalg.eigh(hessian / size)
-    whole = np.diag(np.full(dim + 1, 1e-4 + 1e-10 * np.abs(curvatures).max()))
-    whole[:dim, :dim] += (axes * np.abs(curvatures)) @ axes.T
+    convex = np.diag(np.full(dim + 1, 1e-4 + 1e-10 * np.abs(curvatures).max()))
+    convex[:dim, :dim] += (axes * np.abs(curvatures)) @ axes.T
     slack = np.append(-size * direction, np.zeros(len(y) - count))
     rows = np.column_stack([jacobian, slack])
     norms = np.linalg.norm(rows, axis=1) + 1e-12
     level = REFERENCE + direction * ((y[:count] - REFERENCE) / direction).max()
     program = Program(
-        whole,
+        convex,
         np.eye(dim + 1)[-1],
         np.append(bounds[0], -10 * dim**0.5),
         np.append(bounds[1], 10 * dim**0.5),

@@ -1,10 +1,15 @@
-"""What a model's predictions are worth: how far they reach beyond the front, and within the limits.
+"""Scores a model's predictions against the front and against the limits.
 
-Objectives are scaled as ``front`` scales them. Seen from a reference point r behind the front, a
-point y *reaches* min_k (r_k - y_k) / λ_k in the direction λ. The hypervolume of a set of points is
-in proportion to the mean over all directions of the largest reach to the power of the number of
-objectives (Deng and Zhang, 2019). So one formula gives the gain in hypervolume for any number of
-objectives, and for one objective it gives the improvement on the best value.
+Objectives are scaled as in ``front``. Let r be a *reference point* that is worse than the whole
+front, and λ a direction with positive entries. The *reach* of a point with the objectives y is
+
+    min_k (r_k - y_k) / λ_k.
+
+That is how far one can go from r along -λ and still be dominated by y, so a larger reach is better.
+It is also known as the hypervolume scalarization. The hypervolume of a set of points is in
+proportion to the mean, over all directions, of the set's largest reach to the power of the number
+of objectives (Deng and Zhang, 2019). So one formula gives the gain in hypervolume for any number of
+objectives. For one objective, it gives the improvement on the best value.
 """
 
 from __future__ import annotations
@@ -19,30 +24,37 @@ from paropt.solvers.auto.kriging.model import Model, Prediction
 from paropt.solvers.auto.kriging.samples import NO_SAMPLES, Samples
 
 REFERENCE = 1.25
-"""Beyond the nadir, which is at 1, so that a point gains by making the front longer."""
+"""Each scaled objective of the reference point. The nadir is at 1, so a point also gains by making
+the front longer."""
 
 FEWEST_REPLICATES = 4
-"""Under noise the model aims as far inside each limit as the confirming runs need. Fewer runs than
-these confirm hardly any point, and are not worth a design that is still more cautious."""
+"""Under noise, the search aims as far inside each limit as the confirming runs need, but it assumes
+at least so many runs. Fewer runs confirm hardly any point, and are not worth a design that is still
+more cautious."""
 
 NOISE_SHARE, NOISE_POINTS = 0.25, 24
-"""The noise at a limit is that of this share of the window's points, and of at least so many.
-Estimates from fewer scatter, and the search would be drawn to places where they are too low."""
+"""The noise of a limited output is averaged over this share of the window's points, and over at
+least ``NOISE_POINTS``. Estimates from fewer points scatter, and the search would be drawn to places
+where they are too low."""
 
 YOUNG, MOST_LACKING = 3, 4.0
-"""A front of fewer points is taken to extend as far as the samples' objectives spread. Later it is
-taken to lack at most so many times its extent, and less with each point."""
+"""A front with fewer than ``YOUNG`` points is assumed to extend as far as the samples' objectives
+spread. A larger front is assumed to lack at most ``MOST_LACKING`` times its extent, and less with
+each further point."""
 
 NEAR_EQUALITY = 0.2
-"""In the model's deviations: a mean this near to an equality is taken to meet it."""
+"""A predicted mean meets an equality if it is within so many of the model's standard deviations."""
 
 PENALTY = 3.0
-"""On a violation, where it and the objective are both in units of their typical change."""
+"""The penalty parameter for a violation, where both it and the objective are measured in units of
+their typical change."""
 
 
 class Utility:
-    """``front`` is the measured one. Under noise there is none, and the model's means make one.
+    """The terms of the acquisition function: a model's scaled objectives, reach and violations.
 
+    ``front`` is the front of the measured values. A noisy problem has none, so its front is made
+    from the model's means. ``replicates`` is the number of runs that will confirm a noisy answer.
     ``stretch`` is a factor on the front's extent, and so moves the reference point back.
     """
 
@@ -55,7 +67,8 @@ class Utility:
         self._is_latent = self._head == 1 and not window.is_fit
         self._is_band = model.upper - model.lower < np.inf
         self.estimates = NO_SAMPLES
-        """Under noise: the window's points, with the model's objectives and values."""
+        """Under noise, the window's points with the objectives and values that the model gives
+        them."""
         self.front = self._estimate_front() if front is None else front
         seen = self._objectives(model.latent(window.outputs)[:, : self._head])
         self._floor, self._reference = np.array(-np.inf), REFERENCE
@@ -68,9 +81,10 @@ class Utility:
         best = self.front.samples.outputs[:, : self._count].reshape(-1, self._count)
         best = model.latent(best) if self._is_latent else best
         self.incumbents: Array = (best - self._ideal) / self._extent
-        """The front's scaled objectives."""
+        """The scaled objectives of the front's points, which a new point has to beat."""
 
     def _estimate_front(self) -> Front:
+        """Fills ``estimates``, and returns their front."""
         model, window, front = self.model, self.model.window, Front(self._count)
         prediction = model.predict(window.u)
         violations = self.violations(window.u, prediction, 0.0)
@@ -81,6 +95,7 @@ class Utility:
         return front
 
     def _scale_by_front(self, seen: Array, stretch: float) -> None:
+        """Sets the scale of several objectives. ``seen`` holds their values in the window."""
         front, (low, high) = self.front, np.quantile(seen, [0.25, 0.75], axis=0)
         lacking = np.maximum(high - low - front.extent, 0)
         if len(front) >= YOUNG:
@@ -93,25 +108,36 @@ class Utility:
         self._floor = np.where(is_floor & (stretch == 1), 0.0, -np.inf)
 
     def _objectives(self, head: Array) -> Array:
-        """One objective is judged by its latent value, so that gains count as its warp has them."""
+        """Computes the objectives from the latent values of the head.
+
+        A single objective stays latent, so that its gains are measured on the scale of its warp.
+        """
         return head if self._is_latent else self.model.window.objectives(self.model.outputs(head))
 
     def scaled(self, latent: Array) -> Array:
-        """The objectives, from latent values along the last axis."""
+        """Computes the scaled objectives from latent values, which lie along the last axis."""
         scaled = (self._objectives(latent[..., : self._head]) - self._ideal) / self._extent
         return np.maximum(scaled, self._floor)
 
     def optimistic(self, prediction: Prediction, optimism: Array) -> Array:
-        """The scaled objectives less so many standard deviations: ``(optimism, points, k)``."""
+        """Returns lower confidence bounds: the scaled objectives less ``optimism`` deviations.
+
+        The shape is ``(len(optimism), points, objectives)``.
+        """
         mean, deviation = (each[:, : self._head] for each in prediction)
-        if self._head == self._count and not self.model.window.is_fit:
+        if not self.model.window.is_fit:
             return self.scaled(mean - optimism[:, None, None] * deviation)
+        # A sum of squares changes most if all residuals move away from 0.
         scaled = self.scaled(mean)
         spread = np.abs(self.scaled(mean + np.where(mean, np.sign(mean), 1) * deviation) - scaled)
         return scaled - optimism[:, None, None] * spread
 
     def reach(self, scaled: Array, directions: Array) -> Array:
-        """Both have the objectives along their last axis, and are broadcast over the others."""
+        """Returns the reach of the scaled objectives in the directions.
+
+        Both arrays have the objectives along their last axis, and are broadcast over the other
+        axes.
+        """
         behind = self._reference - scaled
         reach = behind[..., 0] / directions[..., 0]
         for k in range(1, self._count):
@@ -119,7 +145,11 @@ class Utility:
         return reach
 
     def limits(self, points: Array, deviation: Array) -> tuple[Array, Array]:
-        """The latent limits to aim at. A band is at least as wide as the model's ``deviation``."""
+        """Returns the lower and upper latent limits to aim at, for each point.
+
+        Under noise they lie inside the true limits, to leave room for the confirming runs. Two
+        limits of one output are kept at least ``deviation`` away from their middle.
+        """
         lower, upper = self.model.lower, self.model.upper
         inside: Array | float = 0.0
         if self.model.box.problem.noisy and len(lower):
@@ -132,16 +162,17 @@ class Utility:
         return lower + inside, upper - inside
 
     def violations(self, points: Array, prediction: Prediction, optimism: Array | float) -> Array:
-        """The largest one of each point, if each limit is widened by so many deviations."""
+        """Returns each point's largest violation of limits widened by ``optimism`` deviations."""
         mean, deviation = (each[:, self._head :] for each in prediction)
         lower, upper = self.limits(points, deviation / 2)
         excess = np.maximum(mean - upper, lower - mean) - np.multiply.outer(optimism, deviation)
         return np.minimum(excess.max(axis=-1, initial=0.0), 1e6)
 
     def meets_limits(self, points: Array, prediction: Prediction, draws: Array) -> Mask:
-        """For each of the ``draws`` of deviations from the mean, and each point.
+        """Tells for each draw and each point whether all limits are met.
 
-        Hardly a draw would meet an equality, so there the mean decides.
+        ``draws`` holds offsets from the mean, as ``Model.draw`` gives them. Hardly any draw would
+        meet an equality, so an equality is judged by the mean.
         """
         mean, deviation = (each[:, self._head :] for each in prediction)
         is_equality = self.model.upper - self.model.lower < deviation
