@@ -28,7 +28,9 @@ _REST_SHARE, _LONGEST_REST = 0.01, 60.0
 """The pause also grows to this share of the time so far, up to this many seconds. A long run
 changes slowly, and each copy from a cluster is a short job on its head."""
 
-_WAITING = "<!DOCTYPE html>\n<title>paropt report</title><body><p>The run has not begun.</p></body>"
+_NOTE = "<!DOCTYPE html>\n<title>paropt report</title><body><p>{}</p></body>"
+_WAITING = _NOTE.format("The run has not begun.")
+_NEVER_BEGAN = _NOTE.format("No run had begun when paropt stopped waiting. The terminal says why.")
 
 # A browser keeps the scroll position over a reload. The script keeps what the reader has unfolded.
 _SCRIPT = """
@@ -84,7 +86,7 @@ class JobRun:
             warn(f"The job {self._job} has failed. {status.message}")
         self._cluster.fetch(self._job, self.folder)
         # An unfinished run reads as "running" only while its folder is locked.
-        with contextlib.nullcontext() if status.ended else locked(self.folder):
+        with contextlib.nullcontext() if status.ended else locked(self.folder, briefly=True):
             return render(self.folder, page_dir)
 
 
@@ -103,7 +105,7 @@ def follow_run(run: LocalRun | JobRun, path: Path, write: Callable[[str], None])
                 page = _next_page(run, state, path.parent) or page or _WAITING
                 write(_reloading(page))
                 if is_first and not state.has_ended:
-                    waiting = "" if state.progress else "The run has not begun. "
+                    waiting = "" if state.progress else f"No run has begun in {run.folder} yet. "
                     tell(f"{waiting}Open {path.absolute().as_uri()} to watch the run.")
                 drawn, cost = state, time.monotonic() - now
                 rest = max(_REST_FACTOR * cost, min(_REST_SHARE * (now - began), _LONGEST_REST))
@@ -111,14 +113,14 @@ def follow_run(run: LocalRun | JobRun, path: Path, write: Callable[[str], None])
             time.sleep(_POLL)
     finally:
         if page:
-            write(page)
+            write(_NEVER_BEGAN if page == _WAITING else page)
 
 
 def _next_page(run: LocalRun | JobRun, state: RunState, page_dir: Path) -> str | None:
     """Returns ``None`` if a run that goes on has nothing to draw, or cannot be read just now."""
     try:
         return run.render(page_dir) if state.progress or state.has_ended else None
-    except InputError as error:  # as when --fresh moves the journal, or a fetch locks the copy
+    except InputError as error:  # as when --fresh moves the journal, or a driver locks a job's copy
         if state.has_ended:
             raise
         warn(f"The report was not renewed this time. {error}")

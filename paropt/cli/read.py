@@ -13,7 +13,7 @@ import typer
 
 from paropt.cli.flags import Json, option
 from paropt.cli.terminal import say, tell
-from paropt.errors import InputError
+from paropt.errors import InputError, warn
 from paropt.text.formatting import counted
 
 RunDir = Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The run's folder.")]
@@ -91,10 +91,12 @@ def _is_job(name: str) -> bool:
 
     Any other name is taken for a run folder, even if no such folder exists yet.
     """
+    if Path(name).exists() or not re.fullmatch(r"[\w-]+-[0-9a-f]{6}", name):
+        return False
     has_cluster = bool(os.environ.get("RAY_API_SERVER_ADDRESS"))
-    return (
-        has_cluster and bool(re.fullmatch(r"[\w-]+-[0-9a-f]{6}", name)) and not Path(name).exists()
-    )
+    if not has_cluster:
+        warn(f"{name} is taken for a run folder. If it is a job, give the cluster's --address.")
+    return has_cluster
 
 
 @contextlib.contextmanager

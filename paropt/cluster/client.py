@@ -144,7 +144,10 @@ class Cluster:
         """Copies the job's run folder, as it is now, to ``run_dir``. An older copy is updated."""
         details, target = self._details(job), Path(run_dir).expanduser()
         try:
-            with locked(target), tempfile.TemporaryDirectory("", ".incoming-", target) as scratch:
+            with (
+                locked(target, briefly=True),
+                tempfile.TemporaryDirectory("", ".incoming-", target) as scratch,
+            ):
                 incoming = Path(scratch)
                 self._download(details["metadata"][RUN_DIR_KEY], incoming)
                 if not (incoming / FILE_NAME).exists():

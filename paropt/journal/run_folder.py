@@ -26,6 +26,7 @@ from paropt.journal.records import FILE_NAME
 
 LOCK_NAME = "journal.lock"
 _LEASE_NAME = f"{LOCK_NAME}.lease"
+_QUEUE_NAME = f"{LOCK_NAME}.queue"
 RENEWAL = 2.0
 """The seconds between two renewals of a lease."""
 
@@ -39,8 +40,12 @@ _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 @contextlib.contextmanager
-def locked(run_dir: Path) -> Iterator[None]:
-    """Creates the folder and holds its lock, which lapses when this process dies."""
+def locked(run_dir: Path, briefly: bool = False) -> Iterator[None]:
+    """Creates the folder and holds its lock, which lapses when this process dies.
+
+    A folder that a driver holds is refused. Callers that need it only ``briefly``, such as two
+    fetches of one job, wait for each other instead if the file system has locks.
+    """
     import filelock
 
     with contextlib.ExitStack() as held:
@@ -48,6 +53,8 @@ def locked(run_dir: Path) -> Iterator[None]:
             run_dir.mkdir(parents=True, exist_ok=True)
             (run_dir / LOCK_NAME).touch()
             if _has_locks(run_dir):
+                if briefly:
+                    held.enter_context(filelock.FileLock(run_dir / _QUEUE_NAME))
                 # ``is_live`` in another process may hold the lock for an instant.
                 held.enter_context(
                     filelock.FileLock(run_dir / LOCK_NAME, timeout=1, thread_local=False)

@@ -7,6 +7,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,6 +28,12 @@ def loss(p):
         open("held", "w").close()
         time.sleep(0.05)
     return p["x"]
+"""
+HASTY_FOLLOWER = """
+from paropt.cli import follow, main
+
+follow._POLL, follow._REST_FACTOR, follow._SCRIPT = 0.1, 0, follow._SCRIPT.replace("3000", "1000")
+main()
 """
 
 
@@ -75,7 +82,7 @@ def test_ctrl_c_leaves_a_page_that_does_not_reload(tmp_path, looks):
     looks[0].append(interrupt)
     done = command("report", page.parent, "--follow")
     assert done.code == 130 and page.as_uri() in done.err
-    assert "has not begun" in text_of(page) and "<script" not in text_of(page)
+    assert "stopped waiting" in text_of(page) and "<script" not in text_of(page)
 
 
 def test_a_slow_report_is_drawn_seldom_but_at_once_at_the_end(tmp_path, looks):
@@ -104,6 +111,8 @@ def test_what_cannot_be_followed_is_bad_input(tmp_path, monkeypatch):
         assert done.code == 2 and "with -o" in done.err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["model.py", "study.toml"]
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("RAY_API_SERVER_ADDRESS", raising=False)
+    assert "give the cluster's --address" in command("report", "study-0a1b2c").err
     monkeypatch.setenv("RAY_API_SERVER_ADDRESS", "http://")  # refused before any connection
     assert "URL" in command("report", "study-0a1b2c").err
     assert "There is no run" in command("report", "./study-0a1b2c").err
@@ -169,7 +178,8 @@ def test_a_browser_follows_a_run_from_before_its_start_and_keeps_the_readers_pla
             may_end.wait()
         return bowl(x)
 
-    with start_paropt("report", page.parent, "--follow") as follower, ThreadPoolExecutor() as pool:
+    arguments = [sys.executable, "-c", HASTY_FOLLOWER, "report", page.parent, "--follow"]
+    with subprocess.Popen(arguments) as follower, ThreadPoolExecutor() as pool:
         try:
             wait_for(page.exists)
             with browser(page, tmp_path / "profile") as js:

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from core_helpers import batches, serial, wait_for
@@ -111,6 +112,22 @@ def test_without_flock_a_live_driver_holds_the_folder_and_a_killed_one_does_not(
             first.kill()
     assert paropt.load(journal).status == "interrupted"
     assert start(-1).communicate()[0].split()[-1] == "5"
+
+
+def test_brief_holders_wait_for_each_other_but_not_for_a_driver(tmp_path):
+    def copy():
+        with run_folder.locked(tmp_path, briefly=True):
+            pass
+
+    with ThreadPoolExecutor() as pool:
+        with run_folder.locked(tmp_path / "driven"), run_folder.locked(tmp_path, briefly=True):
+            waiting = pool.submit(copy)
+            # Two refusals take longer than one, so a copy that did not wait would have failed.
+            for _ in range(2):
+                with pytest.raises(paropt.InputError, match="another driver"):
+                    run_folder.locked(tmp_path / "driven", briefly=True).__enter__()
+            assert not waiting.done()
+        waiting.result()
 
 
 def test_a_lease_from_another_machine_lapses_unless_it_is_renewed(tmp_path, monkeypatch):
