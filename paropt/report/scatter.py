@@ -35,6 +35,7 @@ _MOST_OUTPUTS, _MOST_VARIABLES = 9, 24  # each chart takes a tenth of a second
 _SHARP_UP_TO = 12  # with more charts than this, each gets fewer pixels to keep the page small
 _AROUND_LIMIT = 3  # an axis reaches this many times a limit's size; more would squeeze its region
 _MOST_NAMES = 12  # choices that are named along an axis
+_LOG_LABEL_ROOM = 22  # the characters that fit along a small chart, at ticks that are uneven
 _NUMBERS_AT_ONCE, _NUMBERS_IN_ALL = 2**21, 2**25
 """How many numbers of a vector output are read at a time, and in all. A very long vector gets fewer
 dots.
@@ -154,8 +155,7 @@ def _against_variable(dots: Dots, kind: Kind, x: Array) -> Axes:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
     if is_log and 5 * kind.low <= kind.high < 200 * kind.low:  # too few powers of ten to mark
-        axes.xaxis.set_major_locator(LogLocator(subs=TICK_STEPS[:-1]))
-        axes.xaxis.set_major_formatter("{x:g}")
+        _mark_short_log_axis(axes, kind)
     elif not kind.ordered:
         _name_choices(axes, kind)
     elif not is_log or kind.high < 5 * kind.low:
@@ -170,6 +170,20 @@ def _against_variable(dots: Dots, kind: Kind, x: Array) -> Axes:
             axes.axvline(float(drawable(bound, is_log)), color=GREY, linestyle=":")
     label(axes, y=dots.names[0])
     return axes
+
+
+def _mark_short_log_axis(axes: Axes, kind: Kind) -> None:
+    """Puts ticks at 1, 2 and 5 times the powers of ten, or at fewer places if the labels are long.
+
+    Seven labels such as 0.2 fit side by side, but seven such as 2e-10 run into each other.
+    """
+    ticks = LogLocator(subs=TICK_STEPS[:-1]).tick_values(kind.low, kind.high)
+    labels = [f"{tick:g}" for tick in ticks if kind.low <= tick <= kind.high]
+    is_crowded = len(labels) * max(map(len, labels), default=0) > _LOG_LABEL_ROOM
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if is_crowded else TICK_STEPS[:-1]))
+    axes.xaxis.set_major_formatter("{x:g}")
+    if is_crowded:
+        axes.tick_params("x", labelsize=7)
 
 
 def _name_choices(axes: Axes, kind: Kind) -> None:

@@ -1,5 +1,6 @@
 import base64
 import html
+import itertools
 import json
 import math
 import os
@@ -36,7 +37,7 @@ from paropt.report.charts import Dots, Scale, drawing, new_axes
 from paropt.report.fit import band, model_curve
 from paropt.report.influence import estimate
 from paropt.report.progress import best_so_far, busy_shares, hypervolume_so_far
-from paropt.report.scatter import against_outputs, worst_elements
+from paropt.report.scatter import _against_variable, against_outputs, worst_elements
 from paropt.text.formatting import plain
 
 BROWSER = next(
@@ -183,6 +184,18 @@ def test_a_noisy_chart_marks_the_mean_of_an_output_with_a_long_name(monkeypatch)
     monkeypatch.setattr(dots, "mark", lambda axes, x: marked.append(x[dots.best[0]]))
     against_outputs(dots, [])
     assert marked == [result.outputs["delay" * 20]]
+
+
+@pytest.mark.parametrize(
+    "low, high", [(1e-10, 1e-8), (1e3, 1.9e5), (0.001, 0.1), (1, 100), (2, 11)]
+)
+def test_the_labels_of_a_short_logarithmic_axis_do_not_touch(low, high):
+    result = run(lambda p: p["C"], {"C": paropt.Real(low, high, log=True)}, max_evals=4)
+    with drawing():
+        axes = _against_variable(Dots(result), result.space.variables["C"], result.history.x[:, 0])
+        shown = [text for text in axes.get_xticklabels() if low <= text.get_position()[0] <= high]
+        boxes = [text.get_window_extent() for text in shown]
+    assert len(boxes) >= 3 and all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))
 
 
 def test_the_effects_of_a_step_are_the_true_ones():
