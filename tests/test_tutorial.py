@@ -7,11 +7,13 @@ A ``console`` block holds commands, each after a ``$`` and followed by its outpu
 import contextlib
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import everyday
 import pytest
 from core_helpers import wait_for
 from ray_nodes import free_port, ray_start
@@ -72,12 +74,21 @@ class Reader(contextlib.ExitStack):
         if command.startswith("ray start"):
             return self.start_ray(command)
         command = JOB.sub(self.job, command.replace("8265", self.dashboard))
+        if program == "paropt" and "--address" not in command:
+            return self.call(shlex.split(command)[1:])
         with self.start(command, subprocess.PIPE) as process:
             output = process.stdout.read()
         assert process.returncode == 0, output
         if command.startswith("paropt submit"):
             self.job = JOB.search(output)[0]
         return output
+
+    def call(self, arguments):
+        """A command that needs no cluster runs in this process, which saves the imports."""
+        with contextlib.chdir(self.folder):
+            done = everyday.command(*arguments)
+        assert done.code == 0, done.err
+        return done.err + done.out
 
     def start_ray(self, command):
         """Ray gets free ports in the place of its usual ones, where another Ray may listen."""
