@@ -21,7 +21,9 @@ def load(run_dir: str | os.PathLike[str]) -> Result:
         folder = folder.parent
     live, stored = is_live(folder), read(folder / FILE_NAME)
     if stored is None:
-        near = sorted(path.parent for path in folder.glob(f"*/{FILE_NAME}"))
+        # The user may have named the folder of all runs, a study's folder, or a study file.
+        places = [*folder.glob("*"), *folder.glob("runs/*"), folder.parent / "runs" / folder.stem]
+        near = sorted(place for place in places if os.path.isfile(place / FILE_NAME))
         hint = f"Did you mean {near[0]}?" if near else "Name the run_dir of a run that has started."
         raise InputError(
             f"There is no run in {folder}: its {FILE_NAME} is missing or empty. {hint}"

@@ -118,6 +118,12 @@ def test_what_cannot_be_followed_is_bad_input(tmp_path, monkeypatch):
     assert "There is no run" in command("report", "./study-0a1b2c").err
 
 
+def test_a_study_named_in_the_place_of_its_run_gets_a_hint(tmp_path):
+    run(run_dir=tmp_path / "runs/study", max_evals=2)
+    for name in (write(tmp_path), tmp_path, tmp_path / "runs"):
+        assert f"Did you mean {tmp_path / 'runs/study'}?" in command("report", name).err
+
+
 def test_it_ends_when_the_driver_is_killed(tmp_path, looks):
     study = write(tmp_path, model_py=HELD, study_toml=STUDY)
     page = tmp_path / "runs/study/report.html"
