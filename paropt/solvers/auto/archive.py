@@ -176,7 +176,7 @@ class Archive:
         while self._kept - len(self._chunks[0].x) >= most:
             self._kept -= len(self._chunks.popleft().x)
         least = int(rows.values.argmin())
-        if rows.values[least] < self.best.value:
+        if rows.values[least] < self.best.value and _has_worked(measured):
             self.best = Point(x[least].copy(), float(rows.values[least]))
         if len(self._first_sizes) < FIRST_VALUES:
             self._first_sizes += np.abs(rows.values[rows.values < INFEASIBLE]).tolist()
@@ -211,11 +211,19 @@ class Archive:
         is_fit, known = self._problem.least_squares, self._problem.known
         head = measured.objectives if measured.elements is None else measured.elements
         head = measured.residuals if is_fit else head
-        if self.best.value == math.inf and measured.values.min(initial=math.inf) < math.inf:
+        if self.best.value == math.inf and _has_worked(measured):
             self.layout = Layout(head.shape[1], is_fit, measured.lower, measured.upper)
             self.modelled = ~np.isin(measured.names, known(x[:1]).names if known else ())
         outputs = np.hstack([head, measured.constraints])
         return Rows(x, measured.values, outputs).widened(self.layout.columns)
+
+
+def _has_worked(measured: Measured) -> bool:
+    """Whether any of the points has a value and outputs.
+
+    A point that breaks a known constraint has only a value, because it is never evaluated.
+    """
+    return bool(np.isfinite(measured.values + measured.objectives[:, 0]).any())
 
 
 def _keys(x: Array) -> list[int]:

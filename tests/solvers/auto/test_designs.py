@@ -260,3 +260,15 @@ def test_an_output_that_equals_a_known_limit_is_still_modelled():
     limits = {"copy": (None, 0), "s": (None, 0)}
     result = solve(slope, {"a": (-1, 2), "b": (0, 3)}, limits, rounds=6, formulas={"s": "a - b"})
     assert result.fun == pytest.approx(0.5, rel=1e-5)
+
+
+def test_the_models_work_although_the_first_round_only_fails_or_breaks_a_known_limit():
+    def fragile(p):
+        if p["a"] < 0.7:
+            raise ValueError("diverged")
+        return {"f": (p["a"] - 0.8) ** 2 + (p["b"] - 0.3) ** 2 + p["m"]["w"], "g": p["a"] + p["b"]}
+
+    kinds = paropt.Choice({"x": {"w": 1.0}, "y": {"w": 0.0}, "z": {"w": 5.0}})
+    bounds, limits = {"a": (0, 1), "b": (0, 1), "m": kinds}, {"k": (None, 2), "g": (None, 1)}
+    result = solve(fragile, bounds, limits, rounds=15, width=4, formulas={"k": "m.w"}, seed=3)
+    assert result.fun == pytest.approx(0.005, rel=1e-4)
