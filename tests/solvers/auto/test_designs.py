@@ -272,3 +272,19 @@ def test_the_models_work_although_the_first_round_only_fails_or_breaks_a_known_l
     bounds, limits = {"a": (0, 1), "b": (0, 1), "m": kinds}, {"k": (None, 2), "g": (None, 1)}
     result = solve(fragile, bounds, limits, rounds=15, width=4, formulas={"k": "m.w"}, seed=3)
     assert result.fun == pytest.approx(0.005, rel=1e-4)
+
+
+def test_an_asynchronous_fit_whose_first_answer_is_outside_a_known_limit():
+    def line(p):
+        return {"r": p["a"] + p["b"] * np.arange(4) - 1}
+
+    result = paropt.least_squares(
+        line,
+        {"a": (0, 1), "b": paropt.Real(1e-4, 1, log=True)},
+        output="r",
+        formulas={"s": "a * a + b * b - 1"},
+        constraints={"s": (0, 0)},
+        **{**QUIET, "seed": 10, "max_evals": 40, "width": 8, "asynchronous": True},
+    )
+    assert result.feasible
+    assert result.fun < 1e-4
