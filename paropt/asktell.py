@@ -40,7 +40,7 @@ from paropt.journal.records import Asked
 from paropt.protocol import Array
 from paropt.result import Result, Standing, Status
 from paropt.scheduler.dispatch import Point, Share
-from paropt.scheduler.legs import next_leg
+from paropt.scheduler.legs import last_ticket
 from paropt.scheduler.signals import Interrupts
 from paropt.space.bounds import read_point
 from paropt.text.arguments import is_number, whole
@@ -305,9 +305,8 @@ class AskTell:
     def _outcome(self, x: Array, value: Any, case: int, start: float) -> Outcome:
         """Judges a value as a worker would. A value that the goal cannot use is an error."""
         rank, detail = judged(self._run.job, x, value, case)
-        if is_number(value) and not math.isfinite(
-            value
-        ):  # This is a failure even if outputs are named.
+        if is_number(value) and not math.isfinite(value):
+            # A bare NaN is a failure, even if the goal expects named outputs.
             rank, detail = math.inf, Detail(NAN, f"The objective returned {value}.")
         if detail is not None and detail.unusable:
             raise ObjectiveError(detail.error)
@@ -365,9 +364,7 @@ class AskTell:
         """Resets this object's state for a scheduler that has just been made."""
         self._end = None
         self._is_outdated = self._has_earlier_trials() and not self._run.setting.asynchronous
-        self._last_ticket = (
-            next_leg(self._run.ledger, self._journal.leg.ticket - 1, (), {}).ticket - 1
-        )
+        self._last_ticket = last_ticket(self._run.ledger, self._journal.leg.ticket - 1)
         self._ready.clear()
         self._run.scheduler.exchange(0.0)
         self._take_submitted()

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from paropt.text.formatting import listed
+
 _MOST_LISTED = 60
 """A message lists at most so many names. That covers the keys of any table of a study file, and the
 functions of formulas.
@@ -50,6 +52,4 @@ def suggest(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    names = list(by_folded.values())
-    rest = f" and {len(names) - _MOST_LISTED:,} more" if names[_MOST_LISTED:] else ""
-    return f"Choose from: {', '.join(names[:_MOST_LISTED])}{rest}."
+    return f"Choose from: {listed(list(by_folded.values()), _MOST_LISTED)}."

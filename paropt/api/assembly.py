@@ -154,13 +154,12 @@ class Run:
                 "has no result. Give a larger max_evals."
             )
         if ledger.failures:
-            what = "point" if ledger.goal.cases else "evaluation"
             fix = remedy(
                 ledger, self.setting, self._request.max_evals, self._request.run_dir is not None
             )
             raise RunError(
-                f"Every {what} failed ({ledger.failures} of {ledger.failures}), so the run has "
-                f"no result. {fix} The first failure:\n{ledger.first_error()}"
+                f"Every {ledger.goal.row_name} failed ({ledger.failures} of {ledger.failures}), so "
+                f"the run has no result. {fix} The first failure:\n{ledger.first_error()}"
             )
         if standing.status == Status.CONVERGED:
             raise RunError("The solver ended without yielding a point, so the run has no result.")

@@ -71,7 +71,7 @@ def leg_after_changes(stored: Stored, new: Setting, max_evals: int | None) -> Le
     leg = next_leg(ledger, stored.last_ticket, () if changed else stored.minima, sizes)
     outside = ledger.outside or {}
     if outside and outside[row := min(outside, key=outside.__getitem__)] < ledger.best_value:
-        leg = replace(leg, start=space.nearest(ledger.points.take(np.array([row]))[0]))
+        leg = replace(leg, start=space.nearest(ledger.point(row)))
     if any(_start(old, name) != _start(new, name) for name in space.start):
         leg = replace(leg, start=space.to_user(space.problem(1, False).x0[None])[0])
     what = "goal" if old.space.variables == space.variables and not has_new_start else "study"

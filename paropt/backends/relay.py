@@ -30,9 +30,8 @@ _LONGEST_LINE = 2**16
 _LINES = re.compile(r".*\n|.+")
 _BOOKMARK = "\x1eparopt-bookmark\n"  # Written by Relay.flush, and never shown.
 _FLUSH_TIMEOUT = 30.0  # seconds for which a blocked stream or log handler may hold up the run
-_JOIN_TIMEOUT = (
-    1.0  # seconds for the reader to end; a stray child may hold the pipe open for longer
-)
+# Seconds for the reader to end. A stray child may hold the pipe open for longer.
+_JOIN_TIMEOUT = 1.0
 
 # Begins each line of a log record. It is unique to this driver, so the relay in a Ray actor passes
 # such lines on unchanged.

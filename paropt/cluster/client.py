@@ -89,10 +89,8 @@ class Cluster:
         head = self._inspect_head(
             _run_name(checked) if run_dir is None else os.fspath(run_dir), requirements
         )
-        job, environment = (
-            f"{_label(checked)}-{secrets.token_hex(3)}",
-            _runtime_env(requirements, head),
-        )
+        job = f"{_label(checked)}-{secrets.token_hex(3)}"
+        environment = _runtime_env(requirements, head)
         order = {"job": job, "study_file": package.study_file, "run_dir": head["run_dir"]}
         order |= {"name": checked.title, "installed": requirements.digests}
         order["flags"] = {name: value for name, value in flags.items() if value is not None}

@@ -84,10 +84,8 @@ def pack_study(
     """
     named = list(_named_paths(study))
     outside = [path for path in named if not path.is_relative_to(study.folder)]
-    root, is_ignored = (
-        Path(os.path.commonpath([study.folder, *outside])),
-        _ignore_rule(study.folder),
-    )
+    root = Path(os.path.commonpath([study.folder, *outside]))
+    is_ignored = _ignore_rule(study.folder)
     paths = {path for top in (study.folder, *outside) for path in _walk(top, is_ignored)}
     paths -= {path for path in for_pip.values() if isinstance(path, Path) and path.suffix == ".whl"}
     paths |= {study.path, *(path for path in named if path.is_file() and not _is_secret(path))}

@@ -8,6 +8,7 @@ import numpy as np
 
 from paropt.result import Result, Status
 from paropt.result.history import History
+from paropt.result.result import LEAST_FRONT_GAIN, LEAST_GAIN
 from paropt.text.formatting import one_line
 
 _RESUMES = "With a run folder, no finished evaluation is repeated."
@@ -18,11 +19,6 @@ _GO_ON = {
 }
 _ENDED_BY_CLOCK = (Status.MAX_TIME, Status.INTERRUPTED)
 
-
-_GAIN, _FRONT_GAIN = 1e-6, 1e-2
-"""The least improvement that counts, as for ``stall``. The first is a share of the best value, and
-the second a share of a front's extent.
-"""
 
 _RECENT = 1 / 3
 """A run is still improving if its last gain came within this final share of its points. A smaller
@@ -48,7 +44,7 @@ def next_step(result: Result) -> str | None:
         return f"The violation {when}. The limits may conflict: loosen one, or widen the bounds."
     if result.goal.is_front:
         return f"The front {when}."
-    as_good = (m for m in result.minima if math.isclose(m.fun, result.fun, rel_tol=_GAIN))
+    as_good = (m for m in result.minima if math.isclose(m.fun, result.fun, rel_tol=LEAST_GAIN))
     ended = sum(minimum.searches for minimum in as_good if minimum.converged)
     searches = f"{ended:,} searches" if ended > 1 else "1 search" if ended else "no search has"
     return f"The {result.goal.titles(result.outputs)[0]} {when}, and {searches} ended there."
@@ -73,7 +69,8 @@ def _last_gain(result: Result) -> int:
             return _front_reached(history)
         best = history.value.min()
         met = history.value[history.feasible] if result.feasible else [np.inf]
-        return int(np.argmax(history.value <= best + _GAIN * min(abs(best), met[0] - best))) + 1
+        as_good = best + LEAST_GAIN * min(abs(best), met[0] - best)
+        return int(np.argmax(history.value <= as_good)) + 1
 
 
 def _front_reached(history: History) -> int:
@@ -81,6 +78,6 @@ def _front_reached(history: History) -> int:
     values = history.objectives * history.ledger.goal.signs
     values[~history.feasible] = np.inf
     front = values[history.front]
-    probes = front[:: -(-len(front) // _FRONT_PROBES)] + _FRONT_GAIN * np.ptp(front, axis=0)
+    probes = front[:: -(-len(front) // _FRONT_PROBES)] + LEAST_FRONT_GAIN * np.ptp(front, axis=0)
     columns = np.ascontiguousarray(values.T)
     return max(int((columns <= probe[:, None]).all(axis=0).argmax()) for probe in probes) + 1

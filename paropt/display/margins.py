@@ -19,10 +19,8 @@ class Margins:
         self.name, self.limit = name, result.goal.limits[name]
         self.is_vector = not isinstance(result.outputs[name], float)
         self.values = np.atleast_1d(result.outputs[name])
-        above_lower, below_upper = (
-            self.values - self.limit.edges[0],
-            self.limit.edges[1] - self.values,
-        )
+        above_lower = self.values - self.limit.edges[0]
+        below_upper = self.limit.edges[1] - self.values
         self.margins = np.minimum(above_lower, below_upper)
         """The distance to the nearer end, including the tolerance. It is negative beyond it."""
 

@@ -251,7 +251,6 @@ class Formulas:
         for name in self.fields.intersection(self.written):
             raise InputError(f"{name!r} is both a variable and a formula. Rename the formula.")
         parsed = {n: Formula(n, text, self.fields, cases) for n, text in self.written.items()}
-        """The formulas, in an order in which each comes after those that it uses."""
 
         pending = [*sorted(wanted), *(n for each in parsed.values() for n in each.names)]
         for name in pending if cases else ():
@@ -271,7 +270,7 @@ class Formulas:
                 "cannot use itself, or have the name of an output that it uses."
             ) from None
         self.parsed = {name: parsed[name] for name in order}
-        """Each stands after the formulas that it uses."""
+        """The formulas, in an order in which each comes after the formulas that it uses."""
 
         self._by_case: dict[str, list[Formula]] = {}
         self.derived: list[str] = []

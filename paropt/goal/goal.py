@@ -176,9 +176,8 @@ class Goal:
         """The verdict on the point ``x``. Outputs that do not suit give a verdict with an error."""
         value = outputs.get(self.names[0]) if self.is_plain and self.names[0] else None
         if type(value) is float and math.isfinite(value):
-            return Verdict(
-                self.sign * value, (self.sign * value,), None, (0,)
-            )  # a shortcut for speed
+            # This is a short cut for speed.
+            return Verdict(self.sign * value, (self.sign * value,), None, (0,))
         derived = None
         try:
             if self.formulas:
@@ -288,7 +287,7 @@ class Goal:
         return f"{subject} has the length {now}, and had {was} at the first point. It must keep it."
 
     def record(self) -> dict[str, Any]:
-        """The goal for the journal. Two goals are the same if their records are equal."""
+        """The goal as the journal stores it."""
         return {
             "output": list(self.names),
             "maximize": [sign < 0 for sign in self.signs],

@@ -58,8 +58,7 @@ class Known:
         self._goal = self._goal.sized(sizes)
 
     def around(self, name: str, x: Array, scales: Array) -> tuple[Array, Array]:
-        """Points around ``x``, in the user's variables, and the constraint ``name``'s values at
-        each.
+        """Returns points around the user's point ``x``, and the constraint's values at each.
 
         ``result.equalities`` needs these to see how an equality changes. The evaluated points
         cannot show that, since all of them meet it.
@@ -79,16 +78,14 @@ class Known:
         return points[list(values)], np.reshape(list(values.values()), (-1, length))
 
     def __call__(self, points: Array) -> Measured:
-        """``measure`` for points in a solver's coordinates. A solver gets this as
-        ``Problem.known``.
-        """
+        """Measures points in a solver's coordinates. A solver calls this as ``Problem.known``."""
         return self.measure(self._space.to_user(np.atleast_2d(points)))
 
     def measure(self, x: Array) -> Measured:
-        """The constraints at points in the user's variables. A point that meets them has the value
-        0.
+        """Returns the constraints at points in the user's variables.
 
-        A point at which a constraint cannot be worked out has the value ``inf``.
+        A point that meets them has the value 0. A point at which a constraint cannot be worked out
+        has the value ``inf``.
         """
         values, rows = np.full(len(x), math.inf), list[Outputs | None]([None] * len(x))
         self._calls += len(x)

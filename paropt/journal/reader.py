@@ -188,11 +188,9 @@ class Stored:
             self.state.update(record["state"])
 
     def _take_evaluation(self, record: Record) -> None:
-        id, status, x = (
-            checked_count(record["id"]),
-            _CODES[record["status"]],
-            self._pack(*record["x"]),
-        )
+        id = checked_count(record["id"])
+        status = _CODES[record["status"]]
+        x = self._pack(*record["x"])
         goal, outputs, detail, value = self._goal, record.get("outputs"), None, math.inf
         if status == OK and not outputs:
             value = goal.sign * record["fun"]

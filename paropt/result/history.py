@@ -51,7 +51,7 @@ class History:
         return self._count
 
     def __repr__(self) -> str:
-        return f"<History of {self._count} {'points' if self.ledger.goal.cases else 'evaluations'}>"
+        return f"<History of {self._count} {self.ledger.goal.row_name}s>"
 
     @cached_property
     def x(self) -> Array:

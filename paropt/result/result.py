@@ -39,6 +39,18 @@ from paropt.space import Kind, Space
 from paropt.text.formatting import LONGEST_NAME, counted, listed, number, one_line, plain
 from paropt.text.tables import Table
 
+LEAST_GAIN = 1e-6
+"""The least improvement that counts as a real gain, for ``stall`` and for a summary's advice. It is
+a fraction of the best value, or of the improvement since the first feasible value if that is less.
+A larger fraction would stop a run too soon in a long valley, and a smaller one would wait for
+digits that nobody reads.
+"""
+
+LEAST_FRONT_GAIN = 1e-2
+"""A point must improve a front by this fraction of its extent to count as a real gain. A front
+always has a gap to fill, so only a wide gap counts.
+"""
+
 STALLED = "There was no real gain"
 """The beginning of the message of a run that ``stall`` ends. Stored journals hold these words."""
 

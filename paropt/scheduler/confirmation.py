@@ -166,9 +166,8 @@ class Confirmations:
             if self._points_left > self.planned:
                 is_repeatable = ending.status == Status.TARGET
                 return replace(following, rounds=following.rounds if is_repeatable else None)
-            if (
-                self._points_left > 0
-            ):  # That is too few for a new search, so the same point gets them.
+            if self._points_left > 0:
+                # Too little budget is left for a new search, so the same point gets the rest.
                 self._is_search_over, runs = True, leg.replicates + int(self._points_left)
                 spent = replace(ending, status=Status.MAX_EVALS, message=_SPENT)
                 tests = leg.failed_tests + has_failed
@@ -215,10 +214,8 @@ class Confirmations:
         """Returns the seconds that one more run adds to a confirmation, and the seconds of the
         slowest recent evaluation.
         """
-        seconds, cases = (
-            self._ledger.timed.seconds[-_TIMED_EVALUATIONS:],
-            self._ledger.goal.cases.per_point,
-        )
+        seconds = self._ledger.timed.seconds[-_TIMED_EVALUATIONS:]
+        cases = self._ledger.goal.cases.per_point
         each = _TIME_MARGIN * sum(seconds) / len(seconds) * cases / max(1, workers)
         return max(each, 1e-9), max(seconds)
 

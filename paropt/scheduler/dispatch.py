@@ -110,7 +110,7 @@ class Recorder:
             self.journal.reorder(self.ledger.id[row], ticket)
 
     def known_gradient(self, x: bytes) -> Array | None:
-        """Returns the stored gradient at a point in the solver's coordinates, if there is one."""
+        """Returns the stored gradient at the user's point ``x`` as a solver sees it, if any."""
         ledger, gradient = self.ledger, self.ledger.gradients.get(point_key(x))
         if gradient is None:
             return None

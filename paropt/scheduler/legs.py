@@ -49,9 +49,13 @@ def next_leg(
     Its first ticket is above ``after`` and above every stored ticket.
     """
     start = None if ledger.best is None else ledger.best_x()
+    return Leg(last_ticket(ledger, after) + 1, start, minima, sizes, rounds, len(ledger))
+
+
+def last_ticket(ledger: Ledger, at_least: int) -> int:
+    """Returns the highest ticket of any stored point, finished or not, or else ``at_least``."""
     unfinished = (point.ticket for point in ledger.evaluations.unfinished.values())
-    ticket = max([after, *ledger.ticket, *unfinished]) + 1
-    return Leg(ticket, start, minima, sizes, rounds, len(ledger))
+    return max([at_least, *ledger.ticket, *unfinished])
 
 
 def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
@@ -66,10 +70,8 @@ def with_earlier(problem: Problem, leg: Leg, ledger: Ledger) -> Problem:
     if leg.sizes and not problem.x0_given:
         # A tolerance was too loose, so the ranges overstate the variables' sizes.
         problem = replace(problem, **start)
-    outside, rounding = (
-        _outside_bounds(ledger, rows[is_outside]),
-        _rounding(ledger, rows[~is_outside]),
-    )
+    outside = _outside_bounds(ledger, rows[is_outside])
+    rounding = _rounding(ledger, rows[~is_outside])
     empty = Earlier(
         *_as_solver_sees(ledger, rows[:0]), problem.x0, problem.x0_given, outside, rounding
     )

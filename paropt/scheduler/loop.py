@@ -140,10 +140,9 @@ class Scheduler:
         status, message = stop
         if status == Status.MAX_TIME and (sizes := self._smaller_sizes()):
             self._tighten(sizes)
-        is_found = self._ledger.best is None or self._ledger.goal.is_feasible(
-            self._ledger.best_value
-        )
-        if not is_found and status in _NORMAL_ENDS and self._confirmations is None:
+        ledger = self._ledger
+        is_infeasible = ledger.best is not None and not ledger.goal.is_feasible(ledger.best_value)
+        if is_infeasible and status in _NORMAL_ENDS and self._confirmations is None:
             return self.standing(Status.INFEASIBLE, f"No point met every limit. {message}")
         return self.standing(status, message)
 
@@ -169,7 +168,7 @@ class Scheduler:
         if found is not None:  # The minima that a search notes under noise are lucky draws.
             point = found.point
             is_settled = self._plan.target is None or status == Status.TARGET
-            [x] = self._ledger.points.take(np.array([point.row]))
+            x = self._ledger.point(point.row)
             minima = [Minimum(x, float(point.objectives[0]), is_settled and bool(point.confirming))]
             status, message = verdict(point, self._leg, self._ledger, status, message)
         return Standing(
@@ -185,10 +184,8 @@ class Scheduler:
 
     def progress(self, standing: Standing) -> Progress:
         plan, busy, workers = self._plan, self._dispatcher.busy, self._backend.workers
-        result, elapsed = (
-            plan.setting.result(self._ledger, standing),
-            time.monotonic() - self._began,
-        )
+        result = plan.setting.result(self._ledger, standing)
+        elapsed = time.monotonic() - self._began
         return Progress(
             result, elapsed, self._resumed, busy, workers, plan.max_evals, plan.max_time
         )
@@ -233,10 +230,8 @@ class Scheduler:
             Stall(ledger, plan.stall) if plan.stall and leg.ending is None else None,
             self._may_go_on,
         )
-        self._earlier_rounds, self._reported_deliveries = (
-            leg.rounds or -(-budget.used // setting.width),
-            0,
-        )
+        self._earlier_rounds = leg.rounds or -(-budget.used // setting.width)
+        self._reported_deliveries = 0
         self._next_check, self._tighter_sizes, self._is_winding_down = 0.0, Sizes(), False
 
     @property

@@ -31,12 +31,12 @@ _GRACE = 2
 
 _CTRL_C, _SIGTERM = chr(signal.SIGINT), chr(signal.SIGTERM)
 _QUIT = "q"  # This byte tells the watchdog to quit. No signal has so high a number.
-_SHOW_CURSOR = r"\033[?25h\n"  # The live display has hidden the cursor.
+_ERASE_DISPLAY = r"\033[J\n"  # The live display stands below the cursor.
 _WATCHDOG_SCRIPT = f"""
 trap '' HUP INT TERM
 end_driver() {{
   sleep {_GRACE}
-  [ -t 2 ] && printf '{_SHOW_CURSOR}' >&2 &
+  [ -t 2 ] && printf '{_ERASE_DISPLAY}' >&2 &
   echo "The run did not stop after a second Ctrl-C, so paropt kills its process." >&2 &
   sleep 0.1
   kill -KILL $PPID

@@ -21,21 +21,10 @@ from paropt.errors import InputError
 from paropt.protocol import Array, Collect, Fork, Gradient, Measure, Problem, Search
 from paropt.result.ledger import Ledger
 from paropt.result.points import as_rows
+from paropt.result.result import LEAST_FRONT_GAIN, LEAST_GAIN, STALLED
 from paropt.scheduler.budget import Budget
 from paropt.scheduler.dispatch import Point
 from paropt.scheduler.strand import Batch, Collection, Strand, Streams, divide
-
-_LEAST_GAIN = 1e-6
-"""A smaller improvement does not count against ``stall``. It is a fraction of the best value, or of
-the improvement since the first feasible value if that is less. A larger fraction would stop a run
-too soon in a long valley, and a smaller one would wait for digits that nobody reads.
-"""
-
-_LEAST_FRONT_GAIN = 1e-2
-"""A point must improve a front by this fraction of its extent to count against ``stall``. A front
-always has a gap to fill, so only a wide gap counts.
-"""
-
 
 _MOST_IDLE_STEPS = 2000
 """A strand that asks for nothing new this many times in a row is not resumed."""
@@ -153,7 +142,7 @@ class Stepper:
             # Collected points count once they are sent, since a replay finishes them sooner.
             now = self._rounds(self._root.collected)
             if self._stall.is_reached(batch.answers, now):
-                self.end_message = f"There was no real gain in {self._stall.rounds} rounds."
+                self.end_message = f"{STALLED} in {self._stall.rounds} rounds."
                 self.has_stalled = True
         return _answer_to(batch, self._ledger, self.problem.dim)
 
@@ -362,7 +351,7 @@ class Stall:
             self._best = min(self._best, value)
             return self._widens_front(np.array([column[row] for column in ledger.objectives]))
         size = min(abs(value), np.inf if self._first is None else self._first - value)
-        if not (value < self._best and self._best - value > _LEAST_GAIN * size):
+        if not (value < self._best and self._best - value > LEAST_GAIN * size):
             return False
         self._best = value
         if feasible and self._first is None:
@@ -374,7 +363,7 @@ class Stall:
         front = self._front
         if (
             len(front)
-            and (front <= point + _LEAST_FRONT_GAIN * np.ptp(front, axis=0)).all(axis=1).any()
+            and (front <= point + LEAST_FRONT_GAIN * np.ptp(front, axis=0)).all(axis=1).any()
         ):
             return False
         self._front = np.vstack([front[~(point <= front).all(axis=1)], point])

@@ -132,7 +132,7 @@ class Kind:
 
     @property
     def logarithmic(self) -> bool:
-        """Whether a chart gives the variable a logarithmic axis."""
+        """Whether the variable has a log scale: in its coordinate, in slopes and in charts."""
         return False
 
     def text(self, x: float) -> str:

@@ -38,7 +38,10 @@ def read_case_table(path: Path) -> dict[str, dict[str, Any]]:
             )
         cases[cells[first]] = {}
     if rows[1:] and _SUMMARY.fullmatch(name := rows[-1].cells[first]):
-        warn(f"{sheet.source}: the last row, {name!r}, is run as a case. If it is none, remove it.")
+        warn(
+            f"{sheet.source}: the last row, {name!r}, is run as a case. If that row only sums up "
+            "the others, remove it."
+        )
     is_field = not others or all(readings(name) for name in cases)
     columns: dict[str, int] = {}
     for column in [first] * (is_field and bool(sheet.header[first])) + others:

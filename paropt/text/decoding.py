@@ -81,9 +81,8 @@ def read_bytes(path: Path, most: int = sys.maxsize, if_larger: str = "") -> byte
     """
     blocks: list[bytes] = []
     try:
-        size = (
-            path.stat().st_size
-        )  # A pipe has size 0 and may never end, so blocks are counted too.
+        # A pipe has size 0 and may never end, so blocks are counted too.
+        size = path.stat().st_size
         with path.open("rb") as file:
             while size <= most and (block := file.read(_BLOCK_BYTES)):
                 blocks.append(block)

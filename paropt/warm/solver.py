@@ -134,15 +134,11 @@ def _possible_goals(earlier: EarlierPoints, goal: Goal) -> Iterator[Goal]:
     limits = {name: limit for name, limit in goal.limits.items() if name in known}
     afresh = {name for name in known if sources[name] != [name]}
     formulas = goal.formulas.only(afresh)
-    objectives_used = {
-        n: sign for n, sign in zip(goal.names, goal.signs, strict=True) if n in known
-    }
+    signs = {n: sign for n, sign in zip(goal.names, goal.signs, strict=True) if n in known}
     if goal.fits and known.issuperset(_objective_names(goal)):
         yield Goal(goal.names, goal.signs, limits, formulas, True, goal.fits)
-    elif objectives_used:
-        yield Goal(
-            (*objectives_used,), (*objectives_used.values(),), limits, formulas, goal.least_squares
-        )
+    elif signs:
+        yield Goal(tuple(signs), tuple(signs.values()), limits, formulas, goal.least_squares)
     yield Goal((_VALUE,), (goal.sign,), limits, goal.formulas.only(afresh & limits.keys()))
     yield Goal((_VALUE,), (goal.sign,))
 
@@ -183,7 +179,7 @@ def _warn_of_missing(earlier: EarlierPoints, goal: Goal, usable_goal: Goal) -> N
         warn(
             f"The warm start {earlier.source} has no values that suit "
             f"{listed([repr(name) for name in dict.fromkeys(lost)])}, so its points are ranked "
-            f"{'by their own value' if _VALUE in usable_goal.names else 'without'}."
+            f"{'by their own value' if _VALUE in usable_goal.names else 'without those values'}."
         )
 
 

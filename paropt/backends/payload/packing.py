@@ -208,7 +208,10 @@ def _modules_with_definitions(reach: Reach) -> Iterator[str | None]:
     A module that has only made a closure is not among them. Its import might take long, for
     nothing.
     """
-    for value in [*(s.value for s in reach.bindings), *(d.value for d in reach.found.values())]:
+    for value in [
+        *(binding.value for binding in reach.bindings),
+        *(d.value for d in reach.found.values()),
+    ]:
         if issubclass(type(value), ModuleType):
             yield namespace(value).get("__name__")
         elif id(value) in reach.found and (home := reach.definitions.home_of(value)):
@@ -221,7 +224,11 @@ def _objects_in_modules(reach: Reach) -> list[Binding]:
     """Returns the reached variables of importable modules that hold instances."""
     values = (binding.value for binding in reach.bindings if binding in reach.with_objects)
     homes = (reach.variable_with(value) for value in values if not reach.reducer.installed(value))
-    return [s for s in dict.fromkeys(homes) if s and not issubclass(type(s.value), ModuleType)]
+    return [
+        binding
+        for binding in dict.fromkeys(homes)
+        if binding and not issubclass(type(binding.value), ModuleType)
+    ]
 
 
 def _assigned_by(reach: Reach, function: FunctionType) -> list[Binding]:
@@ -252,7 +259,9 @@ def _decide_what_is_not_sent(reach: Reach, setup: object) -> tuple[set[Binding],
             raise _cannot_send(why)
     left_out = {*reach.failed}
     left_out |= {
-        s for s in reach.bindings if _is_imported(s) and id(s.value) in reach.left_to_import
+        binding
+        for binding in reach.bindings
+        if _is_imported(binding) and id(binding.value) in reach.left_to_import
     }
     # A flag such as `is_connected` is left out if the connection that is assigned with it is.
     for function in reach.functions:
@@ -287,7 +296,9 @@ def _cannot_send(cause: str) -> ObjectiveError:
 
 def _warn_of_generators(reach: Reach) -> None:
     names = [
-        s.label for s in reach.bindings if type(s.value) in _GENERATORS and type(s.owner) is Scope
+        binding.label
+        for binding in reach.bindings
+        if type(binding.value) in _GENERATORS and type(binding.owner) is Scope
     ]
     if names:
         warn(

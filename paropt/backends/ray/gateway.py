@@ -114,7 +114,8 @@ class Session:
 
         An error is not raised here, but kept for ``check``.
         """
-        _, events = self._send_to_gateway, list[Message]()
+        _ = self._send_to_gateway  # The first use of this property starts the gateway.
+        events: list[Message] = []
         with contextlib.suppress(queue.Empty):
             events.append(self._events.get(timeout=timeout))
             events += [self._events.get() for _ in range(int(min(most, self._events.qsize())))]

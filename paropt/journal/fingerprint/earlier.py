@@ -180,25 +180,27 @@ def _of_format_2(parts: Parts, old: dict[str, str], unsure: set[str]) -> dict[st
         if type(value) is FunctionType and value in parts.reach.functions:
             # That format listed a list of calls too, which today's leaves out.
             logs = (
-                s for s in definition.variables if old.get(names.VALUE + s.label) == _ALL_OWN_STATE
+                binding
+                for binding in definition.variables
+                if old.get(names.VALUE + binding.label) == _ALL_OWN_STATE
             )
-            labelled, order = (
-                held | {s: s.label for s in logs},
-                list(_names_in_order(value.__code__)),
-            )
-            at = {
-                s: -1 if s in definition.parts else [*order, s.name].index(s.name) for s in labelled
-            }
+            labelled = held | {binding: binding.label for binding in logs}
+            order = list(_names_in_order(value.__code__))
+            at = {binding: [*order, binding.name].index(binding.name) for binding in labelled}
+            at |= {binding: -1 for binding in definition.parts if binding in at}
             labels = ascii(
                 [labelled[binding] for binding in sorted(at, key=at.__getitem__)]
             ).encode()
             new[name] = str(parts.digest([*_format_2_description(value.__code__), labels]))
         # The digest covers the list of bindings, which may differ between the two formats.
         bindings = [
-            s for s in (*definition.parts, *definition.variables, *held) if not s.is_metadata
+            binding
+            for binding in (*definition.parts, *definition.variables, *held)
+            if not binding.is_metadata
         ]
         if not all(
-            s in held and s.label in known and not is_user_module(s.value) for s in bindings
+            binding in held and binding.label in known and not is_user_module(binding.value)
+            for binding in bindings
         ):
             unsure.add(name)
     return new

@@ -202,7 +202,9 @@ class Parts:
         }
         self._optional += [binding for binding in bindings if binding not in held]
         self._optional += [
-            s for s in definition.imported if self._state_kind(s) is not StateKind.IGNORED
+            binding
+            for binding in definition.imported
+            if self._state_kind(binding) is not StateKind.IGNORED
         ]
         self.definitions[name], labels = (value, held), ascii([*held.values()]).encode()
         self._take(name, [*description, labels])

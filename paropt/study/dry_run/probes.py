@@ -20,6 +20,7 @@ from paropt.errors import ParoptWarning, RunError, warn
 from paropt.evaluation import Outputs
 from paropt.goal import Goal
 from paropt.protocol import Array
+from paropt.result.slopes import real_variables
 from paropt.space import Space
 from paropt.space.kind import NO_BOUND
 from paropt.study.dry_run.trials import Trial, TrialRunner
@@ -160,7 +161,7 @@ def _moved(runner: TrialRunner, share: float) -> Array:
     there = problem.x0 + moves
     there = np.where((problem.lower <= there) & (there <= problem.upper), there, problem.x0 - moves)
     x = space.to_user(there[None])[0]
-    for i in _continuous(space):
+    for i in real_variables(space):
         x[i] = _rounded(x[i], abs(x[i] - runner.start[i]))
     return np.clip(x, space.low, space.high)
 
@@ -181,7 +182,7 @@ def _rounded(value: float, move: float) -> float:
 def _with_exponents(space: Space, x: Array) -> Array:
     """Makes each variable so small that it is written with an exponent, if its range allows."""
     x = x.copy()
-    for i in _continuous(space):
+    for i in real_variables(space):
         low, high = max(space.low[i], -_WITH_EXPONENT), min(space.high[i], _WITH_EXPONENT)
         low = max(low, 0) if high > 0 else low
         if low < high and abs(x[i]) >= _WITH_EXPONENT:
@@ -192,14 +193,10 @@ def _with_exponents(space: Space, x: Array) -> Array:
 def _lengthened(space: Space, x: Array) -> Array:
     """Returns the long twin of a point."""
     x = x.copy()
-    for i in _continuous(space):
+    for i in real_variables(space):
         nudge = _NUDGE * min(abs(x[i]), space.high[i] - space.low[i])
         x[i] += nudge if x[i] + nudge <= space.high[i] else -nudge
     return x
-
-
-def _continuous(space: Space) -> list[int]:
-    return [i for i in space.free.tolist() if not space.integer[i]]
 
 
 def _measures_the_same(goal: Goal, start: Trial, other: Trial) -> bool:
@@ -227,7 +224,7 @@ def _compare_lengths(
     The ``random`` outputs differ between any two runs, and are left out.
     """
     goal, space = runner.request.goal, runner.request.space
-    example = space.names[_continuous(space)[0]]
+    example = space.names[real_variables(space)[0]]
     points = (
         f"  short: {_changes(space, long.x, short.x)}\n"
         f"  long:  {_changes(space, short.x, long.x)}\n"

@@ -277,10 +277,8 @@ class Layout:
         cell = self.split(last).cells[-1]
         if re.fullmatch(r"[-+]?(\d*[.,]?\d*[EeDd][-+]?)?", cell) and cell:
             return True
-        ending, others = (
-            _shape_of_ending(cell),
-            {_shape_of_ending(self.split(line).cells[-1]) for line in above},
-        )
+        ending = _shape_of_ending(cell)
+        others = {_shape_of_ending(self.split(line).cells[-1]) for line in above}
         if len(set(map(len, others))) != 1 or len(ending) >= len(other := others.pop()):
             return False
         has_fixed_decimals = re.search(r"[.,]\d+0\b|[.,]\d{3,}[-+EeDd]", " ".join(above))

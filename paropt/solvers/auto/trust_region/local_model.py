@@ -225,7 +225,6 @@ class Merit:
         self.penalty = penalty or 1.0
 
         noise, count = float(model.noise[0]), len(layout.lower)
-        """The standard error of a measured merit."""
         resolved = max(noise, NEXT_TO_ZERO * model.spreads[0])
         if layout.is_fit:
             # Errors of norm e in m residuals r change |r|² by about 2 e |r| / √m + e². But they
@@ -236,6 +235,7 @@ class Merit:
         factors = np.abs(step.solution.multipliers[:count]) / model.norms[:count]
         of_limits = float(factors @ model.noise[1:]) + 3e-12 * step.penalty
         self.noise = noise + of_limits
+        """The standard error of a measured merit."""
         precision = PRECISION * abs(model.objective)
         self.least_reduction: float = max(resolved + of_limits, precision, tolerated / 100)
         """A smaller predicted reduction is not worth a step."""

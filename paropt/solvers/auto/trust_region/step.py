@@ -73,10 +73,8 @@ class Subproblem:
         model, asked = self.model, radius
         for _ in range(RETRIES):
             step = self._iterate(radius, *self._bounds(radius, held), asked)
-            gain, violation_drop = (
-                model.objective - step.objective,
-                model.violation - step.violation,
-            )
+            gain = model.objective - step.objective
+            violation_drop = model.violation - step.violation
             is_worse = (
                 violation_drop <= 0 and gain + max(step.penalty, model.slope) * violation_drop < 0
             )
