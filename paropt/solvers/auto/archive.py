@@ -223,7 +223,7 @@ def _has_worked(measured: Measured) -> bool:
 
     A point that breaks a known constraint has only a value, because it is never evaluated.
     """
-    return bool(np.isfinite(measured.values + measured.objectives[:, 0]).any())
+    return bool((np.isfinite(measured.values) & np.isfinite(measured.objectives[:, 0])).any())
 
 
 def _keys(x: Array) -> list[int]:
