@@ -299,6 +299,14 @@ class Formulas:
         pairs = ((used, name) for name, each in self.parsed.items() for used in each.names)
         return {used: name for used, name in pairs if used not in known}
 
+    def constants(self, names: Iterable[str]) -> set[str]:
+        """The constants, such as ``e``, in those of ``names`` that seem to need no output.
+
+        If the objective returns an output of such a name, the formulas do need that output.
+        """
+        used = self.only(name for name in names if name in self.derived).names
+        return used.intersection(CONSTANTS).difference(self.fields, self.parsed)
+
     def only(self, names: Iterable[str]) -> Formulas:
         """The formulas that are among ``names``, together with the formulas that they use."""
         wanted, needed = list(names), set[str]()

@@ -121,6 +121,11 @@ class Goal:
         return {name: each for name, each in found.items() if each is not None}
 
     @cached_property
+    def _known_constants(self) -> set[str]:
+        """The constants in the limits that are checked before a point is evaluated."""
+        return self.formulas.constants(self.limits)
+
+    @cached_property
     def unsized(self) -> list[str]:
         """The limits with an equality at zero, whose tolerance depends on the output's size."""
         return [name for name, limit in self.limits.items() if limit.is_unsized.any()]
@@ -183,6 +188,11 @@ class Goal:
             if self.formulas:
                 for name in self.formulas.texts.keys() & outputs.keys():
                     raise ObjectiveError(f"{name!r} is both an output and a formula. Rename one.")
+                for name in self._known_constants.intersection(outputs):
+                    raise ObjectiveError(
+                        f"{name!r} is both an output and a constant, and a formula with a limit "
+                        "uses it. Rename the output."
+                    )
                 fields = space.fields(x)
                 for name in fields.keys() & outputs.keys() if self.cases else ():
                     if name in self.formulas.names and not _echoes(outputs[name], fields[name]):

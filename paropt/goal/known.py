@@ -124,9 +124,14 @@ class Known:
             for name, limit in self._goal.limits.items()
             if limit.violation(outputs[name])
         ]
+        hints = "".join(
+            f" {name!r} is read as a constant here, so rename any output of that name."
+            for name in sorted(self._goal.formulas.constants(self.names))
+        )
         raise InputError(
             "No point within the bounds was found that meets the known constraints; the nearest "
             f"breaks {listed(broken)}. Loosen them or the bounds, or give a start that meets them."
+            + hints
         )
 
     def _outputs(self, x: Array) -> Outputs:

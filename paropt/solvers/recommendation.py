@@ -183,8 +183,12 @@ class RunModel:
         A value that follows from the variables alone is exact there.
         """
         means, stderr = self._estimate(self._x[indices])
+        formulas, outputs = self._ledger.goal.formulas, self._ledger.outputs.lengths
+        exact = {
+            name for name in formulas.derived if formulas.constants([name]).isdisjoint(outputs)
+        }
         for name, columns in self._columns:
-            if name in self._ledger.goal.formulas.derived or str(name).startswith(FUNCTION_PREFIX):
+            if name in exact or str(name).startswith(FUNCTION_PREFIX):
                 means[:, columns], stderr[:, columns] = self._runs[indices, columns], 0.0
         return means, stderr
 

@@ -188,3 +188,41 @@ def test_two_pairs_are_the_lower_and_the_upper_ends_with_a_warning():
     with warnings.catch_warnings(action="error"):
         read_limit("g", paropt.Limit((0, 1), (2, 3)))
         read_limit("g", [(0, 0), (2, 3)])
+
+
+@pytest.mark.parametrize("name", ["e", "pi"])
+def test_an_output_with_a_constants_name_is_never_limited_as_the_constant(name):
+    def run(formula, limit, **options):
+        return serial(
+            lambda p: {"f": -p["x"], name: 10 * p["x"]},
+            {"x": (0.1, 1)},
+            output="f",
+            formulas={"g": formula},
+            constraints={"g": (None, limit)},
+            max_evals=60,
+            **options,
+        )
+
+    with pytest.raises(paropt.InputError, match=f"'{name}' is read as a constant"):
+        run(f"2 * {name}", 4)
+    with pytest.raises(paropt.ObjectiveError, match=f"'{name}' is both an output and a constant"):
+        run(f"x * {name}", 2)
+    assert run(f"{name} + 0 * f", 2).x[0] == pytest.approx(0.2, rel=1e-4)
+
+
+def test_a_noisy_formula_of_an_output_with_a_constants_name_has_a_standard_error():
+    def noisy(p):
+        return {"e": p["x"] ** 2 + np.random.default_rng(paropt.current_evaluation().seed).normal()}
+
+    result = serial(
+        noisy,
+        {"x": (-3, 3)},
+        formulas={"f": "2 * e"},
+        output="f",
+        noisy=True,
+        width=8,
+        max_evals=200,
+        callback=lambda so_far: so_far.nfev >= 24,
+    )
+    assert result.replicates == 0
+    assert result.fun_stderr > 0.1
