@@ -119,7 +119,8 @@ class Verification:
         # Integers keep a search busy at the best point long after the real variables are done.
         may_interrupt = bool(run.box.integer.any()) and not run.problem.constrained
         is_unattended = may_interrupt or not self._slots.is_best_attended
-        is_noisy = self._poll is not None and self._poll.is_noisy
+        # Under noise the best value is a lucky one, and no poll could confirm it.
+        is_noisy = Ending.NOISY in run.minima.endings or bool(self._poll and self._poll.is_noisy)
         return (
             is_unattended and not is_noisy and value + run.minima.slack(value) < self._checked_value
         )

@@ -64,6 +64,28 @@ def test_noise():
     assert bowl(result.x) < 0.03
 
 
+@pytest.mark.parametrize("variables", [slice(1), slice(None)], ids=["first", "all"])
+def test_a_jump_at_the_start_is_not_taken_for_noise(variables):
+    def jumping(x):
+        return np.sum((x + 1) ** 2) + 5 * np.sum(x[variables] > 0)
+
+    result = minimize(jumping, [(-3, 3)] * 4, width=16, max_evals=1000)
+    assert result.success
+    assert result.fun < 1e-12
+
+
+def test_few_points_go_into_differences_that_noise_drowns():
+    noise = np.random.default_rng(0)
+
+    def bowl(x):
+        return np.sum((x - 1.3) ** 2) + noise.normal()
+
+    result = minimize(bowl, [(-3, 4)] * 20, width=16, max_evals=320)
+    steps = np.abs(result.history.x[:, None] - result.history.x)
+    is_difference = ((steps > 0).sum(axis=2) == 1) & (steps.max(axis=2) < 0.01)
+    assert is_difference.any(axis=1).sum() < 55  # Each of two descents takes one gradient.
+
+
 @pytest.mark.parametrize("integers", [3, 6])
 def test_coupled_integers(integers):
     valley = ellipsoid(6, 100, centre=np.array([3, -7, 11, 0, 5, 2]))

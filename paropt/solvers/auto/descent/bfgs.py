@@ -24,7 +24,7 @@ from paropt.solvers.auto.archive import Point
 from paropt.solvers.auto.descent.gradient import ForwardDifferences
 from paropt.solvers.auto.descent.line_search import LADDER, LineSearch
 from paropt.solvers.auto.differences import Stencil
-from paropt.solvers.auto.minima import Ending, Outcome
+from paropt.solvers.auto.minima import SAME_POINT, Ending, Outcome
 from paropt.solvers.auto.portfolio import Run, Slots
 from paropt.solvers.auto.qp import Program
 
@@ -118,9 +118,12 @@ class _Descent:
                 first, ending = self._value, (yield from self._descend())
                 if ending is Ending.STUCK and first - self._value <= self._run.minima.slack(first):
                     ending = Ending.UNMOVED
+        point, best = Point(self._box.to_problem(self._u), self._value), self._run.archive.best
         if differences.is_rough:
             ending = Ending.NOISY if differences.is_noisy else Ending.FLAT
-        point = Point(self._box.to_problem(self._u), self._value)
+            # One of its own probes may be lower. The checks on a minimum must go on from there.
+            gap = self._run.box.from_problem(best.x) - self._run.box.from_problem(point.x)
+            point = best if np.abs(gap).max() < SAME_POINT else point
         return Outcome(point, ending if self._value < math.inf else Ending.DROPPED)
 
     def _descend(self) -> Search[Ending]:

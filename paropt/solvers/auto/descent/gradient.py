@@ -3,7 +3,9 @@
 The first gradient of a descent also measures the noise. It begins with the shortest length that the
 values' digits can resolve, and takes a second difference along the first variable. The *signal* is
 the largest change in value over those steps. While the signal does not stand out from the second
-difference, longer lengths are tried.
+difference, longer lengths are tried. If the shortest steps already show changes that would drown
+even the longest, the gradient is 0. The descent then ends at once, and leaves the noise to CMA-ES,
+or the wrong scale to ``verification``.
 
 Later gradients know the curvature c of each variable from BFGS's matrix. They take the length that
 ``differences.best_length`` gives, and subtract the bias h c / 2 of a forward difference of length
@@ -51,6 +53,11 @@ square root of the relative noise, but no less than the second number."""
 
 MOST_GUESSED = 0.25
 """The share of a gradient that the Hessian may supply in place of stragglers."""
+
+DROWNING, COMPARED = 2e-3, 100
+"""Noise drowns a gradient if it is this share of the typical change between distant points, of
+which the latest ``COMPARED`` are read. A step of ``ROUGH_LENGTH`` in one of ten variables then
+changes the value by only a few times the noise, and CMA-ES makes better use of the points."""
 
 RECENT = 8
 """So many of the run's latest values show whether values are rounded."""
@@ -115,12 +122,15 @@ class ForwardDifferences:
         if self._length > EXACT_LENGTH and is_curved:
             shrink = math.sqrt(self.last_digit / trial.second_difference)
             trial = yield from self._try(u, trial.value, max(shrink * self._length, EXACT_LENGTH))
-        value, jitter = trial.value, trial.second_difference / self._length
+        shortest, value, jitter = trial, trial.value, trial.second_difference / self._length
         if value == math.inf:
             return value, np.zeros(len(u))
         is_smooth = trial.second_difference <= max(
             trial.signal / FIRST_MARGIN, 30 * self.last_digit
         )
+        if not is_smooth and self._is_drowning(u, trial):
+            self._length, self.is_noisy = ROUGH_LENGTH, (yield from self._is_random(u, trial))
+            return value, np.zeros(len(u))
         if self._length == EXACT_LENGTH or not is_smooth:
             self._expect(trial.second_difference, value)
         for length in (COARSE_LENGTH, ROUGH_LENGTH):
@@ -133,7 +143,8 @@ class ForwardDifferences:
             # At a minimum all the signal is curvature. It is no noise if it grows with the step.
             is_smooth = trial.signal > MARGIN * min(trial.second_difference, 5 * shorter.signal)
         # A kink could not explain a second difference that is steeper than the long steps' slopes.
-        self.is_noisy = self.is_rough and jitter > trial.signal / ROUGH_LENGTH > 0
+        if self.is_rough and jitter > trial.signal / ROUGH_LENGTH > 0:
+            self.is_noisy = yield from self._is_random(u, shortest)
         return value, (yield from self.gradient(trial.stencil, value, trial.values))
 
     def stencil(self, u: Array, value: float, curvatures: Array | None) -> Stencil:
@@ -173,6 +184,24 @@ class ForwardDifferences:
         slopes = (values - value) / steps - (0 if curvatures is None else curvatures * steps / 2)
         slopes = np.where(np.isnan(values), 0.0 if guess is None else guess, slopes)
         return np.where((values == math.inf) | (steps == 0), 0.0, slopes)
+
+    def _is_drowning(self, u: Array, trial: _Trial) -> bool:
+        """Whether errors of the size of the trial's changes would hide even long steps' slopes."""
+        rows = self._archive.latest(COMPARED)
+        is_distant = np.abs(self._box.from_problem(rows.x) - u).max(axis=1) > ROUGH_LENGTH
+        changes = np.abs(rows.values[is_distant & np.isfinite(rows.values)] - trial.value)
+        return bool(len(changes) and 0 < DROWNING * np.median(changes) < trial.signal)
+
+    def _is_random(self, u: Array, trial: _Trial) -> Search[bool]:
+        """Whether steps in the last digits of ``u`` change the value as much as the trial's did.
+
+        This tells noise from a smooth function in a box that is far too wide for it. The points lie
+        on one side of ``u``, so that a jump at ``u`` itself does not count either.
+        """
+        step = np.asarray(Stencil.forward(self._box, u, 0.0)[:1]) - u
+        points = self._box.snap(u + np.arange(1, 4)[:, None] * step)
+        values = (yield from self._slots.evaluate(self._box, points)).values
+        return bool(trial.signal / MARGIN < np.ptp(values) < math.inf)
 
     def _first_length(self, u: Array) -> Search[float]:
         """Returns the shortest length that the digits of the latest values can resolve."""

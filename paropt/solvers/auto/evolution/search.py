@@ -32,43 +32,48 @@ from paropt.solvers.auto.noise import Noise, probe
 from paropt.solvers.auto.portfolio import Run, Slots
 
 HOPELESS = 3e-3
-"""A run is dropped when its values span this share of its lag behind the best point."""
+"""A run is dropped when a generation's values span less than this share of the distance by which
+they lag behind the best point of all searches."""
 
 TRUSTED = 0.7
-"""A model with this much trust takes in the best point of all searches. It misleads a worse one."""
+"""A surrogate with this much trust is given the best point of all searches. That point would
+mislead a poorer surrogate."""
 
 LEAST_SIZE = 4
 """The fewest points that CMA-ES can learn from."""
 
 FARTHEST = 1.5
-"""How far beyond a typical point's distance a late one may count, in standard deviations."""
+"""A point from an earlier distribution is pulled in until it is at most so many standard deviations
+further from the mean than a typical point."""
 
 FIRST_PENALTY, MOST_PENALTY = 4.0, 1e6
 """Too low a μ ends outside the limits. Too high a one makes a ridge that is slow to follow."""
 
 SAMPLE_SPREAD = 0.05
-"""Of the points that show how much each output varies, in scales of the variables."""
+"""The standard deviation, in the variables' scales, of the sample that shows how outputs vary."""
 
 LEAST_SPREAD, AVERAGING_SPREAD = 2.8, 7.0
-"""In units of the noise: a generation's least spread, and that below which its path is averaged.
-A wider generation ranks better, but averages over more of the function's skew."""
+"""The values of a generation are kept spread over at least ``LEAST_SPREAD`` times the noise. The
+path is averaged while they spread over less than ``AVERAGING_SPREAD`` times the noise. A wider
+generation is ranked more reliably, but its mean is biased more by the function's skew."""
 
 GROWTH = 1.15
-"""Of a distribution that is too narrow, in a generation: enough to outrun its own shrinking."""
+"""A distribution that is too narrow grows by this factor in each generation, which is enough to
+outrun its own shrinking."""
 
 PROBED_EVERY, PROBE_LENGTH, NEWS = 3, 1e-5, 0.5
-"""Until the averaging begins, the noise is probed in one of so many generations. The probe has this
-length in standard deviations, and this weight in the noise's variance."""
+"""Until the averaging begins, the noise is probed in one of ``PROBED_EVERY`` generations. The
+probe's length is in standard deviations, and ``NEWS`` is its weight in the noise's variance."""
 
 AVERAGED = 0.3
-"""The latest share of the path that is averaged."""
+"""The average covers about this share of the path, at its latest end."""
 
 Ranking = Callable[[Array], Array]
-"""From rows of outputs to the values to minimize."""
+"""A function from rows of outputs to the values that CMA-ES minimizes."""
 
 
 def evolutions(run: Run, slots: Slots) -> Search[None]:
-    """Runs from the best point and from random ones in turn."""
+    """Runs CMA-ES again and again, from the best point and from random points in turn."""
     box, archive = run.box, run.archive
     for count in itertools.count():
         is_remote = count > 0 and count % 2 == 0
@@ -79,7 +84,7 @@ def evolutions(run: Run, slots: Slots) -> Search[None]:
 
 
 def penalized_evolutions(run: Run, slots: Slots) -> Search[None]:
-    """The same for a design."""
+    """Runs CMA-ES again and again on a design's exact penalty."""
     box, archive, penalty = run.box, run.archive, FIRST_PENALTY
     for count in itertools.count():
         mean = box.sample(run.rng, 1)[0] if count % 2 else box.from_problem(archive.best.x)
@@ -104,11 +109,11 @@ def evolve(
     ranking: Ranking | None = None,
     slack: float = 0.0,
 ) -> Search[Outcome]:
-    """One run. A generation has ``size`` points, or more if there are free slots.
+    """Runs CMA-ES once. A generation has ``size`` points, or more if there are free slots.
 
     It has converged when half of a narrow generation lies within ``slack`` of its best value.
     """
-    box, archive, minima = strategy.box, run.archive, run.minima
+    box, archive, minima, width = strategy.box, run.archive, run.minima, run.problem.width
     generations = _Generations(run, slots, strategy)
     guide, averaging = Guide(strategy), _Averaging(strategy)
     guide.proposal = strategy.mean if box.integer.all() else None
@@ -116,6 +121,8 @@ def evolve(
     while True:
         is_noisy = guide.noisy = run.problem.noisy or Ending.NOISY in minima.endings
         beside = averaging.probe(run.rng) if is_noisy else np.empty((0, box.dim))
+        if is_noisy and size > width:  # No descent is left to use the rest of a round.
+            size = width * math.ceil(size / width)
         (drawn, points, is_proposed), values, outputs, probed = yield from generations.next(
             size, guide.proposal, beside
         )
@@ -150,7 +157,7 @@ def evolve(
 class _Draws(NamedTuple):
     drawn: Array
     points: Array
-    """The drawn ones, moved to where they can be evaluated."""
+    """The drawn points, moved to where they can be evaluated."""
 
     is_proposed: Mask
 
@@ -159,6 +166,8 @@ class _Draws(NamedTuple):
 
 
 class _Generations:
+    """Has the points of one run evaluated, and groups what comes back into generations."""
+
     def __init__(self, run: Run, slots: Slots, strategy: Strategy) -> None:
         self._run, self._slots, self._strategy = run, slots, strategy
         self._is_first = True
