@@ -57,12 +57,14 @@ PARTS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "The model where noise shows itself": (("BBOB, noisy",), {"MOST_WITH_NOISE": 0}),
     "Its following of categories": (("names",), {INFILL + "FOLLOWED": 0}),
     "Its warps": (("few points", "early fronts"), {"kriging.model.WARP_COST": 1e9}),
-    "Its cosines": (("few points",), {"kriging.process.COSINES": 1}),
+    "Its cosines": (("few points", "other fronts"), {"kriging.process.COSINES": 1}),
     "Steps on the model": (
         ("few points", "early fronts"),
         {"kriging.step.ITERATIONS": 0, "kriging.step.RESTORATIONS": 0},
     ),
-    "Room for a young front": (("early fronts",), {"kriging.utility.YOUNG": 1e-9}),
-    "Less daring in a long run": (("other fronts",), {KRIGING + "LEAST_DARING": 1}),
+    "Room for a young front": (("early fronts", "other fronts"), {"kriging.utility.YOUNG": 1e-9}),
+    "Less exploration in a long run": (("other fronts",), {KRIGING + "LEAST_EXPLORATION": 1}),
+    "Global models in a long run": (("bbob-biobj",), {KRIGING + "GLOBAL_SHARE": 0}),
+    "Ending a descent that noise drowns": (("BBOB, noisy",), {"descent.gradient.DROWNING": 0}),
     "Looking for distant pieces": (("other fronts",), {KRIGING + "STRETCHED": 0}),
 }

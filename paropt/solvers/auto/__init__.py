@@ -38,7 +38,7 @@ from paropt.solvers.auto.archive import Archive, Point
 from paropt.solvers.auto.box import Box
 from paropt.solvers.auto.descent.bfgs import bfgs
 from paropt.solvers.auto.evolution.search import evolutions, penalized_evolutions
-from paropt.solvers.auto.kriging.search import BATCH, LONGEST_OPENING, Kriging
+from paropt.solvers.auto.kriging.search import BATCH, LONGEST_OPENING, WIDE, Kriging
 from paropt.solvers.auto.minima import Ending, Minima, Outcome
 from paropt.solvers.auto.portfolio import Member, Portfolio, Run, Slots, needs_outputs
 from paropt.solvers.auto.restarts import LocalSearch, Restarts, submit_users_start
@@ -49,39 +49,43 @@ from paropt.solvers.auto.verification import Verification
 
 __all__ = ["Auto"]
 
-# Each search's weight: as a rule, and while it is the leader. What one gains the others lose, so
-# these trade smooth functions against rugged ones, and depth against breadth.
+# A search's weight is its claim on the slots. A pair gives the usual weight, and the weight while
+# the search is the leader. What one search gains the others lose, so the weights trade smooth
+# functions against rugged ones, and depth against breadth.
 FIRST_DESCENT, LATER_DESCENT, EVOLUTION, VERIFICATION = (2, 18), (0.5, 10), (1.0, 16), (3, 8)
-SEPARABLE = 20  # It leaves at once unless it is the best search by far.
+SEPARABLE = 20  # This search leaves at once unless it is the best one by far.
 TRUST_REGION, BESIDE_TRUST_REGION = (4, 30), 8
 
 FRONT = 1.4
-"""The weight of the model's search for a front, beside the searches for its ends."""
+"""The weight of the Gaussian process's search for a front, beside the searches for its ends."""
 
 DISCRETE, LEAST_SHARE = 60.0, 0.02
-"""The weight of the model's search among discrete values. It is large, because polishing the wrong
-values gains nothing. It halves when the search has missed a gain for a gradient's worth of points
-for each category, and in the end it keeps this share."""
+"""The weight of the Gaussian process's search among discrete values. It is large, because polishing
+the real variables of the wrong choice gains nothing. It halves when the search has gained nothing
+from a gradient's worth of points for each category, and never falls below ``LEAST_SHARE`` of it."""
 
 NOISE_FOUND, MOST_WITH_NOISE, NOISE_FOUND_POINTS = 2.0, 30, 1000
-"""The weight of the model's search where noise shows itself, the most variables for which it joins
-in, and the points after which it leaves the rest to CMA-ES, which costs far less time."""
+"""When a descent finds noise that the user has not declared, the Gaussian process joins in with the
+weight ``NOISE_FOUND``, if there are at most ``MOST_WITH_NOISE`` variables. After
+``NOISE_FOUND_POINTS`` it leaves the rest of the run to CMA-ES, which takes far less time."""
 
 MOST_OPENED, MOST_WITH_CATEGORIES = 15, 100
-"""With more variables, a hundred points tell the model too little. Only categories still need
-it."""
+"""With more than ``MOST_OPENED`` variables, a hundred points tell the Gaussian process too little.
+No other search can choose among categories, so they keep it up to ``MOST_WITH_CATEGORIES``."""
 
 EVOLUTION_BY_SLOT, LATER_DESCENT_BY_SLOT, MOST_SLOTS = 1.8, 0.25, 5.5
-"""Added to their weights for each slot a variable, because one descent cannot use a wide round."""
+"""One descent cannot use a wide round. So the weights of CMA-ES and of later descents grow by these
+numbers times the width over the dimension. That ratio counts up to ``MOST_SLOTS``."""
 
 LINE_SEARCH = 8
-"""The points that a descent's iteration is reckoned to take beside its gradient."""
+"""An iteration of a descent is reckoned to take so many points beside those of its gradient."""
 
 DESCENT_HEAD_START, TRUST_REGION_HEAD_START = 3, 20
-"""Iterations of the first search that come before all else. They solve easy problems outright."""
+"""So many iterations of the first local search come before all else. They solve an easy problem."""
 
 ITERATIONS_A_DESCENT, MOST_SIDE_BY_SIDE = 3, 16
-"""One more descent runs for each so many iterations that fit in a round, up to so many."""
+"""One more descent runs for every ``ITERATIONS_A_DESCENT`` iterations that fit into a round. At
+most ``MOST_SIDE_BY_SIDE`` further trust-region searches are added in that way."""
 
 
 @dataclass(frozen=True)
@@ -115,24 +119,28 @@ class Auto(Solver):
 
 
 def _members(run: Run) -> list[Member]:
-    problem, kriging, count = run.problem, Kriging(run), -(-run.problem.width // BATCH)
+    """Returns the searches for this kind of problem. At equal claims, earlier ones go first."""
+    problem, kriging = run.problem, Kriging(run)
+    batches = math.ceil(problem.width / BATCH)
     if problem.noisy:
-        has_evolution = problem.objectives == 1 and problem.dim > MOST_OPENED
-        return [Member(kriging.search, 1 / count)] * count + has_evolution * [
-            Member(_evolutions(problem), 1.0)
-        ]
+        members = [Member(kriging.search, 1 / batches)] * batches
+        if problem.objectives == 1 and problem.dim > MOST_OPENED:
+            members.append(Member(_evolutions(problem), 1.0))
+        return members
     if problem.objectives > 1:
-        return [Member(kriging.search, FRONT / count)] * count + ends.members(run, kriging)
+        return [Member(kriging.search, FRONT / batches)] * batches + ends.members(run, kriging)
+
+    # A local search needs several rounds for its first digits. So at a width of 1 it has its head
+    # start before the opening, and in a wide run the two begin side by side.
+    has_opening = _has_opening(run, kriging)
+    opens_alone = has_opening and 1 < problem.width < WIDE
 
     def open_with_start(run: Run, slots: Slots) -> Search[None]:
         if opens_alone:  # Otherwise the first local search begins at once, and sees to the start.
             submit_users_start(run, slots)
         return kriging.opening(run, slots)
 
-    opening = [Member(open_with_start, 1.0, head_start=math.inf)] * _has_opening(run, kriging)
-    # A local search needs several rounds for its first digits. One worker gives it its head start
-    # first, and a wide round has room for both from the start.
-    opens_alone = bool(opening) and 1 < problem.width < 2 * BATCH
+    opening = [Member(open_with_start, 1.0, head_start=math.inf)] if has_opening else []
     has_outputs = needs_outputs(problem) and problem.dim <= MOST_VARIABLES
     local = (_for_outputs if has_outputs else _for_one_number)(run, Restarts(run, opens_alone))
     members = opening + local if opens_alone else local + opening
@@ -142,7 +150,10 @@ def _members(run: Run) -> list[Member]:
 
 
 def _once_noisy(run: Run, slots: Slots) -> Search[None]:
-    """The model's search for the mean, once a descent has found noise that was not declared."""
+    """Waits until a descent finds undeclared noise, and then searches for the least mean.
+
+    Only this search sees the problem as noisy. The scheduler and the other searches do not.
+    """
     while Ending.NOISY not in run.minima.endings:
         yield None
     box = copy.copy(run.box)
@@ -155,9 +166,12 @@ def _once_noisy(run: Run, slots: Slots) -> Search[None]:
 
 
 def _has_opening(run: Run, kriging: Kriging) -> bool:
-    """Residuals or a gradient tell a local search more than the model could, and the model needs
-    a box whose points may all be tried. A start that the user has changed asks for a search from
-    there, and the model would lead back to the best of the earlier points."""
+    """Whether the Gaussian process should open the run.
+
+    Residuals or a gradient tell a local search more than the model could, and the model needs a box
+    whose points may all be tried. A start that the user has changed asks for a search from there,
+    whereas the model would lead back to the best of the earlier points.
+    """
     problem, earlier = run.problem, run.problem.earlier
     is_from_x0 = earlier and earlier.x0_given and np.allclose(problem.x0, earlier.x0)
     if is_from_x0 and problem.starts is not None and run.archive.is_new(problem.x0[None])[0]:
@@ -171,6 +185,7 @@ def _has_opening(run: Run, kriging: Kriging) -> bool:
 
 
 def _for_discrete(run: Run, kriging: Kriging) -> list[Member]:
+    """Returns the Gaussian process's search among integers and categories, if there is one."""
     problem, box = run.problem, run.box
     has_integers = box.integer.any() and problem.dim <= MOST_OPENED and problem.known is None
     if not (has_integers or (box.named.any() and problem.dim <= MOST_WITH_CATEGORIES)):
@@ -193,15 +208,15 @@ def _verification(descend: LocalSearch, follow: LocalSearch) -> Callable[[Run, S
 
 
 def _for_one_number(run: Run, restarts: Restarts) -> list[Member]:
+    """Returns the searches that need nothing but each point's value."""
     problem = run.problem
     slots, iteration = min(problem.width / problem.dim, MOST_SLOTS), problem.dim + LINE_SEARCH
     # CMA-ES fills the first round, so the searches after it start from a best point.
     members = [Member(_evolutions(problem), EVOLUTION[0] + EVOLUTION_BY_SLOT * slots, EVOLUTION[1])]
     if problem.constrained:
         return members
-    follow = partial(
-        bfgs, use_gradient=False
-    )  # Each request for the user's gradient takes a round.
+    # Each request for the user's gradient takes a round, so only the first descent makes any.
+    follow = partial(bfgs, use_gradient=False)
     members += [Member(separable, SEPARABLE), Member(_verification(bfgs, follow), *VERIFICATION)]
     if problem.integer.all():
         return members
@@ -213,6 +228,7 @@ def _for_one_number(run: Run, restarts: Restarts) -> list[Member]:
 
 
 def _for_outputs(run: Run, restarts: Restarts) -> list[Member]:
+    """Returns the searches for a design, a fit or a worst case, which model every output."""
     problem, stencil = run.problem, run.problem.dim + 1
 
     def follow(run: Run, slots: Slots, start: Point) -> Search[Outcome]:

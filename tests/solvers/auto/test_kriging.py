@@ -85,6 +85,17 @@ def test_under_noise_the_recommended_point_is_better_than_the_noise_can_show(sig
     assert np.sum(np.cosh(result.x - 1) - 1) < 0.4 * sigma
 
 
+def test_under_noise_most_points_lie_on_the_flanks_that_tell_where_the_minimum_is():
+    def bowl(x):
+        rng = np.random.default_rng(paropt.current_evaluation().seed)
+        return np.sum((x - 1) ** 2) + 0.3 * rng.normal()
+
+    result = paropt.minimize(bowl, [(-3, 3)] * 2, noisy=True, max_evals=128, width=8, **QUIET)
+    heights = np.sum((result.history.x[64:112] - 1) ** 2, axis=1)
+    assert np.median(heights) > 0.3
+    assert np.sum((result.x - 1) ** 2) < 0.01
+
+
 def test_the_estimates_errors_follow_noise_that_differs_from_place_to_place():
     posed = Problem(np.zeros(1), np.ones(1), np.full(1, 0.5), 1, np.zeros(1, bool))
     at, scores, errors = np.array([[0.1], [0.9]]), [], []

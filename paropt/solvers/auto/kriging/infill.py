@@ -9,6 +9,16 @@
    front and the points chosen before it. A draw that breaks a limit gains nothing (Wilson, Hutter
    and Deisenroth, 2018; Daulton, Balandat and Bakshy, 2021). Points that are still being evaluated
    count as chosen already.
+
+For one noisy objective without limits, the gain is the *knowledge gradient* instead (Frazier,
+Powell and Dayanik, 2009). What counts there is the least mean of the model at the end, and not the
+best value that was seen. An evaluation of point j will change the mean at every point i by
+
+    Z Σᵢⱼ / sqrt(Σⱼⱼ + σⱼ²),
+
+where Σ is the model's covariance, σⱼ the noise, and Z a standard normal variable. The next point is
+the one after which the least mean is expected to be lowest. It tends to lie on the flanks of the
+minimum, whose values say more about the minimum's place than values at the flat bottom do.
 """
 
 from __future__ import annotations
@@ -44,6 +54,15 @@ DRAWS, FRONT_DRAWS, DIRECTIONS = 64, 8, 128
 """The mean gain is taken over ``DRAWS`` draws for one objective. For several objectives, it is
 taken over ``FRONT_DRAWS`` draws and ``DIRECTIONS`` directions across the front."""
 
+FLANKS, KNOWLEDGE_DRAWS, LOOKAHEAD = 64, 32, 1.7
+"""The knowledge gradient has ``FLANKS`` further candidates around the model's optimum, and is a
+mean over so many values of Z. Those are ``LOOKAHEAD`` times as large as one evaluation would make
+them. One evaluation alone seldom moves the optimum, but many more will follow."""
+
+OPTIMUM_EVERY = 8
+"""Beside the knowledge gradient's points, about one in so many is the model's optimum. A run that
+is stopped early can only recommend a point that was evaluated."""
+
 RUNNERS_UP = 48
 """Beside the winners of the niches, so many of the next best points become candidates."""
 
@@ -69,12 +88,8 @@ class Infill:
         rng: np.random.Generator,
         exploration: float = 1.0,
     ) -> None:
-        self._utility, self._is_wanted, self._rng, self._exploration = (
-            utility,
-            is_wanted,
-            rng,
-            exploration,
-        )
+        self._utility, self._is_wanted = utility, is_wanted
+        self._rng, self._exploration = rng, exploration
         self._model, self._box = utility.model, utility.model.box
         self._count = self._box.problem.objectives
 
@@ -84,13 +99,20 @@ class Infill:
         If the model expects no gain, the batch is empty. With ``insist``, the model's deviations
         are first inflated in search of a gain.
         """
-        candidates = self.candidates(parents, size)
+        candidates, window = self.candidates(parents, size), self._model.window
+        is_one_mean = self._box.problem.noisy and window.columns.size == 1 and not window.is_fit
+        if is_one_mean:
+            flanks = self._children(candidates[:2])[:FLANKS]
+            candidates = np.vstack([candidates, flanks[is_allowed(self._box, flanks)]])
         candidates = candidates[np.sort(np.unique(candidates, axis=0, return_index=True)[1])]
         candidates = candidates[self._is_wanted(candidates)]
         if not len(candidates):
             return candidates
         points = np.vstack([under_way, candidates])
-        rows = self._select(points, len(under_way), size, insist)
+        if is_one_mean:
+            rows = self._most_telling(points, len(under_way), size)
+        else:
+            rows = self._select(points, len(under_way), size, insist)
         return np.asarray(allowed(self._box, points[rows]))
 
     def candidates(self, parents: Array, size: int) -> Array:
@@ -209,6 +231,27 @@ class Infill:
                 covered = np.maximum(covered, volumes[:, taken[turn]])
             if len(taken) == first + size or (len(taken) == first and not insist):
                 break
+        return taken[first:]
+
+    def _most_telling(self, points: Array, first: int, size: int) -> list[int]:
+        """Chooses rows as ``_select`` does, but by the knowledge gradient. A row may repeat.
+
+        The first candidate is the model's optimum, which is taken now and then in any case.
+        """
+        model, rng = self._model, self._rng
+        covariance, noise = model.covariance(points), model.noise(points)[:, 0] ** 2
+        means = np.tile(model.mean(points)[:, 0], (KNOWLEDGE_DRAWS, 1))
+        taken = list(range(first + (rng.random() * OPTIMUM_EVERY < size)))
+        for turn in range(first + size):
+            z = rng.standard_normal(KNOWLEDGE_DRAWS // 2)
+            z = LOOKAHEAD * np.append(z, -z) / np.sqrt(np.mean(z * z))
+            shifts = covariance / np.sqrt(covariance.diagonal() + noise)[:, None]
+            if turn == len(taken):
+                least = (means[:, None, :] + z[:, None, None] * shifts[first:]).min(axis=2)
+                taken.append(first + int(least.mean(axis=0).argmin()))
+            shift = shifts[taken[turn]]
+            means += np.outer(z, shift)
+            covariance -= np.outer(shift, shift)
         return taken[first:]
 
 

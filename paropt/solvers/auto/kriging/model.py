@@ -188,6 +188,12 @@ class Model:
             )
         return np.concatenate([normal, -normal], axis=2).T
 
+    def covariance(self, points: Array) -> Array:
+        """Returns the covariance matrix of the points' latent values, in a model of one output."""
+        (posterior,) = self._posteriors
+        factor = posterior.sizes[0] * posterior.factor(self._inputs(points))
+        return np.asarray(factor @ factor.T)
+
     def noise(self, points: Array, neighbours: int = NEIGHBOURS) -> Array:
         """Returns the standard deviation of one evaluation's latent values, in a noisy problem."""
         noise = np.zeros((len(points), len(self._base)))

@@ -155,7 +155,7 @@ class Window:
 
     def __init__(self, source: SampleSet, points: Samples, is_local: bool = False) -> None:
         box, layout = source.box, source.archive.layout
-        self.box, self.head = box, source.head
+        self.box, self.head, self.is_local = box, source.head, is_local
         self.is_fit = layout.is_fit and box.problem.noisy
         """Whether the head holds residuals. Otherwise it holds the objectives."""
         is_near = (np.abs(points.u - points.u[0]) <= 2).all(axis=1)  # An open box has far points.
