@@ -300,9 +300,10 @@ class Formulas:
         return {used: name for used, name in pairs if used not in known}
 
     def constants(self, names: Iterable[str]) -> set[str]:
-        """The constants, such as ``e``, in those of ``names`` that seem to need no output.
+        """The constants, such as ``e``, that the ``derived`` formulas among ``names`` use.
 
-        If the objective returns an output of such a name, the formulas do need that output.
+        Those formulas seem to follow from the variables alone. But if the objective returns an
+        output with the name of such a constant, they depend on that output.
         """
         used = self.only(name for name in names if name in self.derived).names
         return used.intersection(CONSTANTS).difference(self.fields, self.parsed)

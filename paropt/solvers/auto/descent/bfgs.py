@@ -121,7 +121,7 @@ class _Descent:
         point, best = Point(self._box.to_problem(self._u), self._value), self._run.archive.best
         if differences.is_rough:
             ending = Ending.NOISY if differences.is_noisy else Ending.FLAT
-            # One of its own probes may be lower. The checks on a minimum must go on from there.
+            # A point of the differences may be the run's best, and is then the one to verify.
             gap = self._run.box.from_problem(best.x) - self._run.box.from_problem(point.x)
             point = best if np.abs(gap).max() < SAME_POINT else point
         return Outcome(point, ending if self._value < math.inf else Ending.DROPPED)

@@ -56,8 +56,8 @@ taken over ``FRONT_DRAWS`` draws and ``DIRECTIONS`` directions across the front.
 
 FLANKS, KNOWLEDGE_DRAWS, LOOKAHEAD = 64, 32, 1.7
 """The knowledge gradient has ``FLANKS`` further candidates around the model's optimum, and is a
-mean over so many values of Z. Those are ``LOOKAHEAD`` times as large as one evaluation would make
-them. One evaluation alone seldom moves the optimum, but many more will follow."""
+mean over ``KNOWLEDGE_DRAWS`` values of Z. Those values are multiplied by ``LOOKAHEAD``, because one
+evaluation alone seldom moves the optimum, but many more will follow."""
 
 OPTIMUM_EVERY = 8
 """Beside the knowledge gradient's points, about one in so many is the model's optimum. A run that
@@ -100,8 +100,8 @@ class Infill:
         are first inflated in search of a gain.
         """
         candidates, window = self.candidates(parents, size), self._model.window
-        is_one_mean = self._box.problem.noisy and window.columns.size == 1 and not window.is_fit
-        if is_one_mean:
+        uses_knowledge = self._box.problem.noisy and window.columns.size == 1 and not window.is_fit
+        if uses_knowledge:
             flanks = self._children(candidates[:2])[:FLANKS]
             candidates = np.vstack([candidates, flanks[is_allowed(self._box, flanks)]])
         candidates = candidates[np.sort(np.unique(candidates, axis=0, return_index=True)[1])]
@@ -109,8 +109,8 @@ class Infill:
         if not len(candidates):
             return candidates
         points = np.vstack([under_way, candidates])
-        if is_one_mean:
-            rows = self._most_telling(points, len(under_way), size)
+        if uses_knowledge:
+            rows = self._select_by_knowledge(points, len(under_way), size)
         else:
             rows = self._select(points, len(under_way), size, insist)
         return np.asarray(allowed(self._box, points[rows]))
@@ -233,7 +233,7 @@ class Infill:
                 break
         return taken[first:]
 
-    def _most_telling(self, points: Array, first: int, size: int) -> list[int]:
+    def _select_by_knowledge(self, points: Array, first: int, size: int) -> list[int]:
         """Chooses rows as ``_select`` does, but by the knowledge gradient. A row may repeat.
 
         The first candidate is the model's optimum, which is taken now and then in any case.
