@@ -86,6 +86,21 @@ def test_few_points_go_into_differences_that_noise_drowns():
     assert is_difference.any(axis=1).sum() < 55  # Each of two descents takes one gradient.
 
 
+def test_one_failed_probe_does_not_hide_noise():
+    noise, points, probes = np.random.default_rng(0), [np.full(4, 9.0)], []
+
+    def bowl(x):
+        if np.abs(points - x).max(axis=1).min() < 1e-11:
+            probes.append(x)
+            if len(probes) % 3 == 0:
+                return math.nan
+        points.append(x)
+        return np.sum((x - 1.3) ** 2) + noise.normal()
+
+    minimize(bowl, width=64, max_evals=512)
+    assert 3 <= len(probes) <= 6  # Two descents begin side by side, and no later one follows.
+
+
 @pytest.mark.parametrize("integers", [3, 6])
 def test_coupled_integers(integers):
     valley = ellipsoid(6, 100, centre=np.array([3, -7, 11, 0, 5, 2]))

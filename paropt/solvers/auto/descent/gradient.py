@@ -4,8 +4,9 @@ The first gradient of a descent also measures the noise. It begins with the shor
 values' digits can resolve, and takes a second difference along the first variable. The *signal* is
 the largest change in value over those steps. While the signal does not stand out from the second
 difference, longer lengths are tried. If the shortest steps already show changes that would drown
-even the longest, the gradient is 0. The descent then ends at once, and leaves the noise to CMA-ES,
-or the wrong scale to ``verification``.
+the slopes of the longest, the gradient is 0 and the descent ends at once. If those changes are
+random, CMA-ES takes over. Otherwise the box may be far too wide, and ``verification`` finds better
+scales.
 
 Later gradients know the curvature c of each variable from BFGS's matrix. They take the length that
 ``differences.best_length`` gives, and subtract the bias h c / 2 of a forward difference of length
@@ -201,7 +202,8 @@ class ForwardDifferences:
         step = np.asarray(Stencil.forward(self._box, u, 0.0)[:1]) - u
         points = self._box.snap(u + np.arange(1, 4)[:, None] * step)
         values = (yield from self._slots.evaluate(self._box, points)).values
-        return bool(trial.signal / MARGIN < np.ptp(values) < math.inf)
+        values = values[np.isfinite(values)]
+        return bool(len(values) and np.ptp(values) > trial.signal / MARGIN)
 
     def _first_length(self, u: Array) -> Search[float]:
         """Returns the shortest length that the digits of the latest values can resolve."""
