@@ -1,4 +1,4 @@
-"""Designs that played no part in tuning: engineering classics, and Hock and Schittkowski's.
+"""Designs that were consulted, but not tuned on: engineering classics, and Hock and Schittkowski's.
 
 Each function gives the objective, then what must be at most 0, then what must be 0. Where the
 original has no bounds, or only lower ones, a box around its optimum is added.

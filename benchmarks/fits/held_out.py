@@ -1,4 +1,4 @@
-"""Fits that played no part in tuning: from Moré, Garbow and Hillstrom's collection (1981).
+"""Fits that were consulted, but not tuned on: from Moré, Garbow and Hillstrom's collection (1981).
 
 Each runs from its standard start and from ten times that. Outputs are the whole residuals, unless
 the problem has data.
