@@ -32,8 +32,8 @@ WARM_RADIUS = 0.1
 """The first trust radius of a later search, which starts from a point that is good already."""
 
 WAIT = 64
-"""The searches for the ends wait for so many points for each dimension of the front, which has one
-dimension fewer than there are objectives. Before that, the model gains more with every slot."""
+"""The searches begin when the run has so many points. Until then, the Gaussian process makes better
+use of the slots."""
 
 
 def members(run: Run, kriging: Kriging) -> list[Member]:
@@ -56,7 +56,7 @@ class _End:
     def search(self, run: Run, slots: Slots) -> Search[None]:
         front, objective = self._kriging.front, self._objective
         own = np.arange(len(front.extent)) == objective
-        while run.archive.count < WAIT * (len(own) - 1) or not self._kriging.parents().size:
+        while run.archive.count < WAIT or not self._kriging.parents().size:
             yield None
         while True:
             # The first search finds a nondominated end, and the second its objective's last digits.
