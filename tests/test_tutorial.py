@@ -144,6 +144,7 @@ def test_the_tutorial_on_one_machine(tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_tutorial_on_a_cluster(tmp_path):
     with Reader(tmp_path) as reader:
         reader.follow(ON_ONE_MACHINE, skip=("paropt",))
